@@ -1,0 +1,1 @@
+"""Cross-partials at a point, and their autodiff ground truth."""

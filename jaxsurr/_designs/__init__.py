@@ -1,0 +1,1 @@
+"""Stencils, perturbations, steps and scrambled Sobol' points."""

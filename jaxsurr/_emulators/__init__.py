@@ -1,0 +1,1 @@
+"""Kernel and spectral Db-ANOVA emulators."""

@@ -1,0 +1,1 @@
+"""Running a model: fused, sharded, on the host, with a journal."""

@@ -1,0 +1,1 @@
+"""Screening, and Sobol' indices from an emulator."""
