@@ -1,0 +1,79 @@
+"""Sobol' points with a nested (Owen) scramble, generated in JAX from a key.
+
+A point's binary digits are held lowest bit first, as `uint32`. Sums and products then only carry
+towards later digits, so a few of them with random constants flip each digit by a random function
+of the digits before it, which is the nested scramble. It takes six random words an input.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+MAX_DIM = 21_201  # the extent of Joe and Kuo's direction numbers, which SciPy ships
+
+
+def _reverse_bits(x: Array | np.ndarray) -> Array | np.ndarray:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        x = ((x >> shift) & mask) | ((x & mask) << shift)
+    return (x >> 16) | (x << 16)
+
+
+@functools.lru_cache(maxsize=32)
+def _tables(digits: int, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """Two tables of shape `(d, rows)`; the sequence is the XOR of a row from each."""
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(d, scramble=False)
+    tables = [np.zeros((d, 1), np.uint32), np.zeros((d, 1), np.uint32)]
+    for k in range(digits):
+        # In SciPy's Gray-code order, this row is direction number k.
+        engine.fast_forward(2 ** (k + 1) - 1 - engine.num_generated)
+        direction = _reverse_bits((engine.random(1).T * 2.0**32).astype(np.uint32))
+        which = int(k < 8)
+        tables[which] = np.hstack([tables[which], tables[which] ^ direction])
+    return tables[0], tables[1]
+
+
+def check_dimension(d: int) -> None:
+    """Refuse more coordinates than there are direction numbers for."""
+    if d > MAX_DIM:
+        raise ValueError(f"This needs Sobol' points in {d:,} dimensions; the limit is {MAX_DIM:,}.")
+
+
+def draw_scramble(
+    key: PRNGKeyArray, d: int, batch: tuple[int, ...] = ()
+) -> UInt32[Array, "... 6 d"]:
+    """The random words of one scramble, or of a batch of independent ones."""
+    return jax.random.bits(key, (*batch, 6, d), jnp.uint32)
+
+
+def sobol_bits(scramble: UInt32[Array, "6 d"], n: int) -> UInt32[Array, "d n"]:
+    """The first `n` scrambled points times 2^32, one row an input.
+
+    With `n = 2^m`, the top `m` bits of a coordinate are its rank among the points.
+    """
+    d = scramble.shape[1]
+    check_dimension(d)
+    coarse, fine = _tables((n - 1).bit_length(), d)
+    coarse = coarse[:, : -(-n // fine.shape[1])]
+    x = (jnp.asarray(coarse)[:, :, None] ^ jnp.asarray(fine)[:, None, :]).reshape(d, -1)[:, :n]
+    words = scramble[:, :, None]
+    x += words[0]
+    x ^= x * (words[1] << 1)
+    x = x * (words[2] | 1) + words[3]
+    x ^= x * (words[4] << 1)
+    return jnp.asarray(_reverse_bits(x ^ words[5]))
+
+
+def to_unit(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """The middles of the cells that `bits` number, strictly between 0 and 1 in either precision."""
+    kept = min(31, jnp.finfo(jnp.result_type(float)).nmant)
+    return ((bits >> (32 - kept)).astype(jnp.int32).astype(float) + 0.5) * 2.0**-kept
+
+
+def sobol_points(key: PRNGKeyArray, n: int, d: int) -> Float[Array, "n d"]:
+    """The first `n` points of a scrambled Sobol' sequence; a larger `n` only adds points."""
+    return to_unit(sobol_bits(draw_scramble(key, d), n)).T

@@ -1,0 +1,60 @@
+"""Mapping a function over many items, in cache-sized chunks and across devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
+
+
+def chunk_size(numbers_per_item: int) -> int:
+    """How many items to take at once: enough to fill a CPU's cache, or to keep a GPU busy."""
+    numbers = 2**18 if jax.default_backend() == "cpu" else 2**25
+    return max(1, numbers // max(1, numbers_per_item))
+
+
+def _count(items: PyTree) -> int:
+    return jax.tree.leaves(items)[0].shape[0]
+
+
+def map_chunks(
+    function: Callable[[Any], Any], items: PyTree, chunk: int, mesh: Mesh | None = None
+) -> PyTree:
+    """`vmap(function)(items)`, with at most `chunk` items in flight on each device."""
+    if mesh is not None:
+        return _map_sharded(lambda part: map_chunks(function, part, chunk), items, mesh)
+    count = _count(items)
+    if count <= chunk:
+        return jax.vmap(function)(items)
+    # A chunk that divides the count spares a second compilation for the remainder.
+    chunk = next((c for c in range(chunk, chunk // 4, -1) if count % c == 0), chunk)
+    return jax.lax.map(function, items, batch_size=chunk if chunk > 1 else None)
+
+
+def check_mesh(mesh: Any) -> None:
+    """Refuse anything but a mesh of devices, or `None`."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            "mesh must be a jax.sharding.Mesh, as in jax.make_mesh((jax.device_count(),), "
+            f"('runs',)), not {type(mesh).__name__}."
+        )
+
+
+def _map_sharded(function: Callable[[Any], Any], items: PyTree, mesh: Mesh) -> PyTree:
+    """Give each device an equal share of the items, and every device all the results."""
+    check_mesh(mesh)
+    count = _count(items)
+    if count % mesh.size:
+        padded = np.minimum(np.arange(count + -count % mesh.size), count - 1)
+        items = jax.tree.map(lambda a: a[jnp.asarray(padded)], items)
+    results = jax.shard_map(
+        lambda part: jax.lax.all_gather(function(part), "runs", tiled=True),
+        mesh=Mesh(mesh.devices.ravel(), ("runs",)),
+        in_specs=PartitionSpec("runs"),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(items)
+    return jax.tree.map(lambda a: a[:count], results)

@@ -1,0 +1,101 @@
+"""The policy for runs that give NaN or infinity, and the warnings of a finished result."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurr._checks import check_choice, is_traced
+from jaxsurr._report import ResultWarning
+
+T = TypeVar("T")
+
+
+class FailedRunsError(ValueError):
+    """Some runs gave NaN or infinity. Nothing that finished is lost.
+
+    Attributes:
+        points: The points that were run, one row each, or `None` if there were too many to hold.
+        values: Their results, failed ones included, or `None` likewise.
+        result: What the call returns with `on_failure="drop"`.
+    """
+
+    def __init__(
+        self, message: str, points: Any = None, values: Any = None, result: Any = None
+    ) -> None:
+        super().__init__(message)
+        self.points, self.values, self.result = points, values, result
+
+
+def check_policy(on_failure: str) -> bool:
+    """Whether failed runs are to be dropped."""
+    check_choice("on_failure", on_failure, ("raise", "drop"))
+    return on_failure == "drop"
+
+
+def finite_rows(values: Float[Array, "n ..."]) -> Bool[Array, " n"]:
+    """Which runs gave only finite numbers."""
+    return jnp.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+
+
+def find_failures(
+    points: Float[Array, "n d"], values: Float[Array, "n ..."]
+) -> tuple[Int[Array, ""], Float[Array, " d"]]:
+    """The number of failed runs, and the first failing point (NaN if there is none)."""
+    bad = ~finite_rows(values)
+    point = jax.lax.stop_gradient(jnp.asarray(points)[jnp.argmax(bad)])
+    return bad.sum(dtype=jnp.int32), jnp.where(bad.any(), point, jnp.nan)
+
+
+def _describe(result: Any) -> str:
+    counts = np.ravel(result.failed)
+    point = np.reshape(result.failed_point, (len(counts), -1))[counts.argmax()]
+    shown = ", ".join(repr(float(x)) for x in point[:20]) + (", ..." if len(point) > 20 else "")
+    return (
+        f"{counts.max():,} of {int(np.max(result.runs)):,} runs failed (NaN or inf), "
+        f"one of them at x = [{shown}]."
+    )
+
+
+def failure_warnings(result: Any) -> tuple[str, ...]:
+    """The sentence about failed runs for `result.warnings`, if there were any."""
+    if not np.any(result.failed):
+        return ()
+    return (f"{_describe(result)} They were dropped, which may bias the result.",)
+
+
+def settle(result: T, on_failure: str, finished: Callable[[], tuple[Any, Any]] | None = None) -> T:
+    """Apply the policy to a result computed without its failed runs, and give its warnings.
+
+    `result` has `failed`, `failed_point`, `runs` and `warnings`; `finished()` gives the points and
+    values. Under a JAX transformation nothing can be raised, so the numbers become NaN instead.
+    """
+    drop, outcome = check_policy(on_failure), cast(Any, result)
+    if is_traced(result):
+        if drop:
+            return result
+
+        def poison(leaf: Any) -> Any:
+            if leaf is outcome.failed_point or not eqx.is_inexact_array(leaf):
+                return leaf
+            return leaf * jnp.where(outcome.failed > 0, jnp.nan, 1).astype(jnp.result_type(leaf))
+
+        return jax.tree.map(poison, result)
+    if not drop and np.any(outcome.failed):
+        points, values = jax.tree.map(np.asarray, finished()) if finished else (None, None)
+        raise FailedRunsError(
+            f"{_describe(result)} Mend the model or narrow its inputs, or pass on_failure='drop'. "
+            "This error keeps the runs in .points and .values, and the result without the failed "
+            "ones in .result.",
+            points,
+            values,
+            result,
+        )
+    for message in outcome.warnings:
+        warnings.warn(message, ResultWarning, stacklevel=3)
+    return result

@@ -1,0 +1,395 @@
+"""Distributions of one input, in closed form.
+
+Each gives its quantile, distribution function, density and Stein kernel
+`tau(x) = E[(X - mean) 1(X > x)] / density(x)`. Parameters are checked by `Inputs`, which knows
+the input's name. The methods see one input's parameters, and points inside its support.
+"""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr, ndtri
+from jaxtyping import Array
+
+Parameter = Any  # a number, or a JAX scalar to differentiate with respect to
+
+
+def _bell(z: Array) -> Array:
+    return jnp.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+
+
+class Marginal(eqx.Module):
+    """The distribution of one input."""
+
+    def _fault(self) -> str | None:
+        """What is wrong with the parameters, which are concrete and not NaN."""
+        return None
+
+    @abc.abstractmethod
+    def _support(self) -> tuple[Parameter, Parameter]: ...
+
+    @abc.abstractmethod
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        """The mean and the standard deviation."""
+
+    @abc.abstractmethod
+    def _quantile(self, u: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _cdf(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _pdf(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _stein(self, x: Array) -> Array: ...
+
+
+def _positive(**parameters: Parameter) -> str | None:
+    for name, value in parameters.items():
+        if value <= 0:
+            return f"{name} must be above 0, not {value}"
+    return None
+
+
+def _ordered(low: Parameter, high: Parameter) -> str | None:
+    return f"low ({low}) is above high ({high})" if low > high else None
+
+
+class Fixed(Marginal):
+    """An input that does not vary."""
+
+    value: Parameter
+
+    def _support(self) -> tuple[Parameter, Parameter]:
+        return self.value, self.value
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        return self.value, 0.0
+
+    def _quantile(self, u: Array) -> Array:
+        return jnp.zeros_like(u) + self.value
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.full_like(x, 0.5)
+
+    def _pdf(self, x: Array) -> Array:
+        return jnp.ones_like(x)
+
+    def _stein(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+
+class Uniform(Marginal):
+    """Uniform between `low` and `high`."""
+
+    low: Parameter
+    high: Parameter
+
+    def _fault(self) -> str | None:
+        return _ordered(self.low, self.high)
+
+    def _support(self) -> tuple[Parameter, Parameter]:
+        return self.low, self.high
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        return (self.low + self.high) / 2, (self.high - self.low) / math.sqrt(12)
+
+    def _quantile(self, u: Array) -> Array:
+        return self.low + (self.high - self.low) * u
+
+    def _cdf(self, x: Array) -> Array:
+        return (x - self.low) / (self.high - self.low)
+
+    def _pdf(self, x: Array) -> Array:
+        return jnp.ones_like(x) / (self.high - self.low)
+
+    def _stein(self, x: Array) -> Array:
+        return (x - self.low) * (self.high - x) / 2
+
+
+class Normal(Marginal):
+    """Normal with the given `mean` and standard deviation `std`."""
+
+    mean: Parameter
+    std: Parameter
+
+    def _fault(self) -> str | None:
+        return _positive(std=self.std)
+
+    def _support(self) -> tuple[Parameter, Parameter]:
+        return -math.inf, math.inf
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        return self.mean, self.std
+
+    def _quantile(self, u: Array) -> Array:
+        return self.mean + self.std * ndtri(u)
+
+    def _cdf(self, x: Array) -> Array:
+        return ndtr((x - self.mean) / self.std)
+
+    def _pdf(self, x: Array) -> Array:
+        return _bell((x - self.mean) / self.std) / self.std
+
+    def _stein(self, x: Array) -> Array:
+        return jnp.ones_like(x) * self.std**2
+
+
+class TruncatedNormal(Marginal):
+    """`Normal(mean, std)` kept between `low` and `high`, either of which may be infinite."""
+
+    mean: Parameter
+    std: Parameter
+    low: Parameter
+    high: Parameter
+
+    def _fault(self) -> str | None:
+        if max(self.low - self.mean, self.mean - self.high) > 10 * self.std > 0:
+            return "the range is over 10 standard deviations from the mean: use SciPy's truncnorm"
+        return _positive(std=self.std) or _ordered(self.low, self.high)
+
+    def _standard(self) -> tuple[Array, Array, Array, Array]:
+        """A signed scale, the ends in its units, and the mass between them.
+
+        The sign mirrors a range in the upper tail to the lower, where `ndtr` keeps its digits.
+        """
+        scale = jnp.where(self.low > self.mean, -self.std, self.std)
+        ends = jnp.stack([self.low, self.high])
+        finite = jnp.isfinite(ends)
+        scores = (jnp.where(finite, ends, 0) - self.mean) / scale
+        a, b = jnp.where(finite, scores, 40 * jnp.sign(ends * jnp.sign(scale)))
+        return scale, a, b, ndtr(b) - ndtr(a)
+
+    def _support(self) -> tuple[Parameter, Parameter]:
+        return self.low, self.high
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        scale, a, b, mass = self._standard()
+        shift = (_bell(a) - _bell(b)) / mass
+        variance = 1 + (a * _bell(a) - b * _bell(b)) / mass - shift**2
+        # On a narrow range the formula cancels, and the law is as good as uniform.
+        variance = jnp.where(jnp.abs(b - a) < 0.03, (b - a) ** 2 / 12, variance)
+        return self.mean + scale * shift, self.std * jnp.sqrt(variance)
+
+    def _quantile(self, u: Array) -> Array:
+        scale, a, b, _ = self._standard()
+        below, above = (1 - u) * ndtr(a) + u * ndtr(b), (1 - u) * ndtr(-a) + u * ndtr(-b)
+        lower = below < above
+        return self.mean + jnp.where(lower, scale, -scale) * ndtri(jnp.where(lower, below, above))
+
+    def _cdf(self, x: Array) -> Array:
+        scale, a, _, mass = self._standard()
+        return (ndtr((x - self.mean) / scale) - ndtr(a)) / mass
+
+    def _pdf(self, x: Array) -> Array:
+        scale, _, _, mass = self._standard()
+        return _bell((x - self.mean) / scale) / (scale * mass)
+
+    def _stein(self, x: Array) -> Array:
+        scale, a, b, mass = self._standard()
+        z, shift = (x - self.mean) / scale, (_bell(a) - _bell(b)) / mass
+        end = jnp.where(z < shift, jnp.minimum(a, b), jnp.maximum(a, b))
+        between = jnp.where(z > 0, ndtr(-end) - ndtr(-z), ndtr(z) - ndtr(end))
+        exact = 1 + (shift * between - _bell(end)) / _bell(z)
+        return self.std**2 * jnp.where(jnp.abs(b - a) < 0.03, (z - a) * (b - z) / 2, exact)
+
+
+class LogNormal(Marginal):
+    """`exp(Y)` with `Y` normal: `mu` and `sigma` are the mean and standard deviation of `Y`."""
+
+    mu: Parameter
+    sigma: Parameter
+
+    def _fault(self) -> str | None:
+        return _positive(sigma=self.sigma)
+
+    def _score(self, x: Array) -> Array:
+        return (jnp.log(x) - self.mu) / self.sigma
+
+    def _support(self) -> tuple[Parameter, Parameter]:
+        return 0.0, math.inf
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        mean = jnp.exp(self.mu + self.sigma**2 / 2)
+        return mean, mean * jnp.sqrt(jnp.expm1(self.sigma**2))
+
+    def _quantile(self, u: Array) -> Array:
+        return jnp.exp(self.mu + self.sigma * ndtri(u))
+
+    def _cdf(self, x: Array) -> Array:
+        return ndtr(self._score(x))
+
+    def _pdf(self, x: Array) -> Array:
+        return jnp.where(x > 0, _bell(self._score(x)) / (x * self.sigma), 0)
+
+    def _stein(self, x: Array) -> Array:
+        z = self._score(x)
+        mirrored = jnp.minimum(z, self.sigma - z)
+        return self._moments()[0] * (ndtr(mirrored) - ndtr(mirrored - self.sigma)) / self._pdf(x)
+
+
+class LogUniform(Marginal):
+    """Between `low` and `high`, both above 0, with a uniform logarithm."""
+
+    low: Parameter
+    high: Parameter
+
+    def _fault(self) -> str | None:
+        return _positive(low=self.low) or _ordered(self.low, self.high)
+
+    def _span(self) -> Array:
+        return jnp.log(self.high / self.low)
+
+    def _support(self) -> tuple[Parameter, Parameter]:
+        return self.low, self.high
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        span = self._span()
+        mean = (self.high - self.low) / span
+        excess = jnp.where(span < 0.03, span**2 / 12, span / 2 / jnp.tanh(span / 2) - 1)
+        return mean, mean * jnp.sqrt(excess)
+
+    def _quantile(self, u: Array) -> Array:
+        return self.low * jnp.exp(self._span() * u)
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.log(x / self.low) / self._span()
+
+    def _pdf(self, x: Array) -> Array:
+        return 1 / (x * self._span())
+
+    def _stein(self, x: Array) -> Array:
+        span, u = self._span(), self._cdf(x)
+        return x * self.low * (u * jnp.expm1(span) - jnp.expm1(u * span))
+
+
+class Triangular(Marginal):
+    """Triangular from `low` to `high`, with its peak at `mode`."""
+
+    low: Parameter
+    mode: Parameter
+    high: Parameter
+
+    def _fault(self) -> str | None:
+        if self.low <= self.mode <= self.high:
+            return None
+        return f"low <= mode <= high does not hold for {self.low}, {self.mode}, {self.high}"
+
+    def _side(self, left: Array) -> tuple[Array, Array]:
+        """The foot of the chosen slope, and its signed length (never 0)."""
+        foot = jnp.where(left, self.low, self.high)
+        return foot, jnp.where(self.mode == foot, 1, self.mode - foot)
+
+    def _is_left(self, x: Array) -> Array:
+        return (x < self.mode) | (self.mode == self.high)
+
+    def _support(self) -> tuple[Parameter, Parameter]:
+        return self.low, self.high
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        a, b = self.mode - self.low, self.high - self.mode
+        return self.mode + (b - a) / 3, jnp.sqrt((a * a + a * b + b * b) / 18)
+
+    def _quantile(self, u: Array) -> Array:
+        width = self.high - self.low
+        left = self._is_left(self.low + u * width)
+        foot, length = self._side(left)
+        return foot + length * jnp.sqrt(jnp.where(left, u, 1 - u) * width / jnp.abs(length))
+
+    def _cdf(self, x: Array) -> Array:
+        left = self._is_left(x)
+        tail = self._pdf(x) * jnp.abs(x - self._side(left)[0]) / 2
+        return jnp.where(left, tail, 1 - tail)
+
+    def _pdf(self, x: Array) -> Array:
+        foot, length = self._side(self._is_left(x))
+        return 2 * (x - foot) / length / (self.high - self.low)
+
+    def _stein(self, x: Array) -> Array:
+        foot, _ = self._side(self._is_left(x))
+        return (x - foot) / 2 * (self._moments()[0] - foot - 2 * (x - foot) / 3)
+
+
+class Gumbel(Marginal):
+    """The law of maxima: `F(x) = exp(-exp(-(x - loc) / scale))`."""
+
+    loc: Parameter
+    scale: Parameter
+
+    def _fault(self) -> str | None:
+        return _positive(scale=self.scale)
+
+    def _rate(self, x: Array) -> Array:
+        return jnp.exp(jnp.minimum((self.loc - x) / self.scale, 50))
+
+    def _support(self) -> tuple[Parameter, Parameter]:
+        return -math.inf, math.inf
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        return self.loc + np.euler_gamma * self.scale, self.scale * math.pi / math.sqrt(6)
+
+    def _quantile(self, u: Array) -> Array:
+        return self.loc - self.scale * jnp.log(-jnp.log(u))
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.exp(-self._rate(x))
+
+    def _pdf(self, x: Array) -> Array:
+        return self._rate(x) * self._cdf(x) / self.scale
+
+    def _stein(self, x: Array) -> Array:
+        # tau / scale^2 = (log w + gamma + exp(w) E1(w)) / w. The exponential integral comes from
+        # its series below w = 2 and its continued fraction above.
+        w = self._rate(x)
+        small, large = jnp.minimum(w, 2), jnp.maximum(w, 2)
+        series, fraction = 0.0, large
+        for k in range(20, 0, -1):
+            series = small * (1 / (k * math.factorial(k)) - series)
+            fraction = large + (2 * k - 1) - k * k / fraction
+        centred = jnp.log(w) + np.euler_gamma
+        below = jnp.exp(small) * series - centred * jnp.expm1(small)
+        return self.scale**2 * jnp.where(w < 2, below, centred + 1 / fraction) / w
+
+
+class Weibull(Marginal):
+    """`F(x) = 1 - exp(-((x - loc) / scale) ** shape)` above `loc`."""
+
+    shape: Parameter
+    scale: Parameter
+    loc: Parameter = 0.0
+
+    def _fault(self) -> str | None:
+        return _positive(shape=self.shape, scale=self.scale)
+
+    def _hazard(self, x: Array) -> Array:
+        return ((x - self.loc) / self.scale) ** self.shape
+
+    def _raw(self, power: int) -> Array:
+        return jnp.exp(gammaln(1 + power / self.shape))
+
+    def _support(self) -> tuple[Parameter, Parameter]:
+        return self.loc, math.inf
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        first, second = self._raw(1), self._raw(2)
+        return self.loc + self.scale * first, self.scale * jnp.sqrt(second - first**2)
+
+    def _quantile(self, u: Array) -> Array:
+        return self.loc + self.scale * (-jnp.log1p(-u)) ** (1 / self.shape)
+
+    def _cdf(self, x: Array) -> Array:
+        return -jnp.expm1(-self._hazard(x))
+
+    def _pdf(self, x: Array) -> Array:
+        rate = self.shape / self.scale * ((x - self.loc) / self.scale) ** (self.shape - 1)
+        return rate * jnp.exp(-self._hazard(x))
+
+    def _stein(self, x: Array) -> Array:
+        w, a = self._hazard(x), 1 + 1 / self.shape
+        gap = jnp.where(w < 1, -jnp.expm1(-w) - gammainc(a, w), gammaincc(a, w) - jnp.exp(-w))
+        return self.scale * self._raw(1) * gap / self._pdf(x)

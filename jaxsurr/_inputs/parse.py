@@ -1,0 +1,106 @@
+"""From what users write to checked marginals."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurr._checks import is_traced
+from jaxsurr._inputs import marginals as laws
+from jaxsurr._inputs.tabulated import Tabulated, is_scipy, tabulate
+
+# SALib's name of a law: the meaning of its `bounds`, their allowed numbers, and our marginal.
+_SALIB = {
+    "unif": ("low, high", (2,), laws.Uniform),
+    "logunif": ("low, high", (2,), laws.LogUniform),
+    "norm": ("mean, sd", (2,), laws.Normal),
+    "lognorm": ("mean and sd of ln X", (2,), laws.LogNormal),
+    "truncnorm": ("low, high, mean, sd", (4,), lambda a, b, m, s: laws.TruncatedNormal(m, s, a, b)),
+    "triang": ("start, end, peak as a fraction", (2, 3), lambda *b: _triangle(*(0.0, *b)[-3:])),
+    "weibull": ("shape, scale, optional location", (2, 3), laws.Weibull),
+}
+
+
+def _triangle(start: float, end: float, peak: float) -> laws.Triangular:
+    return laws.Triangular(start, end if peak == 1 else start + peak * (end - start), end)
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, jax.Array | np.ndarray):
+        return value.ndim == 0 and np.dtype(value.dtype).kind not in "OSUcb"
+    return isinstance(value, numbers.Real)
+
+
+def _checked(marginal: laws.Marginal) -> laws.Marginal:
+    if isinstance(marginal, Tabulated):
+        return marginal
+    given = {f.name: getattr(marginal, f.name) for f in dataclasses.fields(marginal)}
+    for name, value in given.items():
+        if not _is_number(value):
+            raise ValueError(f"{name} must be one real number, not {value!r}")
+    if is_traced(marginal):
+        return marginal
+    marginal = jax.tree.map(float, marginal)
+    for name, value in given.items():
+        may_be_infinite = isinstance(marginal, laws.TruncatedNormal) and name in ("low", "high")
+        if np.isnan(float(value)) or (np.isinf(float(value)) and not may_be_infinite):
+            raise ValueError(f"{name} must be finite, not {value}")
+    if fault := marginal._fault():
+        raise ValueError(fault)
+    low, high = marginal._support()
+    return _checked(laws.Fixed(low)) if low == high and len(given) > 1 else marginal
+
+
+def parse_marginal(name: str, given: Any) -> laws.Marginal:
+    """The marginal that `given` stands for, or an error that names the input."""
+    try:
+        if isinstance(given, laws.Marginal):
+            return _checked(given)
+        if is_scipy(given):
+            return tabulate(given)
+        if _is_number(given):
+            return _checked(laws.Fixed(given))
+        is_row = isinstance(given, jax.Array | np.ndarray) and given.ndim == 1
+        if (is_row or isinstance(given, tuple | list)) and len(given) == 2:
+            return _checked(laws.Uniform(*given))
+    except ValueError as error:
+        raise ValueError(f"Input {name!r}: {error}.") from None
+    raise TypeError(
+        f"Input {name!r} must be a pair (low, high), a number, a jaxsurr distribution or a "
+        f"continuous SciPy distribution, not {given!r}."
+    )
+
+
+def parse_salib(problem: Mapping[str, Any]) -> tuple[list[str], list[Any], Sequence[Any] | None]:
+    """The names, marginals and groups of a SALib problem."""
+    if "bounds" not in problem:
+        raise ValueError("A SALib problem needs 'bounds', and usually 'names'.")
+    bounds = list(problem["bounds"])
+    d = len(bounds)
+    if problem.get("num_vars", d) != d:
+        raise ValueError(f"num_vars is {problem['num_vars']}, but there are {d} bounds.")
+    for field in ("names", "dists", "groups"):
+        if problem.get(field) is not None and len(problem[field]) != d:
+            raise ValueError(f"There are {len(problem[field])} {field}, but {d} bounds.")
+    names, dists = problem.get("names"), problem.get("dists")
+    names = default_names(d) if names is None else list(names)
+    marginals = []
+    for name, row, dist in zip(
+        names, bounds, ["unif"] * d if dists is None else dists, strict=True
+    ):
+        if dist not in _SALIB:
+            raise ValueError(f"Input {name!r}: {dist!r} is not one of {', '.join(_SALIB)}.")
+        meaning, counts, build = _SALIB[dist]
+        if np.ndim(row) != 1 or len(row) not in counts:
+            raise ValueError(f"Input {name!r}: the bounds of {dist!r} are ({meaning}), not {row}.")
+        marginals.append(build(*row))
+    groups = problem.get("groups")
+    return names, marginals, None if groups is None else [None if g == "NA" else g for g in groups]
+
+
+def default_names(d: int) -> list[str]:
+    """Names for inputs that were given none."""
+    return [f"x{j + 1}" for j in range(d)]

@@ -1,0 +1,151 @@
+"""A continuous SciPy distribution, tabulated once so that JAX can use it."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array
+
+from jaxsurr._inputs.marginals import Marginal, Parameter
+
+# Knots are evenly spaced in the normal score, which reaches far into both tails. Stored files
+# hold tables on this grid.
+_REACH, _CELLS = 8.0, 1024
+_SPACING = 2 * _REACH / _CELLS
+
+
+class Tabulated(Marginal):
+    """A monotone cubic from the normal score to `x`, with the log density and log Stein kernel."""
+
+    low: Parameter
+    high: Parameter
+    mean: Parameter
+    std: Parameter
+    knots: Any
+    slopes: Any
+    log_density: Any
+    log_stein: Any
+
+    def _cubic(self, cell: Array, t: Array) -> tuple[Array, Array]:
+        """The curve and its slope at fraction `t` of a cell."""
+        start, rise = self.knots[cell], self.knots[cell + 1] - self.knots[cell]
+        first, last = self.slopes[cell], self.slopes[cell + 1]
+        square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
+        return start + t * (first + t * (square + t * cube)), first + t * (
+            2 * square + 3 * t * cube
+        )
+
+    def _locate(self, x: Array) -> tuple[Array, Array]:
+        cell = jnp.clip(jnp.searchsorted(self.knots, x, side="right") - 1, 0, _CELLS - 1)
+        t = jnp.full_like(x, 0.5)
+        for _ in range(4):
+            value, slope = self._cubic(cell, t)
+            t = jnp.clip(t - (value - x) / jnp.where(slope > 0, slope, 1), 0, 1)
+        return cell, t
+
+    def _look_up(self, table: Array, x: Array) -> Array:
+        cell, t = self._locate(x)
+        return jnp.exp((1 - t) * table[cell] + t * table[cell + 1])
+
+    def _support(self) -> tuple[Parameter, Parameter]:
+        return self.low, self.high
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        return self.mean, self.std
+
+    def _quantile(self, u: Array) -> Array:
+        position = jnp.clip((ndtri(u) + _REACH) / _SPACING, 0, _CELLS)
+        cell = jnp.minimum(position.astype(jnp.int32), _CELLS - 1)
+        return self._cubic(cell, position - cell.astype(position.dtype))[0]
+
+    def _cdf(self, x: Array) -> Array:
+        cell, t = self._locate(x)
+        return ndtr((cell.astype(t.dtype) + t) * _SPACING - _REACH)
+
+    def _pdf(self, x: Array) -> Array:
+        return self._look_up(self.log_density, x)
+
+    def _stein(self, x: Array) -> Array:
+        return self._look_up(self.log_stein, x)
+
+
+def is_scipy(candidate: Any) -> bool:
+    """Whether this looks like a SciPy distribution, of the classic or the newer kind."""
+    return hasattr(candidate, "support") and any(hasattr(candidate, m) for m in ("ppf", "icdf"))
+
+
+def _mend(values: np.ndarray) -> np.ndarray:
+    """Fill what SciPy could not compute, far out in a tail or at a pole, from its neighbours."""
+    good = np.flatnonzero(np.isfinite(values))
+    if len(good) < len(values) // 4:
+        raise ValueError("SciPy gives no finite values for it: check its parameters")
+    return np.interp(np.arange(len(values)), good, values[good])
+
+
+def tabulate(law: Any) -> Tabulated:
+    """Tabulate `law`. Raises `ValueError` with the reason if it cannot serve as an input."""
+    from scipy import stats
+
+    if isinstance(getattr(law, "dist", law), stats.rv_discrete) or any(
+        kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__
+    ):
+        raise ValueError("it is discrete, and only continuous distributions are supported")
+    if getattr(law, "numargs", 0):
+        raise ValueError("give the distribution its parameters, as in scipy.stats.beta(2, 5)")
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return _tabulate(law)
+
+
+def _quantiles(function: Any, tails: np.ndarray) -> np.ndarray:
+    """Quantiles at rising tail masses; NaN at the far ones where SciPy's root finder gives up."""
+    for least in (0.0, 1e-12, 1e-8):
+        try:
+            found = function(tails[tails > least])
+        except (ValueError, RuntimeError, OverflowError):
+            continue
+        return np.concatenate([np.full(len(tails) - len(found), np.nan), found])
+    raise ValueError("SciPy cannot compute its quantiles")
+
+
+def _tabulate(law: Any) -> Tabulated:
+    from scipy import integrate, stats
+
+    low, high = law.support()
+    if np.ndim(low):
+        raise ValueError("it has array parameters: give each input a distribution of its own")
+    classic = hasattr(law, "ppf")
+    score = np.linspace(-_REACH, _REACH, _CELLS + 1)
+    bell, tail = stats.norm.pdf(score), stats.norm.cdf(-np.abs(score))
+    half = _CELLS // 2
+    lower = _quantiles(law.ppf if classic else law.icdf, tail[: half + 1])
+    upper = _quantiles(law.isf if classic else law.iccdf, tail[:half])
+    x = np.clip(_mend(np.concatenate([lower, upper[::-1]])), low, high)
+    x[half:] = np.maximum.accumulate(x[half:])
+    x[half::-1] = np.minimum.accumulate(x[half::-1])
+    log_density = _mend(law.logpdf(x))
+    density = np.exp(log_density)
+
+    # Slopes of at most three times the neighbouring rises keep the cubic monotone.
+    rises = np.pad(np.diff(x), 1, mode="edge")
+    slopes = np.minimum(_SPACING * bell / density, 3 * np.minimum(rises[1:], rises[:-1]))
+
+    mean = x[half] + np.average(x - x[half], weights=bell)
+    squares = (x - mean) ** 2 * bell
+    if max(squares[0], squares[-1]) > 0.01 * squares.max():
+        # No finite variance, so no useful Stein kernel. The paper's weight still gives a bound,
+        # and the quartiles a location and a scale.
+        quartiles = np.interp(stats.norm.ppf([0.25, 0.75]), score, x)
+        mean, std = x[half], np.ptp(quartiles) / 1.349
+        stein = tail * (1 - tail) / (2 * density**2)
+    else:
+        std = np.sqrt(squares.sum() / bell.sum())
+
+        def from_end(centred: np.ndarray) -> np.ndarray:
+            inner = integrate.cumulative_simpson(centred * bell, dx=_SPACING, initial=0)
+            return centred[0] * tail[0] + inner
+
+        stein = np.where(x < mean, from_end(mean - x), from_end(x[::-1] - mean)[::-1]) / density
+    return Tabulated(low, high, mean, std, x, slopes, log_density, _mend(np.log(stein)))
