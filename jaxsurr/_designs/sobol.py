@@ -6,6 +6,7 @@ of the digits before it, which is the nested scramble. It takes six random words
 """
 
 import functools
+import importlib.resources
 
 import jax
 import jax.numpy as jnp
@@ -21,19 +22,48 @@ def _reverse_bits(x: Array | np.ndarray) -> Array | np.ndarray:
     return (x >> 16) | (x << 16)
 
 
-@functools.lru_cache(maxsize=32)
-def _tables(digits: int, d: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two tables of shape `(d, rows)`; the sequence is the XOR of a row from each."""
+def _directions_from_engine(digits: int, d: int) -> np.ndarray:
+    """Direction numbers times 2^32, of shape `(digits, d)`, through SciPy's public interface."""
     from scipy.stats import qmc
 
     engine = qmc.Sobol(d, scramble=False)
-    tables = [np.zeros((d, 1), np.uint32), np.zeros((d, 1), np.uint32)]
+    directions = np.zeros((digits, d), np.uint32)
     for k in range(digits):
         # In SciPy's Gray-code order, this row is direction number k.
         engine.fast_forward(2 ** (k + 1) - 1 - engine.num_generated)
-        direction = _reverse_bits((engine.random(1).T * 2.0**32).astype(np.uint32))
+        directions[k] = engine.random(1)[0] * 2.0**32
+    return directions
+
+
+def _directions_from_file(digits: int, d: int) -> np.ndarray:
+    """The same from SciPy's data file, which spares the second that `scipy.stats` takes to load."""
+    path = importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    with path.open("rb") as file, np.load(file) as data:
+        polynomials, initial = data["poly"][:d].tolist(), data["vinit"][:d].tolist()
+    rows = [[1] * digits]
+    for polynomial, start in zip(polynomials[1:], initial[1:], strict=True):
+        degree = polynomial.bit_length() - 1
+        row = start[: min(degree, digits)]
+        while len(row) < digits:
+            number = row[-degree]
+            for lag in range(1, degree + 1):
+                number ^= (polynomial >> (degree - lag) & 1) * row[-lag] << lag
+            row.append(number)
+        rows.append(row)
+    return (np.array(rows, np.int64) << (31 - np.arange(digits))).T.astype(np.uint32)
+
+
+@functools.lru_cache(maxsize=32)
+def _tables(digits: int, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """Two tables of shape `(d, rows)`; the sequence is the XOR of an entry from each."""
+    try:
+        directions = _directions_from_file(digits, d)
+    except (OSError, KeyError):  # the file is no part of SciPy's promises
+        directions = _directions_from_engine(digits, d)
+    tables = [np.zeros((d, 1), np.uint32), np.zeros((d, 1), np.uint32)]
+    for k, direction in enumerate(_reverse_bits(directions)):
         which = int(k < 8)
-        tables[which] = np.hstack([tables[which], tables[which] ^ direction])
+        tables[which] = np.hstack([tables[which], tables[which] ^ direction[:, None]])
     return tables[0], tables[1]
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 
 def chunk_size(numbers_per_item: int) -> int:
@@ -29,9 +29,32 @@ def map_chunks(
     count = _count(items)
     if count <= chunk:
         return jax.vmap(function)(items)
-    # A chunk that divides the count spares a second compilation for the remainder.
-    chunk = next((c for c in range(chunk, chunk // 4, -1) if count % c == 0), chunk)
+    chunk = _even_chunk(count, chunk)
     return jax.lax.map(function, items, batch_size=chunk if chunk > 1 else None)
+
+
+def _even_chunk(count: int, chunk: int) -> int:
+    """A chunk that divides the count spares a second compilation, for the remainder."""
+    return next((c for c in range(chunk, chunk // 4, -1) if count % c == 0), chunk)
+
+
+def map_columns(
+    function: Callable[[Any], Array], columns: PyTree, chunk: int, mesh: Mesh | None = None
+) -> Array:
+    """`function(columns)`, where all arrays share a last axis, a slice of it at a time."""
+    count = jax.tree.leaves(columns)[0].shape[-1]
+    if mesh is None and count <= chunk:
+        return function(columns)
+    chunk = _even_chunk(count, chunk if mesh is None else max(1, min(chunk, count // mesh.size)))
+    whole = count - count % chunk
+    slices = jax.tree.map(
+        lambda a: jnp.moveaxis(a[..., :whole].reshape(*a.shape[:-1], -1, chunk), -2, 0), columns
+    )
+    results = jnp.moveaxis(map_chunks(function, slices, 1, mesh), 0, -2)
+    results = results.reshape(*results.shape[:-2], whole)
+    if whole == count:
+        return results
+    return jnp.concatenate([results, function(jax.tree.map(lambda a: a[..., whole:], columns))], -1)
 
 
 def check_mesh(mesh: Any) -> None:

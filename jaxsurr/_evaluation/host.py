@@ -1,15 +1,22 @@
 """What estimators need from a model that runs outside JAX."""
 
 import abc
+from contextlib import AbstractContextManager
 from typing import Any
 
 from jaxtyping import PyTree
+
+from jaxsurr._inputs.inputs import Inputs
 
 
 class HostModel(abc.ABC):
     """A model that runs on the host. It is a static leaf under `jit`, compared by identity."""
 
     output_shape: tuple[int, ...]
+
+    @abc.abstractmethod
+    def analysis(self, inputs: Inputs | None) -> AbstractContextManager[None]:
+        """Bracket all the batches of one call of an estimator, which has these inputs if any."""
 
     @abc.abstractmethod
     def batch(self, points: PyTree, args: tuple[Any, ...], keys: Any, drop: bool) -> Any:

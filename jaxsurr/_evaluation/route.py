@@ -13,9 +13,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from jaxsurr._checks import is_traced
-from jaxsurr._evaluation.chunks import chunk_size, map_chunks
+from jaxsurr._evaluation.chunks import chunk_size, map_chunks, map_columns
 from jaxsurr._evaluation.fused import call, value_and_jacobian
 from jaxsurr._evaluation.host import HostModel
+from jaxsurr._inputs.inputs import Inputs
 
 Model = Callable[..., Any] | HostModel
 T = TypeVar("T")
@@ -64,11 +65,14 @@ def in_float64(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
 def run(core: Callable[..., T], model: Model, *args: Any, **kwargs: Any) -> T:
     """Call `core(model, ...)`: under one jit, or step by step in float64 for a black box."""
     if isinstance(model, HostModel):
-        if is_eager(args, kwargs):
-            return in_float64(core, model, *args, **kwargs)
-    elif not callable(model):
+        inputs = next((a for a in (*args, *kwargs.values()) if isinstance(a, Inputs)), None)
+        with model.analysis(inputs):
+            if is_eager(args, kwargs):
+                return in_float64(core, model, *args, **kwargs)
+            return _compiled(core)(model, *args, **kwargs)
+    if not callable(model):
         raise TypeError(f"The model must be a function f(x), not {type(model).__name__}.")
-    elif type(model).__hash__ is None and jax.tree_util.all_leaves([model]):
+    if type(model).__hash__ is None and jax.tree_util.all_leaves([model]):
         model = _ByIdentity(model)
     return _compiled(core)(model, *args, **kwargs)
 
@@ -100,7 +104,7 @@ def evaluate_groups(
     g, m, d = jax.eval_shape(jax.vmap(build), items).shape
     if isinstance(model, HostModel):
         _refuse_mesh(mesh)
-        rows = jax.vmap(shape)(jax.vmap(build)(items).reshape(g * m, d))
+        rows = eqx.filter_vmap(shape)(jax.vmap(build)(items).reshape(g * m, d))
         keys = None if keys is None else keys[np.repeat(np.arange(g), m)]
         return jnp.asarray(model.batch(rows, args, keys, drop)).reshape(g, m, *model.output_shape)
 
@@ -144,6 +148,32 @@ def evaluate(
         return value_and_jacobian(lambda x: call(function, shape(x), args, key), row)
 
     return map_chunks(one, (points, keys), chunk_size(math.prod(points.shape[1:])), mesh)
+
+
+def evaluate_columns(
+    model: Model,
+    build: Callable[[Any], Float[Array, "m d c"]],
+    columns: PyTree,
+    *,
+    drop: bool = False,
+    mesh: Mesh | None = None,
+) -> Float[Array, "*output m n"]:
+    """Like `evaluate_groups`, with the `n` items on the last axis of everything.
+
+    `build` takes any number of columns. With few inputs this layout is about three times as fast
+    on a CPU, whose vector units then work across points.
+    """
+    m, d, n = jax.eval_shape(build, columns).shape
+    if isinstance(model, HostModel):
+        rows = jnp.moveaxis(build(columns), -1, 0).reshape(n * m, d)
+        return rows_to_columns(evaluate(model, rows, drop=drop, mesh=mesh), m)
+    across = jax.vmap(jax.vmap(lambda x: call(model, x), -1, -1), 0, -2)
+    return map_columns(lambda part: across(build(part)), columns, chunk_size(m * d // 4), mesh)
+
+
+def rows_to_columns(values: Float[Array, "rows *output"], m: int) -> Float[Array, "*output m n"]:
+    """Rearrange results that come `m` rows an item, as `evaluate_columns` returns them."""
+    return jnp.moveaxis(values.reshape(-1, m, *values.shape[1:]), (0, 1), (-1, -2))
 
 
 def require_jax(model: Model) -> Callable[..., Any]:
