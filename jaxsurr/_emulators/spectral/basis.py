@@ -1,0 +1,164 @@
+"""Orthonormal functions of each input: polynomials of one of four variables, with one break.
+
+The variables are the standardised input, its distribution function `u`, its normal score, and
+`cos(pi u)`, whose polynomials are the cosines. Stored files rely on these definitions.
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float, Int
+
+from jaxsurr._inputs.inputs import Inputs
+
+# A family is one of the four variables, or the first of them with a kink or a jump.
+VARIABLES, KINK, JUMP = 4, 4, 5
+_LARGEST = 1e9  # keeps polynomials finite far out in a heavy tail
+
+
+class Basis(eqx.Module):
+    """Functions of mean 0 and variance 1, as `mix` times the polynomials, a hinge and a step."""
+
+    family: Int[Array, " d"]
+    recurrence: Float[Array, "d degree 2"]
+    knot: Float[Array, " d"]
+    mix: Float[Array, "d degree degree+3"]
+
+    def pick(self, variables: Float[Array, "4 d n"]) -> Float[Array, "d n"]:
+        """Each input's own variable."""
+        return of_family(variables, self.family)
+
+    def __call__(self, t: Float[Array, "d n"]) -> Float[Array, "d degree n"]:
+        extra = jnp.stack(breaks(t, self.knot[:, None]), axis=1)
+        return self.mix @ jnp.concatenate([polynomials(t, self.recurrence), extra], axis=1)
+
+
+def of_family(options: Float[Array, "4 d ..."], family: Int[Array, " d"]) -> Float[Array, "d ..."]:
+    """For each input, the option that belongs to its family's variable."""
+    return options[jnp.where(family < VARIABLES, family, 0), jnp.arange(len(family))]
+
+
+def varying(inputs: Inputs, values: Float[Array, "... all"]) -> Float[Array, "... d"]:
+    """The columns of the inputs that are not fixed."""
+    free = inputs._free
+    return values if len(free) == inputs.dim else values[..., np.array(free)]
+
+
+def standardise(inputs: Inputs, x: Float[Array, "n all"]) -> Float[Array, "d n"]:
+    """The varying inputs, in standard deviations from their means."""
+    mean, std = varying(inputs, inputs._mean), varying(inputs, inputs._std)
+    return (varying(inputs, x).T - mean[:, None]) / std[:, None]
+
+
+def variables(inputs: Inputs, x: Float[Array, "n all"]) -> Float[Array, "4 d n"]:
+    """The four variables of each varying input."""
+    u = varying(inputs, inputs.cdf(x)).T
+    # A bounded input is asked for at its very ends, where the score must stay moderate.
+    bounded = varying(inputs, jnp.isfinite(inputs._high - inputs._low))
+    edge = jnp.where(bounded, 1e-4, 1e-15).astype(u.dtype)[:, None]
+    score = ndtri(jnp.minimum(edge + (1 - 2 * edge) * u, 1 - jnp.finfo(u.dtype).epsneg))
+    return jnp.stack([standardise(inputs, x), 2 * u - 1, score, -jnp.cos(jnp.pi * u)])
+
+
+def polynomials(
+    t: Float[Array, "*batch n"], recurrence: Float[Array, "*batch degree 2"]
+) -> Float[Array, "*batch degree+1 n"]:
+    """Orthonormal polynomials from degree 0 up, by their three-term recurrence."""
+
+    def step(pair: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
+        before, now = pair
+        centre, norm = row[..., :1], row[..., 1:]
+        after = jnp.clip(((t - centre) * now - before) / norm, -_LARGEST, _LARGEST)
+        return (norm * now, after), now
+
+    rows = jnp.moveaxis(recurrence, -2, 0)
+    rows = jnp.concatenate([rows, rows[-1:]])
+    return jnp.moveaxis(jax.lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), rows)[1], 0, -2)
+
+
+def breaks(t: Array, knot: Array) -> tuple[Array, Array]:
+    """A hinge and a step at `knot`, both 0 on the side that holds the mean."""
+    past = jnp.where(knot > 0, t - knot, knot - t)
+    return jnp.where(past > 0, past, 0), (past > 0).astype(t.dtype)
+
+
+@functools.cache
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _reach() -> float:
+    """The normal score beyond which `1 - u` has no digits left."""
+    return 8.0 if jnp.result_type(float) == np.float64 else 5.2
+
+
+def quadrature(inputs: Inputs) -> tuple[Float[Array, "m all"], Float[Array, " m"]]:
+    """Points and weights for each input's own expectations, evenly spaced in `asinh(score)`."""
+    from scipy import special
+
+    grid = np.linspace(-1, 1, 512) * np.arcsinh(_reach())
+    weights = np.cosh(grid) * np.exp(-0.5 * np.sinh(grid) ** 2)
+    u = np.repeat(special.ndtr(np.sinh(grid))[:, None], inputs.dim, axis=1)
+    return inputs.quantile(u), jnp.asarray(weights / weights.sum(), float)
+
+
+def recurrences(
+    t: Float[Array, "*batch m"], weights: Float[Array, " m"], degree: int
+) -> Float[Array, "*batch degree 2"]:
+    """The recurrence of the polynomials orthonormal on a quadrature rule (Stieltjes' method)."""
+
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        before, now = pair
+        centre = jnp.sum(t * now**2, axis=-1, keepdims=True)
+        after = (t - centre) * now - before
+        norm = jnp.sqrt(jnp.sum(after**2, axis=-1, keepdims=True) + 1e-20)
+        return (norm * now, after / norm), jnp.concatenate([centre, norm], axis=-1)
+
+    start = jnp.zeros_like(t), jnp.broadcast_to(jnp.sqrt(weights), t.shape)
+    return jnp.moveaxis(jax.lax.scan(step, start, length=degree)[1], 0, -2)
+
+
+def orderings(degree: int) -> np.ndarray:
+    """For each family, which of the polynomials, hinge and step it uses, the simplest first."""
+    hinge, step, rest = degree + 1, degree + 2, range(2, degree - 1)
+    smooth = [list(range(degree + 1))] * VARIABLES
+    return np.array([*smooth, [0, 1, hinge, *rest, step], [0, step, 1, hinge, *rest]])
+
+
+def make_basis(
+    inputs: Inputs,
+    options: Float[Array, "4 d degree 2"],
+    family: Int[Array, " d"],
+    knot: Float[Array, " d"],
+) -> Basis:
+    """Orthonormalise each input's family, given the recurrences of all four variables."""
+    degree, recurrence = options.shape[2], of_family(options, family)
+    # The hinge and the step are integrated over the side of the knot where they are smooth.
+    at_knot = inputs.cdf(inputs._mean + inputs._std * inputs._spread(knot))
+    start = jnp.arcsinh(ndtri(jnp.clip(at_knot, 1e-6, 1 - 1e-6)))
+    span = inputs._spread(jnp.where(knot > 0, 1.0, -1.0)) * float(np.arcsinh(_reach())) - start
+    nodes, weights = (jnp.asarray(a, float)[:, None] for a in gauss_legendre(96))
+    grid = start[None] + span[None] * nodes
+    score = jnp.sinh(grid)
+    weights = weights * jnp.abs(span)[None] * jnp.cosh(grid) * jnp.exp(-0.5 * score**2)
+    weights = varying(inputs, weights).T / (2 * np.pi) ** 0.5
+    t = standardise(inputs, inputs.quantile(ndtr(score)))
+    extra = jnp.stack([jnp.abs(t - knot[:, None]), jnp.ones_like(t)], axis=1)
+    raw = jnp.concatenate([polynomials(t, recurrence), extra], axis=1)
+    moments = jnp.einsum("jam,jbm->jab", raw, extra * weights[:, None])
+
+    identity = jnp.eye(degree + 3, dtype=t.dtype)
+    gram = jnp.broadcast_to(identity, (len(knot), degree + 3, degree + 3))
+    gram = gram.at[:, :, -2:].set(moments).at[:, -2:].set(moments.mT)
+    used = identity[jnp.asarray(orderings(degree))[family]]
+    gram = used @ gram @ used.mT
+    gram *= 1 + 8 * jnp.finfo(t.dtype).eps * identity[None, :-2, :-2]
+    mix = solve_triangular(jnp.linalg.cholesky(gram), used, lower=True)[:, 1:]
+    return Basis(family, recurrence, knot, jnp.nan_to_num(mix))

@@ -1,0 +1,114 @@
+"""A sparse expansion with a product part.
+
+`g = sum_t c_t psi_t + sum_{|u| > 1} coupling^(|u| - 1) prod_{j in u} g_j`, where `g_j` is the main
+effect of input `j`. With `coupling = 1 / mean`, the main effects and the second sum make the pure
+product `mean * prod_j (1 + g_j / mean)`: one number buys all `2^d` interactions of such a model.
+
+A term `psi_t` is a row of atoms. Atom 0 is the constant, and atom `1 + j * degree + a` is function
+`a` of input `j`. A row is sorted from high to low, and term 0 is the constant.
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurr._emulators.spectral.basis import Basis
+
+Terms = Int[Array, "terms slots"]
+
+
+class Expansion(eqx.Module):
+    """Outputs that share a basis and terms. With more than one, the coupling is 0."""
+
+    basis: Basis
+    terms: Terms
+    coefficients: Float[Array, "terms q"]
+    coupling: Float[Array, ""]
+
+    @property
+    def members(self) -> Bool[Array, "terms d"]:
+        """Which inputs each term involves."""
+        return members(self.terms, *self.basis.mix.shape[:2])
+
+    @property
+    def main_coefficients(self) -> Float[Array, "d degree q"]:
+        """The coefficients of the main effects."""
+        return main_coefficients(self.terms, self.coefficients, *self.basis.mix.shape[:2])
+
+    @property
+    def input_variances(self) -> Float[Array, " d"]:
+        """The variance of each main effect of the first output."""
+        return jnp.sum(self.main_coefficients[:, :, 0] ** 2, axis=1)
+
+    @property
+    def term_variances(self) -> Float[Array, "terms q"]:
+        """What each term adds to the variance of the product part, with which it may overlap."""
+        main = with_constant(self.main_coefficients[:, :, :1])
+        factors = take(main[:, 0], self.terms)
+        factors = factors.at[:, 1:].multiply(jnp.where(self.terms[:, 1:] > 0, self.coupling, 1))
+        order = jnp.sum(self.terms > 0, axis=1, keepdims=True)
+        overlap = jnp.where(order > 1, jnp.prod(factors, axis=1, keepdims=True), 0)
+        return jnp.where(order > 0, self.coefficients * (self.coefficients + 2 * overlap), 0)
+
+    @property
+    def variance(self) -> Float[Array, " q"]:
+        """The variance of each output."""
+        return self.term_variances.sum(0) + interactions(self.input_variances, self.coupling**2)
+
+    def pieces(self, t: Float[Array, "d n"]) -> tuple[Float[Array, "terms n"], Float[Array, "d n"]]:
+        """The terms, and the first output's main effects, at values of the basis' variables."""
+        table = self.basis(t)
+        effects = jnp.sum(self.main_coefficients[:, :, :1] * table, axis=1)
+        return products(with_constant(table), self.terms), effects
+
+    def __call__(self, t: Float[Array, "d n"]) -> Float[Array, "q n"]:
+        columns, effects = self.pieces(t)
+        return self.coefficients.T @ columns + interactions(effects, self.coupling)[None]
+
+
+def with_constant(table: Float[Array, "d degree n"], value: float = 1) -> Float[Array, "atoms n"]:
+    """One row an atom."""
+    return jnp.pad(table.reshape(-1, table.shape[-1]), ((1, 0), (0, 0)), constant_values=value)
+
+
+def products(atoms: Float[Array, "atoms n"], terms: Terms) -> Float[Array, "terms n"]:
+    """The product of each term's atoms."""
+    return functools.reduce(jnp.multiply, [take(atoms, slot) for slot in terms.T])
+
+
+def take(rows: Array, index: Array) -> Array:
+    """`rows[index]`, for an index known to be in range."""
+    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def members(terms: Terms, d: int, degree: int) -> Bool[Array, "terms d"]:
+    """Which inputs each term involves."""
+    return jnp.any(((terms - 1) // degree)[:, :, None] == jnp.arange(d)[None, None], axis=1)
+
+
+def is_single(terms: Terms) -> Bool[Array, " terms"]:
+    """Which terms belong to a main effect."""
+    return jnp.sum(terms > 0, axis=1) == 1
+
+
+def main_coefficients(
+    terms: Terms, coefficients: Float[Array, "terms q"], d: int, degree: int
+) -> Float[Array, "d degree q"]:
+    """Gather the coefficients of the one-input terms by input."""
+    dense = jnp.zeros((1 + d * degree, coefficients.shape[1]), coefficients.dtype)
+    dense = dense.at[jnp.where(is_single(terms), terms[:, 0], 0)].add(coefficients)
+    return dense[1:].reshape(d, degree, -1)
+
+
+def interactions(effects: Float[Array, "d *batch"], coupling: Array) -> Float[Array, "*batch"]:
+    """`sum_{|u| > 1} coupling^(|u| - 1) prod_{j in u} effects_j`, without cancellation."""
+
+    def step(sums: tuple[Array, Array], effect: Array) -> tuple[tuple[Array, Array], None]:
+        singles, joint = sums
+        return (singles + effect, joint + coupling * effect * (singles + joint)), None
+
+    zero = jnp.zeros_like(effects[0])
+    return jax.lax.scan(step, (zero, zero), effects)[0][1]
