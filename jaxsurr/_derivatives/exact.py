@@ -1,0 +1,72 @@
+"""Cross-partials by automatic differentiation: the truth that estimates are judged against."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxsurr._checks import check_subset
+from jaxsurr._derivatives.point import flatten
+from jaxsurr._evaluation.chunks import chunk_size, map_chunks
+from jaxsurr._evaluation.fused import call, value_and_jacobian
+from jaxsurr._evaluation.route import Model, require_jax, run
+
+
+def _along(function: Callable[[Array], Array], index: Array) -> Callable[[Array], Array]:
+    """The partial derivative of `function` in one input."""
+
+    def derivative(x: Array) -> Array:
+        direction = jax.nn.one_hot(index, x.size, dtype=x.dtype)
+        try:
+            return jax.jvp(function, (x,), (direction,))[1]
+        except TypeError:  # a custom VJP has no forward mode
+            return jax.jacrev(function)(x)[..., index]
+
+    return derivative
+
+
+def exact_partials(
+    function: Callable[[Array], Array], x: Float[Array, " d"], subsets: Sequence[tuple[int, ...]]
+) -> Float[Array, "*output subsets"]:
+    """The cross-partials of `function` at `x`, with one trace for each run of equal sizes."""
+
+    def one(members: Array) -> Array:
+        derivative = function
+        for index in members:
+            derivative = _along(derivative, index)
+        return derivative(x)
+
+    parts = []
+    for size, group in itertools.groupby(subsets, len):
+        members = np.array(list(group))
+        if size == 1 and len(members) > 1:
+            parts.append(value_and_jacobian(function, x)[1][..., members[:, 0]])
+        else:
+            found = map_chunks(one, jnp.asarray(members), chunk_size(x.size * 2**size))
+            parts.append(jnp.moveaxis(found, 0, -1))
+    return jnp.concatenate(parts, axis=-1)
+
+
+def _exact(f: Any, x: Array, unravel: Any, subset: tuple[int, ...], args: tuple) -> Array:
+    return exact_partials(lambda row: call(f, unravel(row), args), jnp.asarray(x), [subset])[..., 0]
+
+
+def exact_cross_partial(
+    f: Model, x: PyTree, subset: Sequence[int], *, args: tuple[Any, ...] = ()
+) -> Float[Array, "*output"]:
+    """A cross-partial derivative by nested automatic differentiation.
+
+    Its cost doubles with each input in the subset.
+
+    Args:
+        f: A JAX function `f(x, *args)` that returns a number or an array.
+        x: The point. The inputs of a pytree are numbered in the order of its leaves.
+        subset: The distinct inputs to differentiate in, counted from 0.
+        args: Further arguments of `f`.
+    """
+    row, unravel = flatten(x)
+    return run(_exact, require_jax(f), row, unravel, check_subset(subset, row.size), tuple(args))

@@ -1,0 +1,163 @@
+"""A point, which may be any pytree, as one row of numbers; and its bounds and scales likewise."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxsurr._checks import is_traced
+from jaxsurr._designs.scheme import is_number, is_numbers
+from jaxsurr._inputs.inputs import Inputs
+
+
+class Unravel(eqx.Module):
+    """Turns a row back into the pytree it came from."""
+
+    rest: PyTree
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    # `None` stands for the precision of the row.
+    dtypes: tuple[Any, ...] = eqx.field(static=True)
+
+    def __call__(self, row: Array) -> PyTree:
+        return eqx.combine(self.split(row, cast=True), self.rest)
+
+    def split(self, rows: Any, cast: bool = False) -> PyTree:
+        """Share out the last axis among the varying leaves; the other leaves are `None`."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        leaves = []
+        for shape, end, dtype in zip(self.shapes, ends, self.dtypes, strict=True):
+            leaf = rows if len(ends) == 1 else rows[..., end - math.prod(shape) : end]
+            leaf = leaf if leaf.shape[-1:] == shape else leaf.reshape(rows.shape[:-1] + shape)
+            leaves.append(leaf.astype(dtype) if cast and dtype else leaf)
+        return self.structure.unflatten(leaves)
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def resolution(self, dtype: Any) -> np.ndarray:
+        """The machine epsilon of each input, as the model gets it."""
+        each = [jnp.finfo(narrow or dtype).eps for narrow in self.dtypes]
+        return np.repeat(np.array(each, dtype), list(map(math.prod, self.shapes)))
+
+
+def _join(leaves: list[Any]) -> Any:
+    """One row. Numbers on the host stay in float64, for a black box to keep their digits."""
+    if any(isinstance(leaf, jax.Array) for leaf in leaves):
+        parts = [jnp.ravel(jnp.asarray(leaf, float)) for leaf in leaves]
+        return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+    return np.concatenate([np.ravel(np.asarray(leaf, np.float64)) for leaf in leaves])
+
+
+def _as_point(x: Any) -> Any:
+    """A number, an array or a list of numbers as a real array; any other pytree as it is."""
+    if not (eqx.is_array(x) or is_number(x) or is_numbers(x) or hasattr(x, "__array__")):
+        return x
+    array = jnp.asarray(x) if isinstance(x, jax.Array) or is_traced(x) else np.asarray(x)
+    return array if eqx.is_inexact_array(array) else array.astype(float)
+
+
+def flatten(x: PyTree, wide: bool = False) -> tuple[Any, Unravel]:
+    """The real numbers of `x` as a row, and the way back. `wide` ignores narrow leaves' types."""
+    x = _as_point(x)
+    # In a module, Python numbers are settings, as they are to equinox.
+    in_module = lambda node: isinstance(node, eqx.Module)  # noqa: E731
+    x = jax.tree.map(
+        lambda a: np.asarray(a, float) if isinstance(a, float) else a, x, is_leaf=in_module
+    )
+    if not any(map(eqx.is_inexact_array, jax.tree.leaves(x))):
+        x = jax.tree.map(
+            lambda a: _as_point(a) if eqx.is_array(a) or is_number(a) else a, x, is_leaf=in_module
+        )
+    varying, rest = eqx.partition(x, eqx.is_inexact_array)
+    leaves, structure = jax.tree.flatten(varying)
+    if not sum(np.size(leaf) for leaf in leaves):
+        raise TypeError(f"x must be an array, or a pytree that holds real numbers, not {x!r:.80}.")
+    if any(map(jnp.iscomplexobj, leaves)):
+        raise TypeError("x holds complex numbers: pass their real and imaginary parts.")
+    working = jnp.result_type(float).itemsize
+    dtypes = tuple(None if wide or a.dtype.itemsize >= working else a.dtype for a in leaves)
+    return _join(leaves), Unravel(rest, structure, tuple(map(np.shape, leaves)), dtypes)
+
+
+def per_input(name: str, value: PyTree, unravel: Unravel) -> Any:
+    """One number, one for each input, or a pytree like `x`, as a row."""
+    d = unravel.size
+    value = _as_point(value)
+    if eqx.is_array(value):
+        if value.size == d or value.ndim == 0:
+            return _join([value if value.size == d else value * np.ones(d)])
+    else:
+        is_part = lambda a: eqx.is_array(a) or is_number(a)  # noqa: E731
+        for is_leaf in (None, is_numbers):
+            like = jax.tree.map(_as_point, value, is_leaf=is_leaf) if is_leaf else value
+            if isinstance(like, eqx.Module):
+                like = eqx.filter(like, eqx.is_inexact_array)
+            try:
+                parts = unravel.structure.flatten_up_to(like)
+            except (TypeError, ValueError):
+                continue
+            pairs = list(zip(parts, unravel.shapes, strict=True))
+            if all(is_part(part) and np.shape(part) in ((), shape) for part, shape in pairs):
+                return _join([part * np.ones(shape) for part, shape in pairs])
+    raise ValueError(
+        f"{name} must be one number, {d} numbers (one for each input) or a pytree like x, "
+        f"not {value!r:.80}."
+    )
+
+
+def _ends(bounds: Any, d: int) -> tuple[Any, Any]:
+    if isinstance(bounds, Inputs):
+        return bounds._low, bounds._high
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    if isinstance(bounds, tuple) and len(bounds) == 2:
+        return bounds
+    if eqx.is_array(bounds) and bounds.shape in ((d, 2), (2,), (2, d)):
+        return (bounds[:, 0], bounds[:, 1]) if bounds.shape == (d, 2) else (bounds[0], bounds[1])
+    if isinstance(bounds, list | tuple):
+        if len(bounds) == d and all(np.shape(pair) == (2,) for pair in bounds):
+            return (
+                [-np.inf if low is None else low for low, _ in bounds],
+                [np.inf if high is None else high for _, high in bounds],
+            )
+        if len(bounds) == 2:
+            return bounds[0], bounds[1]
+    raise ValueError(
+        f"bounds must be a tuple (low, high), a list of {d} pairs or js.Inputs, not {bounds!r:.80}."
+    )
+
+
+def read_bounds(bounds: Any, row: Any, unravel: Unravel) -> tuple[Any, Any] | None:
+    """The lower and upper bounds as rows, checked against the point where both are known."""
+    if not is_traced(row) and not np.isfinite(row).all():
+        j = int(np.argmin(np.isfinite(row)))
+        raise ValueError(f"x must be finite, but input {j} is {row[j]}.")
+    if bounds is None:
+        return None
+    low, high = _ends(bounds, unravel.size)
+    low = per_input("The lower bound", -np.inf if low is None else low, unravel)
+    high = per_input("The upper bound", np.inf if high is None else high, unravel)
+    if is_traced((low, high)):
+        return low, high
+    # Two inputs' pairs read as (low, high) would often be valid too, so say how it was read.
+    form = "A tuple is read as (low, high), and a list as one pair for each input."
+    low, high = np.asarray(low, np.float64), np.asarray(high, np.float64)
+    if not np.all(low <= high):
+        j = int(np.argmin(low <= high))
+        raise ValueError(f"Input {j} has bounds ({low[j]}, {high[j]}), not low <= high. {form}")
+    if not is_traced(row):
+        at = np.asarray(row)
+        kind = min((narrow or at.dtype for narrow in unravel.dtypes), key=lambda t: t.itemsize)
+        inside = (low.astype(kind) <= at.astype(kind)) & (at.astype(kind) <= high.astype(kind))
+        if not inside.all():
+            j = int(np.argmin(inside))
+            raise ValueError(
+                f"Input {j} is {at[j]}, outside its bounds ({low[j]}, {high[j]}). {form}"
+            )
+    return low, high

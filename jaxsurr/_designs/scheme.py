@@ -1,0 +1,107 @@
+"""`Scheme`: the user's choices about how derivatives are estimated."""
+
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxsurr._checks import check_choice, is_traced
+from jaxsurr._designs.perturbations import KINDS
+from jaxsurr._designs.stencils import Stencil
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is one real number, of Python, NumPy or JAX."""
+    return isinstance(value, numbers.Real) or eqx.is_array(value) and np.ndim(value) == 0
+
+
+def is_numbers(value: Any) -> bool:
+    """Whether `value` is a list or tuple that stands for a vector."""
+    return type(value) in (list, tuple) and len(value) > 0 and all(map(is_number, value))
+
+
+def _sizes(name: str, tree: Any, allow_zero: bool = False) -> Any:
+    """Sizes as arrays, so that a new value does not compile again."""
+
+    def convert(leaf: Any) -> Any:
+        if is_traced(leaf):
+            return jax.numpy.asarray(leaf, float)
+        if not (eqx.is_array(leaf) or is_number(leaf) or is_numbers(leaf)):
+            raise TypeError(f"{name} must hold numbers, not {leaf!r}.")
+        array = np.asarray(leaf, np.float64)
+        if not np.all(np.isfinite(array) & (array >= 0 if allow_zero else array > 0)):
+            least = "at least 0" if allow_zero else "above 0"
+            raise ValueError(f"{name} must be finite and {least}, not {leaf!r}.")
+        return array
+
+    return jax.tree.map(convert, tree, is_leaf=is_numbers)
+
+
+class Scheme(eqx.Module):
+    """How to estimate derivatives. What is left out is chosen for the problem and the budget.
+
+    The model is run at `x + node * step * direction`.
+
+    Args:
+        stencil: The nodes and weights along each direction.
+        perturbation: The directions. `"orthogonal"` signs cancel the sampling error over a block;
+            `"coordinate"` moves the inputs of one subset at a time; `"uniform"` (with the paper's
+            dimension-free width), `"normal"` and `"signs"` are independent draws.
+        step: The paper's `h`, in the inputs' own units: one number, or one for each input.
+        scale: The distance over which the model changes appreciably: one number, or one for each
+            input. The default step is a fraction of it.
+        noise: The standard deviation of the noise in the model's output, or `"auto"` to measure
+            it with a few runs of the budget.
+    """
+
+    stencil: Stencil | None
+    perturbation: str | None = eqx.field(static=True)
+    step: PyTree
+    scale: PyTree
+    _level: Any
+    _measured: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        stencil: Stencil | None = None,
+        perturbation: str | None = None,
+        step: PyTree = None,
+        scale: PyTree = None,
+        noise: Any = None,
+    ) -> None:
+        if not isinstance(stencil, Stencil | None):
+            raise TypeError(
+                f"stencil must be a Stencil, such as js.Stencil.central(4), not {stencil!r}."
+            )
+        check_choice("perturbation", perturbation, (*KINDS, None))
+        if isinstance(noise, str) and noise != "auto":
+            raise ValueError(f"noise must be a standard deviation or 'auto', not {noise!r}.")
+        self.stencil, self.perturbation = stencil, perturbation
+        self.step, self.scale = _sizes("step", step), _sizes("scale", scale)
+        self._measured = isinstance(noise, str)
+        self._level = None if self._measured else _sizes("noise", noise, allow_zero=True)
+
+    @property
+    def noise(self) -> Any:
+        """The noise level as given: a number, `"auto"` or `None`."""
+        return "auto" if self._measured else self._level
+
+    def __repr__(self) -> str:
+        names = ("stencil", "perturbation", "step", "scale", "noise")
+        given = ((name, getattr(self, name)) for name in names)
+        return f"Scheme({', '.join(f'{n}={_show(v)}' for n, v in given if v is not None)})"
+
+
+def _show(value: Any) -> str:
+    return repr(value.tolist() if isinstance(value, np.ndarray) and value.size < 10 else value)
+
+
+def as_scheme(scheme: Any) -> Scheme:
+    """The scheme that an argument stands for."""
+    if not isinstance(scheme, Scheme | None):
+        raise TypeError(f"scheme must be a js.Scheme(...) or None, not {scheme!r}.")
+    return Scheme() if scheme is None else scheme
