@@ -197,8 +197,17 @@ class Inputs(eqx.Module):
             raise ValueError("Every input is fixed: give at least one a range or a distribution.")
         if len(free) == self.dim:
             return self
-        marginals = self.marginals
-        return Inputs([marginals[j] for j in free], names=[self.names[j] for j in free])
+        # The stacked families carry over whole, so this adds no work to a trace.
+        kept = [k for k, law in enumerate(self._families) if not isinstance(law, Fixed)]
+        place = {j: k for k, j in enumerate(free)}
+        varying = object.__new__(Inputs)
+        vars(varying).update(
+            names=tuple(self.names[j] for j in free),
+            groups=tuple(self.groups[j] for j in free),
+            _families=tuple(self._families[k] for k in kept),
+            _members=tuple(tuple(place[j] for j in self._members[k]) for k in kept),
+        )
+        return varying
 
     def _complete(self, x: Float[Array, "*batch free"]) -> Float[Array, "*batch d"]:
         """Insert the values of the fixed inputs."""

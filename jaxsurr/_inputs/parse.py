@@ -13,7 +13,7 @@ from jaxsurr._inputs import marginals as laws
 from jaxsurr._inputs.tabulated import Tabulated, is_scipy, tabulate
 
 # SALib's name of a law: the meaning of its `bounds`, their allowed numbers, and our marginal.
-_SALIB = {
+SALIB_LAWS = {
     "unif": ("low, high", (2,), laws.Uniform),
     "logunif": ("low, high", (2,), laws.LogUniform),
     "norm": ("mean, sd", (2,), laws.Normal),
@@ -91,9 +91,9 @@ def parse_salib(problem: Mapping[str, Any]) -> tuple[list[str], list[Any], Seque
     for name, row, dist in zip(
         names, bounds, ["unif"] * d if dists is None else dists, strict=True
     ):
-        if dist not in _SALIB:
-            raise ValueError(f"Input {name!r}: {dist!r} is not one of {', '.join(_SALIB)}.")
-        meaning, counts, build = _SALIB[dist]
+        if dist not in SALIB_LAWS:
+            raise ValueError(f"Input {name!r}: {dist!r} is not one of {', '.join(SALIB_LAWS)}.")
+        meaning, counts, build = SALIB_LAWS[dist]
         if np.ndim(row) != 1 or len(row) not in counts:
             raise ValueError(f"Input {name!r}: the bounds of {dist!r} are ({meaning}), not {row}.")
         marginals.append(build(*row))

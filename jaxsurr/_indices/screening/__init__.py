@@ -1,0 +1,1 @@
+"""The paper's indices: main effects and bounds on total effects, from derivatives."""

@@ -1,0 +1,84 @@
+"""What one block of points contributes to the indices, and the measure of its sampling error."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+_WAVES = 127
+_GOLDEN = 0x9E3779B1
+
+
+class Sample(NamedTuple):
+    """One output at `n` points. Subsets run from single inputs up; failed points hold zeros."""
+
+    x: Float[Array, "d n"]
+    rank: Int[Array, "d n"]
+    y: Float[Array, " n"]
+    derivatives: Float[Array, "subsets n"]
+    # Two independent estimates, whose product stands for the square; the same array if exact.
+    factors: tuple[Float[Array, "subsets n"], Float[Array, "subsets n"]]
+    # 0 at failed points, with mean 1; None when none are dropped.
+    mass: Float[Array, " n"] | None
+
+    def mean(self, values: Array) -> Array:
+        """The mean over the points that did not fail."""
+        return (values if self.mass is None else values * self.mass).mean(-1)
+
+    def centre(self, values: Array) -> Array:
+        """Departures from the mean; 0 at failed points."""
+        centred = values - self.mean(values)[..., None]
+        return centred if self.mass is None else centred * (self.mass > 0)
+
+
+class Sums(NamedTuple):
+    """Variances, in squared units of the output, and so additive over outputs."""
+
+    effect: Float[Array, "... subsets"]
+    bound: Float[Array, "... subsets"]
+    variance: Float[Array, "... 1"]
+
+
+class Tally(NamedTuple):
+    """Sums with what their intervals need.
+
+    `errors` has a leading axis of draws that resemble the error of `sums`. `slack` is the size of
+    a bias in the effects that the draws do not show.
+    """
+
+    sums: Sums
+    errors: Any
+    slack: Float[Array, "... subsets"]
+
+
+def coin_flips(n: int) -> Float[Array, " n"]:
+    """A fixed sequence of signs that follows no pattern of the designs."""
+    h = (jnp.arange(n, dtype=jnp.uint32) + 1) * jnp.uint32(_GOLDEN)
+    h = (h ^ (h >> 15)) * jnp.uint32(0x85EBCA6B)
+    h = (h ^ (h >> 13)) * jnp.uint32(0xC2B2AE35)
+    return 1 - 2 * (h >> 31).astype(float)
+
+
+def error_draws(influence: Sums, sample: Sample, independent: bool = False) -> Sums:
+    """Draws that resemble the error of a mean over the points, from each point's influence on it.
+
+    On Sobol' points, the error of a mean is the sum of the Walsh terms that the points cannot tell
+    from a constant. Each other Walsh coefficient, taken along the sequence, is a like sum of other
+    terms. A few hold the large, smooth part of the function; the typical one has the error's size.
+    For `independent` points, in any order, signs first scatter that smooth part over all of them.
+    """
+    terms = sample.centre(jax.lax.stop_gradient(jnp.concatenate(influence)))
+    n = terms.shape[-1]
+    terms = terms / n if sample.mass is None else terms * sample.mass[None] / n
+    if independent:
+        n = min(n, 1024)
+        terms = terms * coin_flips(terms.shape[-1])[None]
+        terms = jnp.pad(terms, ((0, 0), (0, -terms.shape[-1] % n)))
+        terms = terms.reshape(len(terms), -1, n).sum(1)
+    size = 1 << (n - 1).bit_length()
+    waves = jnp.arange(1, min(size, _WAVES + 1), dtype=jnp.uint32) * jnp.uint32(_GOLDEN) % size
+    parity = jax.lax.population_count(waves[:, None] & jnp.arange(n, dtype=jnp.uint32)[None]) & 1
+    draws = jnp.matmul(1 - 2 * parity.astype(terms.dtype), terms.T, precision="highest")
+    count = len(influence.effect)
+    return Sums(draws[:, :count], draws[:, count:-1], draws[:, -1:])
