@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._checks import check_subset, is_whole
-from jaxsurr._emulators.spectral.basis import variables, varying
+from jaxsurr._emulators.spectral.basis import varying
 from jaxsurr._emulators.spectral.emulator import SpectralEmulator
 from jaxsurr._indices import sobol_shares as shares
 from jaxsurr._inputs.inputs import Inputs
@@ -111,7 +111,16 @@ class SobolIndices(IndexTable):
         """The indices of all outputs together, each weighted by its variance."""
         if self.variance.ndim == 0:
             return self
-        names = ["main", "total", "shapley", "pairs", "main_interval", "total_interval", "q2", "order_shares"]
+        names = [
+            "main",
+            "total",
+            "shapley",
+            "pairs",
+            "main_interval",
+            "total_interval",
+            "q2",
+            "order_shares",
+        ]
         pooled = {name: _pool(getattr(self, name), self.variance) for name in names}
         order = _order(pooled["order_shares"])
         return dataclasses.replace(
@@ -191,15 +200,17 @@ def _each_output(
 ) -> tuple[dict[str, Array], Array]:
     """Read arrays `(q, ...)` from the ledgers into the outputs' shape. Also gives the variance."""
     training, shape = emulator._training, emulator.q2.shape
-    options = variables(emulator.inputs, training.x)
+    groups = len(training.effects)
 
-    def one(fits: Any, residuals: Array) -> tuple[dict[str, Array], Array]:
-        ledger = shares.open_ledger(fits, options, residuals, training.folds)
+    def one(fits: Any, moments: Array, *rest: Array) -> tuple[dict[str, Array], Array]:
+        ledger = shares.open_ledger(fits, moments, *rest, training.folds)
         return read(ledger), ledger.variance
 
-    groups = training.fits.coupling.shape[1]
-    residuals = training.residuals.reshape(groups, -1, emulator.runs)
-    found, variance = jax.vmap(one, (1, 0))(training.fits, residuals)
+    by_group = (training.values, training.residuals, training.misfit)
+    by_group = (a.reshape(groups, -1, *a.shape[1:]) for a in by_group)
+    found, variance = jax.vmap(one, (1, 1, 0, 0, 0, 0))(
+        training.fits, training.moments, training.effects, *by_group
+    )
 
     def arrange(values: Array) -> Array:
         constant = emulator.constant.reshape(shape + (1,) * (values.ndim - 2))
@@ -212,7 +223,9 @@ def _group(emulator: SpectralEmulator, chosen: Bool[Array, " d"], pooled: bool) 
     free = varying(emulator.inputs, chosen)
 
     def read(ledger: shares.Ledger) -> dict[str, Array]:
-        index, interval, _ = (a[0] * free.any() for a in shares.group_indices(ledger, free[None]))
+        index, interval, _ = (
+            a[:, 0] * free.any() for a in shares.group_indices(ledger, free[None])
+        )
         return dict(
             main=index[0], total=index[1], main_interval=interval[0], total_interval=interval[1]
         )
@@ -227,9 +240,9 @@ def indices_of(emulator: SpectralEmulator) -> SobolIndices:
 
     def read(ledger: shares.Ledger) -> dict[str, Array]:
         index, interval, likely = shares.group_indices(ledger, jnp.eye(d, dtype=bool))
-        main, total = inputs._spread(index.transpose(1, 2, 0))
-        interval = inputs._spread(interval.transpose(1, 2, 3, 0)).mT
-        rest = likely[:, 1] / likely[:, 1].sum(axis=0, keepdims=True) * ledger.unexplained[None]
+        main, total = inputs._spread(index.mT)
+        interval = inputs._spread(interval.transpose(0, 2, 3, 1)).mT
+        rest = likely[1] / likely[1].sum(axis=0, keepdims=True) * ledger.rest[None]
         shapley = (shares.shapley_variances(ledger) + rest) / ledger.variance[None]
         pairs = shares.pair_variances(ledger) / ledger.variance[:, None, None]
         orders = shares.order_variances(ledger.full)

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurr._emulators.spectral import knobs as KN
 from jaxsurr._emulators.spectral.basis import gauss_legendre
 from jaxsurr._emulators.spectral.expansion import Expansion, interactions
-from jaxsurr._evaluation.chunks import chunk_size, map_chunks
 
 _Z = 1.959964
 
@@ -28,135 +27,103 @@ class Ledger(NamedTuple):
     weights: Float[Array, " parts"]
     couplings: Float[Array, " parts"]
     effects: Float[Array, "d parts"]
-    # The fit to all the runs, at those runs:
-    full: Expansion
-    columns: Float[Array, "terms n"]
-    main_effects: Float[Array, "d n"]
-    residuals: Float[Array, "q n"]
+    full: Expansion  # the fit to all the runs
+    variance: Float[Array, " q"]
+    rest: Float[Array, " q"]  # the part of it that the entries leave over
+    most: Float[Array, " q"]  # an upper limit for that part
+    noise: Float[Array, " q"]  # the sampling variance of E[g r] for a unit of variance in g
     count: Float[Array, ""]
-
-    @property
-    def explained(self) -> Float[Array, " q"]:
-        return self.amounts.sum(axis=0) + interactions(self.effects, self.couplings) @ self.weights
-
-    @property
-    def unexplained(self) -> Float[Array, " q"]:
-        return jnp.sum(self.residuals**2, axis=1) / self.count
-
-    @property
-    def variance(self) -> Float[Array, " q"]:
-        variance = self.explained + self.unexplained
-        return jnp.where(variance > 0, variance, 1)
 
 
 def open_ledger(
     fits: Expansion,
-    variables: Float[Array, "4 d n"],
+    moments: Float[Array, "fits terms q"],
+    effects: Float[Array, "d n"],
+    values: Float[Array, "q n"],
     residuals: Float[Array, "q n"],
+    misfit: Float[Array, " q"],
     folds: Int[Array, " n"],
 ) -> Ledger:
     """Combine the fit to all the runs with the fits of the folds.
 
     The error of the coefficients inflates the first's variance, and lowers the corrected variance
-    of the others by about as much. So each side gets half the weight.
+    of the others by about as much. So each side gets half the weight, unless the folds' fits are
+    far worse than the full one, when their correction would only add noise.
     """
-    number = len(fits.coupling)
-    held_out = (folds[None] == jnp.arange(number)[:, None]) & (folds[None] > 0)
-    held_out = held_out.astype(residuals.dtype)
-    count = held_out.sum()
-    shares = (KN.lam * held_out.sum(axis=1) / count).at[0].set(1 - KN.lam)
-    pulls = KN.lam * 2 * residuals / count
+    number, tiny = len(fits.coupling), jnp.finfo(values.dtype).eps ** 2
+    is_fold = np.arange(number)[:, None] > 0
+    held_out = ((folds[None] == np.arange(number)[:, None]) & is_fold).astype(values.dtype)
+    count, full = held_out.sum(), jax.tree.map(lambda a: a[0], fits)
+    squares = residuals**2
+    signal = (values - residuals) ** 2
+    sums = jnp.stack([squares, squares**2, squares * signal, signal]).sum(axis=-1) / count
+    unexplained, fourth, joint, signal = sums + tiny ** np.array([[1], [2], [2], [1]], values.dtype)
+    chosen = jnp.sum(full.terms[:, 0] > 0).astype(values.dtype)
+    expected = misfit / jnp.maximum(1 - 1.5 * chosen / count, 0.2) ** 2
+    trust = jax.lax.stop_gradient(jnp.minimum(KN.trust * expected / unexplained, 1))
 
-    def entries(fit: Expansion, share: Array, rows: Array) -> tuple[Array, ...]:
-        columns, effects = fit.pieces(fit.basis.pick(variables))
-        correction = fit.coefficients * (columns @ (pulls * rows[None]).T)
-        amounts = share * fit.term_variances + jnp.where(fit.terms[:, :1] > 0, correction, 0)
-        return fit.members, amounts, fit.input_variances, columns, effects
-
-    members, amounts, variances, columns, effects = jax.vmap(entries)(fits, shares, held_out)
+    weight = KN.lam * trust[None]
+    shares = jnp.where(is_fold, weight * held_out.sum(axis=1, keepdims=True) / count, 1 - weight)
+    pulls = jnp.where(is_fold, 2 * weight / count, 0)
+    own = jax.vmap(lambda fit: (fit.members, fit.term_variances, fit.input_variances))(fits)
+    members, variances, input_variances = own
+    correction = jnp.where(fits.terms[..., :1] > 0, fits.coefficients * moments, 0)
+    amounts = (shares[:, None] * variances + pulls[:, None] * correction).reshape(-1, len(values))
+    weights = jnp.concatenate([shares[:, 0], pulls[-1, 0] * residuals[0]])
+    couplings = jnp.concatenate([fits.coupling**2, fits.coupling @ held_out])
+    effects = jnp.concatenate([input_variances.T, effects], axis=1)
+    rest = trust * unexplained
+    variance = amounts.sum(axis=0) + interactions(effects, couplings) @ weights + rest
+    most = unexplained + _Z * jnp.sqrt(jnp.maximum(fourth - unexplained**2, tiny**2) / count)
+    # Errors that are concentrated, or large where the output is, make that mean noisier.
+    noise = jnp.maximum(jnp.maximum(joint / signal, jnp.sqrt(fourth / 3)), unexplained) / count
+    members = members.reshape(-1, len(effects)).astype(values.dtype)
+    variance = jnp.where(variance > 0, variance, 1)
     return Ledger(
-        members.reshape(-1, members.shape[-1]).astype(residuals.dtype),
-        amounts.reshape(-1, len(residuals)),
-        jnp.concatenate([shares, pulls[0]]),
-        jnp.concatenate([fits.coupling**2, fits.coupling @ held_out]),
-        jnp.concatenate([variances.T, jnp.sum(effects * held_out[:, None], axis=0)], axis=1),
-        jax.tree.map(lambda a: a[0], fits),
-        columns[0],
-        effects[0],
-        residuals,
-        count,
+        members, amounts, weights, couplings, effects, full, variance, rest, most, noise, count
     )
-
-
-def _select(members: Array, group: Float[Array, " d"]) -> Float[Array, "2 terms"]:
-    """Which terms lie within the group, and which touch it."""
-    inside = members @ group
-    return jnp.stack([(inside > 0) & (inside == members.sum(axis=1)), inside > 0]).astype(float)
-
-
-def _split(effects: Array, coupling: Array, group: Float[Array, " d"]) -> Float[Array, "2 n"]:
-    """The interactions of a product part that lie within the group, and that touch it."""
-    masks = jnp.stack([group, 1 - group, jnp.ones_like(group)], axis=1)
-    inside, outside, whole = interactions(masks[:, :, None] * effects[:, None], coupling[None])
-    return jnp.stack([inside, whole - outside])
-
-
-def _likely_shares(ledger: Ledger, group: Float[Array, " d"]) -> Float[Array, "2 q"]:
-    """A guess at the share of the residual that lies within the group, and that touches it.
-
-    What the fit missed resembles the smallest terms that it found, but involves more inputs. Main
-    effects are the easiest to find, so little of them is left.
-    """
-    full = ledger.full
-    selected = _select(full.members.astype(float), group)
-    sizes = jnp.where(full.terms[:, :1] > 0, full.coefficients**2, 0)
-    tiny = jnp.finfo(sizes.dtype).eps ** 2
-    marginal = sizes / (sizes + 0.05 * ledger.unexplained[None] + tiny)
-    within = (
-        KN.mainshare
-        * selected[0]
-        @ (sizes / (sizes + 2 * ledger.unexplained[None] / ledger.count + tiny))
-        / ledger.count
-    )
-    touching = (selected[1] @ marginal + 1e-9 * group.mean()) / (marginal.sum(axis=0) + 1e-9)
-    touching = 1 - jnp.maximum(1 - touching, 0) ** KN.power
-    shares = jnp.stack([jnp.minimum(within, touching), touching])
-    return jnp.where(group.all(), 1, jax.lax.stop_gradient(shares))
 
 
 def group_indices(
     ledger: Ledger, groups: Bool[Array, "g d"]
-) -> tuple[Float[Array, "g 2 q"], Float[Array, "g 2 q 2"], Float[Array, "g 2 q"]]:
-    """Each group's main and total index, their intervals, and its shares of the residual."""
-    full, residuals, count = ledger.full, ledger.residuals, ledger.count
-    explained, unexplained, variance = ledger.explained, ledger.unexplained, ledger.variance
-    coefficients = full.coefficients.at[0].set(0)
-    whole = coefficients.T @ ledger.columns + interactions(ledger.main_effects, full.coupling)[None]
-    spread = jnp.sum(residuals**4, axis=1) / count - unexplained**2
-    most = unexplained + _Z * jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(spread), 0) / count)
-    rounding = max(1e-9, 100 * float(jnp.finfo(residuals.dtype).eps))
+) -> tuple[Float[Array, "2 g q"], Float[Array, "2 g q 2"], Float[Array, "2 g q"]]:
+    """Each group's main and total index, their intervals, and its likely shares of the residual."""
+    members, full, marks = ledger.members, ledger.full, groups.astype(float)
+    inside = marks @ members.T
+    selected = jnp.stack([(inside > 0) & (inside == members.sum(axis=1)[None]), inside > 0])
+    selected = selected.astype(float)
+    masks = jnp.concatenate([marks, 1 - marks, jnp.ones_like(marks[:1])]).T
+    joint = interactions(masks[..., None] * ledger.effects[:, None], ledger.couplings[None])
+    joint = jnp.stack([joint[: len(groups)], joint[-1:] - joint[len(groups) : -1]]) @ ledger.weights
+    found = selected @ ledger.amounts + joint[..., None]
+    variance, rest, most, noise = (
+        a[None, None] for a in (ledger.variance, ledger.rest, ledger.most, ledger.noise)
+    )
 
-    def one(group: Array) -> tuple[Array, Array, Array]:
-        found = _select(ledger.members, group) @ ledger.amounts
-        found += (_split(ledger.effects, ledger.couplings, group) @ ledger.weights)[:, None]
-        likely = _likely_shares(ledger, group)
-        index = (found + likely * unexplained[None]) / variance[None]
+    # What the fit missed resembles the smallest terms that it found, but involves more inputs.
+    # Main effects are the easiest to find, so little of them is left.
+    sizes = jnp.where(full.terms[:, :1] > 0, full.coefficients**2, 0)
+    marginal = sizes / (sizes + 0.05 * rest[0] + jnp.finfo(sizes.dtype).eps ** 2)
+    present = (sizes > 0).astype(float)
+    within = KN.mainshare * selected[0, :, : len(sizes)] @ present / ledger.count
+    touching = selected[1, :, : len(sizes)] @ marginal + 1e-9 * marks.mean(axis=1, keepdims=True)
+    touching = (
+        1 - jnp.maximum(1 - touching / (marginal.sum(axis=0, keepdims=True) + 1e-9), 0) ** KN.power
+    )
+    likely = jnp.stack([jnp.minimum(within, touching), touching])
+    likely = jnp.where(groups.all(axis=1)[None, :, None], 1, likely)
+    index = (found + likely * rest) / variance
 
-        selected = _select(full.members.astype(float), group)
-        parts = (selected[:, None] * coefficients.T[None]) @ ledger.columns
-        parts += _split(ledger.main_effects, full.coupling[None][0] * jnp.ones(1), group)[:, None]
-        influence = 2 * residuals[None] * (parts - index[..., None] * whole[None])
-        error = jnp.sqrt(jax.lax.stop_gradient(jnp.sum(influence**2, axis=-1))) / count
-        margin = _Z * error / variance[None] + rounding
-        widest = (variance + most - unexplained)[None]
-        low = jnp.minimum(found / widest, index) - margin
-        high = jnp.maximum((found + most[None]) / widest, index) + margin
-        return index, jnp.clip(jnp.stack([low, high], axis=-1), 0, 1), likely
-
-    size = chunk_size(residuals.size + coefficients.size)
-    padded = jnp.pad(groups, ((0, -len(groups) % min(size, len(groups))), (0, 0)))
-    found = map_chunks(one, padded.astype(float), size)
-    return jax.tree.map(lambda a: a[: len(groups)], found)
+    # The index's influence function is 2 r (g_S - index * g) / variance.
+    share = jnp.clip(index, 0, 1)
+    error = 2 * jnp.sqrt(
+        jax.lax.stop_gradient((share * (1 - share) + most / variance) * noise / variance)
+    )
+    margin = _Z * error + max(1e-9, 100 * float(jnp.finfo(index.dtype).eps))
+    widest = variance + most - rest
+    low = jnp.minimum(found / widest, index) - margin
+    high = jnp.maximum((found + most) / widest, index) + margin
+    return index, jnp.clip(jnp.stack([low, high], axis=-1), 0, 1), likely
 
 
 def pair_variances(ledger: Ledger) -> Float[Array, "q d d"]:

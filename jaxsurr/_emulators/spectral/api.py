@@ -13,7 +13,7 @@ from jaxsurr._checks import check_choice, check_key, check_order, check_runs
 from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._emulators.spectral.basis import varying
 from jaxsurr._emulators.spectral.emulator import SpectralEmulator, assemble
-from jaxsurr._emulators.spectral.training import train
+from jaxsurr._emulators.spectral.training import assign_folds, train
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.failures import check_policy, find_failures, finite_rows, settle
 from jaxsurr._evaluation.route import Model, evaluate, in_float64, is_eager, output_type, run
@@ -62,7 +62,7 @@ def design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d
 
 @eqx.filter_jit
 def reduce(
-    inputs: Inputs, x: Array, y: Array, gradients: Array | None, order: int
+    inputs: Inputs, x: Array, y: Array, gradients: Array | None, folds: Array, order: int
 ) -> SpectralEmulator:
     """The emulator of the runs that did not fail."""
     x, y, n = jnp.asarray(x, float), jnp.asarray(y, float), len(x)
@@ -70,7 +70,7 @@ def reduce(
     if gradients is not None:
         gradients = jnp.asarray(gradients, float).reshape(n, -1, inputs.dim)
         numbers = jnp.concatenate([flat, varying(inputs, gradients).reshape(n, -1)], axis=1)
-    training = train(inputs, x, flat, gradients, finite_rows(numbers), order)
+    training = train(inputs, x, flat, gradients, folds * finite_rows(numbers), order)
     return assemble(inputs, training, y.shape[1:], *find_failures(x, numbers))
 
 
@@ -92,7 +92,7 @@ def from_data(
     inputs: Inputs, x: Any, y: Any, gradients: Any, order: int | None, wide: bool
 ) -> SpectralEmulator:
     """Fit, in float64 whatever JAX's setting if the data are `wide` and no transformation is on."""
-    arguments = inputs, x, y, gradients, _order(inputs, order)
+    arguments = inputs, x, y, gradients, assign_folds(x), _order(inputs, order)
     return in_float64(reduce, *arguments) if wide and is_eager(arguments) else reduce(*arguments)
 
 

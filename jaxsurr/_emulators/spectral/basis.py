@@ -5,6 +5,7 @@ The variables are the standardised input, its distribution function `u`, its nor
 """
 
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -38,9 +39,29 @@ class Basis(eqx.Module):
         return self.mix @ jnp.concatenate([polynomials(t, self.recurrence), extra], axis=1)
 
 
+class Points(NamedTuple):
+    """What every fit to the same runs shares. The layers are values, then with gradients slopes."""
+
+    inputs: Inputs
+    recurrences: Float[Array, "4 d degree 2"]
+    variables: Float[Array, "d 4 layers n"]
+    polynomials: Float[Array, "d 4 degree+1 layers n"]
+    order: Int[Array, "d n"]  # sorts each input
+
+    def tabulate(self, basis: Basis) -> Float[Array, "layers d degree n"]:
+        """The functions of a basis at the runs."""
+        smooth = of_family(self.polynomials.swapaxes(0, 1), basis.family)
+        extra = jax.vmap(layered_breaks)(self.variables[:, 0], basis.knot)
+        return basis.mix[None] @ jnp.moveaxis(jnp.concatenate([smooth, extra], axis=1), 2, 0)
+
+
 def of_family(options: Float[Array, "4 d ..."], family: Int[Array, " d"]) -> Float[Array, "d ..."]:
     """For each input, the option that belongs to its family's variable."""
-    return options[jnp.where(family < VARIABLES, family, 0), jnp.arange(len(family))]
+    family = family.reshape(-1, *[1] * (options.ndim - 2))
+    chosen = options[0]
+    for k in range(1, VARIABLES):
+        chosen = jnp.where(family == k, options[k], chosen)
+    return chosen
 
 
 def varying(inputs: Inputs, values: Float[Array, "... all"]) -> Float[Array, "... d"]:
@@ -85,6 +106,16 @@ def breaks(t: Array, knot: Array) -> tuple[Array, Array]:
     """A hinge and a step at `knot`, both 0 on the side that holds the mean."""
     past = jnp.where(knot > 0, t - knot, knot - t)
     return jnp.where(past > 0, past, 0), (past > 0).astype(t.dtype)
+
+
+def layered_breaks(
+    t: Float[Array, "layers n"], knot: Float[Array, ""]
+) -> Float[Array, "2 layers n"]:
+    """The hinge and the step, with their slopes if `t` has them."""
+    if len(t) == 1:
+        return jnp.stack(breaks(t, knot))
+    values, slopes = jax.jvp(lambda t: jnp.stack(breaks(t, knot)), (t[0],), (t[1],))
+    return jnp.stack([values, slopes], axis=1)
 
 
 @functools.cache

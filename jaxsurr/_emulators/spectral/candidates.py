@@ -9,11 +9,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._emulators.spectral import knobs as KN
-from jaxsurr._emulators.spectral.expansion import Terms, members, products, take, with_constant
+from jaxsurr._emulators.spectral.expansion import (
+    Terms,
+    members,
+    owners,
+    products,
+    take,
+    with_constant,
+)
 from jaxsurr._emulators.spectral.rows import COUPLING, Product, slot_slopes
+from jaxsurr._emulators.spectral.weights import Weights
 
 _RESERVED = COUPLING + 1
-_FIRST = 1e30  # a priority above any other
 
 
 @functools.lru_cache(maxsize=32)
@@ -30,16 +37,16 @@ def _seeds(d: int, degree: int, slots: int, count: int) -> np.ndarray:
     return np.array(seeds[:count], np.int32)
 
 
-def _best_distinct(terms: Terms, priority: Array, count: int) -> tuple[Terms, Array]:
-    """The `count` different terms of highest priority. A filler has priority minus infinity."""
+def _first_distinct(terms: Terms, valid: Array, count: int) -> tuple[Terms, Array]:
+    """The first `count` different valid terms, and which of them are not just fillers."""
     code = terms.astype(jnp.uint32) * np.uint32(0x9E3779B1)
     code = (code ^ (code >> 15)) * np.uint32(0x85EBCA6B)
     code = jnp.sum(code ^ (code >> 13), axis=1, dtype=jnp.uint32)
     position = jnp.arange(len(terms), dtype=jnp.int32)
-    code, cost, order = jax.lax.sort((code, -priority.astype(jnp.float32), position), num_keys=2)
-    repeat = (code == jnp.roll(code, 1)) & (position > 0)
-    priority, best = jax.lax.top_k(jnp.where(repeat, -jnp.inf, -cost), count)
-    return take(terms, take(order, best)), priority
+    same = (code[:, None] == code[None]) & valid[:, None] & (position[:, None] < position[None])
+    repeats = jnp.ones(len(terms), jnp.float32) @ same.astype(jnp.float32)
+    fresh, first = jax.lax.top_k((valid & (repeats == 0)).astype(jnp.float32), count)
+    return take(terms, first), fresh > 0
 
 
 def code_lengths(
@@ -65,17 +72,15 @@ def _price(length: Array) -> Array:
     return KN.base + KN.code * jnp.maximum(length, 0)
 
 
-def _parents(terms: Terms, worth: Float[Array, " k"], d: int, degree: int) -> Terms:
+def _parents(terms: Terms, active: Bool[Array, " k"], d: int, degree: int) -> Terms:
     """The constant, then chosen terms with and without each of their factors, then the seeds."""
     most, slots = terms.shape
     count = int(KN.par * most)
     seeds = _seeds(d, degree, slots, count)
     without = np.array([[*range(k), *range(k + 1, slots + 1)] for k in range(slots + 1)])
     relatives = jnp.pad(terms, ((0, 0), (0, 1)))[:, without].reshape(-1, slots)
-    priority = jnp.repeat(jnp.where(worth > 0, worth, -jnp.inf), slots + 1)
-    ranks = np.array([_FIRST, *range(-1, -len(seeds), -1)])
-    priority = jnp.concatenate([priority, jnp.asarray(ranks, float)])
-    return _best_distinct(jnp.concatenate([relatives, seeds]), priority, count)[0]
+    valid = jnp.pad(jnp.repeat(active, slots + 1), (0, len(seeds)), constant_values=True)
+    return _first_distinct(jnp.concatenate([relatives, seeds]), valid, count)[0]
 
 
 def _matches(
@@ -86,13 +91,13 @@ def _matches(
 ) -> Float[Array, "parents atoms"]:
     """The residual's product with each parent times each atom. Parent 0 is the constant."""
     _, _, degree, n = table.shape
-    columns = products(with_constant(table[0]), parents)
+    columns = products(with_constant(table[0]), parents, searching=True)
     left, pull = columns * residual[:1], residual[:1]
     if len(table) == 1:
         singles = jnp.sum(table[0] * (product.by_effect * pull)[:, None], axis=-1)
         return (left @ table[0].reshape(-1, n).T).at[0].set(singles.ravel())
     for slot, slope in zip(parents.T, slot_slopes(table, parents), strict=True):
-        left += slope * take(residual, 1 + (slot - 1) // degree)
+        left += slope * take(residual, 1 + owners(slot, degree))
     own = table[1] * residual[1:, None]
     across = product.log_slopes * residual[1:]
     pull = pull + across.sum(axis=0, keepdims=True) - across
@@ -105,44 +110,42 @@ def propose(
     table: Float[Array, "layers d degree n"],
     terms: Terms,
     active: Bool[Array, " k"],
-    worth: Float[Array, " k"],
     product: Product,
     residual: Float[Array, "q blocks n"],
-    weights: Float[Array, "blocks n"],
-    rows: Float[Array, ""],
+    weights: Weights,
     wanted: Int[Array, " d"],
-) -> tuple[Int[Array, "pool slots"], Bool[Array, " k"], Float[Array, " pool"]]:
-    """Twice as many terms, the chosen ones first; which those are; and the price of each.
+) -> tuple[Int[Array, "pool slots"], Bool[Array, " pool"], Float[Array, " pool"]]:
+    """A larger pool with the chosen terms in their places; which those are; and each one's price.
 
     The first `wanted` one-input terms of each input are offered whatever the residual says.
     """
-    (_, d, degree, _), (most, slots) = table.shape, terms.shape
+    (_, d, degree, _), (most, slots), atoms = table.shape, terms.shape, table[0, :, :, 0].size
     lengths, constant = code_lengths(terms, active, d, degree)
-    parents = _parents(terms, worth, d, degree) if slots > 1 else jnp.zeros((1, 1), jnp.int32)
-    weighted = residual * weights[None] ** 2
+    parents = _parents(terms, active, d, degree) if slots > 1 else jnp.zeros((1, 1), jnp.int32)
+    weighted = residual * weights.rows[None] ** 2
     matches = jax.vmap(_matches, (None, None, None, 0))(table, parents, product, weighted)
-    norms = jnp.sum(weights[0] ** 2)
+    norms = jnp.sum(weights.rows[0] ** 2)
     if len(table) > 1:
-        steepness = jnp.pad(jnp.sum((table[1] * weights[1:, None]) ** 2, axis=-1).ravel(), (1, 0))
-        norms += take(steepness, parents).sum(axis=1)[:, None] + steepness[None, 1:]
-    noise = jnp.sum(residual * weighted) / rows + jnp.finfo(table.dtype).tiny
+        steepness = jnp.sum((table[1] * weights.rows[1:, None]) ** 2, axis=-1).ravel()
+        norms += take(jnp.pad(steepness, (1, 0)), parents).sum(axis=1)[:, None] + steepness[None]
+    noise = jnp.sum(residual * weighted) / weights.count + jnp.finfo(table.dtype).tiny
     length = take(lengths, parents).sum(axis=1)[:, None] + lengths[None, 1:] + constant
-    merit = 2 * jnp.sum(matches**2, axis=0) / norms / noise - _price(length)
-    merit = merit.at[0].add(1e6 * (jnp.arange(degree)[None] < wanted[:, None]).ravel())
+    merit = KN.screen * jnp.sum(matches**2, axis=0) / norms / noise - _price(length)
+    offered = (jnp.arange(degree)[None] < wanted[:, None]).reshape(1, -1)
+    merit += 1e6 * (offered & (np.arange(len(parents)) == 0)[:, None])
     closed = jnp.repeat(members(parents, d, degree) | (parents[:, -1:] > 0), degree, axis=1)
-    merit = jnp.where(closed | jnp.isnan(merit), -jnp.inf, jnp.minimum(merit, _FIRST / 2))
+    merit = jnp.where(closed | jnp.isnan(merit), -jnp.inf, merit)
 
-    merit, best = jax.lax.top_k(merit.ravel().astype(jnp.float32), min(4 * most, merit.size))
-    children = take(parents, best // (d * degree)).at[:, -1].set(1 + best % (d * degree))
-    children = -jnp.sort(-children, axis=1)
-    kept = jnp.where(active[_RESERVED:], _FIRST, -jnp.inf).astype(jnp.float32)
-    pool, priority = _best_distinct(
+    merit, best = jax.lax.top_k(merit.ravel().astype(jnp.float32), min(3 * most, merit.size))
+    parents = take(parents, jax.lax.div(best, np.int32(atoms)))
+    atom = 1 + jax.lax.rem(best, np.int32(atoms))[:, None]
+    before = jnp.pad(parents[:, :-1], ((0, 0), (1, 0)), constant_values=atoms)
+    children = jnp.maximum(parents, jnp.minimum(before, atom))  # inserts the atom in order
+    pool, fresh = _first_distinct(
         jnp.concatenate([terms[_RESERVED:], children]),
-        jnp.concatenate([kept, merit]),
-        min(2 * most - _RESERVED, len(kept) + len(merit)),
+        jnp.concatenate([active[_RESERVED:], merit > -jnp.inf]),
+        min(int(KN.pool * most), most + len(merit)) - _RESERVED,
     )
-    prices = _price(take(lengths, pool).sum(axis=1) + constant)
-    prices = jnp.where(priority > -jnp.inf, prices, jnp.inf)
-    start = jnp.concatenate([active[:_RESERVED], priority[: most - _RESERVED] >= _FIRST])
+    prices = jnp.where(fresh, _price(take(lengths, pool).sum(axis=1) + constant), jnp.inf)
     prices = jnp.pad(prices, (_RESERVED, 0), constant_values=KN.coup)
-    return jnp.pad(pool, ((_RESERVED, 0), (0, 0))), start, prices
+    return jnp.pad(pool, ((_RESERVED, 0), (0, 0))), jnp.pad(active, (0, len(prices) - most)), prices

@@ -130,6 +130,14 @@ class SpectralEmulator(eqx.Module):
         title = f"Spectral emulator of {self.inputs.dim} inputs from {self.runs:,} runs{fit}"
         return "\n".join([title, *(f"Warning: {warning}" for warning in self.warnings)])
 
+    def _held_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """The results of the runs that did not fail, and their cross-fitted predictions."""
+        training = jax.tree.map(np.asarray, self._training)
+        both = np.stack([training.values, training.values - training.residuals]).mT
+        both = (training.centre + training.scale * both)[:, training.folds > 0]
+        observed, predicted = both.reshape(2, -1, *self.q2.shape)
+        return observed, predicted
+
     def _points(self, x: Any) -> Any:
         d = self.inputs.dim
         if hasattr(x, "columns"):

@@ -8,8 +8,6 @@ A term `psi_t` is a row of atoms. Atom 0 is the constant, and atom `1 + j * degr
 `a` of input `j`. A row is sorted from high to low, and term 0 is the constant.
 """
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -58,15 +56,19 @@ class Expansion(eqx.Module):
         """The variance of each output."""
         return self.term_variances.sum(0) + interactions(self.input_variances, self.coupling**2)
 
-    def pieces(self, t: Float[Array, "d n"]) -> tuple[Float[Array, "terms n"], Float[Array, "d n"]]:
-        """The terms, and the first output's main effects, at values of the basis' variables."""
-        table = self.basis(t)
+    def pieces(
+        self, table: Float[Array, "d degree n"]
+    ) -> tuple[Float[Array, "terms n"], Float[Array, "d n"]]:
+        """The terms, and the first output's main effects, from a table of the basis."""
         effects = jnp.sum(self.main_coefficients[:, :, :1] * table, axis=1)
         return products(with_constant(table), self.terms), effects
 
-    def __call__(self, t: Float[Array, "d n"]) -> Float[Array, "q n"]:
-        columns, effects = self.pieces(t)
+    def combine(self, columns: Float[Array, "terms n"], effects: Float[Array, "d n"]) -> Array:
+        """The outputs, of shape `(q, n)`, from those pieces."""
         return self.coefficients.T @ columns + interactions(effects, self.coupling)[None]
+
+    def __call__(self, t: Float[Array, "d n"]) -> Float[Array, "q n"]:
+        return self.combine(*self.pieces(self.basis(t)))
 
 
 def with_constant(table: Float[Array, "d degree n"], value: float = 1) -> Float[Array, "atoms n"]:
@@ -74,9 +76,22 @@ def with_constant(table: Float[Array, "d degree n"], value: float = 1) -> Float[
     return jnp.pad(table.reshape(-1, table.shape[-1]), ((1, 0), (0, 0)), constant_values=value)
 
 
-def products(atoms: Float[Array, "atoms n"], terms: Terms) -> Float[Array, "terms n"]:
-    """The product of each term's atoms."""
-    return functools.reduce(jnp.multiply, [take(atoms, slot) for slot in terms.T])
+def products(
+    atoms: Float[Array, "atoms n"], terms: Terms, searching: bool = False
+) -> Float[Array, "terms n"]:
+    """The product of each term's atoms. A search, which needs no derivative, skips empty slots."""
+    slots = jnp.max(jnp.sum(terms > 0, axis=1)) if searching else terms.shape[1]
+
+    def multiply(slot: Array, found: Array) -> Array:
+        return found * take(atoms, jax.lax.dynamic_index_in_dim(terms, slot, 1, keepdims=False))
+
+    first = take(atoms, terms[:, 0])
+    return first if terms.shape[1] == 1 else jax.lax.fori_loop(1, slots, multiply, first)
+
+
+def owners(atoms: Array, degree: int) -> Array:
+    """The input of each atom; 0 for the constant."""
+    return jax.lax.div(jnp.maximum(atoms - 1, 0), jnp.asarray(degree, atoms.dtype))
 
 
 def take(rows: Array, index: Array) -> Array:
@@ -86,12 +101,13 @@ def take(rows: Array, index: Array) -> Array:
 
 def members(terms: Terms, d: int, degree: int) -> Bool[Array, "terms d"]:
     """Which inputs each term involves."""
-    return jnp.any(((terms - 1) // degree)[:, :, None] == jnp.arange(d)[None, None], axis=1)
+    first = 1 + degree * jnp.arange(d, dtype=terms.dtype)[None, None]
+    return jnp.any((terms[..., None] >= first) & (terms[..., None] < first + degree), axis=1)
 
 
 def is_single(terms: Terms) -> Bool[Array, " terms"]:
     """Which terms belong to a main effect."""
-    return jnp.sum(terms > 0, axis=1) == 1
+    return (terms[:, 0] > 0) & (terms[:, 1] == 0 if terms.shape[1] > 1 else True)
 
 
 def main_coefficients(

@@ -3,96 +3,111 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._emulators.spectral import knobs as KN
-from jaxsurr._emulators.spectral.basis import JUMP, KINK, VARIABLES, breaks, orderings
+from jaxsurr._emulators.spectral.basis import JUMP, KINK, VARIABLES, layered_breaks, orderings
+from jaxsurr._emulators.spectral.expansion import take
 from jaxsurr._emulators.spectral.rows import resolution
 
-# In units of twice a log likelihood. Plain polynomials win unless another family is clearly better.
-_FAMILY_PRICES = np.array([0, KN.fam, KN.fam, KN.fam, KN.brk, KN.brk])
-_TERM_PRICE = 3.0
-_GRID, _SMOOTH = 12, 6  # knots tried at each zoom; polynomials fitted beside them
-
-
-def _break_rows(t: Float[Array, "layers n"], knot: Float[Array, "..."]) -> Array:
-    """The hinge and the step at each knot, of shape `(2, ..., layers * n)`."""
-    t, knot = t.reshape(len(t), *[1] * knot.ndim, -1), knot[..., None]
-    hinge, step = breaks(t[0], knot)
-    rows = jnp.stack([hinge, step])
-    if len(t) == 1:
-        return rows
-    slope = jnp.where(knot > 0, t[1], -t[1]) * step
-    return jnp.concatenate([rows, jnp.stack([slope, jnp.zeros_like(slope)])], axis=-1)
+_SMOOTH = 6  # polynomials that are fitted beside a break while its place is sought
 
 
 def _factor(gram: Float[Array, "*batch k k"]) -> Float[Array, "*batch k k"]:
-    identity = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=gram.dtype), gram.shape)
-    ridge = identity * (100 * jnp.finfo(gram.dtype).eps * gram + 1e-25)
-    return jax.lax.linalg.cholesky(gram + ridge, symmetrize_input=False)
+    identity = np.broadcast_to(np.eye(gram.shape[-1], dtype=bool), gram.shape)
+    raised = jnp.where(identity, gram * (1 + 100 * jnp.finfo(gram.dtype).eps) + 1e-25, gram)
+    return jax.lax.linalg.cholesky(raised, symmetrize_input=False)
 
 
 def _knots(
     t: Float[Array, "layers n"],
-    smooth: Float[Array, "k rows"],
-    y: Float[Array, "q rows"],
-    weight: Float[Array, " rows"],
-    ends: Float[Array, " 2"],
+    order: Int[Array, " n"],
+    probes: Float[Array, "smooth+q layers n"],
+    weight: Float[Array, "layers n"],
 ) -> Float[Array, " 2"]:
-    """Where a hinge, and where a step, adds most to a low polynomial: a grid search that zooms."""
-    smooth = jax.scipy.linalg.solve_triangular(_factor(smooth @ smooth.T), smooth, lower=True)
-    probes = jnp.concatenate([smooth, y - (y @ smooth.T) @ smooth])
-    offsets = jnp.asarray((np.arange(_GRID) + 0.5) / _GRID - 0.5, float)[None]
+    """Where a hinge, and where a step, best matches the residual of a low polynomial.
 
-    def zoom(_: int, window: tuple[Array, Array]) -> tuple[Array, Array]:
-        centres, width = window
-        knots = jnp.clip(centres[:, None] + width * offsets, ends[0], ends[1])
-        rows = jnp.stack([_break_rows(t, knots[k])[k] for k in range(2)]) * weight[None, None]
-        parts, norms = (rows @ probes.T) ** 2, jnp.sum(rows**2, axis=-1)
-        left = norms * (1 + 1e-5) - parts[..., : len(smooth)].sum(axis=-1)
-        gains = parts[..., len(smooth) :].sum(axis=-1) / jnp.maximum(left, 1e-25)
-        # A step fits as well anywhere between two runs: take the middle.
-        best = gains >= gains.max(axis=1, keepdims=True) * (1 - 8 * jnp.finfo(y.dtype).eps)
-        return jnp.mean(knots, axis=1, where=best), width * 2 / _GRID
+    `probes` are that polynomial's orthonormal columns, then the residuals. Running sums over the
+    runs in the `order` of `t` give the gain in every gap, and the best hinge in a gap has a formula.
+    """
+    n, line, eps = t.shape[1], t * weight, jnp.finfo(t.dtype).eps
+    with_step = jnp.concatenate([probes[:, 0], weight[:1], line[:1]]) * weight[:1]
+    with_line = jnp.sum(jnp.concatenate([probes, line[None]]) * line[None], axis=1)
+    rows = take(jnp.concatenate([t[:1], with_step, with_line]).T, order)
+    sums = jax.lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
+    edge = min(max(5, n // 50), n // 4)
+    low, high, sums = rows[edge : -edge - 1, 0], rows[edge + 1 : -edge, 0], sums[edge : -edge - 1]
+    step, line = sums[:, 1 : len(probes) + 3], sums[:, len(probes) + 3 :]
 
-    window = jnp.full(2, ends.mean()), ends[1] - ends[0]
-    return jnp.nan_to_num(jax.lax.fori_loop(0, 4 + (t.shape[1] > 1000), zoom, window)[0])
+    def product(a: Array, b: Array, part: range) -> Array:
+        return sum((a[:, k] * b[:, k] for k in part), jnp.zeros(()))
+
+    # A hinge is `line - knot * step`. Its gain is a ratio of two quadratics in the knot.
+    pairs, smooth = ((step, step), (step, line), (line, line)), range(_SMOOTH)
+    a0, a1, a2 = (product(a, b, range(_SMOOTH, len(probes))) for a, b in pairs)
+    norms = step[:, -2] * (1 + 100 * eps), step[:, -1], line[:, -1] * (1 + 100 * eps)
+    b0, b1, b2 = (norm - product(a, b, smooth) for norm, (a, b) in zip(norms, pairs, strict=True))
+    best = (a0 * b2 - a1 * b1) / (a0 * b1 - a1 * b0)
+    middle = (low + high) / 2
+    best = jnp.where(jnp.isnan(best), middle, jnp.clip(best, low, high))
+    kink = (a2 - 2 * best * a1 + best**2 * a0) / (b2 - 2 * best * b1 + best**2 * b0)
+    gains = jnp.stack([kink, a0 / b0])
+    found = jnp.argmax(jnp.where(jnp.isfinite(gains) & (high > low)[None], gains, 0), axis=1)
+    return jnp.take_along_axis(jnp.stack([best, middle]), found[:, None], 1, mode="clip")[:, 0]
 
 
 def choose_family(
     t: Float[Array, "layers n"],
-    polynomials: Float[Array, "4 degree+1 rows"],
-    ends: Float[Array, " 2"],
-    y: Float[Array, "q rows"],
-    weight: Float[Array, " rows"],
+    order: Int[Array, " n"],
+    polynomials: Float[Array, "4 degree+1 layers n"],
+    y: Float[Array, "q layers n"],
+    weight: Float[Array, "layers n"],
+    current: Int[Array, ""],
     count: Float[Array, ""],
 ) -> tuple[Int[Array, ""], Float[Array, ""], Int[Array, ""]]:
     """The family, knot and number of terms that best fit `y` as `weight` times a function of `t`.
 
-    Knots lie between `ends`, and `count` rows are in use.
+    `count` rows are in use. Prices are in units of twice a log likelihood.
     """
-    size = polynomials.shape[1]
-    smooth = polynomials * weight[None, None]
-    knots = _knots(t, smooth[0, :_SMOOTH], y, weight, ends)
-    extra = jnp.moveaxis(_break_rows(t, knots), 1, 0) * weight[None, None]
-    order = orderings(size - 1)
-    broken = [jnp.concatenate([smooth[0], extra[k - KINK]])[order[k]] for k in (KINK, JUMP)]
-    columns = jnp.concatenate([smooth, jnp.stack(broken)])
-    factor = _factor(columns @ columns.mT)
-    parts = jax.scipy.linalg.solve_triangular(factor, columns @ y.T, lower=True)
-    sums = jnp.asarray(np.triu(np.ones((size, size))), float)
-    total = jnp.sum(y**2)
+    size, y = polynomials.shape[1], y.reshape(len(y), -1)
+    smooth = (polynomials * weight[None, None]).reshape(VARIABLES, size, -1)
+    grams, crosses = smooth @ smooth.mT, smooth @ y.T
+    identity = jnp.eye(_SMOOTH, dtype=y.dtype)
+    inverse = solve_triangular(_factor(grams[0, :_SMOOTH, :_SMOOTH]), identity, lower=True)
+    low = inverse @ smooth[0, :_SMOOTH]
+    probes = jnp.concatenate([low, y - (inverse @ crosses[0, :_SMOOTH]).T @ low])
+    knots = _knots(t, order, probes.reshape(-1, *t.shape), weight)
+
+    # Extend the plain polynomials by the hinge and the step at each knot.
+    extra = (jax.vmap(layered_breaks, (None, 0))(t, knots) * weight[None, None]).reshape(4, -1)
+    border = extra @ jnp.concatenate([smooth[0], extra, y]).T
+    whole = jnp.block([[grams[0], border[:, :size].T, crosses[0]], [border]])
+    used = orderings(size - 1)[KINK:]
+    used[1] += 2 * (used[1] >= size)
+    grams = jnp.concatenate([grams, whole[used[:, :, None], used[:, None]]])
+    factor = _factor(grams)
+    parts = solve_triangular(
+        factor, jnp.concatenate([crosses, whole[used, size + 4 :]]), lower=True
+    )
+
+    sums, total = np.triu(np.ones((size, size), y.dtype)), jnp.sum(y**2)
     errors = jnp.maximum(total - jnp.sum(parts**2, axis=-1) @ sums, 0)
     errors += 1000 * jnp.finfo(y.dtype).eps * total + resolution() * count
     # A function that is large only where there are no runs costs more.
-    pivots = jnp.diagonal(factor[:VARIABLES], axis1=1, axis2=2) ** 2
-    doubt = jnp.concatenate(
-        [pivots[:, :1] / pivots, (pivots[0, 0] / pivots[0])[order[KINK:] % size]]
+    plain = np.array([0, 1, 2, 3, 0, 0])[:, None]
+    degrees = orderings(size - 1) * (orderings(size - 1) < size)
+    doubt = (factor[0, 0, 0] / factor[plain, degrees, degrees]) ** 2
+    prices = (KN.term + jnp.where(doubt < 1e9, doubt, 1e9)) @ sums
+    family = jnp.arange(JUMP + 1)
+    # Plain polynomials win unless another family is clearly better.
+    own = (
+        KN.fam * (family > 0) * (family < KINK)
+        + KN.brk * (family >= KINK)
+        + KN.stay * (family != current)
     )
-    prices = jnp.minimum(_TERM_PRICE + jnp.nan_to_num(doubt, nan=1e9), 1e9) @ sums
-    freedom = count - jnp.arange(size, dtype=y.dtype)[None]
-    scores = freedom * jnp.log(errors / errors[0, 0]) + prices
-    scores += jnp.asarray(_FAMILY_PRICES, float)[:, None]
+    scores = (count - np.arange(size, dtype=y.dtype))[None] * jnp.log(errors / errors[0, 0])
+    scores += prices + own[:, None]
     best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)).astype(jnp.int32)
-    family = best // size
-    return family, jnp.where(family == JUMP, knots[1], knots[0]), best % size
+    family, terms = jax.lax.div(best, np.int32(size)), jax.lax.rem(best, np.int32(size))
+    return family, jnp.where(family == JUMP, knots[1], knots[0]), terms

@@ -17,7 +17,7 @@ def full_fits(training: Training) -> Expansion:
 
 
 def _component(fit: Expansion, t: Float[Array, "d n"], subset: Bool[Array, " d"]) -> Array:
-    columns, effects = fit.pieces(t)
+    columns, effects = fit.pieces(fit.basis(t))
     own = jnp.all(fit.members == subset[None], axis=1, keepdims=True)
     later = subset & (jnp.cumsum(subset) > 1)
     factors = jnp.where(subset[:, None], effects, 1) * jnp.where(later, fit.coupling, 1)[:, None]

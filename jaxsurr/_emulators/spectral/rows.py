@@ -4,13 +4,21 @@ Rows come in blocks: the values, then with gradients one block of slopes for eac
 one-input functions has `layers`: their values, then with gradients their own slopes.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsurr._emulators.spectral.expansion import Terms, is_single, products, take, with_constant
+from jaxsurr._emulators.spectral.expansion import (
+    Terms,
+    is_single,
+    owners,
+    products,
+    take,
+    with_constant,
+)
 
 COUPLING = 1  # the position among the terms that stands for the coupling during a fit
 
@@ -19,6 +27,7 @@ class Product(NamedTuple):
     """The derivatives of the product part, at given main effects and coupling."""
 
     coupling: Float[Array, ""]
+    value: Float[Array, "blocks n"]  # of the main effects and their product together
     by_effect: Float[Array, "d n"]  # the product of the other inputs' factors
     log_slopes: Float[Array, "d n"]  # of each input's own factor
     by_coupling: Float[Array, "blocks n"]
@@ -33,7 +42,7 @@ def linearise(effects: Float[Array, "layers d n"], coupling: Float[Array, ""]) -
         return (value * factor + effect, slope * factor + effect * value), None
 
     zero = jnp.zeros_like(effects[0, 0])
-    by_coupling = jax.lax.scan(step, (zero, zero), effects[0])[0][1][None]
+    value, by_coupling = (a[None] for a in jax.lax.scan(step, (zero, zero), effects[0])[0])
     factors = 1 + coupling * effects[0]
     factors = jnp.where(factors == 0, jnp.finfo(factors.dtype).eps, factors)
     others = jnp.prod(factors, axis=0, keepdims=True) / factors
@@ -41,27 +50,32 @@ def linearise(effects: Float[Array, "layers d n"], coupling: Float[Array, ""]) -
         ratios = effects[0] / factors
         slopes = effects[1] * others * (ratios.sum(axis=0, keepdims=True) - ratios)
         by_coupling = jnp.concatenate([by_coupling, slopes])
-    return Product(coupling, others, coupling * effects[-1] / factors, by_coupling)
+        value = jnp.concatenate([value, effects[1] * others])
+    return Product(coupling, value, others, coupling * effects[-1] / factors, by_coupling)
 
 
 def slot_slopes(table: Float[Array, "2 d degree n"], terms: Terms) -> list[Float[Array, "terms n"]]:
     """Each term's slope along the input of each of its slots."""
     values, slopes = with_constant(table[0]), with_constant(table[1], 0)
-    found = []
-    for k, slot in enumerate(terms.T):
-        found.append(take(slopes, slot) * products(values, terms.at[:, k].set(0)))
-    return found
+    factors = [take(values, slot) for slot in terms.T]
+    return [
+        math.prod([*factors[:k], *factors[k + 1 :]], start=take(slopes, slot))
+        for k, slot in enumerate(terms.T)
+    ]
 
 
 def design(
-    table: Float[Array, "layers d degree n"], terms: Terms, product: Product
+    table: Float[Array, "layers d degree n"],
+    terms: Terms,
+    product: Product,
+    searching: bool = False,
 ) -> Float[Array, "terms blocks n"]:
     """The derivative of every row with respect to every coefficient."""
     _, d, degree, _ = table.shape
-    owner = (terms - 1) // degree
+    owner = owners(terms, degree)
     single = is_single(terms)[:, None]
-    others = jnp.where(single, take(product.by_effect, jnp.maximum(owner[:, 0], 0)), 1)
-    columns = (products(with_constant(table[0]), terms) * others)[:, None]
+    others = jnp.where(single, take(product.by_effect, owner[:, 0]), 1)
+    columns = (products(with_constant(table[0]), terms, searching) * others)[:, None]
     if len(table) > 1:
         along = (owner[:, :, None] == jnp.arange(d)[None, None])[..., None]
         slopes = jnp.where(single[:, None] & ~along[:, 0], columns * product.log_slopes[None], 0)
@@ -75,21 +89,6 @@ def design(
 def target(y: Float[Array, "q blocks n"], product: Product) -> Float[Array, "q blocks n"]:
     """What the design times the coefficients should equal (by Euler's identity)."""
     return y + 2 * product.coupling * product.by_coupling[None]
-
-
-def balance(
-    residual: Float[Array, "q blocks n"], used: Float[Array, " n"]
-) -> tuple[Float[Array, " blocks"], Float[Array, ""]]:
-    """Weights that give each block a like error, and the number of rows that they amount to.
-
-    Rough or wrong gradients thus count for little, and so do noisy values beside exact gradients.
-    """
-    errors = jnp.sum(residual**2 * used[None, None], axis=(0, 2)) / used.sum() + resolution()
-    if len(errors) == 1:
-        return jnp.ones_like(errors), used.sum()
-    padded = errors.at[1:].add(0.1 * jnp.mean(errors[1:]))
-    weights = jnp.clip(errors[0] / padded, 1e-8, 1e3)
-    return jnp.sqrt(weights), used.sum() * jnp.sum(errors / padded)
 
 
 def resolution() -> float:

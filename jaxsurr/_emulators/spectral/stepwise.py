@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._emulators.spectral import knobs as KN
@@ -24,49 +23,33 @@ class _Sweeps(NamedTuple):
     pivots: Float[Array, " steps"]
 
 
-def masked_cholesky(gram: Float[Array, "k k"], active: Bool[Array, " k"]) -> Float[Array, "k k"]:
-    """The factor of the active part of a Gram matrix of unit diagonal; the identity elsewhere."""
-    ridge = 100 * jnp.finfo(gram.dtype).eps
-    kept = jnp.where(active[:, None] & active[None], gram, 0)
-    diagonal = jnp.diag(jnp.where(active, ridge, 1).astype(gram.dtype))
-    return jax.lax.linalg.cholesky(kept + diagonal, symmetrize_input=False)
-
-
 def stepwise(
     columns: Float[Array, "c rows"],
     y: Float[Array, "q rows"],
-    start: Bool[Array, " k"],
+    start: Bool[Array, " c"],
+    guess: Float[Array, "c q"],
     prices: Float[Array, " c"],
-    runs: Float[Array, ""],
+    expected: Float[Array, " c"],
     rows: Float[Array, ""],
+    most: int,
 ) -> tuple[Bool[Array, " c"], Float[Array, "c q"], Float[Array, " c"]]:
-    """Choose at most `k` columns, from `start` on the first `k`. Column 0 stays.
+    """Choose fewer than `most` columns, beginning with those of `start`. Column 0 stays.
 
-    A column must lower `freedom * log(squared error)` by more than its price, and by more still
-    if the runs barely tell it from the others. Returns the choice, the coefficients, and each
-    column's worth: the squared error that it saves.
+    A column must lower `freedom * log(squared error)` by more than its price. It costs more if its
+    squared distance from the others is short of `expected`, for then the runs barely see it. The
+    sweeps work on the residual of `guess`, which keeps their digits when the fit is nearly exact.
+
+    Returns the choice, the coefficients, and the squared error that each chosen column saves.
     """
-    size, most = len(columns), len(start)
-    gram = columns @ columns.T
-    squares = jnp.diag(gram) + jnp.finfo(gram.dtype).tiny ** 0.5
+    size, eps = len(columns), jnp.finfo(columns.dtype).eps
+    residual = y - guess.T @ columns
+    stacked = jnp.concatenate([columns, residual])
+    gram = stacked @ stacked.T
+    squares = jnp.diag(gram)
+    initial, squares = squares[size:].sum(), squares[:size] + jnp.finfo(gram.dtype).tiny ** 0.5
     norms = jnp.sqrt(squares)
-    gram = gram / norms[:, None] / norms[None]
-
-    # Sweep the starting columns all at once.
-    active = jnp.pad(start, (0, size - most))
-    identity = jnp.eye(most, size, dtype=gram.dtype)
-    right = jnp.where(start[:, None], jnp.where(active[None], -identity, gram[:most]), 0)
-    half = solve_triangular(masked_cholesky(gram[:most, :most], start), right, lower=True)
-    rest = jnp.where(active[:, None] | active[None], 0, gram)
-    inverse = jnp.where(start[None], half[:, :most], 0)
-    first = (y @ columns[:most].T / norms[None, :most]) @ inverse.T @ inverse
-    residual = y - (first / norms[None, :most]) @ columns[:most]
-    cross = residual @ columns.T / norms[None]
-    refined = (cross[:, :most] @ inverse.T) @ half
-    cross = jnp.where(active[None], jnp.pad(first, ((0, 0), (0, size - most))), cross) - refined
-    initial = jnp.sum(residual**2)
-    eps = jnp.finfo(gram.dtype).eps
     floor = resolution() * rows + 100 * eps * initial
+    position, forced = jnp.arange(size), start.sum()
 
     def sweep(state: _Sweeps) -> _Sweeps:
         count, _, active, cross, diagonal, error, vectors, pivots = state
@@ -75,42 +58,44 @@ def stepwise(
         distance = jnp.where(active, -1 / diagonal, diagonal)
         change = jnp.sum(cross**2, axis=0) / diagonal
         gain = -freedom * jnp.log((jnp.maximum(error - change, 0) + floor) / (error + floor))
-        doubt = runs * jnp.maximum(1 - chosen / rows, 0.1) / (distance * squares)
-        price = prices + KN.doubt * doubt
+        price = prices + KN.doubt * expected / squares * freedom / rows / distance
         room = (chosen < jnp.minimum(most - 1, 0.75 * rows)) & (distance > 1000 * eps)
-        merit = jnp.where(active, gain + 0.95 * price, jnp.where(room, gain - price, -1))
-        merit = jnp.where(active & (merit > 0), merit + 1e4, merit)  # dropping comes first
-        merit = jnp.where(jnp.isnan(merit) | (jnp.arange(size) == 0), -1, merit)
+        # Dropping comes first. It saves a little less than adding costs, so nothing goes round.
+        drop = gain + 0.95 * price
+        merit = jnp.where(active, drop + 1e4 * (drop > 0), jnp.where(room, gain - price, -1))
+        merit = jnp.where(jnp.isnan(merit) | (position == 0), -1, merit)
+        merit = jnp.where(count < forced, start & ~active, merit)
         best = jnp.argmax(merit)
         going = merit[best] > 0
-        here = (jnp.arange(size) == best) & going
-        pivot, sign = jnp.where(going, diagonal[best], 1), jnp.where(active[best], -1, 1)
-        earlier = jnp.concatenate([half[:, best], vectors[:, best] / pivots])
-        vector = rest[best] - earlier[:most] @ half - earlier[most:] @ vectors
-        vector = jnp.where(going, jnp.where(here, pivot - sign, vector), 0)
+        here = (position == best) & going
+        sign = jnp.where(active[best], -1, 1)
+        pivot = jnp.where(going, sign * jnp.maximum(sign * diagonal[best], 100 * eps), 1)
+        row = gram[best, :size] / (norms * norms[best]) - (vectors[:, best] / pivots) @ vectors
+        vector = jnp.where(going, jnp.where(here, pivot - sign, row), 0)
+        restored = jnp.where(here & (count < forced), norms, 0)[None] * guess.T
         return _Sweeps(
             count + 1,
             going,
             active ^ here,
-            cross - cross[:, best, None] * vector[None] / pivot,
+            cross - cross[:, best, None] * vector[None] / pivot + restored,
             jnp.where(here, -1 / pivot, diagonal - vector**2 / pivot),
-            jnp.maximum(error - jnp.where(going, change[best], 0), 0),
-            vectors.at[count].set(vector),
-            pivots.at[count].set(pivot),
+            jnp.maximum(error - going * jnp.sum(cross[:, best] ** 2) / pivot, 0),
+            jax.lax.dynamic_update_index_in_dim(vectors, vector, count, 0),
+            jax.lax.dynamic_update_index_in_dim(pivots, pivot, count, 0),
         )
 
-    steps = max(16, int(most * KN.steps))
+    steps = most + 16
     state = _Sweeps(
         jnp.array(0),
         jnp.array(True),
-        active,
-        cross,
-        jnp.diag(rest) - jnp.sum(half**2, axis=0),
+        jnp.zeros(size, bool),
+        gram[size:, :size] / norms[None],
+        jnp.ones_like(norms),
         initial,
         jnp.zeros((steps, size), gram.dtype),
         jnp.ones(steps, gram.dtype),
     )
     state = jax.lax.while_loop(lambda s: s.going & (s.count < steps), sweep, state)
     coefficients = jnp.where(state.active[:, None], state.cross.T / norms[:, None], 0)
-    worth = jnp.where(state.active, -jnp.sum(state.cross**2, axis=0) / state.diagonal, 0)
+    worth = jnp.where(state.active, -jnp.sum(state.cross**2, axis=0) / state.diagonal, -1)
     return state.active, coefficients, worth

@@ -16,7 +16,7 @@ VERSION = 1
 _SUMMARY = ("q2", "mean", "variance", "constant", "failed", "failed_point")
 _BASIS = ("family", "recurrence", "knot", "mix")
 _EXPANSION = ("terms", "coefficients", "coupling")
-_TRAINING = ("centre", "scale", "x", "folds", "residuals")
+_TRAINING = ("centre", "scale", "values", "misfit", "folds", "residuals", "effects", "moments")
 
 
 def save(emulator: SpectralEmulator, path: PathLike) -> None:
@@ -42,7 +42,7 @@ def save(emulator: SpectralEmulator, path: PathLike) -> None:
 def _check(arrays: dict[str, np.ndarray], d: int, free: int) -> None:
     """Evaluation does not check its indices, so a file's must be checked here."""
     fits, groups, count, _ = arrays["terms"].shape
-    n, degree, output = len(arrays["x"]), arrays["mix"].shape[-2], arrays["q2"].shape
+    n, degree, output = len(arrays["folds"]), arrays["mix"].shape[-2], arrays["q2"].shape
     outputs, each = int(np.prod(output)), (fits, groups, free)
     shapes = dict.fromkeys(("mean", "variance", "constant"), output) | {
         "failed": (),
@@ -55,7 +55,10 @@ def _check(arrays: dict[str, np.ndarray], d: int, free: int) -> None:
         "coupling": (fits, groups),
         "centre": (outputs,),
         "scale": (outputs,),
-        "x": (n, d),
+        "values": (outputs, n),
+        "misfit": (outputs,),
+        "effects": (groups, free, n),
+        "moments": arrays["coefficients"].shape,
         "folds": (n,),
         "residuals": (outputs, n),
     }
@@ -85,4 +88,4 @@ def restore(stored: Stored) -> SpectralEmulator:
 
     fits = Expansion(Basis(**get(_BASIS)), **get(_EXPANSION))
     training = Training(fits, **get(_TRAINING))
-    return SpectralEmulator(inputs, **get(_SUMMARY), _training=training, runs=len(training.x))
+    return SpectralEmulator(inputs, **get(_SUMMARY), _training=training, runs=len(training.folds))

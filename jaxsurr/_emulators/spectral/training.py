@@ -6,11 +6,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from jaxsurr._checks import is_traced
 from jaxsurr._emulators.spectral import basis
+from jaxsurr._emulators.spectral import knobs as KN
+from jaxsurr._emulators.spectral.basis import Points
 from jaxsurr._emulators.spectral.expansion import Expansion
-from jaxsurr._emulators.spectral.search import Points, Shape, fit_expansion
+from jaxsurr._emulators.spectral.rows import resolution
+from jaxsurr._emulators.spectral.search import Shape
+from jaxsurr._emulators.spectral.solve import fit_expansion
 from jaxsurr._inputs.inputs import Inputs
 
 FOLDS = 5
@@ -24,9 +29,13 @@ class Training(NamedTuple):
     fits: Expansion
     centre: Float[Array, " outputs"]
     scale: Float[Array, " outputs"]  # 0 for a constant output
-    x: Float[Array, "n all"]
-    folds: Int[Array, " n"]  # from 1; 0 for a failed run
-    residuals: Float[Array, "outputs n"]  # each from the fit that did not see its run
+    values: Float[Array, "outputs n"]
+    misfit: Float[Array, " outputs"]  # the mean squared residual of the fit to all the runs
+    # Each run's fold (from 1; 0 if it failed), and what the fit without that fold gives there:
+    folds: Int[Array, " n"]
+    residuals: Float[Array, "outputs n"]
+    effects: Float[Array, "groups d n"]
+    moments: Float[Array, "fits groups terms q"]  # each term times the residual, summed over a fold
 
 
 def _sizes(n: int, d: int, blocks: int) -> tuple[int, int]:
@@ -39,15 +48,15 @@ def _sizes(n: int, d: int, blocks: int) -> tuple[int, int]:
     return degree, int(terms)
 
 
-def _assign_folds(u: Float[Array, "d n"], good: Bool[Array, " n"]) -> Int[Array, " n"]:
-    """Deal the runs out in a fixed shuffle. Repeats of a point stay together."""
-    d, n = u.shape
-    random = np.random.RandomState(0)
-    dealt = jnp.asarray(1 + random.permutation(n) % FOLDS, jnp.int32)
-    code = jnp.sum(u * jnp.asarray(random.uniform(1, 2, (d, 1)), float), axis=0)
-    order = jnp.argsort(code)
-    first = order[jnp.searchsorted(code[order], code)]
-    return jnp.where(good, dealt[first], 0)
+def assign_folds(x: Array | np.ndarray) -> Int[np.ndarray, " n"]:
+    """Deal the runs out in a fixed shuffle. Repeats of a point, where known, stay together."""
+    point = np.arange(len(x))
+    if not is_traced(x):
+        _, first, inverse = np.unique(np.asarray(x), True, True, axis=0)
+        point = np.argsort(np.argsort(first))[inverse.ravel()]
+    return (1 + np.random.RandomState(0).permutation(point.max() + 1) % FOLDS).astype(np.int32)[
+        point
+    ]
 
 
 def _standardise(
@@ -81,11 +90,9 @@ def _prepare(inputs: Inputs, x: Array, degree: int, stretch: Array | None) -> Po
     else:
         values, slopes, recurrences = jax.jvp(tabulate, (x,), (stretch,), has_aux=True)
         t, polynomials = map(jnp.stack, zip(values, slopes, strict=True))
-    edge = np.clip(5 / n, 0.02, 0.25)
-    ends = basis.standardise(
-        inputs, inputs.quantile(np.outer([edge, 1 - edge], np.ones(inputs.dim)))
-    )
-    return Points(inputs, recurrences, t, polynomials, ends)
+    t, polynomials = t.transpose(2, 1, 0, 3), polynomials.transpose(2, 1, 3, 0, 4)
+    order = jnp.argsort(t[:, 0, 0], axis=1, dtype=jnp.int32)
+    return Points(inputs, recurrences, t, polynomials, order)
 
 
 def train(
@@ -93,11 +100,12 @@ def train(
     x: Float[Array, "n all"],
     y: Float[Array, "n outputs"],
     gradients: Float[Array, "n outputs all"] | None,
-    good: Bool[Array, " n"],
+    folds: Int[Array, " n"],
     order: int,
 ) -> Training:
-    """Fit the `good` runs. The whole choice of bases and terms is made again for each fold."""
+    """Fit the runs that have a fold. The whole choice of bases and terms is made again for each fold."""
     (n, outputs), d = y.shape, len(inputs._free)
+    good = folds > 0
     x = jnp.where(good[:, None], x, inputs._mean[None])
     y = jnp.where(good[None], y.T, 0)
     # The results are the same for any centre and scale, so these need no derivative.
@@ -115,14 +123,21 @@ def train(
     degree, terms = _sizes(n, d, rows.shape[2])
     points = _prepare(inputs, x, degree, stretch)
     shape = Shape(terms, min(order, MAX_SLOTS), groups == outputs and 1 < d == order)
-    folds = _assign_folds(jax.lax.stop_gradient(points.variables[0, 1]), good)
 
-    def one(job: Int[Array, " 2"]) -> tuple[Expansion, Array]:
-        held_out = good & (folds == job[0])
-        fit, residuals = fit_expansion(points, rows[job[1]], (good ^ held_out).astype(float), shape)
-        return fit, jnp.where(held_out[None], residuals, 0)
+    def one(job: Int[Array, " 2"]) -> tuple[Expansion, Array, Array, Array]:
+        held_out, y = good & (folds == job[0]), rows[job[1]]
+        # A fold only has to show that the error is negligible.
+        tolerance = jnp.maximum(jnp.where(job[0] > 0, KN.foldtol, 1e-16), 100 * resolution())
+        fit = fit_expansion(points, y, (good ^ held_out).astype(float), shape, tolerance)
+        columns, effects = fit.pieces(points.tabulate(fit.basis)[0])
+        residuals = jnp.where(
+            jnp.where(job[0] > 0, held_out, good)[None], y[:, 0] - fit.combine(columns, effects), 0
+        )
+        return fit, residuals, jnp.where(held_out[None], effects, 0), columns @ residuals.T
 
     jobs = np.indices((1 + FOLDS, groups), np.int32).reshape(2, -1).T
-    found = jax.lax.map(one, jobs)
-    fits, residuals = jax.tree.map(lambda a: a.reshape(1 + FOLDS, groups, *a.shape[1:]), found)
-    return Training(fits, centre, scale, x, folds, residuals.sum(axis=0).reshape(outputs, n))
+    found = jax.tree.map(lambda a: a.reshape(-1, groups, *a.shape[1:]), jax.lax.map(one, jobs))
+    fits, residuals, effects, moments = found
+    misfit = jnp.sum(residuals[0] ** 2, axis=-1).ravel() / good.sum()
+    values, residuals = rows[:, :, 0].reshape(outputs, n), residuals[1:].sum(0).reshape(outputs, n)
+    return Training(fits, centre, scale, values, misfit, folds, residuals, effects.sum(0), moments)
