@@ -27,12 +27,6 @@ from jaxsurr._inputs.inputs import Inputs
 _PILOT_POINTS, _PILOT_STEP = 12, 0.03
 
 
-def slice_edges(inputs: Inputs, n: int) -> Float[Array, "d n-1"]:
-    """The inner edges of each input's `n` equally likely slices."""
-    levels = jnp.arange(1, n, dtype=float)[:, None] / n
-    return inputs.quantile(jnp.broadcast_to(levels, (n - 1, inputs.dim))).T
-
-
 def _directions(layout: Directional, key: PRNGKeyArray, n: int) -> Float[Array, "count d n"]:
     kind, half = layout.perturbation, layout.count // 2
     counts = (half, layout.count - half) if layout.halves else (layout.count,)

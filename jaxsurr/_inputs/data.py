@@ -48,6 +48,13 @@ def _by_name(frame: Any, inputs: Inputs, what: str, fixed: np.ndarray) -> np.nda
     return table
 
 
+def as_points(inputs: Inputs, x: Any) -> Any:
+    """`x` as an array of floats; a data frame's columns are matched to the inputs by name."""
+    if _is_frame(x):
+        return _by_name(x, inputs, "x", np.array([law._support()[0] for law in inputs.marginals]))
+    return _numbers(x, "x")
+
+
 def _aligned(data: Any, x: Any, what: str) -> Any:
     """Put labelled rows in the order of the rows of `x`."""
     if not (hasattr(data, "iloc") and hasattr(x, "iloc")) or data.index.equals(x.index):
@@ -111,11 +118,9 @@ def given_data(inputs: Inputs, x: Any, y: Any, gradients: Any = None) -> tuple[A
     """
     d = inputs.dim
     y, gradients = _aligned(y, x, "y"), _aligned(gradients, x, "gradients")
-    if _is_frame(x):
-        x = _by_name(x, inputs, "x", np.array([law._support()[0] for law in inputs.marginals]))
     if _is_frame(gradients):
         gradients = _by_name(gradients, inputs, "gradients", np.zeros(d))
-    x, y = _numbers(x, "x"), _numbers(y, "y")
+    x, y = as_points(inputs, x), _numbers(y, "y")
     if d == 1 and x.ndim == 1:
         x = x[:, None]
     if x.ndim != 2 or x.shape[1] != d or not len(x):

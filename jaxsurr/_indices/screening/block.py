@@ -16,7 +16,8 @@ from jaxsurr._derivatives.field import (
     Sites,
     subset_products,
 )
-from jaxsurr._derivatives.sampling import count_failures, slice_edges
+from jaxsurr._derivatives.integral import slice_edges
+from jaxsurr._derivatives.sampling import count_failures
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks
 from jaxsurr._indices.screening import pairs
 from jaxsurr._indices.screening.plugin import main_effects, plug_in

@@ -6,10 +6,10 @@ cumulative sum, and its variance is the paper's sum over pairs of points, at a c
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsurr._derivatives.integral import integrate
 from jaxsurr._designs.net import running_sum, to_point_order, to_rank_order
 from jaxsurr._indices.screening.sums import Sample, Sums, Tally, coin_flips
 from jaxsurr._inputs.inputs import Inputs
@@ -55,19 +55,12 @@ def main_effects(sample: Sample, edges: Float[Array, "d n-1"]) -> Effects:
     """Integrate the gradient, given the edges between the points' slices."""
     d, n = sample.x.shape
     gradient = sample.derivatives[:d]
-    slopes = to_rank_order(gradient, sample.rank)
-    if sample.mass is not None:  # a failed point's slice takes the slope of the one before it
-        works = to_rank_order(jnp.broadcast_to(sample.mass > 0, (d, n)), sample.rank)
-        last = jax.lax.cummax(jnp.where(works, jnp.arange(n, dtype=jnp.int32)[None], 0), axis=1)
-        slopes = to_point_order(slopes, last)
-    # The outer slices get no width: the effect is anchored at their inner edges.
-    padded = jnp.pad(edges, ((0, 0), (1, 1)), mode="edge")
-    widths, tops, middle = jnp.diff(padded, axis=1), padded[:, 1:], edges[:, (n - 1) // 2, None]
-    intercepts = running_sum(slopes * widths) - slopes * (tops - middle)
-    values = to_point_order(intercepts, sample.rank) + gradient * (sample.x - middle)
+    lines = integrate(gradient, sample.rank, edges, sample.mass)
+    slopes, widths = lines.slopes, lines.widths
+    values = to_point_order(lines.intercepts, sample.rank) + gradient * (sample.x - lines.middle)
     u = (jnp.arange(n, dtype=float)[None] + 0.5) / n
     noise = (u * (1 - u) * (widths * slopes) * (widths * (slopes - _neighbours(slopes)))).sum(1)
-    return Effects(sample.centre(values), slopes, widths, tops, noise)
+    return Effects(sample.centre(values), slopes, widths, lines.tops, noise)
 
 
 def _u_statistic(sample: Sample, inputs: Inputs) -> Float[Array, " d"]:

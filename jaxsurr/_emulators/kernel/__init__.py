@@ -1,0 +1,1 @@
+"""The paper's emulator: the truncated Db-ANOVA sum over estimated cross-partials."""

@@ -1,0 +1,157 @@
+"""Building a kernel emulator from a model."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsurr._checks import check_choice, check_key, check_order, check_runs, is_traced
+from jaxsurr._derivatives.field import Layout, Sites
+from jaxsurr._derivatives.layouts import choose_layout
+from jaxsurr._derivatives.sampling import (
+    as_rows,
+    count_failures,
+    measure,
+    pilot_runs,
+    place,
+    precision,
+    steps_for_model,
+)
+from jaxsurr._designs.scheme import Scheme, as_scheme
+from jaxsurr._designs.sobol import draw_scramble
+from jaxsurr._emulators.kernel.emulator import KernelEmulator
+from jaxsurr._emulators.kernel.expansion import expand, predict
+from jaxsurr._evaluation.chunks import check_mesh
+from jaxsurr._evaluation.failures import check_policy, settle
+from jaxsurr._evaluation.route import Model, in_float64, output_type, run
+from jaxsurr._inputs.inputs import Inputs, as_inputs
+
+MIN_POINTS = 10
+MAX_NUMBERS = 2**24  # cross-partials held, over all points and outputs
+_CHECKED_POINTS = 1024
+
+
+def _check_sampling(inputs: Inputs, sampling: Any) -> Inputs:
+    """The distribution G, with the inputs' names. It must not leave their support."""
+    sampling = as_inputs(sampling)
+    if sampling.dim != inputs.dim:
+        raise ValueError(f"sampling has {sampling.dim} inputs, and the model {inputs.dim}.")
+    laws = sampling.marginals
+    if set(sampling.names) == set(inputs.names):
+        laws = [laws[sampling.names.index(name)] for name in inputs.names]
+    sampling = Inputs(laws, names=inputs.names)
+    for j in set(sampling._free) ^ set(inputs._free):
+        raise ValueError(
+            f"Input {inputs.names[j]!r} must vary in sampling if and only if in inputs."
+        )
+    if not is_traced((inputs, sampling)):
+        for name, outer, inner in zip(inputs.names, inputs.marginals, laws, strict=True):
+            (low, high), (start, end) = outer._support(), inner._support()
+            if start < low or end > high:
+                raise ValueError(
+                    f"Input {name!r}: the sampling distribution reaches [{start}, {end}], outside "
+                    f"[{low}, {high}], where the model is never run."
+                )
+    return sampling
+
+
+@eqx.filter_jit
+def _reduce(
+    inputs: Inputs,
+    sampling: Inputs | None,
+    layout: Layout,
+    sites: Sites,
+    values: Float[Array, "*output rows n"],
+    runs: int,
+    eps: float,
+) -> KernelEmulator:
+    shape, values = values.shape[:-2], values.reshape(-1, *values.shape[-2:]).astype(float)
+    failed, failed_point, works = count_failures(inputs, [layout], [sites], [values])
+    y, derivatives, _ = jax.vmap(lambda rows: layout.reduce(rows, sites))(values)
+    y, derivatives = jnp.where(works[None], y, 0), jnp.where(works[None, None], derivatives, 0)
+    mass = works / works.mean(dtype=y.dtype)
+    varying = (inputs if sampling is None else sampling)._varying()
+    expansion = expand(varying, sites.x, sites.rank, mass, y, derivatives)
+
+    start = y[:, jnp.argmax(works), None]
+    mean = start + ((y - start) * mass[None]).mean(1, keepdims=True)
+    centred = jnp.where(works[None], y - mean, 0)
+    variance = (centred**2 * mass[None]).mean(1)
+    constant = jnp.abs(centred).max(1) <= 16 * eps * jnp.abs(mean[:, 0])
+    some = slice(_CHECKED_POINTS)
+    errors = centred[:, some] - predict(expansion, varying, layout.order, sites.x[:, some])
+    missed = (errors**2 * mass[None, some]).sum(1) / mass[some].sum()
+    q2 = jnp.where(constant, jnp.nan, 1 - missed / jnp.where(constant, 1, variance))
+    summary = (a.reshape(shape) for a in (q2, mean, variance, constant))
+    return KernelEmulator(
+        inputs, *summary, failed, failed_point, sampling, expansion, order=layout.order, runs=runs
+    )
+
+
+def _build(
+    f: Model,
+    inputs: Inputs,
+    sampling: Inputs | None,
+    key: PRNGKeyArray,
+    layout: Layout,
+    n: int,
+    scheme: Scheme,
+    drop: bool,
+    mesh: Mesh | None,
+) -> tuple[KernelEmulator, Sites, Array]:
+    numbers = (
+        n * max(layout.runs, layout.subset_count) * math.prod(output_type(f, inputs.dim).shape)
+    )
+    if not 0 < numbers <= MAX_NUMBERS:
+        raise ValueError(
+            f"This kernel emulator would hold {numbers:,} numbers, and the limit is "
+            f"{MAX_NUMBERS:,}: use fewer runs or outputs, or a lower order."
+        )
+    source = inputs if sampling is None else sampling
+    steps = steps_for_model(f, source, scheme, layout.order, 0.0, key, drop)
+    scramble, directions = draw_scramble(key, layout.d), jax.random.fold_in(key, 2)
+    (sites,) = place([layout], source._varying(), scramble, directions, n, steps)
+    values = measure(f, inputs, layout, sites, drop, mesh)
+    runs, eps = n * layout.runs + pilot_runs(scheme), precision(f, inputs.dim)
+    return _reduce(inputs, sampling, layout, sites, values, runs, eps), sites, values
+
+
+def emulate_kernel(
+    f: Model,
+    inputs: Inputs,
+    *,
+    key: PRNGKeyArray,
+    runs: int,
+    order: int | None,
+    derivatives: str | None,
+    sampling: Inputs | None,
+    scheme: Scheme | None,
+    directions: int | None,
+    on_failure: str,
+    mesh: Mesh | None,
+) -> KernelEmulator:
+    """`jaxsurr.emulate` with `method="kernel"`."""
+    inputs, key, scheme = as_inputs(inputs), check_key(key), as_scheme(scheme)
+    drop, d = check_policy(on_failure), inputs._varying().dim
+    check_choice("derivatives", derivatives, (None, "estimate", "autodiff"))
+    check_mesh(mesh)
+    order = min(d, check_order(1 if order is None else order, inputs.dim))
+    sampling = None if sampling is None else _check_sampling(inputs, sampling)
+    layout = choose_layout(scheme, d, order, directions, derivatives == "autodiff")
+    what = f"a kernel emulator of order {order} in {d} inputs"
+    runs = check_runs(runs, MIN_POINTS * layout.runs + pilot_runs(scheme), what)
+    n = (runs - pilot_runs(scheme)) // layout.runs
+    emulator, sites, values = run(_build, f, inputs, sampling, key, layout, n, scheme, drop, mesh)
+
+    def finished() -> tuple[Any, Any]:
+        arguments = inputs, layout, sites, values
+        return (
+            in_float64(as_rows, *arguments) if sites.x.dtype == np.float64 else as_rows(*arguments)
+        )
+
+    return settle(emulator, on_failure, finished)

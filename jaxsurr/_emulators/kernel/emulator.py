@@ -1,0 +1,156 @@
+"""The kernel emulator as users see it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxsurr._checks import check_choice, check_subset, is_traced, list_subsets
+from jaxsurr._emulators.base import POOR_Q2, Emulator
+from jaxsurr._emulators.kernel.expansion import Expansion, predict
+from jaxsurr._emulators.spectral.api import from_data
+from jaxsurr._evaluation.failures import failure_warnings
+from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._storage import PathLike
+
+# Whether the component of the inputs v belongs to a functional of the inputs u.
+_FUNCTIONALS: dict[str, Callable[[set[int], set[int]], bool]] = {
+    "interaction": lambda u, v: u == v,
+    "first_order": lambda u, v: v <= u,
+    "total": lambda u, v: bool(u & v),
+    "total_interaction": lambda u, v: u <= v,
+}
+_REFITTED_POINTS = 500
+
+
+class KernelEmulator(Emulator):
+    """The paper's emulator, from `emulate(method="kernel")`.
+
+    Call it on a point `(d,)` or on points `(n, d)`. It is a pytree, so `jit`, `vmap` and `grad`
+    accept it. At order 1 a prediction is a table look-up; above, a pass over the training points.
+
+    Attributes:
+        inputs: The inputs that it was built for.
+        order: The most inputs in one of its components.
+        q2: The share of each output's variance that it predicts at the training points, whose
+            values it does not use, but for their mean.
+        mean: The mean of the output under the sampling distribution.
+        variance: The variance of the output under the sampling distribution.
+        constant: Whether each output is constant up to rounding. Its `q2` is then NaN.
+        runs: The number of model runs, failed ones included.
+        failed: How many of them gave NaN or infinity.
+        failed_point: One of those, or NaN.
+    """
+
+    inputs: Inputs
+    q2: Float[Array, "*output"]
+    mean: Float[Array, "*output"]
+    variance: Float[Array, "*output"]
+    constant: Bool[Array, "*output"]
+    failed: Int[Array, ""]
+    failed_point: Float[Array, " d"]
+    _sampling: Inputs | None
+    _expansion: Expansion
+    order: int = eqx.field(static=True)
+    runs: int = eqx.field(static=True)
+
+    def __call__(self, x: ArrayLike) -> Float[Array, "..."]:
+        """Predict at a point `(d,)` or at points `(n, d)`."""
+        return self._compute(_predict, self._points(x), self.order, None)
+
+    def component(
+        self, subset: Sequence[int], kind: str = "interaction"
+    ) -> Callable[[ArrayLike], Array]:
+        """One of the paper's sensitivity functionals, as a function of full points.
+
+        The mean and the `"interaction"` components of all subsets add up to the emulator. Each has
+        mean 0 under the sampling distribution.
+
+        Args:
+            subset: Inputs, by 0-based position.
+            kind: `"interaction"` is the ANOVA component of the subset itself. The others add up
+                the components of all sets that lie within it (`"first_order"`), that meet it
+                (`"total"`), or that hold it (`"total_interaction"`), up to the emulator's order.
+        """
+        check_choice("kind", kind, tuple(_FUNCTIONALS))
+        wanted, free = set(check_subset(subset, self.inputs.dim)), self.inputs._free
+        if kind in ("interaction", "total_interaction") and len(wanted & set(free)) > self.order:
+            raise ValueError(
+                f"This emulator of order {self.order} has no component in {len(wanted)} inputs: "
+                f"build it with order={len(wanted)}."
+            )
+        subsets = list_subsets(len(free), self.order)
+        chosen = np.array([_FUNCTIONALS[kind](wanted, {free[j] for j in v}) for v in subsets])
+        order = len(subsets[np.flatnonzero(chosen)[-1]]) if chosen.any() else 1
+        return eqx.Partial(_component, self, order, chosen)
+
+    def indices(self) -> Any:
+        """The model's Sobol' indices, as from `sobol`, with no further runs.
+
+        They come from a spectral fit to the values and gradients at up to 500 training points, so
+        they are not cut off at this emulator's order, and their `runs` counts those points.
+        """
+        if self._sampling is not None:
+            raise ValueError(
+                "The runs came from another distribution than the inputs'. For the indices of the "
+                "emulator itself, call js.sobol(emulator, emulator.inputs, key=..., runs=...)."
+            )
+        data = self._compute(_training_data)
+        return from_data(self.inputs, *data, None, self.q2.dtype == np.float64).indices()
+
+    def save(self, path: PathLike) -> None:
+        """Store the emulator with its inputs, for `jaxsurr.load`."""
+        from jaxsurr._emulators.kernel.store import save
+
+        save(self, path)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to distrust the emulator, as sentences."""
+        found = list(failure_warnings(self))
+        constant, q2 = np.asarray(self.constant), np.asarray(self.q2)
+        if constant.any():
+            found.append(
+                f"{constant.sum()} of {constant.size} outputs are constant, up to rounding."
+            )
+        if np.any(poor := ~constant & ~(q2 >= POOR_Q2)):
+            found.append(
+                f"The fit is poor: q2 = {q2[poor].min():.2f}. The model has jumps, noise or "
+                f"interactions of over {self.order} inputs, or needs more runs. The default method "
+                "of js.emulate copes better with each."
+            )
+        return tuple(found)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.q2):
+            return eqx.tree_pformat(self)
+        q2 = np.asarray(self.q2)[~np.asarray(self.constant)]
+        fit = f", q2 {'from ' * (q2.size > 1)}{q2.min():.4g}" if q2.size else ""
+        title = f"Kernel emulator of order {self.order} from {self.runs:,} runs{fit}"
+        return "\n".join([title, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def _predict(emulator: KernelEmulator, x: Array, order: int, chosen: Array | None) -> Array:
+    inputs = emulator.inputs
+    sampling = (inputs if emulator._sampling is None else emulator._sampling)._varying()
+    points = x.astype(float).reshape(-1, inputs.dim)
+    points = points if sampling.dim == inputs.dim else points[:, np.array(inputs._free)]
+    values = predict(emulator._expansion, sampling, order, points.T, chosen)
+    values = values + emulator.mean.reshape(-1, 1) if chosen is None else values
+    return values.T.reshape(x.shape[:-1] + emulator.mean.shape)
+
+
+def _component(emulator: KernelEmulator, order: int, chosen: ArrayLike, x: ArrayLike) -> Array:
+    return emulator._compute(_predict, emulator._points(x), order, chosen)
+
+
+def _training_data(emulator: KernelEmulator) -> tuple[Array, Array, Array]:
+    inputs, shape = emulator.inputs, emulator.mean.shape
+    kept = jax.tree.map(lambda a: a[..., :_REFITTED_POINTS], emulator._expansion)
+    y = jnp.where(kept.mass[None] > 0, kept.y, jnp.nan).T.reshape(-1, *shape)
+    gradients = inputs._spread(jnp.moveaxis(kept.derivatives[:, : len(kept.x)], -1, 0))
+    return inputs._complete(kept.x.T), y, gradients.reshape(*y.shape, inputs.dim)
