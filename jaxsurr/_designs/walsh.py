@@ -86,12 +86,15 @@ def entries(rows: ArrayLike, columns: ArrayLike) -> Array:
     return 1 - 2 * odd.astype(float)
 
 
+def signs_from(words: UInt32[Array, " n"], shape: tuple[int, ...]) -> Array:
+    """One sign from each bit of the words."""
+    bits = (words[:, None] >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
+    return 1 - 2 * bits.ravel()[: math.prod(shape)].reshape(shape).astype(float)
+
+
 def random_signs(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Independent signs, from one random bit each."""
-    size = math.prod(shape)
-    words = jax.random.bits(key, (-(-size // 32), 1), jnp.uint32)
-    bits = (words >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
-    return 1 - 2 * bits.ravel()[:size].reshape(shape).astype(float)
+    return signs_from(jax.random.bits(key, (-(-math.prod(shape) // 32),), jnp.uint32), shape)
 
 
 def shuffle(rows: UInt32[Array, "..."], bits: int, salt: UInt32[Array, " 4"]) -> Array:

@@ -1,0 +1,142 @@
+"""From a user's arguments to a finished estimate, with the policy for failed runs applied."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, PyTree
+
+from jaxsurr._checks import check_key, check_runs, is_traced, list_subsets
+from jaxsurr._derivatives.budget import MAX_NUMBERS, Request
+from jaxsurr._derivatives.engine import Problem, Record, collect, conclude
+from jaxsurr._derivatives.estimate import Estimate
+from jaxsurr._derivatives.point import Unravel, per_input, read_bounds
+from jaxsurr._designs.scheme import Scheme, as_scheme
+from jaxsurr._evaluation.chunks import check_mesh
+from jaxsurr._evaluation.failures import check_policy, settle
+from jaxsurr._evaluation.host import HostModel
+from jaxsurr._evaluation.route import Model, in_float64, is_eager, run
+
+# The points of a failed call are rebuilt for its error only up to this many numbers.
+_MOST_KEPT = MAX_NUMBERS // 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keyword arguments that all the entry points share."""
+
+    runs: int | None
+    scheme: Scheme | None
+    bounds: Any
+    on_failure: str
+    mesh: Mesh | None
+
+    def __post_init__(self) -> None:
+        as_scheme(self.scheme)
+        check_policy(self.on_failure)
+        check_mesh(self.mesh)
+        if self.runs is not None:
+            object.__setattr__(self, "runs", check_runs(self.runs, -(2**63), "a derivative"))
+
+
+def pose(
+    task: str,
+    order: int,
+    point: tuple[Any, Unravel],
+    args: Any,
+    key: Any,
+    options: Options,
+    subset: tuple[int, ...] | None = None,
+) -> tuple[Problem, Request]:
+    """Check the arguments, and part them into numbers and shape."""
+    (row, unravel), scheme = point, as_scheme(options.scheme)
+    if not isinstance(args, tuple):
+        raise TypeError(f"args must be a tuple, such as args=(data,), not {type(args).__name__}.")
+    step, scale = (
+        None if given is None else per_input(name, given, unravel)
+        for name, given in (("step", scheme.step), ("scale", scheme.scale))
+    )
+    bounds = read_bounds(options.bounds, row, unravel)
+    problem = Problem(
+        row, unravel, args, check_key(key), bounds, step, scale, scheme._level, None, subset
+    )
+    request = Request(
+        task=task,
+        d=unravel.size if subset is None else len(subset),
+        order=order,
+        runs=options.runs,
+        stencil=scheme.stencil,
+        kind=scheme.perturbation,
+        has_step=step is not None,
+        has_scale=scale is not None,
+        noise="auto" if scheme._measured else None if scheme._level is None else "given",
+        bounded=bounds is not None,
+    )
+    return problem, request
+
+
+def _symmetric(flat: Array, d: int) -> Array:
+    """A matrix from its diagonal, followed by the pairs."""
+    place = np.diag(np.arange(d))
+    rows, columns = np.triu_indices(d, 1)
+    place[rows, columns] = place[columns, rows] = d + np.arange(len(rows))
+    return flat[..., place]
+
+
+def _arrange(flat: Array, task: str, unravel: Unravel) -> PyTree:
+    """Give the last axis the structure of `x`, as `jax.jacobian` and `jax.hessian` do."""
+    if task == "gradient":
+        return unravel.split(flat, cast=True)
+    if task != "hessian":
+        return flat[..., 0] if task == "one" else flat
+    out = flat.ndim - 1
+
+    def inner(rows: Array) -> PyTree:
+        return unravel.split(jnp.moveaxis(rows, out, -1), cast=True)
+
+    return jax.tree.map(inner, unravel.split(_symmetric(flat, unravel.size)))
+
+
+@eqx.filter_jit
+def _finish(record: Record, unravel: Unravel, drop: bool, locate: bool) -> Estimate:
+    flat, task = conclude(record, drop, locate), record.layout.request.task
+    value, error = (_arrange(part, task, unravel) for part in (flat.value, flat.error))
+    return dataclasses.replace(flat, value=value, error=error)
+
+
+def _core(
+    model: Model, problem: Problem, request: Request, drop: bool, locate: bool, mesh: Mesh | None
+) -> tuple[Estimate, Record]:
+    record = collect(model, problem, request, drop, mesh)
+    estimate = _finish(record, problem.unravel, drop, locate)
+    if request.for_optimiser:  # so that the work on the error is never compiled
+        estimate = dataclasses.replace(estimate, error=None, constant=None, noise=None)
+    return estimate, record
+
+
+def solve(
+    f: Model, problem: Problem, request: Request, options: Options
+) -> tuple[Estimate, Record]:
+    """Run the model and reduce its values."""
+    subsets = list_subsets(request.d, request.order) if request.task == "all" else None
+    drop, eager = check_policy(options.on_failure), is_eager(f, problem)
+    estimate, record = run(_core, f, problem, request, drop, drop or not eager, options.mesh)
+
+    def later(function: Any, *args: Any) -> Any:
+        return in_float64(function, *args) if isinstance(f, HostModel) else function(*args)
+
+    if eager and not drop and np.asarray(estimate.failed):
+        # Mending and locating failed runs is compiled only once there are some.
+        estimate = later(_finish, record, problem.unravel, True, True)
+    if subsets is not None:
+        estimate = dataclasses.replace(estimate, subsets=subsets)
+    fits = estimate.runs * problem.unravel.size <= _MOST_KEPT or isinstance(f, HostModel)
+    if request.for_optimiser and not is_traced(estimate):
+        estimate = dataclasses.replace(estimate, error=None, constant=False, step=np.ones(1))
+    return settle(
+        estimate, options.on_failure, (lambda: later(record.table)) if fits else None
+    ), record

@@ -1,0 +1,165 @@
+"""Tables of weights for the nodes of a line, with a one-sided twin for use near a bound."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsurr._designs.stencils import Stencil, accuracy
+from jaxsurr._designs.weights import Numbers, least_squares, moment, solve
+
+MAX_PAIRS = 8
+_SHORT_NODES = (Fraction(1, 16), Fraction(1, 4))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Side:
+    """Nodes, and for each order the weights of every candidate estimate.
+
+    With `s` stages the first `s` candidates interpolate ever more nodes, from the inside out. The
+    other `s - 1` fit all the nodes with ever more terms, and so carry less noise.
+    """
+
+    nodes: Numbers
+    weights: dict[int, tuple[Numbers, ...]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rule:
+    """The usual side and, where there are bounds, one with as many nodes, all positive."""
+
+    sides: tuple[Side, ...]
+    # The candidate for which the step is tuned.
+    working: int = 0
+
+    @property
+    def has_centre(self) -> bool:
+        """Whether node 0 is there. It then comes first."""
+        return self.sides[0].nodes[0] == 0
+
+    @property
+    def moves(self) -> int:
+        """The number of nodes other than 0."""
+        return len(self.sides[0].nodes) - self.has_centre
+
+    @property
+    def stages(self) -> int:
+        return (len(next(iter(self.sides[0].weights.values()))) + 1) // 2
+
+    @functools.cached_property
+    def nodes(self) -> Float[np.ndarray, "sides n"]:
+        return np.array([side.nodes for side in self.sides], float)
+
+    @property
+    def grain(self) -> int:
+        """A step that is a multiple of this many floating-point spacings makes the nodes exact."""
+        least = math.lcm(*(node.denominator for side in self.sides for node in side.nodes))
+        return least if least <= 64 else 1
+
+    def weights(self, order: int) -> Float[np.ndarray, "sides candidates n"]:
+        return np.array([side.weights[order] for side in self.sides], float)
+
+    def truncation(
+        self, order: int, candidate: int, stride: int = 1
+    ) -> tuple[Float[np.ndarray, " sides"], Float[np.ndarray, " sides"]]:
+        """The power of the step in a candidate's leading error, and the constant before it."""
+        found = []
+        for side, each in zip(self.sides, (stride, 1), strict=False):
+            weights = side.weights[order][candidate]
+            power = accuracy(side.nodes, weights, order, each)
+            found.append((power, abs(moment(side.nodes, weights, order + power))))
+        powers, constants = np.array(found, float).T
+        return powers, constants
+
+    def cancels_below(self, order: int) -> bool:
+        """Whether one line alone gives its derivative, with no help from the other directions."""
+        return not any(
+            moment(side.nodes, side.weights[order][0], power)
+            for side in self.sides
+            for power in range(order)
+        )
+
+    @functools.cached_property
+    def is_mirrored(self) -> bool:
+        """Whether every line is as good as its negative, for the parity of each order."""
+        side = self.sides[0]
+        tables = (
+            (order, dict(zip(side.nodes, weights[0], strict=True)))
+            for order, weights in side.weights.items()
+        )
+        return len(self.sides) == 1 and all(
+            table.get(-node, 0) == (-1) ** order * weight
+            for order, table in tables
+            for node, weight in table.items()
+        )
+
+
+def _inward(nodes: Numbers, centre: bool) -> Numbers:
+    """As many nodes, evenly spaced on one side, and reaching no further."""
+    moves = len(nodes) - centre
+    spacing = Fraction(2) ** math.floor(math.log2(max(map(abs, nodes)) / moves))
+    return tuple(k * spacing for k in range(1 - centre, moves + 1))
+
+
+@functools.cache
+def from_stencil(stencil: Stencil, orders: tuple[int, ...], centre: bool, bounded: bool) -> Rule:
+    """The one candidate of a given stencil. `centre` adds node 0, if need be with no weight."""
+    shared = max(orders) if len(orders) > 1 else None
+    tables = {k: dict(zip(*stencil.solve(k, shared=shared), strict=True)) for k in orders}
+    nodes = tuple(sorted({*tables[orders[0]], *[Fraction(0)] * centre}, key=lambda b: (abs(b), -b)))
+    usual = {k: (tuple(t.get(b, Fraction(0)) for b in nodes),) for k, t in tables.items()}
+    if not bounded:
+        return Rule((Side(nodes, usual),))
+    inward = _inward(nodes, nodes[0] == 0)
+    twin = {k: (solve(inward, (k,), k) or (),) for k in orders}
+    return Rule((Side(nodes, usual), Side(inward, twin)))
+
+
+def least_pairs(order: int, centre: bool, alone: bool) -> int:
+    """The pairs of nodes in the first stage; `alone` if a line must cancel all lower powers."""
+    return (order + 2 - centre) // 2 if alone else 1
+
+
+def _candidates(nodes: Numbers, order: int, stages: Sequence[tuple[int, range]]) -> tuple:
+    """Weights from each stage's number of nodes and its powers."""
+    padding = (Fraction(0),) * len(nodes)
+    inner = [
+        least_squares(nodes[:count], tuple(powers), order) + padding[count:]
+        for count, powers in stages
+    ]
+    return (*inner, *(least_squares(nodes, tuple(powers), order) for _, powers in stages[:-1]))
+
+
+@functools.cache
+def ladder(
+    pairs: int, orders: tuple[int, ...], centre: bool, bounded: bool, alone: bool, short: bool
+) -> Rule:
+    """Central differences of every accuracy that `pairs` pairs of nodes allow.
+
+    With `short`, a long ladder keeps two pairs close in, where a kink further out cannot reach.
+    """
+    first = least_pairs(max(orders), centre, alone)
+    close = _SHORT_NODES[: max(0, pairs - first - 3)] if short else ()
+    lengths = (*close, *map(Fraction, range(1, pairs - len(close) + 1)))
+    nodes = (*[Fraction(0)] * centre, *(sign * b for b in lengths for sign in (1, -1)))
+    counts = [2 * m + centre for m in range(first, pairs + 1)]
+
+    def usual(k: int) -> tuple[Numbers, ...]:
+        if alone:
+            return _candidates(nodes, k, [(n, range(k % 2, n, 2)) for n in counts])
+        return _candidates(nodes, k, [(n, range(k, k + n - centre, 2)) for n in counts])
+
+    sides = [Side(nodes, {k: usual(k) for k in orders})]
+    if bounded:
+        inward = _inward(nodes, centre)
+
+        def twin(k: int) -> tuple[Numbers, ...]:
+            stages = [(n, range(n) if alone else range(k, k + n - centre)) for n in counts]
+            return _candidates(inward, k, stages)
+
+        sides.append(Side(inward, {k: twin(k) for k in orders}))
+    return Rule(tuple(sides), 2 * len(counts) - 1 - len(close) if close else len(counts) - 1)
