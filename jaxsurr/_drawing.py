@@ -1,0 +1,213 @@
+"""What the figures of `plot` share: reading results, and dressing axes."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from jaxsurr._checks import is_whole
+from jaxsurr._evaluation.route import in_float64
+from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._report import IndexTable, _printable, name_some
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Output = int | tuple[int, ...] | None
+TITLES = {"main": "main index", "total": "total index", "total_bound": "bound on the total index"}
+_LONGEST_LABEL = 28
+
+
+def all_columns(result: Any) -> dict[str, np.ndarray]:
+    """The result's indices and intervals, with the axes of its output."""
+    if not isinstance(result, IndexTable):
+        raise TypeError(
+            f"Expected what screen, sobol or an emulator's indices() returns, not "
+            f"{type(result).__name__}."
+        )
+    return {name: np.array(column, float) for name, column in result._columns().items()}
+
+
+def _position(output: Output, shape: tuple[int, ...]) -> tuple[int, ...]:
+    position = () if output is None else output if isinstance(output, tuple) else (output,)
+    if len(position) != len(shape) or not all(
+        is_whole(k) and -size <= k < size for k, size in zip(position, shape, strict=True)
+    ):
+        raise ValueError(f"output= must be a position in an output of shape {shape}, not {output}.")
+    return position
+
+
+def _select(result: Any, output: Output) -> tuple[Any, tuple[int, ...]]:
+    """The result to read from, and the position in its output."""
+    shape = all_columns(result)["main"].shape[:-1]
+    return (
+        (result.aggregate, ()) if shape and output is None else (result, _position(output, shape))
+    )
+
+
+def columns(result: Any, output: Output) -> dict[str, np.ndarray]:
+    """The indices and intervals of one output, or of their aggregate."""
+    result, position = _select(result, output)
+    return {name: column[position] for name, column in all_columns(result).items()}
+
+
+def total_name(columns: dict[str, np.ndarray]) -> str:
+    """The column that stands for the total index."""
+    return "total" if "total" in columns else "total_bound"
+
+
+def pairs(result: Any, output: Output) -> np.ndarray:
+    """The symmetric matrix of interaction indices."""
+    result, position = _select(result, output)
+    if hasattr(result, "pairs"):
+        return np.array(result.pairs, float)[position]
+    if not getattr(result, "subsets", None):
+        raise ValueError("This screening has no interactions: use order=2, or sobol.")
+    matrix = np.zeros((len(result.names),) * 2)
+    for subset, value in zip(result.subsets, np.asarray(result.interaction)[position], strict=True):
+        if len(subset) == 2:
+            matrix[subset] = matrix[subset[::-1]] = value
+    return matrix
+
+
+def emulator_of(source: Any) -> Any:
+    """The emulator itself, or the one behind a result."""
+    emulator = getattr(source, "emulator", source)
+    if not hasattr(emulator, "component"):
+        raise TypeError(f"Expected an emulator or what sobol returns, not {type(source).__name__}.")
+    return emulator
+
+
+def observed_and_predicted(emulator: Any, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+    """At the given runs, or else at the emulator's own."""
+    if x is None and y is None and hasattr(emulator, "_held_out"):
+        return emulator._held_out()
+    if x is None or y is None:
+        raise TypeError("Pass both x and y: runs that the emulator was not fitted to.")
+    seen, guess = np.asarray(y, float), np.asarray(emulator(x), float)
+    if np.ndim(x) != 2 or guess.shape != seen.shape:
+        raise ValueError(f"x must be (n, d), and y then {guess.shape}, not {seen.shape}.")
+    return seen, guess
+
+
+def one_output(values: np.ndarray, output: Output) -> np.ndarray:
+    """One entry of the output at each point."""
+    return values[:, *_position(output, values.shape[1:])]
+
+
+def quantiles(inputs: Inputs, levels: np.ndarray) -> np.ndarray:
+    """For each level, the point with every input at that quantile."""
+    return np.asarray(in_float64(inputs.quantile, np.repeat(levels[:, None], inputs.dim, axis=1)))
+
+
+def positions(known: Sequence[str], names: str | Sequence[str]) -> list[int]:
+    """Where the named inputs stand."""
+    names = [names] if isinstance(names, str) else list(names)
+    if not names or not set(names) <= set(known):
+        raise ValueError(f"names must be among {name_some(known, 20)}, not {names}.")
+    return [known.index(name) for name in names]
+
+
+def check_top(top: Any, count: int) -> int:
+    """How many of `count` inputs to show."""
+    if top is not None and not (is_whole(top) and top > 0):
+        raise ValueError(f"top must be a positive integer or None, not {top!r}.")
+    return count if top is None else min(int(top), count)
+
+
+def largest(values: np.ndarray) -> np.ndarray:
+    """Positions from the largest value down, with NaN last. Near ties keep their order."""
+    size = np.abs(values[np.isfinite(values)]).max(initial=0) or 1
+    return np.argsort(-np.round(values / size, 9), kind="stable")
+
+
+def literal(name: str) -> str:
+    """A label that is never read as mathematics, cut in the middle if it is long."""
+    text, half = _printable(name), _LONGEST_LABEL // 2
+    text = text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+    return text.replace("$", r"\$")
+
+
+def axes(ax: "Axes | None", height: float = 3.8, width: float = 6.4) -> "Axes":
+    """The given axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Figures need matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def style(rank: int) -> dict[str, Any]:
+    """A colour and a dash for each curve, so that one drawn over another leaves it visible."""
+    return {"color": f"C{rank % 10}", "linestyle": ("-", "--", ":")[rank % 3]}
+
+
+def legend(ax: "Axes", lines: list[Any], names: Sequence[str], of: int) -> None:
+    """Name the curves, beside the axes."""
+    box = ax.legend(
+        lines,
+        ["?"] * len(lines),  # matplotlib leaves out labels that start with an underscore
+        title=f"{len(lines)} of {of} inputs" if len(lines) < of else None,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        ncols=-(-len(lines) // 14),
+        frameon=False,
+    )
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set_text(literal(name))
+
+
+def bands(
+    ax: "Axes",
+    along: np.ndarray,
+    values: np.ndarray,
+    intervals: np.ndarray,
+    names: Sequence[str],
+    top: int | None,
+    marker: str = "",
+) -> None:
+    """A curve in a band for each of the inputs whose values `(steps, d)` peak highest."""
+    shown = largest(np.fmax.reduce(values, axis=0))[: check_top(top, len(names))]
+    lines = []
+    for rank, j in enumerate(shown):
+        lines += ax.plot(along, values[:, j], marker=marker, markersize=4, **style(rank))
+        ax.fill_between(along, *intervals[:, j].T, color=lines[-1].get_color(), alpha=0.2, lw=0)
+    legend(ax, lines, [names[j] for j in shown], len(names))
+
+
+def budget_axis(ax: "Axes") -> None:
+    """A logarithmic axis of runs, in plain numbers."""
+    from matplotlib import ticker
+
+    ax.set(xscale="log", xlabel="model runs")
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def finish(ax: "Axes", source: Any, grid: Literal["x", "both"] | None = "both") -> "Axes":
+    """Add a light grid. A figure travels without its result, so it says if that has warnings."""
+    if grid:
+        ax.grid(axis=grid, color="0.9")
+        ax.set_axisbelow(True)
+        ax.spines[["top", "right"]].set_visible(False)
+    if warnings := getattr(source, "warnings", ()):
+        more = f" (and {len(warnings) - 1} more)" if len(warnings) > 1 else ""
+        text = textwrap.shorten(_printable(warnings[0]), 150, placeholder=" …")
+        ax.annotate(
+            textwrap.fill(f"Warning: {text}{more}", 75).replace("$", r"\$"),
+            xy=(0.5, 0),
+            xycoords=("axes fraction", ax.xaxis.label),
+            xytext=(0, -4),
+            textcoords="offset points",
+            ha="center",
+            va="top",
+            size="small",
+            color="firebrick",
+            annotation_clip=False,
+        )
+    return ax

@@ -1,0 +1,261 @@
+"""Figures of results. Each function draws on the axes `ax`, or on new ones, and returns them.
+
+They need matplotlib. Where a result has an array output, `output` picks one of its entries; by
+default the outputs are aggregated.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxsurr import _drawing as draw
+from jaxsurr._checks import check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "indices", "interactions", "main_effects", "predicted", "series"]
+
+
+def indices(
+    result: Any, ax: "Axes | None" = None, *, top: int | None = 20, output: draw.Output = None
+) -> "Axes":
+    """Main and total indices with their 95% intervals, the largest total first.
+
+    Args:
+        result: What `screen` or `sobol` returns. Of a screening, the totals are upper bounds.
+        ax: Axes to draw on.
+        top: How many inputs get a row each, or `None` for all. The others share the last row.
+        output: The position of one output.
+    """
+    columns = draw.columns(result, output)
+    total = draw.total_name(columns)
+    order = draw.largest(columns[total])
+    count = draw.check_top(top, len(order))
+    count += count == len(order) - 1
+    shown, rest = order[:count], order[count:]
+    labels = [draw.literal(result.names[j]) for j in shown]
+    labels += [f"{len(rest)} others"] * bool(len(rest))
+    ax = draw.axes(ax, height=max(2.4, 1.3 + 0.27 * len(labels)))
+    for name, shift, color in (("main", -0.19, "C0"), (total, 0.19, "C1")):
+        values, rows = columns[name], np.arange(count) + shift
+        ax.barh(rows, values[shown], height=0.38, color=color, label=draw.TITLES[name])
+        ax.hlines(rows, *columns[f"{name}_interval"][shown].T, color="0.1", linewidth=1)
+        ax.plot(values[rest], np.full(len(rest), count + shift), "|", color=color, markersize=6)
+    ax.axvline(0, color="0.4", linewidth=0.8)
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set(ylim=(len(labels) - 0.4, -0.6), xlabel="share of the variance, with 95% interval")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderaxespad=0)
+    return draw.finish(ax, result, grid="x")
+
+
+def interactions(
+    result: Any, ax: "Axes | None" = None, *, top: int | None = 20, output: draw.Output = None
+) -> "Axes":
+    """A map of the interaction index of each pair of inputs.
+
+    Args:
+        result: What `sobol` returns, or `screen` with `order=2` or more.
+        ax: Axes to draw on.
+        top: How many inputs to show, those that interact most, or `None` for all.
+        output: The position of one output.
+    """
+    pairs = draw.pairs(result, output)
+    count = draw.check_top(top, len(pairs))
+    shown = np.sort(draw.largest(np.nansum(pairs.clip(0), axis=1))[:count])
+    pairs = pairs[np.ix_(shown, shown)]
+    np.fill_diagonal(pairs, np.nan)
+    # A floor on the scale keeps the sampling error of an additive model pale.
+    largest = max(0.01, np.nan_to_num(pairs).max())
+    ax = draw.axes(ax, height=5.2)
+    ax.set_facecolor("0.85")
+    image = ax.imshow(pairs, cmap="Blues", vmin=0, vmax=largest, interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, label="interaction index")
+    ticks = range(0, count, -(-count // 30))
+    labels = [draw.literal(result.names[shown[k]]) for k in ticks]
+    ax.set_xticks(ticks, labels, rotation=45 if count <= 12 else 90, ha="right", va="center")
+    ax.tick_params("x", pad=7)
+    for label in ax.get_xticklabels():
+        label.set_rotation_mode("anchor")
+    ax.set_yticks(ticks, labels)
+    if count < len(result.names):
+        ax.set_xlabel(f"the {count} of {len(result.names)} inputs that interact most")
+    if count <= 10:
+        for i, j in np.argwhere(pairs >= 0.0005):
+            color = "white" if pairs[i, j] > 0.6 * largest else "black"
+            ax.text(j, i, f"{pairs[i, j]:.3f}", ha="center", va="center", color=color, size=8)
+    return draw.finish(ax, result, grid=None)
+
+
+def main_effects(
+    emulator: Any,
+    ax: "Axes | None" = None,
+    *,
+    names: str | Sequence[str] | None = None,
+    top: int | None = 6,
+    output: draw.Output = None,
+) -> "Axes":
+    """Curves of `E[f | x_j] - E[f]`, from the 0.5% to the 99.5% quantile of each input.
+
+    Several inputs share an axis of quantiles. A single one is drawn in its own units.
+
+    Args:
+        emulator: An emulator, or what `sobol` returns.
+        ax: Axes to draw on.
+        names: The inputs to draw. By default, the `top` with the largest effects.
+        top: How many to draw, or `None` for all.
+        output: The position of one output, which an array output needs.
+    """
+    emulator = draw.emulator_of(emulator)
+    inputs = emulator.inputs
+    chosen = inputs._free if names is None else draw.positions(inputs.names, names)
+    levels = np.linspace(0.005, 0.995, 199)
+    points = draw.quantiles(inputs, levels)
+    curves = np.array(
+        [draw.one_output(np.asarray(emulator.component((j,))(points)), output) for j in chosen]
+    )
+    order = range(len(chosen))
+    if names is None:
+        order = draw.largest(curves.var(axis=1))[: draw.check_top(top, len(chosen))]
+    ax = draw.axes(ax)
+    if len(order) == 1:
+        ax.plot(points[:, chosen[order[0]]], curves[order[0]])
+        ax.set_xlabel(draw.literal(inputs.names[chosen[order[0]]]))
+    else:
+        lines = [ax.plot(levels, curves[k], **draw.style(n))[0] for n, k in enumerate(order)]
+        draw.legend(ax, lines, [inputs.names[chosen[k]] for k in order], len(chosen))
+        ax.set(xlabel="quantile of the input", xlim=(0, 1))
+    ax.set_ylabel("main effect on the output")
+    return draw.finish(ax, emulator)
+
+
+def predicted(
+    emulator: Any,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+    *,
+    output: draw.Output = None,
+) -> "Axes":
+    """An emulator's predictions against observed values, with their Q2.
+
+    Args:
+        emulator: An emulator, or what `sobol` returns.
+        x: Points of shape `(n, d)` that it was not fitted to. Without them, a spectral emulator
+            shows its own runs, each predicted by a fit that did not see it.
+        y: The model's values there. Failed runs are left out.
+        ax: Axes to draw on.
+        output: The position of one output. By default all are drawn, and Q2 is their aggregate.
+    """
+    seen, guess = draw.observed_and_predicted(draw.emulator_of(emulator), x, y)
+    if output is not None:
+        guess, seen = draw.one_output(guess, output), draw.one_output(seen, output)
+    finite = np.isfinite(seen).reshape(len(seen), -1).all(axis=1)
+    if not finite.any():
+        raise ValueError("y holds no finished run.")
+    guess, seen = guess[finite], seen[finite]
+    spread = np.sum((seen - seen.mean(axis=0)) ** 2)
+    label = f"Q² = {1 - np.sum((guess - seen) ** 2) / spread:.4f}, " if spread > 0 else ""
+    ax = draw.axes(ax, height=4.6, width=4.8)
+    ends = [seen.min(), seen.max()]
+    ax.plot(ends, ends, color="0.3", linewidth=0.8, zorder=3)
+    ax.scatter(
+        seen,
+        guess,
+        s=12,
+        alpha=min(0.8, max(0.15, 300 / seen.size)),
+        linewidths=0,
+        rasterized=seen.size > 5000,
+    )
+    ax.set(xlabel="observed", ylabel="predicted" if x is not None else "predicted, held out")
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.text(0.04, 0.96, f"{label}{len(seen):,} points", transform=ax.transAxes, va="top")
+    return draw.finish(ax, None)
+
+
+def series(
+    result: Any,
+    ax: "Axes | None" = None,
+    *,
+    steps: ArrayLike | None = None,
+    index: str = "main",
+    top: int | None = 6,
+) -> "Axes":
+    """Each input's index along an output with one axis, such as time, with its 95% interval.
+
+    Args:
+        result: What `screen` or `sobol` returns.
+        ax: Axes to draw on.
+        steps: Where each output lies on the horizontal axis. By default 0, 1, 2, ...
+        index: `"main"` or `"total"`. Of a screening, the totals are upper bounds.
+        top: How many inputs to draw, those whose index peaks highest, or `None` for all.
+    """
+    check_choice("index", index, ("main", "total"))
+    columns = draw.all_columns(result)
+    name = "main" if index == "main" else draw.total_name(columns)
+    values = columns[name]
+    if values.ndim != 2:
+        raise ValueError(f"series needs an output with one axis, not of shape {values.shape[:-1]}.")
+    along = np.arange(len(values)) if steps is None else np.asarray(steps)
+    if along.shape != (len(values),):
+        raise ValueError(f"steps must have one entry for each of the {len(values)} outputs.")
+    intervals, constant = columns[f"{name}_interval"], np.asarray(result.constant)
+    values[constant] = intervals[constant] = np.nan  # a gap, as the output has no indices there
+    ax = draw.axes(ax)
+    draw.bands(ax, along, values, intervals, result.names, top)
+    ax.set(xlabel="output", ylabel=draw.TITLES[name])
+    ax.margins(x=0)
+    return draw.finish(ax, result)
+
+
+def convergence(
+    results: Sequence[Any],
+    ax: "Axes | None" = None,
+    *,
+    truth: ArrayLike | None = None,
+    index: str = "main",
+    top: int | None = 6,
+    label: str | None = None,
+    output: draw.Output = None,
+) -> "Axes":
+    """Indices with their intervals against the number of runs; or, given the truth, their error.
+
+    Args:
+        results: What `screen` or `sobol` returns for several budgets.
+        ax: Axes to draw on. Draw on them again to compare the errors of several methods.
+        truth: The true index of each input. One curve then shows the root mean square error, over
+            the inputs and over results of equal budget, which may be a `vmap` over keys.
+        index: `"main"` or `"total"`. Of a screening, the totals are upper bounds.
+        top: Without `truth`, how many inputs to draw, or `None` for all.
+        label: With `truth`, the curve's name in the legend.
+        output: Without `truth`, the position of one output.
+    """
+    check_choice("index", index, ("main", "total"))
+    if not isinstance(results, Sequence) or not results:
+        raise TypeError("convergence takes a list of results, one for each budget.")
+    tables = [draw.columns(r, output) if truth is None else draw.all_columns(r) for r in results]
+    name = "main" if index == "main" else draw.total_name(tables[0])
+    if any(r.names != results[0].names for r in results) or any(name not in t for t in tables):
+        raise ValueError("The results must be of the same inputs and the same kind of index.")
+    runs = np.array([np.max(result.runs) for result in results])
+    if truth is not None and np.shape(truth)[-1:] != (len(results[0].names),):
+        raise ValueError(f"truth needs one value for each of the {len(results[0].names)} inputs.")
+    ax = draw.axes(ax)
+    if truth is None:
+        order = np.argsort(runs, kind="stable")
+        values, bands = (
+            np.array([tables[k][c] for k in order]) for c in (name, f"{name}_interval")
+        )
+        draw.bands(ax, runs[order], values, bands, results[0].names, top, marker="o")
+        ax.set_ylabel(draw.TITLES[name])
+    else:
+        squares = np.array([np.mean((t[name] - np.asarray(truth)) ** 2) for t in tables])
+        errors = [np.sqrt(squares[runs == budget].mean()) for budget in np.unique(runs)]
+        ax.plot(np.unique(runs), errors, marker="o", label=label and draw.literal(label))
+        ax.set(yscale="log", ylabel=f"RMSE of the {draw.TITLES[name]}")
+        if label:
+            ax.legend(frameon=False)
+    draw.budget_axis(ax)
+    return draw.finish(ax, None)
