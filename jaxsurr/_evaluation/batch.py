@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
@@ -56,7 +57,7 @@ class Batch:
         # Widening is exact, so a float32 point is one more float64 point to the function.
         self._leaves = [
             leaf.astype(np.float64, copy=False)
-            if isinstance(leaf, np.ndarray) and jax.dtypes.issubdtype(leaf.dtype, np.floating)
+            if isinstance(leaf, np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
             else leaf
             for leaf in leaves
         ]
@@ -91,7 +92,7 @@ class Batch:
 
     def succeeded(self) -> Bool[np.ndarray, " n"]:
         """Which runs have given only finite numbers."""
-        return np.isfinite(self.values).all(axis=tuple(range(1, self.values.ndim)))
+        return np.all(np.isfinite(self.values), axis=tuple(range(1, self.values.ndim)))
 
     def contexts(self) -> list[str]:
         """For each run, a digest of all that the function gets besides the numbers in `rows`."""

@@ -149,7 +149,7 @@ class BlackBox(HostModel):
                     self._run(batches, ledger, drop, catch=True)
 
             return call_host(run, points, args, keys, self.output_shape)
-        batch = Batch(*_to_numpy((points, args, keys)), self.output_shape)
+        batch = Batch(_to_numpy(points), _to_numpy(args), _to_numpy(keys), self.output_shape)
         with self.analysis(None):
             self._run([batch], self._thread.ledger, drop, catch=drop)
         return batch.values

@@ -60,14 +60,17 @@ def rounding_notes(
     for column in values.reshape(len(values), -1).T:
         if rounding := find_rounding(column):
             size = np.ptp(finite := column[np.isfinite(column)])
-            share = noise_share(rounding.noise / size, float(np.var(finite / size)))
-            if not np.max(share) <= _TOLERATED_SHARE:
-                coarse.append(rounding.digits)
+            relative = float(rounding.noise / size / np.std(finite / size))
+            if not np.max(noise_share(relative, 1.0)) <= _TOLERATED_SHARE:
+                # Leading digits that all results share do nothing for their differences.
+                varying = round(1 - np.log10(relative * np.sqrt(12)))
+                coarse.append((max(1, min(varying, rounding.digits)), rounding.digits))
     if not coarse:
         return ()
+    advice, digits = min(coarse)
     return (
-        f"The results are rounded to about {min(coarse)} significant digit(s), too coarsely for "
+        f"The results are rounded to about {digits} significant digit(s), too coarsely for "
         "the steps of this screening: the indices cannot be trusted. Have the model give more "
-        f"digits, or screen again with digits={min(coarse)} (--digits {min(coarse)}), or use "
+        f"digits, or screen again with digits={advice} (--digits {advice}), or use "
         "sobol, which takes no steps.",
     )

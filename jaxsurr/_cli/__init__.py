@@ -1,0 +1,1 @@
+"""The `jaxsurr` command, and the files it reads and writes."""

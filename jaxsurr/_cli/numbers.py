@@ -1,0 +1,53 @@
+"""Numbers as programs, spreadsheets and people write them."""
+
+import math
+import re
+
+_EXPONENT = r"(?:[eEdDqQ]([+-]?[0-9]+)|([+-][0-9]{3}))?"  # Fortran drops the letter above 1e99
+_MINUS_SIGNS = str.maketrans("\u2212\u2013", "--")
+_NOT_FINITE = re.compile(
+    r"[+-]?(?:nan[qs]?(?:\(\w*\))?|inf(?:inity)?|∞|1\.#\w+)"  # C, Fortran, old Windows
+    r"|na|n/a|null|none|\*+|#n/a|#nv|#[\w/]+[!?]|",  # R, a Fortran overflow, spreadsheets, empty
+    re.IGNORECASE,
+)
+
+
+def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    grouped = rf"[1-9][0-9]{{0,2}}(?:[{other} '’\u00a0\u202f][0-9]{{3}})+"
+    bare_mark = r"|\." if mark == "." else ""
+    body = rf"(?:[0-9]+|{grouped})(?:[{mark}][0-9]+{bare_mark})?|[{mark}][0-9]+"
+    return re.compile(rf"([+-]?(?:{body})){_EXPONENT}")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_GROUP_MARKS = {
+    ".": str.maketrans("", "", ", '’\u00a0\u202f"),
+    ",": str.maketrans(",", ".", ". '’\u00a0\u202f"),
+}
+
+
+def parse(text: str, decimal: str) -> float | None:
+    """The number that `text` spells with this decimal mark, or `None`."""
+    match = _PATTERNS[decimal].fullmatch(text if text.isascii() else text.translate(_MINUS_SIGNS))
+    if match is None:
+        return None
+    mantissa, exponent = match[1], match[2] or match[3]
+    if match[3] and decimal not in mantissa:
+        return None  # 12-345 is a label
+    if exponent and {".": ",", ",": "."}[decimal] in mantissa:
+        return None  # nobody groups the digits of 1.234E+05
+    return float(f"{mantissa.translate(_GROUP_MARKS[decimal])}e{exponent or 0}")
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` is a number with either decimal mark."""
+    return parse(text, ".") is not None or parse(text, ",") is not None
+
+
+def parse_failure(text: str) -> float | None:
+    """NaN or an infinity, if `text` is how some program writes the lack of a number."""
+    if not _NOT_FINITE.fullmatch(text):
+        return None
+    if "inf" in text.lower() or "∞" in text:
+        return -math.inf if text.startswith("-") else math.inf
+    return math.nan
