@@ -1,20 +1,18 @@
 """Derivatives at a point, from runs of the model alone."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxsurr._checks import MAX_SUBSETS, check_order, check_subset
-from jaxsurr._derivatives.driver import Options, pose, solve
+from jaxsurr._derivatives.driver import Options, Policy, pose, solve
 from jaxsurr._derivatives.estimate import Estimate
 from jaxsurr._derivatives.point import flatten
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._evaluation.host import HostModel
 from jaxsurr._evaluation.route import Model
-
-Policy = Literal["raise", "drop"]
 
 
 def gradient(

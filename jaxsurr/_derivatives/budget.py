@@ -191,9 +191,12 @@ class _Design:
         first, rung = least.runs - side, 2 * least.block.size
         if not self._climbs():
             return self.layout(1, (runs - side) // first, probes)
-        most = max(1, rules.MAX_PAIRS + 1 - least.rule.moves // 2)
+        most = max(2, rules.MAX_PAIRS + 1 - least.rule.moves // 2)
         blocks = -(-(runs - side) // (first + most * rung - 1))
-        return self.layout(1 + ((runs - side) // blocks - first) // rung, blocks, probes)
+        # A ladder with short nodes is better long than repeated.
+        if self.request.is_sharp and blocks == 2 and runs - side < 2 * (first + 6 * rung):
+            blocks, most = 1, most + 1
+        return self.layout(min(most, 1 + ((runs - side) // blocks - first) // rung), blocks, probes)
 
     def spend(self, runs: int) -> Layout:
         """The best layout within a budget of at least the minimum."""

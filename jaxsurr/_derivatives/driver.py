@@ -1,7 +1,7 @@
 """From a user's arguments to a finished estimate, with the policy for failed runs applied."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from jaxsurr._checks import check_key, check_runs, is_traced, list_subsets
-from jaxsurr._derivatives.budget import MAX_NUMBERS, Request
-from jaxsurr._derivatives.engine import Problem, Record, collect, conclude
+from jaxsurr._checks import check_key, check_runs, list_subsets
+from jaxsurr._derivatives.budget import Request
+from jaxsurr._derivatives.engine import Problem, Record, collect, conclude, unless_outside
 from jaxsurr._derivatives.estimate import Estimate
 from jaxsurr._derivatives.point import Unravel, per_input, read_bounds
 from jaxsurr._designs.scheme import Scheme, as_scheme
@@ -21,8 +21,9 @@ from jaxsurr._evaluation.failures import check_policy, settle
 from jaxsurr._evaluation.host import HostModel
 from jaxsurr._evaluation.route import Model, in_float64, is_eager, run
 
+Policy = Literal["raise", "drop"]
 # The points of a failed call are rebuilt for its error only up to this many numbers.
-_MOST_KEPT = MAX_NUMBERS // 1000
+_MOST_KEPT = 10**8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,26 +106,26 @@ def _arrange(flat: Array, task: str, unravel: Unravel) -> PyTree:
 def _finish(record: Record, unravel: Unravel, drop: bool, locate: bool) -> Estimate:
     flat, task = conclude(record, drop, locate), record.layout.request.task
     value, error = (_arrange(part, task, unravel) for part in (flat.value, flat.error))
+    if record.layout.request.for_optimiser:  # so that the work on the error is never compiled
+        return dataclasses.replace(flat, value=value, error=None)
     return dataclasses.replace(flat, value=value, error=error)
 
 
 def _core(
     model: Model, problem: Problem, request: Request, drop: bool, locate: bool, mesh: Mesh | None
-) -> tuple[Estimate, Record]:
+) -> tuple[Estimate, Record, Array | None]:
     record = collect(model, problem, request, drop, mesh)
     estimate = _finish(record, problem.unravel, drop, locate)
-    if request.for_optimiser:  # so that the work on the error is never compiled
-        estimate = dataclasses.replace(estimate, error=None, constant=None, noise=None)
-    return estimate, record
+    if not request.for_optimiser or record.centres is None:
+        return estimate, record, None
+    return estimate, record, unless_outside(record.is_outside, record.centres[0])
 
 
-def solve(
-    f: Model, problem: Problem, request: Request, options: Options
-) -> tuple[Estimate, Record]:
-    """Run the model and reduce its values."""
+def solve(f: Model, problem: Problem, request: Request, options: Options) -> tuple[Estimate, Any]:
+    """Run the model and reduce its values. An optimiser also gets the value at the point."""
     subsets = list_subsets(request.d, request.order) if request.task == "all" else None
     drop, eager = check_policy(options.on_failure), is_eager(f, problem)
-    estimate, record = run(_core, f, problem, request, drop, drop or not eager, options.mesh)
+    estimate, record, value = run(_core, f, problem, request, drop, drop or not eager, options.mesh)
 
     def later(function: Any, *args: Any) -> Any:
         return in_float64(function, *args) if isinstance(f, HostModel) else function(*args)
@@ -135,8 +136,5 @@ def solve(
     if subsets is not None:
         estimate = dataclasses.replace(estimate, subsets=subsets)
     fits = estimate.runs * problem.unravel.size <= _MOST_KEPT or isinstance(f, HostModel)
-    if request.for_optimiser and not is_traced(estimate):
-        estimate = dataclasses.replace(estimate, error=None, constant=False, step=np.ones(1))
-    return settle(
-        estimate, options.on_failure, (lambda: later(record.table)) if fits else None
-    ), record
+    finished = (lambda: later(record.table)) if fits else None
+    return settle(estimate, options.on_failure, finished), value

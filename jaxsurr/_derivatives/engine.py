@@ -25,6 +25,8 @@ from jaxsurr._evaluation.host import HostModel
 from jaxsurr._evaluation.route import Model
 
 frozen = jax.lax.stop_gradient
+# Folded into a key that the model also gets, and so unlike any number it would fold in itself.
+_APART = 0x6A09E667
 
 
 class Problem(eqx.Module):
@@ -88,19 +90,39 @@ def _moving(problem: Problem, row: Any) -> Any:
     return row if problem.subset is None else row[np.array(problem.subset)]
 
 
+def _confine(problem: Problem) -> tuple[Array, Array | None, Array | None, Array]:
+    """The point within its bounds, those bounds, and whether it was more than rounding outside."""
+    x = jnp.asarray(problem.x, float)
+    if problem.bounds is None:
+        return x, None, None, ~jnp.isfinite(x).all()
+    low, high = (frozen(jnp.asarray(end, float)) for end in problem.bounds)
+    inside = jnp.where(x < low, low, jnp.where(x > high, high, x))
+    is_close = jnp.abs(inside - x) <= problem.unravel.resolution(x.dtype) * jnp.abs(x)
+    return inside, low, high, ~(is_close & (low <= high)).all()
+
+
+def unless_outside(is_outside: Array, value: Array) -> Array:
+    """Under a transformation, a point outside its bounds cannot raise: it gives NaN."""
+    return value * jnp.where(is_outside, jnp.nan, 1).astype(value.dtype)
+
+
+def value_at(model: Model, problem: Problem, drop: bool) -> Array:
+    """One run, at the point itself."""
+    x, _, _, is_outside = eqx.filter_jit(_confine)(problem)
+    keys = problem.key[None] if takes_key(model, problem.unravel(x), problem.args) else None
+    runner = Runner(model, problem.args, problem.unravel, drop, None)
+    return unless_outside(is_outside, runner.at(x, 1, keys)[0])
+
+
 @eqx.filter_jit
 def _prepare(problem: Problem, layout: Layout) -> tuple:
     """The point, its room, the directions of the probes and the design, and the model's keys."""
-    x = jnp.asarray(problem.x, float)
+    x, low, high, is_outside = _confine(problem)
     resolution = problem.unravel.resolution(x.dtype)
-    low, high, is_outside = None, None, ~jnp.isfinite(x).all()
-    if problem.bounds is not None:
-        low, high = (frozen(jnp.asarray(end, float)) for end in problem.bounds)
-        inside = jnp.where(x < low, low, jnp.where(x > high, high, x))
-        is_outside |= ~((jnp.abs(inside - x) <= resolution * jnp.abs(x)) & (low <= high)).all()
-        x = inside
     room = Room(*(_moving(problem, row) for row in (x, resolution, low, high)))
     block, key, start = layout.block, problem.key, None
+    if layout.request.keyed:
+        key = jax.random.fold_in(key, _APART)
     shapes = [*zip(probe_blocks(block.d), layout.probes, strict=True), (block, layout.blocks)]
     counts = [shape.words(blocks) if blocks else 0 for shape, blocks in shapes]
     if problem.turn is not None:
@@ -118,7 +140,8 @@ def _prepare(problem: Problem, layout: Layout) -> tuple:
         key = problem.key if problem.turn is None else jax.random.fold_in(problem.key, problem.turn)
         rows = jnp.arange(layout.blocks * block.size)
         groups = rows if layout.own_keys else rows // block.size
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, 2), groups)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, _APART + 1), groups)
+        keys = jnp.where(groups == 0, key, keys)  # so that the value at x is f(x, key=key)
     return x, room, is_outside, directions, keys
 
 
@@ -133,7 +156,8 @@ def _design(
         ratio = survey.ratio / math.sqrt(layout.blocks)
         if layout.probes.lines and not block.dense:
             ratio *= math.sqrt(block.d)  # one input's share of the change along a line
-        shares = balanced(rule, request.order, ratio) / math.sqrt(block.variance)
+        bold = request.is_sharp and layout.probes.axes > 0 and not block.dense
+        shares = balanced(rule, request.order, ratio, bold) / math.sqrt(block.variance)
         wanted = shares[:, None] * survey.scale[None]
         wanted = jnp.minimum(wanted, survey.limit[None] / (reach * block.magnitude))
     else:
@@ -216,7 +240,9 @@ def conclude(record: Record, drop: bool, locate: bool) -> Estimate:
         )
     reduction = Reduction(layout, main.lines, values.astype(float), record.survey, record.eps, drop)
     value, error = (part.T.reshape(*shape, -1) for part in reduction.partials())
-    value = value * jnp.where(record.is_outside, jnp.nan, 1).astype(value.dtype)
+    if drop and layout.request.for_optimiser:
+        value = jnp.where(jnp.isnan(value), 0, value)
+    value = unless_outside(record.is_outside, value)
     error = jnp.where(record.is_outside, jnp.inf, error)
     step, noise = main.lines.step[0], reduction.noise.reshape(shape)
     failed, point = _failures(record, locate)

@@ -41,7 +41,7 @@ class Estimate(eqx.Module):
         found = list(failure_warnings(self))
         errors = [np.asarray(leaf) for leaf in jax.tree.leaves(self.error)]
         unknown = sum(int(np.isinf(error).sum()) for error in errors)
-        if np.any(np.asarray(self.step) == 0):
+        if unknown and np.any(np.asarray(self.step) == 0):
             found.append(
                 "The bounds leave some inputs no room to move: their derivatives are given as 0, "
                 "with an infinite error."

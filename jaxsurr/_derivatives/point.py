@@ -135,7 +135,8 @@ def _ends(bounds: Any, d: int) -> tuple[Any, Any]:
 
 def read_bounds(bounds: Any, row: Any, unravel: Unravel) -> tuple[Any, Any] | None:
     """The lower and upper bounds as rows, checked against the point where both are known."""
-    if not is_traced(row) and not np.isfinite(row).all():
+    is_known = row is not None and not is_traced(row)
+    if is_known and not np.isfinite(row).all():
         j = int(np.argmin(np.isfinite(row)))
         raise ValueError(f"x must be finite, but input {j} is {row[j]}.")
     if bounds is None:
@@ -151,7 +152,7 @@ def read_bounds(bounds: Any, row: Any, unravel: Unravel) -> tuple[Any, Any] | No
     if not np.all(low <= high):
         j = int(np.argmin(low <= high))
         raise ValueError(f"Input {j} has bounds ({low[j]}, {high[j]}), not low <= high. {form}")
-    if not is_traced(row):
+    if is_known:
         at = np.asarray(row)
         kind = min((narrow or at.dtype for narrow in unravel.dtypes), key=lambda t: t.itemsize)
         inside = (low.astype(kind) <= at.astype(kind)) & (at.astype(kind) <= high.astype(kind))

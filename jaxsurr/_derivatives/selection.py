@@ -4,19 +4,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._designs.rules import Rule
+from jaxsurr._designs.rules import Rule, candidate
 
 # A squared difference counts as bias from this many variances of its noise.
 _SIGNIFICANT = 6.0
 _OUTLYING = 16.0
 
 
-def _references(stages: int) -> Int[np.ndarray, "candidates 2"]:
+def _references(stages: int) -> Int[np.ndarray, "candidates 3"]:
     """For each candidate, the more accurate ones that show its bias. The top one looks back."""
-    top = stages - 1
-    fit = [*range(stages, stages + top), top, top]
-    inner = [(m + 1, m + 1) for m in range(top)]
-    return np.array([*inner, (top - 1, top - 1), *((fit[p + 1], fit[p + 2]) for p in range(top))])
+    top, found = stages - 1, []
+    for m, p in _grid(stages):
+        if p == m:
+            other = m + 1 if m < top else m - 1
+            found.append([candidate(other, other)] * 3)
+        else:
+            richer = [(m, p + 1), (m, min(p + 2, m)), (min(m + 1, top), p + 1)]
+            found.append([candidate(*each) for each in richer])
+    return np.array(found)
+
+
+def _grid(stages: int) -> list[tuple[int, int]]:
+    return [(m, p) for m in range(stages) for p in range(m + 1)]
 
 
 def select(
@@ -32,7 +41,7 @@ def select(
     `noise` is that of weights of norm 1, and `share` is the step over the scale.
     """
     stages, weights = rule.stages, rule.weights(order)
-    top, references = stages - 1, _references(rule.stages)
+    top, references = candidate(stages - 1, stages - 1), _references(stages)
 
     def by_side(table: np.ndarray) -> Array:
         return jnp.asarray(table)[sides][..., None]
@@ -48,11 +57,15 @@ def select(
 
     # The top candidate's bias is the last correction times the rate at which corrections fall.
     power, constant = rule.truncation(order, top)
-    before, smaller = rule.truncation(order, top - 1)
+    before, smaller = rule.truncation(order, references[top, 0])
     expected = by_side(constant / smaller) * share ** by_side(power - before)
-    earlier = gaps[:, top - 2, 0] if top > 1 else jnp.abs(candidates[:, 0]) / noise / 4
+    earlier = (
+        gaps[:, candidate(stages - 3, stages - 3), 0]
+        if stages > 2
+        else jnp.abs(candidates[:, 0]) / noise / 4
+    )
     rate = jnp.maximum(gaps[:, top, 0] / (earlier + own[:, 0]), expected).clip(max=1)
-    is_top = (np.arange(2 * stages - 1) == top)[None, :, None]
+    is_top = (np.arange(top + 1) == top)[None, :, None]
     bias = bias * jnp.where(is_top, rate[:, None], 1) * _tail(stages)
 
     chosen = jnp.argmin(own**2 + bias**2, axis=1, keepdims=True)
@@ -63,7 +76,7 @@ def select(
 
 def _tail(stages: int) -> np.ndarray:
     """Next to a kink the corrections fall slowly, and those left out add up to more."""
-    return np.where(np.arange(2 * stages - 1) < stages, 1.5, 1.0)[None, :, None]
+    return np.array([1.5 if p == m else 1.0 for m, p in _grid(stages)])[None, :, None]
 
 
 def pick(table: Float[Array, "#entries c #o"], chosen: Array) -> Float[Array, "entries o"]:

@@ -28,7 +28,7 @@ def width(kind: str, d: int, stencil: Stencil, order: int) -> float:
     if kind != "uniform":
         return 1.0
     nodes, weights = stencil.solve(order)
-    if stencil._family in ("single", "antithetic", "minimal"):
+    if stencil._is_rough:
         return 1 / (d * gamma(nodes, weights, order + 1))
     power = accuracy(nodes, weights, order, stride=2)
     return d**-0.5 * max(1.0, gamma(nodes, weights, order + power)) ** (-1 / power)

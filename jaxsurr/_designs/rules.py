@@ -20,8 +20,8 @@ _SHORT_NODES = (Fraction(1, 16), Fraction(1, 4))
 class Side:
     """Nodes, and for each order the weights of every candidate estimate.
 
-    With `s` stages the first `s` candidates interpolate ever more nodes, from the inside out. The
-    other `s - 1` fit all the nodes with ever more terms, and so carry less noise.
+    Stage `m` takes in one more pair of nodes, from the inside out. Its candidates fit them with
+    `p + 1` terms, for `p` up to `m`: fewer terms carry less noise and more bias.
     """
 
     nodes: Numbers
@@ -42,13 +42,17 @@ class Rule:
         return self.sides[0].nodes[0] == 0
 
     @property
+    def has_short_nodes(self) -> bool:
+        return self.stages > 1 and _SHORT_NODES[0] in self.sides[0].nodes
+
+    @property
     def moves(self) -> int:
         """The number of nodes other than 0."""
         return len(self.sides[0].nodes) - self.has_centre
 
     @property
     def stages(self) -> int:
-        return (len(next(iter(self.sides[0].weights.values()))) + 1) // 2
+        return math.isqrt(2 * len(next(iter(self.sides[0].weights.values()))))
 
     @functools.cached_property
     def nodes(self) -> Float[np.ndarray, "sides n"]:
@@ -119,6 +123,11 @@ def from_stencil(stencil: Stencil, orders: tuple[int, ...], centre: bool, bounde
     return Rule((Side(nodes, usual), Side(inward, twin)))
 
 
+def candidate(stage: int, terms: int) -> int:
+    """The position of a candidate, with both numbers counted from 0."""
+    return stage * (stage + 1) // 2 + terms
+
+
 def least_pairs(order: int, centre: bool, alone: bool) -> int:
     """The pairs of nodes in the first stage; `alone` if a line must cancel all lower powers."""
     return (order + 2 - centre) // 2 if alone else 1
@@ -127,11 +136,11 @@ def least_pairs(order: int, centre: bool, alone: bool) -> int:
 def _candidates(nodes: Numbers, order: int, stages: Sequence[tuple[int, range]]) -> tuple:
     """Weights from each stage's number of nodes and its powers."""
     padding = (Fraction(0),) * len(nodes)
-    inner = [
+    return tuple(
         least_squares(nodes[:count], tuple(powers), order) + padding[count:]
-        for count, powers in stages
-    ]
-    return (*inner, *(least_squares(nodes, tuple(powers), order) for _, powers in stages[:-1]))
+        for m, (count, _) in enumerate(stages)
+        for _, powers in stages[: m + 1]
+    )
 
 
 @functools.cache
@@ -162,4 +171,5 @@ def ladder(
             return _candidates(inward, k, stages)
 
         sides.append(Side(inward, {k: twin(k) for k in orders}))
-    return Rule(tuple(sides), 2 * len(counts) - 1 - len(close) if close else len(counts) - 1)
+    top = len(counts) - 1
+    return Rule(tuple(sides), candidate(top, top - len(close)))

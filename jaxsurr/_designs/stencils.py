@@ -162,6 +162,11 @@ class Stencil(eqx.Module):
             )
         return nodes, weights
 
+    @property
+    def _is_rough(self) -> bool:
+        """Whether the paper bounds the family's bias from only one more derivative."""
+        return self._family in ("single", "antithetic", "minimal")
+
     def _nodes(self, orders: tuple[int, ...]) -> Numbers:
         count = max(len(self.powers(k)) for k in orders)
         if self._given is not None:

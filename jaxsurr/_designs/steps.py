@@ -13,7 +13,7 @@ from jaxsurr._designs.rules import Rule
 _MARGIN = 0.9
 
 
-def balanced(rule: Rule, order: int, ratio: ArrayLike) -> Float[Array, " sides"]:
+def balanced(rule: Rule, order: int, ratio: ArrayLike, bold: bool) -> Float[Array, " sides"]:
     """The step that minimises the error, as a fraction of the scale.
 
     The Taylor coefficients are taken to be `amplitude / scale**m`; `ratio` is noise over amplitude.
@@ -21,8 +21,12 @@ def balanced(rule: Rule, order: int, ratio: ArrayLike) -> Float[Array, " sides"]
     power, constant = rule.truncation(order, rule.working)
     gain = np.linalg.norm(rule.weights(order)[:, rule.working], axis=-1)
     exponent = 1 / (order + power)
-    # Most functions' coefficients fall faster than that, and the ladder can drop its outer nodes.
-    boldness = 1 + (power - 2).clip(0) / 16 * (rule.stages > 1)
+    # A long ladder leans on high terms, which the probes never saw. Too short a step costs little,
+    # so it holds back, unless it has short nodes to fall back on and each input's own scale.
+    length = 1 + (power - 2).clip(0) / 16 * (rule.stages > 1)
+    boldness = length ** (-1 / order)
+    if bold:
+        boldness = length if rule.has_short_nodes else 1
     factor = boldness * (np.sqrt(order / power) * gain / constant) ** exponent
     return factor * jnp.asarray(ratio) ** exponent
 

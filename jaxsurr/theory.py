@@ -1,0 +1,188 @@
+"""The paper's bounds, optimal steps and rates, and a measurement of any scheme to set beside them.
+
+The bounds are for independent perturbations. They also cover the bias of orthogonal signs. In the
+formulas `k` is the order, `N` the number of directions, and `G(r) = sum(|weights * nodes**r|)`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxsurr._checks import check_choice, check_order
+from jaxsurr._derivatives.measure import Measurement, measure
+from jaxsurr._designs import perturbations
+from jaxsurr._designs.stencils import Stencil, accuracy, gamma
+from jaxsurr._designs.weights import moment
+
+__all__ = [
+    "Measurement",
+    "Rate",
+    "bias_bound",
+    "measure",
+    "mse_bound",
+    "optimal_step",
+    "rate",
+    "uniform_width",
+    "variance_bound",
+]
+
+
+class Rate(NamedTuple):
+    """At the optimal step, the bound on the mean squared error goes as `N**directions * d**inputs`."""
+
+    directions: float
+    inputs: float
+
+
+def _powers(stencil: Stencil, order: int) -> tuple[int, int]:
+    """The power of the step in the paper's bias bound, and its `r* + 1`."""
+    nodes, weights = stencil.solve(order)
+    cancelled = next(r for r in range(order + 1) if moment(nodes, weights, r))
+    return 1 if stencil._is_rough else accuracy(nodes, weights, order, stride=2), cancelled
+
+
+def _steps(step: ArrayLike, d: int, order: int, perturbation: str) -> np.ndarray:
+    check_order(order, d)
+    check_choice("perturbation", perturbation, (*perturbations.INDEPENDENT, "orthogonal"))
+    steps = np.asarray(step, float)
+    if steps.shape not in ((), (d,)) or not np.all(steps > 0):
+        raise ValueError(f"step must be one positive number or {d} of them, not {step!r}.")
+    return np.broadcast_to(steps, (d,))
+
+
+def _norm_moment(perturbation: str, d: int, order: int, power: float) -> float:
+    """A bound on `E[|R**2|**power * prod(R[:order]**2)]`, for standardised entries `R`."""
+    if perturbation != "normal":
+        return d ** (power / 2)
+    # Integer moments of sum(R**4), from the product of the entries' generating functions.
+    n = math.ceil(power / 2)
+    series = np.ones(1)
+    for j in range(d):
+        moments = (math.prod(range(1, 4 * m + 2 * (j < order), 2)) for m in range(n + 1))
+        terms = [value / math.factorial(m) for m, value in enumerate(moments)]
+        series = np.convolve(series, terms)[: n + 1]
+    return float(series[n] * math.factorial(n)) ** (power / 2 / n) if n else 1.0
+
+
+def uniform_width(stencil: Stencil, order: int, d: int) -> float:
+    """The half-width `xi` of uniform perturbations that frees the bias bound of `d`.
+
+    It is `1 / (d G(k + 1))` for the `single`, `antithetic` and `minimal` families, and
+    `d**(-1/2) max(1, G(k + 2L))**(-1 / 2L)` for the others, whose bias is of order `2L`.
+    """
+    return perturbations.width("uniform", d, stencil, check_order(order, d))
+
+
+def bias_bound(
+    stencil: Stencil,
+    order: int,
+    d: int,
+    step: ArrayLike,
+    *,
+    smoothness: float = 1.0,
+    perturbation: str = "uniform",
+) -> float:
+    """The paper's bound on the bias of a cross-partial.
+
+    With uniform perturbations it is `M xi |h|_1 G(k + 1)` for the `single`, `antithetic` and
+    `minimal` families, and `M xi**2L |h**2|_1**L G(k + 2L)` for the others.
+
+    Args:
+        stencil: The nodes and weights.
+        order: The order `k` of the derivative.
+        d: The number of inputs that move.
+        step: The step `h`: one number, or one for each input.
+        smoothness: `M`, a bound on the partial derivatives of order `k + 1` or `k + 2L`.
+        perturbation: `"uniform"`, `"normal"`, `"signs"` or `"orthogonal"`.
+    """
+    steps, (power, _) = _steps(step, d, order, perturbation), _powers(stencil, order)
+    constant = smoothness * gamma(*stencil.solve(order), order + power)
+    if perturbation == "uniform":
+        size = steps.sum() if power == 1 else np.linalg.norm(steps)
+        return float(constant * (uniform_width(stencil, order, d) * size) ** power)
+    if power == 1:
+        length = math.sqrt(d + 2 * order * (perturbation == "normal"))
+        return float(constant * length * np.linalg.norm(steps))
+    spread = _norm_moment(perturbation, d, order, power / 2)
+    return float(constant * spread * np.linalg.norm(steps**2) ** (power / 2))
+
+
+def variance_bound(
+    stencil: Stencil,
+    order: int,
+    d: int,
+    step: ArrayLike,
+    directions: int,
+    *,
+    holder: float = 1.0,
+    perturbation: str = "uniform",
+) -> float:
+    """The paper's bound on the variance, for the worst subset of this order.
+
+    With uniform perturbations, and a stencil that cancels the powers below `r = r* + 1`, it is
+    `3**k (H G(r))**2 |h|**2r / (N xi**(2k - 2r) prod(h_u**2))`. `directions` is `N`. `holder` is
+    `H`: the model differs from its Taylor polynomial of degree `r*` by at most `H |dx|**r`. The
+    other arguments are those of `bias_bound`.
+    """
+    steps, (_, r) = _steps(step, d, order, perturbation), _powers(stencil, order)
+    if perturbation == "orthogonal" or not directions >= 1:
+        raise ValueError("The bound on the variance needs one or more independent directions.")
+    constant = (holder * gamma(*stencil.solve(order), r)) ** 2 / directions
+    constant /= np.prod(np.sort(steps)[:order] ** 2)
+    if perturbation == "uniform":
+        width = uniform_width(stencil, order, d)
+        return float(constant * 3**order * (steps @ steps) ** r / width ** (2 * (order - r)))
+    return float(constant * _norm_moment(perturbation, d, order, r) * np.linalg.norm(steps**2) ** r)
+
+
+def mse_bound(
+    stencil: Stencil,
+    order: int,
+    d: int,
+    step: ArrayLike,
+    directions: int,
+    *,
+    smoothness: float = 1.0,
+    holder: float = 1.0,
+    perturbation: str = "uniform",
+) -> float:
+    """The square of `bias_bound`, plus `variance_bound`."""
+    shared = (stencil, order, d, step)
+    bias = bias_bound(*shared, smoothness=smoothness, perturbation=perturbation)
+    return bias**2 + variance_bound(*shared, directions, holder=holder, perturbation=perturbation)
+
+
+def optimal_step(
+    stencil: Stencil,
+    order: int,
+    d: int,
+    directions: int,
+    *,
+    smoothness: float = 1.0,
+    holder: float = 1.0,
+    perturbation: str = "uniform",
+) -> float:
+    """The common step that minimises `mse_bound`.
+
+    With `r* = k - 1` the variance does not depend on the step, and the bound has no minimum. The
+    result is then the paper's `N**(-3/4)`. Rounding and noise play no part in either.
+    """
+    power, cancelled = _powers(stencil, order)
+    shared, excess = (stencil, order, d, 1.0), order - cancelled
+    bias = bias_bound(*shared, smoothness=smoothness, perturbation=perturbation)
+    variance = variance_bound(*shared, directions, holder=holder, perturbation=perturbation)
+    if not excess:
+        return directions**-0.75
+    return (excess * variance / (power * bias**2)) ** (1 / (2 * (power + excess)))
+
+
+def rate(stencil: Stencil, order: int) -> Rate:
+    """The exponents of `N` and `d` in `mse_bound` at the optimal step, with uniform perturbations.
+
+    With a bias of order `p` and `e = k - r* - 1`, that of `N` is `-p / (p + e)`.
+    """
+    power, cancelled = _powers(stencil, order)
+    share = power / (power + order - cancelled)
+    return Rate(-share, share * cancelled + (1 - share) * (2 if power == 1 else power))
