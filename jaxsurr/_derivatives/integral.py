@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._designs.net import running_sum, to_point_order, to_rank_order
@@ -40,7 +41,8 @@ def integrate(
         last = jax.lax.cummax(jnp.where(works, jnp.arange(n, dtype=jnp.int32)[None], 0), axis=1)
         slopes = to_point_order(slopes, last)
     # The outer slices, which may be endless, get no width: lines start from their inner edges.
-    padded = jnp.concatenate([edges[:, :1], edges, edges[:, -1:]], axis=1)
-    widths, tops, middle = jnp.diff(padded, axis=1), padded[:, 1:], edges[:, (n - 1) // 2, None]
+    place = np.arange(n)
+    bottoms, tops = edges[:, np.maximum(place - 1, 0)], edges[:, np.minimum(place, n - 2)]
+    widths, middle = tops - bottoms, edges[:, (n - 1) // 2, None]
     intercepts = running_sum(slopes * widths) - slopes * (tops - middle)
     return Lines(slopes, intercepts, middle, widths, tops)

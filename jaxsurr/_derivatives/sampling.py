@@ -116,17 +116,21 @@ def count_failures(
     values: Sequence[Float[Array, "outputs rows n"]],
 ) -> tuple[Int[Array, ""], Float[Array, " d"], Bool[Array, " n"]]:
     """The number of failed runs, one of their points, and which sites have none."""
-    count, point, works = jnp.zeros((), jnp.int32), jnp.full(inputs.dim, jnp.nan), jnp.array(True)
+    counts, point, works = [], jnp.full(inputs.dim, jnp.nan), jnp.array(True)
     for layout, where, rows in zip(layouts, sites, values, strict=True):
         bad = ~jnp.isfinite(rows).all(0)
         bad = bad.any(0, keepdims=True) if isinstance(layout, Autodiff) else bad
-        per_site = bad.sum(0, dtype=jnp.int32)
-        column = jnp.where(per_site > 0, jnp.arange(len(per_site), dtype=jnp.int32), -1).max()
+        # Sums and maxima of floats are far quicker than `argmax`, to compile and to run.
+        marks = jnp.where(bad, jnp.arange(1, len(bad) + 1, dtype=float)[:, None], 0).max(0)
+        column = (
+            jnp.where(marks > 0, jnp.arange(len(marks), dtype=float), 0).max().astype(jnp.int32)
+        )
+        row = marks[column].astype(jnp.int32) - 1
         one = jax.tree.map(lambda a, column=column: a[..., column, None], where)
-        failing = full_points(inputs, layout, one)[jnp.argmax(bad[:, column]), :, 0]
-        point = jnp.where(column >= 0, failing, point)
-        count, works = count + per_site.sum(dtype=jnp.int32), works & (per_site == 0)
-    return count, jax.lax.stop_gradient(point), works
+        point = jnp.where(row >= 0, full_points(inputs, layout, one)[row, :, 0], point)
+        counts.append(bad.sum(dtype=float).astype(jnp.int32))
+        works &= marks == 0
+    return sum(counts[1:], counts[0]), jax.lax.stop_gradient(point), works
 
 
 def pilot_runs(scheme: Scheme) -> int:

@@ -1,6 +1,7 @@
 """Sobol' points with exactly one point in each of `n` equal slices of every input."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsurr._designs.sobol import sobol_bits, to_unit
@@ -26,8 +27,8 @@ def running_sum(values: Float[Array, "d n"]) -> Float[Array, "d n"]:
     """Cumulative sums along each row, as small matrix products, which beat XLA's own on a CPU."""
     d, n = values.shape
     width = 32
-    if n <= width:
-        return jnp.matmul(values, jnp.tri(n, dtype=values.dtype).T, precision="highest")
+    if n <= 16 * width:
+        return jnp.matmul(values, np.tri(n, dtype=values.dtype).T, precision="highest")
     padded = jnp.pad(values, ((0, 0), (0, -n % width)))
     within = running_sum(padded.reshape(-1, width)).reshape(d, -1, width)
     before = running_sum(within[:, :, -1]) - within[:, :, -1]
@@ -45,7 +46,7 @@ def latin_net(
     bits, digits = sobol_bits(scramble, n), (n - 1).bit_length()
     rank = (bits >> (32 - digits)).astype(jnp.int32)
     if n < 2**digits:
-        occupied = to_rank_order(jnp.ones_like(rank), rank, 2**digits)
-        rank = to_point_order(jnp.cumsum(occupied, axis=1, dtype=jnp.int32), rank) - 1
-    u = (rank.astype(float) + to_unit(bits << digits)) / n
+        occupied = to_rank_order(jnp.ones(rank.shape, float), rank, 2**digits)
+        rank = to_point_order(running_sum(occupied), rank).astype(jnp.int32) - 1
+    u = (rank.astype(float) + to_unit(bits << digits)) * (1 / n)
     return jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg), rank, (bits & 1) == 1

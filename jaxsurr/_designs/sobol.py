@@ -7,16 +7,22 @@ of the digits before it, which is the nested scramble. It takes six random words
 
 import functools
 import importlib.resources
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from jaxsurr._checks import check_key
+
+T = TypeVar("T", Array, np.ndarray)
 MAX_DIM = 21_201  # the extent of Joe and Kuo's direction numbers, which SciPy ships
 
 
-def _reverse_bits(x: Array | np.ndarray) -> Array | np.ndarray:
+def _reverse_bits(x: T) -> T:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = ((x >> shift) & mask) | ((x & mask) << shift)
     return (x >> 16) | (x << 16)
@@ -73,11 +79,41 @@ def check_dimension(d: int) -> None:
         raise ValueError(f"This needs Sobol' points in {d:,} dimensions; the limit is {MAX_DIM:,}.")
 
 
+def mix(words: T) -> T:
+    """A bijection of `uint32` in which every bit of a word affects every bit of its image."""
+    h = cast(Any, words)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        h = (h ^ (h >> shift)) * np.uint32(factor)
+    return h ^ (h >> 16)
+
+
 def draw_scramble(
     key: PRNGKeyArray, d: int, batch: tuple[int, ...] = ()
 ) -> UInt32[Array, "... 6 d"]:
-    """The random words of one scramble, or of a batch of independent ones."""
-    return jax.random.bits(key, (*batch, 6, d), jnp.uint32)
+    """The random words of one scramble, or of a batch of independent ones.
+
+    They hash a counter with the key's own words: `jax.random.bits` takes far longer to compile.
+    """
+    words = mix(jnp.arange(1, math.prod(batch) * 6 * d + 1, dtype=jnp.uint32))
+    for part in jax.random.key_data(key):
+        words = mix(words + mix(part + np.uint32(0x9E3779B9)))
+    return words.reshape(*batch, 6, d)
+
+
+def _scrambled(x: Array, words: Array) -> Array:
+    x += words[0]
+    x ^= x * (words[1] << 1)
+    x = x * (words[2] | 1) + words[3]
+    return x ^ (x * (words[4] << 1)) ^ words[5]
+
+
+def _computed_once(compute: Callable[[], Array], word: Array) -> Array:
+    """Keep XLA from repeating cheap integer work in every kernel that reads its result.
+
+    It fuses across `optimization_barrier`, but not across a branch. No square is 2 modulo 4.
+    """
+    shape = jax.eval_shape(compute)
+    return jax.lax.cond(word * word != 2, compute, lambda: jnp.zeros_like(shape))
 
 
 def sobol_bits(scramble: UInt32[Array, "6 d"], n: int) -> UInt32[Array, "d n"]:
@@ -90,12 +126,9 @@ def sobol_bits(scramble: UInt32[Array, "6 d"], n: int) -> UInt32[Array, "d n"]:
     coarse, fine = _tables((n - 1).bit_length(), d)
     coarse = coarse[:, : -(-n // fine.shape[1])]
     x = (jnp.asarray(coarse)[:, :, None] ^ jnp.asarray(fine)[:, None, :]).reshape(d, -1)[:, :n]
-    words = scramble[:, :, None]
-    x += words[0]
-    x ^= x * (words[1] << 1)
-    x = x * (words[2] | 1) + words[3]
-    x ^= x * (words[4] << 1)
-    return jnp.asarray(_reverse_bits(x ^ words[5]))
+    return _computed_once(
+        lambda: _reverse_bits(_scrambled(x, scramble[:, :, None])), scramble[0, 0]
+    )
 
 
 def to_unit(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:
@@ -106,4 +139,4 @@ def to_unit(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:
 
 def sobol_points(key: PRNGKeyArray, n: int, d: int) -> Float[Array, "n d"]:
     """The first `n` points of a scrambled Sobol' sequence; a larger `n` only adds points."""
-    return to_unit(sobol_bits(draw_scramble(key, d), n)).T
+    return to_unit(sobol_bits(draw_scramble(check_key(key), d), n)).T

@@ -64,7 +64,7 @@ def _describe(result: Any) -> str:
 
 def failure_warnings(result: Any) -> tuple[str, ...]:
     """The sentence about failed runs for `result.warnings`, if there were any."""
-    if not np.any(result.failed):
+    if not np.asarray(result.failed).any():
         return ()
     return (f"{_describe(result)} They were dropped, which may bias the result.",)
 
@@ -86,7 +86,7 @@ def settle(result: T, on_failure: str, finished: Callable[[], tuple[Any, Any]] |
             return leaf * jnp.where(outcome.failed > 0, jnp.nan, 1).astype(jnp.result_type(leaf))
 
         return jax.tree.map(poison, result)
-    if not drop and np.any(outcome.failed):
+    if not drop and np.asarray(outcome.failed).any():
         points, values = jax.tree.map(np.asarray, finished()) if finished else (None, None)
         raise FailedRunsError(
             f"{_describe(result)} Mend the model or narrow its inputs, or pass on_failure='drop'. "

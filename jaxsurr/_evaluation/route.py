@@ -1,5 +1,6 @@
 """The evaluate step: the one place that decides how a model is run."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -75,6 +76,11 @@ def run(core: Callable[..., T], model: Model, *args: Any, **kwargs: Any) -> T:
     if type(model).__hash__ is None and jax.tree_util.all_leaves([model]):
         model = _ByIdentity(model)
     return _compiled(core)(model, *args, **kwargs)
+
+
+def keeping_runs(model: Model) -> contextlib.AbstractContextManager[None]:
+    """Extend a black box's care for its finished runs over the work that follows `run`."""
+    return model.analysis(None) if isinstance(model, HostModel) else contextlib.nullcontext()
 
 
 def output_type(model: Model, d: int) -> jax.ShapeDtypeStruct:

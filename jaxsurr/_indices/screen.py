@@ -21,13 +21,18 @@ from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.failures import check_policy, settle
 from jaxsurr._evaluation.host import HostModel
 from jaxsurr._evaluation.rounding import rounding_notes
-from jaxsurr._evaluation.route import Model, in_float64, is_eager, map_blocks, output_type, run
+from jaxsurr._evaluation.route import (
+    Model,
+    in_float64,
+    is_eager,
+    keeping_runs,
+    map_blocks,
+    output_type,
+    run,
+)
 from jaxsurr._indices.screening.block import reduce_block
 from jaxsurr._indices.screening.combine import combine
-from jaxsurr._indices.screening.plan import ScreenPlan as ScreenPlan
-from jaxsurr._indices.screening.plan import draw_plan, reduce_plan
-from jaxsurr._indices.screening.plan import screen_design as screen_design
-from jaxsurr._indices.screening.plan import screen_reduce as screen_reduce
+from jaxsurr._indices.screening.plan import ScreenPlan, draw_plan, reduce_plan
 from jaxsurr._indices.screening.result import Screening
 from jaxsurr._indices.screening.survey import (
     MAX_BLOCK_NUMBERS,
@@ -77,7 +82,7 @@ def _review(
 ) -> tuple[Screening, tuple[Any, Any]]:
     """Look at the runs themselves: leave out the failed ones, and see if they were rounded."""
     points, rows = plan.rows(values)
-    if not drop and np.any(result.failed):
+    if not drop and int(result.failed):
         result = reduce_plan(plan, values, True)
     if on_host:
         result = dataclasses.replace(result, _notes=rounding_notes(rows, plan.noise_share))
@@ -146,16 +151,17 @@ def screen(
         directions=directions,
     )
     arguments = inputs, key, survey, scheme, digits_ratio(digits), drop, mesh
-    result, steps, values = run(_screen, f, *arguments)
-    on_host = isinstance(f, HostModel)
-    if is_traced(result) or values is None or not (on_host or np.any(result.failed)):
-        return settle(result, on_failure)
+    with keeping_runs(f):
+        result, steps, values = run(_screen, f, *arguments)
+        on_host = isinstance(f, HostModel)
+        if is_traced(result) or values is None or not (on_host or int(result.failed)):
+            return settle(result, on_failure)
 
-    def review() -> tuple[Screening, tuple[Any, Any]]:
-        return _review(result, draw_plan(inputs, survey, key, steps), values, on_host, drop)
+        def review() -> tuple[Screening, tuple[Any, Any]]:
+            return _review(result, draw_plan(inputs, survey, key, steps), values, on_host, drop)
 
-    reviewed, finished = in_float64(review) if on_host else review()
-    return settle(reviewed, on_failure, lambda: finished)
+        reviewed, finished = in_float64(review) if on_host else review()
+        return settle(reviewed, on_failure, lambda: finished)
 
 
 @eqx.filter_jit

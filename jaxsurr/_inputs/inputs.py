@@ -121,12 +121,11 @@ class Inputs(eqx.Module):
 
     def quantile(self, u: ArrayLike) -> Float[Array, "*batch d"]:
         """Map points of the unit cube to the inputs, coordinate by coordinate."""
-        return self._inside(self._apply(lambda law, u: law._quantile(u), u))
+        return self._apply(lambda law, u: _inside(law, law._quantile(u)), u)
 
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch d"]:
         """Each coordinate's distribution function; 0.5 for a fixed input."""
-        u = self._apply(lambda law, x: law._cdf(_clamp(x, *law._support())), x)
-        return _clamp(u, 0, 1)
+        return self._apply(lambda law, x: _clamp(law._cdf(_clamp(x, *law._support())), 0, 1), x)
 
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch d"]:
         """Each coordinate's density; 1 at the value of a fixed input."""
@@ -144,7 +143,7 @@ class Inputs(eqx.Module):
         return "Inputs(\n" + "".join(f"  {n!r}: {_describe(m)},\n" for n, m in rows) + ")"
 
     def _stein(self, x: Array) -> Array:
-        return jnp.maximum(self._apply(lambda law, x: law._stein(x), x), 0)
+        return self._apply(lambda law, x: jnp.maximum(law._stein(x), 0), x)
 
     def _apply(self, method: Callable[[Marginal, Array], Array], values: ArrayLike) -> Array:
         """Give each column of `values` to `method`, with its marginal."""
@@ -177,12 +176,6 @@ class Inputs(eqx.Module):
     @property
     def _std(self) -> Float[Array, " d"]:
         return self._each(lambda law: law._moments()[1])
-
-    def _inside(self, x: Array) -> Array:
-        """Undo rounding that put a point on or past the edge of the support."""
-        low, high = jax.lax.stop_gradient((self._low, self._high))
-        low, high = jnp.nextafter(low, high), jnp.nextafter(high, low)
-        return _clamp(x, jnp.broadcast_to(low, x.shape), jnp.broadcast_to(high, x.shape))
 
     @property
     def _free(self) -> tuple[int, ...]:
@@ -226,6 +219,15 @@ class Inputs(eqx.Module):
 def _clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """Clip, but keep the whole derivative at a point on the edge, where `jnp.clip` halves it."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+def _inside(law: Marginal, x: Array) -> Array:
+    """Undo rounding that put a point on or past the edge of the support."""
+    if isinstance(law, Fixed):
+        return x
+    low, high = (jax.lax.stop_gradient(jnp.asarray(end, x.dtype)) for end in law._support())
+    nudge = jnp.finfo(x.dtype).eps
+    return _clamp(x, low * (1 + nudge * jnp.sign(low)), high * (1 - nudge * jnp.sign(high)))
 
 
 @eqx.filter_jit

@@ -1,5 +1,6 @@
 """Building a kernel emulator from a model."""
 
+import functools
 import math
 from typing import Any
 
@@ -28,7 +29,7 @@ from jaxsurr._emulators.kernel.emulator import KernelEmulator
 from jaxsurr._emulators.kernel.expansion import expand, predict
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.failures import check_policy, settle
-from jaxsurr._evaluation.route import Model, in_float64, output_type, run
+from jaxsurr._evaluation.route import Model, in_float64, keeping_runs, output_type, run
 from jaxsurr._inputs.inputs import Inputs, as_inputs
 
 MIN_POINTS = 10
@@ -146,12 +147,8 @@ def emulate_kernel(
     what = f"a kernel emulator of order {order} in {d} inputs"
     runs = check_runs(runs, MIN_POINTS * layout.runs + pilot_runs(scheme), what)
     n = (runs - pilot_runs(scheme)) // layout.runs
-    emulator, sites, values = run(_build, f, inputs, sampling, key, layout, n, scheme, drop, mesh)
-
-    def finished() -> tuple[Any, Any]:
-        arguments = inputs, layout, sites, values
-        return (
-            in_float64(as_rows, *arguments) if sites.x.dtype == np.float64 else as_rows(*arguments)
-        )
-
-    return settle(emulator, on_failure, finished)
+    with keeping_runs(f):
+        emulator, *held = run(_build, f, inputs, sampling, key, layout, n, scheme, drop, mesh)
+        rows = functools.partial(as_rows, inputs, layout, *held)
+        wide = emulator.q2.dtype == np.float64
+        return settle(emulator, on_failure, lambda: in_float64(rows) if wide else rows())

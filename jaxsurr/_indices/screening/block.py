@@ -26,7 +26,7 @@ from jaxsurr._indices.screening.survey import Survey
 from jaxsurr._indices.screening.symptoms import Evidence, gather_evidence
 from jaxsurr._inputs.inputs import Inputs
 
-_KEPT_POINTS = 4096  # gradients held for the active subspace
+_KEPT_POINTS = 4096  # held for the active subspace and the tests of symptoms
 
 
 class Block(NamedTuple):
@@ -35,7 +35,7 @@ class Block(NamedTuple):
     tally: Tally
     evidence: Evidence
     gradients: Float[Array, "outputs factors d kept"]
-    reach: Float[Array, ""]
+    reach: Float[Array, " d"]
     failed: Int[Array, ""]
     failed_point: Float[Array, " d"]
 
@@ -63,7 +63,6 @@ def _reduce_output(
     sites: tuple[Sites, ...],
     works: Bool[Array, " n"] | None,
     root_weight: Float[Array, "d n"],
-    reach: Float[Array, " d"],
     kept: int,
     values: tuple[Float[Array, "rows n"], ...],
 ) -> tuple[Tally, Evidence, Array]:
@@ -91,8 +90,7 @@ def _reduce_output(
             edges = slice_edges(inputs, survey.n)
         effects = main_effects(sample, edges)
         options = {"literal": survey.literal, "given": survey.given}
-        tally, left = plug_in(sample, inputs, effects, squares[:d], root_weight, **options)
-        residual = left, effects.noise
+        tally, residual = plug_in(sample, inputs, effects, squares[:d], root_weight, **options)
         if order > 1:
             effect, influence, slack = pairs.interactions(sample, inputs, order, survey.literal)
             more = Tally(
@@ -105,7 +103,7 @@ def _reduce_output(
     errors = error_draws(tally.errors, sample, survey.given) if survey.blocks == 1 else None
 
     rises = sample.derivatives[:d] * sites[0].step if isinstance(layout, Coordinate) else None
-    evidence = gather_evidence(sample, squares[:d], residual, reach, rises)
+    evidence = gather_evidence(sample, squares[:d], residual, rises, kept)
     factors = sample.factors if getattr(layout, "halves", False) else (sample.derivatives,)
     gradients = jnp.stack([factor[:d, :kept] for factor in factors]) * inputs._std[None, :, None]
     if sample.mass is not None:
@@ -135,14 +133,12 @@ def reduce_block(
     if isinstance(survey.layouts[0], Autodiff):
         reach = jnp.zeros(varying.dim)
     else:
-        reach = jnp.abs(sites[0].step[:, :256]).sum(1) / root_weight[:, :256].sum(1)
+        reach = (jnp.abs(sites[0].step[:, :16]) / root_weight[:, :16]).min(1)
     wanted = max(256, min(_KEPT_POINTS, 2**22 // (len(values[0]) * varying.dim)))
     kept = min(n, -(-wanted // survey.blocks))
     one = functools.partial(
-        _reduce_output, survey, varying, sites, works if drop else None, root_weight, reach, kept
+        _reduce_output, survey, varying, sites, works if drop else None, root_weight, kept
     )
     numbers = n * n if survey.layouts[0].order > 1 else n * varying.dim
     tally, evidence, gradients = _over_outputs(one, values, numbers)
-    return Block(
-        tally, evidence, gradients, jax.lax.stop_gradient(reach.max()), failed, failed_point
-    )
+    return Block(tally, evidence, gradients, jax.lax.stop_gradient(reach), failed, failed_point)

@@ -19,7 +19,7 @@ from jaxsurr._inputs.inputs import Inputs
 
 _NORMAL_95 = 1.959964
 _NORMAL_MEDIAN = 0.674490  # of the absolute value
-_SLACK = 0.65  # the bias lies between 0 and the slack: this is about its root mean square
+_KINK = 0.5  # steps across a kink lower a bound by about this share of the relative step
 
 
 def _student_95(freedom: int) -> float:
@@ -38,7 +38,7 @@ def _pool(blocks: Block) -> Tally:
     return Tally(mean.sums._replace(variance=mean.sums.variance + between), errors, mean.slack)
 
 
-def _shares(tally: Tally, blocks: int) -> tuple[Array, Array]:
+def _shares(tally: Tally, blocks: int, reach: Array) -> tuple[Array, Array]:
     """One output's effects and bounds over its variance, and their margins: each `(2, subsets)`."""
     sums, errors = tally.sums, jax.lax.stop_gradient(tally.errors)
     variance = jnp.where(sums.variance[0] == 0, jnp.nan, sums.variance[0])
@@ -49,8 +49,9 @@ def _shares(tally: Tally, blocks: int) -> tuple[Array, Array]:
         margin = _NORMAL_95 / _NORMAL_MEDIAN * jnp.sort(jnp.abs(draws), axis=0)[len(draws) // 2]
     else:
         margin = _student_95(blocks - 1) * jnp.sqrt((draws**2).mean(0) / (blocks - 1))
-    slack = _NORMAL_95 * _SLACK * jax.lax.stop_gradient(tally.slack) / variance
-    return shares, jnp.sqrt(margin**2 + jnp.stack([slack, jnp.zeros_like(slack)]) ** 2)
+    return shares, margin + jax.lax.stop_gradient(
+        jnp.stack([tally.slack / variance, _KINK * reach * jnp.abs(fixed[1])])
+    )
 
 
 def _widen_subsets(values: Array, inputs: Inputs, order: int) -> Array:
@@ -99,14 +100,14 @@ def combine(
     """The result from blocks stacked on a leading axis, for outputs of this shape and precision."""
     d, tally = len(inputs._free), _pool(blocks)
     variance = tally.sums.variance[:, 0]
-    to_shares = functools.partial(_shares, blocks=survey.blocks)
+    to_shares = functools.partial(_shares, blocks=survey.blocks, reach=blocks.reach[0].max())
     shares, margins = jax.vmap(to_shares)(tally)
     examine = functools.partial(
-        judge, points=survey.n * survey.blocks, reach=blocks.reach.max(), eps=eps
+        judge, points=survey.n * survey.blocks, reach=blocks.reach[0], eps=eps
     )
     bounds = shares[:, 1, :d]
-    verdict = jax.vmap(examine, in_axes=(1, 0, 0, 0))(
-        blocks.evidence, variance, bounds, bounds + margins[:, 1, :d]
+    verdict = jax.vmap(examine, in_axes=(1, 0, 0, 0, 0))(
+        blocks.evidence, variance, tally.slack[:, :d], bounds, bounds + margins[:, 1, :d]
     )
     failures = {
         "failed": blocks.failed.sum(dtype=jnp.int32),

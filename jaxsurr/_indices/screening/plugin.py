@@ -7,11 +7,12 @@ cumulative sum, and its variance is the paper's sum over pairs of points, at a c
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurr._derivatives.integral import integrate
 from jaxsurr._designs.net import running_sum, to_point_order, to_rank_order
-from jaxsurr._indices.screening.sums import Sample, Sums, Tally, coin_flips
+from jaxsurr._indices.screening.sums import Sample, Sums, Tally, coin_flips, total
 from jaxsurr._inputs.inputs import Inputs
 
 _WINDOW = 9  # neighbours in rank that make a local mean
@@ -27,16 +28,12 @@ class Effects(NamedTuple):
     noise: Float[Array, " d"]  # what scatter among the slopes adds to the effect's variance
 
 
-def _neighbours(values: Array) -> Array:
-    """The mean of the two neighbours in each row."""
-    padded = jnp.concatenate([values[:, 1:2], values, values[:, -2:-1]], axis=1)
-    return (padded[:, 2:] + padded[:, :-2]) / 2
-
-
 def _local_mean(values: Array) -> Array:
     n = values.shape[1]
-    padded = jnp.pad(values, ((0, 0), (_WINDOW // 2,) * 2), mode="edge")
-    return sum((padded[:, k : k + n] for k in range(1, _WINDOW)), padded[:, :n]) / _WINDOW
+    padded = jnp.pad(values, ((0, 0), (_WINDOW // 2,) * 2))
+    counts = np.convolve(np.ones(n), np.ones(_WINDOW))[None, _WINDOW // 2 :][:, :n]
+    summed = sum((padded[:, k : k + n] for k in range(1, _WINDOW)), padded[:, :n])
+    return summed * (1 / counts).astype(values.dtype)
 
 
 def _jitter(values: Array) -> Array:
@@ -45,9 +42,11 @@ def _jitter(values: Array) -> Array:
     A difference between neighbours has 14 times that variance. In a tail it has about 3 times.
     """
     n = values.shape[1]
-    place = jnp.arange(n - 1)
-    weights = jnp.where((place < 2) | (place >= n - 3), 0.5, 1 / 14).astype(values.dtype)
-    scaled = jnp.diff(values, axis=1) * (jnp.sqrt(weights) * coin_flips(n - 1))[None]
+    weights = np.full(n - 1, 1 / 14)
+    weights[:2] = weights[-2:] = 1 / 2
+    scaled = (
+        jnp.diff(values, axis=1) * (np.sqrt(weights) * coin_flips(n - 1)).astype(values.dtype)[None]
+    )
     return jnp.pad(scaled, ((0, 0), (0, 1)))
 
 
@@ -58,8 +57,11 @@ def main_effects(sample: Sample, edges: Float[Array, "d n-1"]) -> Effects:
     lines = integrate(gradient, sample.rank, edges, sample.mass)
     slopes, widths = lines.slopes, lines.widths
     values = to_point_order(lines.intercepts, sample.rank) + gradient * (sample.x - lines.middle)
-    u = (jnp.arange(n, dtype=float)[None] + 0.5) / n
-    noise = (u * (1 - u) * (widths * slopes) * (widths * (slopes - _neighbours(slopes)))).sum(1)
+    # Half the squared difference of neighbours estimates the scatter: this replaces each square on
+    # the diagonal of the pair sum by a product of neighbours.
+    u = np.arange(1, n)[None] / n
+    kernel = np.sqrt(u * (1 - u) / 8).astype(slopes.dtype)
+    noise = total((jnp.diff(slopes, axis=1) * (widths[:, 1:] + widths[:, :-1]) * kernel) ** 2)
     return Effects(sample.centre(values), slopes, widths, lines.tops, noise)
 
 
@@ -81,8 +83,8 @@ def _spread(sample: Sample, effects: Effects) -> tuple[Array, Array]:
     """
     y, additive = sample.centre(sample.y), effects.values.sum(0)
     residual = y - additive
-    total = sample.mean(y * y)
-    trust = jnp.clip(1 - sample.mean(residual**2) / jnp.where(total > 0, total, 1), 0, 1)
+    variance, left = sample.mean(y**2), sample.mean(residual**2)
+    trust = jnp.clip(1 - left / jnp.where(variance > 0, variance, 1), 0, 1)
     return y * y - trust * (additive**2 - (effects.values**2).sum(0)), residual
 
 
@@ -91,19 +93,23 @@ def _influence(
 ) -> Sums:
     """Each point's influence on the sums, to first order."""
     d, rank, values = len(sample.x), sample.rank, effects.values
-    ordered = to_rank_order(values, rank)
+    order = to_rank_order(
+        jnp.broadcast_to(jnp.arange(rank.shape[1], dtype=jnp.int32), rank.shape), rank
+    )
+    ordered, x, weight, terms = (
+        to_point_order(a, order) for a in (values, sample.x, root_weight, squares)
+    )
     leverage = (ordered - running_sum(ordered)) * effects.widths
-    leverage += ordered * (to_rank_order(sample.x, rank) - effects.tops)
+    leverage += ordered * (x - effects.tops)
     if given:
         effect = 2 * sample.derivatives[:d] * to_point_order(leverage, rank) + values**2
         return Sums(effect, squares, spread[None])
     # One point a slice integrates a function of one input but for its variation within slices.
     own = _jitter(ordered**2)
     effect = 2 * (effects.slopes - _local_mean(effects.slopes)) * leverage + own
-    weight, squares = to_rank_order(root_weight, rank), to_rank_order(squares, rank)
-    weight = jnp.maximum(weight / weight.max(1, keepdims=True), 1e-15) ** 2
-    smooth = _local_mean(squares / weight) * weight
-    bound = squares - smooth + _jitter(smooth)
+    weight = jnp.maximum(weight / weight[:, rank.shape[1] // 2, None], 1e-15) ** 2
+    smooth = _local_mean(terms / weight) * weight
+    bound = terms - smooth + _jitter(smooth)
     variance = spread + (to_point_order(own, rank) - values**2).sum(0)
     return Sums(to_point_order(effect, rank), to_point_order(bound, rank), variance[None])
 
@@ -131,7 +137,7 @@ def plug_in(
         spread = sample.centre(sample.y) ** 2
     else:
         # Sobol' points cancel part of this noise themselves, so the correction may overshoot.
-        effect, slack = sample.mean(effects.values**2) - effects.noise, jnp.abs(effects.noise)
+        effect, slack = sample.mean(effects.values**2) - effects.noise, effects.noise
     sums = Sums(effect, bound, sample.mean(spread)[None])
     influence = _influence(sample, effects, squares, root_weight, spread, given or literal)
     return Tally(sums, influence, slack), residual

@@ -89,25 +89,27 @@ class Screening(IndexTable):
             more = int(np.sum(flags)) - 1
             return f"Output {first}" + (f" (like {more} more)" if more else "")
 
+        flags = self.constant, self.jump, self.noisy, self.heavy_tails
+        constant, jump, noisy, heavy = map(np.asarray, flags)
         found = [*failure_warnings(self), *self._notes]
-        if np.any(self.constant):
-            found.append(f"{which(self.constant)} is constant, up to rounding: its indices are 0.")
-        if np.any(self.jump):
-            at = np.reshape(self._jump_at, (-1, len(self.names))).any(axis=0)
+        if constant.any():
+            found.append(f"{which(constant)} is constant, up to rounding: its indices are 0.")
+        if jump.any():
+            at = np.asarray(self._jump_at).reshape(-1, len(self.names)).any(axis=0)
             names = [name for name, flag in zip(self.names, at, strict=True) if flag]
             found.append(
-                f"{which(self.jump)} changes in ways that its derivatives do not explain, as at a "
+                f"{which(jump)} changes in ways that its derivatives do not explain, as at a "
                 f"jump{f' in {name_some(names)}' if names else ''}. Screening cannot measure that, "
                 "so its indices and bounds may be wrong: use js.sobol."
             )
-        if np.any(self.noisy) and not self._notes:
+        if noisy.any() and not self._notes:
             found.append(
-                f"{which(self.noisy)} has noise or rounding that shows at the size of the steps, "
+                f"{which(noisy)} has noise or rounding that shows at the size of the steps, "
                 "and inflates the bounds: pass scheme=js.Scheme(noise='auto'), or use js.sobol."
             )
-        if np.any(self.heavy_tails):
+        if heavy.any():
             found.append(
-                f"{which(self.heavy_tails)} has heavy tails: one point carries much of the variance "
+                f"{which(heavy)} has heavy tails: one point carries much of the variance "
                 "or of a bound, so the intervals may be too narrow. Use more runs, or a logarithm."
             )
         lost = ~(np.isfinite(self.main) & np.isfinite(self.total_bound)).all(axis=-1)

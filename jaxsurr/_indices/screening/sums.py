@@ -4,10 +4,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
+
+from jaxsurr._designs.sobol import mix
 
 _WAVES = 127
 _GOLDEN = 0x9E3779B1
+
+
+def total(values: Array) -> Array:
+    """The sum along the last axis. XLA compiles a short sum as three kernels, a product as one."""
+    n = values.shape[-1]
+    return (
+        values.sum(-1)
+        if n > 1024
+        else jnp.matmul(values, np.ones(n, values.dtype), precision="highest")
+    )
 
 
 class Sample(NamedTuple):
@@ -24,12 +37,18 @@ class Sample(NamedTuple):
 
     def mean(self, values: Array) -> Array:
         """The mean over the points that did not fail."""
-        return (values if self.mass is None else values * self.mass).mean(-1)
+        if self.mass is not None:
+            values = values * jnp.broadcast_to(self.mass, values.shape)
+        return total(values) / values.shape[-1]
 
     def centre(self, values: Array) -> Array:
         """Departures from the mean; 0 at failed points."""
         centred = values - self.mean(values)[..., None]
-        return centred if self.mass is None else centred * (self.mass > 0)
+        return (
+            centred
+            if self.mass is None
+            else jnp.where(jnp.broadcast_to(self.mass > 0, values.shape), centred, 0)
+        )
 
 
 class Sums(NamedTuple):
@@ -52,12 +71,9 @@ class Tally(NamedTuple):
     slack: Float[Array, "... subsets"]
 
 
-def coin_flips(n: int) -> Float[Array, " n"]:
+def coin_flips(n: int) -> Float[np.ndarray, " n"]:
     """A fixed sequence of signs that follows no pattern of the designs."""
-    h = (jnp.arange(n, dtype=jnp.uint32) + 1) * jnp.uint32(_GOLDEN)
-    h = (h ^ (h >> 15)) * jnp.uint32(0x85EBCA6B)
-    h = (h ^ (h >> 13)) * jnp.uint32(0xC2B2AE35)
-    return 1 - 2 * (h >> 31).astype(float)
+    return 1 - 2 * (mix(np.arange(1, n + 1, dtype=np.uint32)) >> 31).astype(np.float32)
 
 
 def error_draws(influence: Sums, sample: Sample, independent: bool = False) -> Sums:
@@ -73,7 +89,7 @@ def error_draws(influence: Sums, sample: Sample, independent: bool = False) -> S
     terms = terms / n if sample.mass is None else terms * sample.mass[None] / n
     if independent:
         n = min(n, 1024)
-        terms = terms * coin_flips(terms.shape[-1])[None]
+        terms = terms * coin_flips(terms.shape[-1]).astype(terms.dtype)[None]
         terms = jnp.pad(terms, ((0, 0), (0, -terms.shape[-1] % n)))
         terms = terms.reshape(len(terms), -1, n).sum(1)
     size = 1 << (n - 1).bit_length()

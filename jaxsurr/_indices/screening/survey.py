@@ -65,7 +65,7 @@ def _split(points: int, numbers: int, pairwise: bool) -> tuple[int, int]:
     few = _FEWEST_BLOCKS * _SMALLEST_BLOCK
     if points < few or (not pairwise and points <= min(2**15, 2**18 // numbers)):
         return points, 1
-    largest = 2**11 if pairwise else min(2**15, 2**20 // numbers)
+    largest = 2**11 if pairwise else max(2**10, min(2**15, 2**17 // numbers))
     size = max(_SMALLEST_BLOCK, min(largest, points // _FEWEST_BLOCKS))
     n = 1 << (size.bit_length() - 1)
     return n, points // n

@@ -1,31 +1,42 @@
 """Signs in the runs that the indices mislead: no variance, a jump, noise or heavy tails."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._indices.screening.sums import Sample
+from jaxsurr._indices.screening.sums import Sample, total
 
-_EXAMINED = 1024  # points of a block that the statistical tests read
+_LEGENDRE = (
+    np.array(
+        [
+            [0, 0, 0, 35 / 8],
+            [0, 0, 5 / 2, 0],
+            [0, 3 / 2, 0, -30 / 8],
+            [1, 0, -3 / 2, 0],
+            [0, -1 / 2, 0, 3 / 8],
+        ]
+    )[:, None, None, :, None]
+    * np.sqrt([3, 5, 7, 9])[:, None]
+)
 
 
 class Evidence(NamedTuple):
-    """What one block shows of one output. Sizes are in the output's units, or their squares."""
+    """What one block shows of one output, in the output's units or their squares.
+
+    The last three fields describe a few of its first points.
+    """
 
     lowest: Float[Array, ""]
     highest: Float[Array, ""]
     mean: Float[Array, ""]
     peak: Float[Array, " d"]  # the largest term of each input's bound
-    # The residual's first Legendre coefficients in each input, and the variance that chance gives.
-    misfit: Float[Array, "4 d"]
-    chance: Float[Array, " d"]
-    # The change over one step: its largest square and its mean square, and a z-score of the part
-    # that the steps from one point share.
-    jolt: Float[Array, " d"]
-    roughness: Float[Array, ""]
-    shared: Float[Array, ""]
+    ranks: Float[Array, "d kept"] | None  # scaled to (-1, 1)
+    residual: Float[Array, " kept"] | None  # what the main effects leave of the output
+    rises: Float[Array, "d kept"] | None  # the changes over one-sided steps from one point
 
 
 class Verdict(NamedTuple):
@@ -39,75 +50,79 @@ class Verdict(NamedTuple):
 def gather_evidence(
     sample: Sample,
     squares: Float[Array, "d n"],
-    residual: tuple[Float[Array, " n"], Float[Array, " d"]] | None,
-    reach: Float[Array, " d"],
+    residual: Float[Array, " n"] | None,
     rises: Float[Array, "d n"] | None,
+    kept: int,
 ) -> Evidence:
-    """Examine a block.
-
-    `residual` is what the main effects leave of the output, with the noise in those effects.
-    `reach` is the step in units of the root of the bound's weight (0 for exact derivatives), and
-    `rises` are the changes over one-sided steps from a common point, if the layout takes such.
-    """
-    d, n = sample.x.shape
-    some = min(n, _EXAMINED)
-    misfit, chance, shared = jnp.zeros((4, d)), jnp.ones(d), jnp.zeros(())
-    if residual is not None:
-        left = residual[0][:some] - residual[0][:some].mean()
-        t = (2 * sample.rank[:, :some].astype(float) + 1) / n - 1
-        legendre = [t, (3 * t**2 - 1) / 2, (5 * t**3 - 3 * t) / 2, (35 * t**4 - 30 * t**2 + 3) / 8]
-        basis = jnp.stack([p * (2 * k + 3) ** 0.5 for k, p in enumerate(legendre)])
-        misfit = (basis * left[None, None]).mean(-1)
-        chance = 2 * (left**2).mean() / some + jnp.abs(residual[1])
-    if rises is not None:
-        # Steps have random signs, so only noise in their common run correlates their rises.
-        rises = rises[:, :some] / jnp.maximum(jnp.abs(rises[:, :some]).max(), 1e-35)
-        products = rises.sum(0) ** 2 - (rises**2).sum(0)
-        shared = products.sum() / jnp.sqrt((products**2).sum() + 1e-9)
-    mean = sample.mean(sample.y)
+    """Examine a block. Only the plug-in method has residuals, and only one layout has rises."""
+    mean, ranks = sample.mean(sample.y), None
     y = sample.y if sample.mass is None else jnp.where(sample.mass > 0, sample.y, mean)
-    peak = squares.max(1)
-    roughness = (sample.mean(squares) * reach**2).max()
-    found = Evidence(
-        y.min(), y.max(), mean, peak, misfit, chance, peak * reach**2, roughness, shared
-    )
+    if residual is not None:
+        ranks, residual = (
+            (2 * sample.rank[:, :kept].astype(float) + 1) / len(y) - 1,
+            residual[:kept],
+        )
+    rises = None if rises is None else rises[:, :kept]
+    found = Evidence(y.min(), y.max(), mean, squares.max(1), ranks, residual, rises)
     return jax.lax.stop_gradient(found)
+
+
+def _misfit(blocks: Evidence, slack: Float[Array, " d"]) -> Array:
+    """Whether the residual, which is in standard deviations, has a main effect of each input."""
+    if blocks.residual is None or blocks.ranks is None:
+        return jnp.zeros(len(slack), bool)
+    t, left = blocks.ranks[:, :, None], blocks.residual[:, None, None]
+    # The first four orthonormal Legendre polynomials, by Horner's rule.
+    basis = functools.reduce(lambda sum, row: sum * t + jnp.asarray(row, t.dtype), _LEGENDRE, 0.0)
+    explained = ((basis * left).mean((0, 3)) ** 2).sum(1)
+    chance = 2 * total(left.ravel() ** 2) / left.size**2 + slack / len(left)
+    return explained > jnp.maximum(0.01, 16 * chance)
+
+
+def _shared_noise(rises: Float[Array, "blocks d kept"]) -> Array:
+    """Steps have random signs, so only noise in their common run correlates their rises."""
+    products = rises.sum(1) ** 2 - (rises**2).sum(1)
+    products = products.ravel()
+    return total(products) > 4 * jnp.sqrt(total(products**2)) + 1e-12
 
 
 def judge(
     blocks: Evidence,
     variance: Float[Array, ""],
+    slack: Float[Array, " d"],
     bounds: Float[Array, " d"],
     upper: Float[Array, " d"],
+    reach: Float[Array, " d"],
     points: int,
-    reach: Array,
     eps: float,
 ) -> Verdict:
     """Weigh the evidence of all blocks, stacked on a leading axis, for one output.
 
-    `bounds` are the bounds on the total indices, `upper` the tops of their intervals, `reach` the
-    largest relative step, and `eps` the precision of the output.
+    `slack` is the noise in the main effects, `bounds` are the bounds on the total indices, and
+    `upper` the tops of their intervals. `reach` is each step over the root of the bound's weight
+    (0 for exact derivatives), and `eps` the precision of the output.
     """
-    count = len(blocks.mean)
     low, high, mean = blocks.lowest.min(), blocks.highest.max(), blocks.mean.mean()
-    size = jnp.maximum(jnp.abs(low), jnp.abs(high))
+    size, peak = jnp.maximum(jnp.abs(low), jnp.abs(high)), blocks.peak.max(0) / variance
+    residual = None if blocks.residual is None else blocks.residual / jnp.sqrt(variance)
 
     # The bounds of a continuous model add up to at least 1, its residual has no main effects,
     # and no small step changes it by much.
     unexplained = upper.sum() < 0.9
-    explained = (blocks.misfit.mean(0) ** 2).sum(0)
-    misfit = explained > jnp.maximum(0.01 * variance, 16 * blocks.chance.mean(0) / count)
-    jolted = blocks.jolt.max(0) > jnp.maximum(0.1, 100 * reach) ** 2 * variance
-    rough = blocks.roughness.mean() > jnp.maximum(0.5, 100 * reach**2) * variance
+    misfit = _misfit(blocks._replace(residual=residual), slack / variance)
+    jolted = peak * reach**2 > jnp.maximum(0.1, 100 * reach) ** 2
+    rough = (bounds * reach**2 > jnp.maximum(0.5, 100 * reach**2)).any()
 
     # Around 0 there is no size to compare rounding with; there it shows as pure roughness.
     constant = high - low <= 16 * eps * size
     constant |= (size <= 64 * eps) & (rough | unexplained)
-    rounding = (eps * size) ** 2 / 6 > 0.01 * reach**2 * variance
-    noisy = rough | (blocks.shared.sum() > 4 * count**0.5) | (rounding & (reach > 0))
+    rounded = ((eps * size) ** 2 / 6 > 0.01 * reach**2 * variance) & (reach > 0)
+    noisy = rough | rounded.any()
+    if blocks.rises is not None:
+        noisy |= _shared_noise(blocks.rises / jnp.sqrt(variance))
 
     lone_value = jnp.maximum(high - mean, mean - low) ** 2 > 0.3 * points * variance
-    lone_slope = (blocks.peak.max(0) > 0.5 * points * bounds * variance) & (bounds > 0.05)
+    lone_slope = (peak > 0.5 * points * bounds) & (bounds > 0.05)
     jump_at = (misfit | jolted) & ~rough & ~constant
     jump = jump_at.any() | (unexplained & ~constant)
     heavy = (lone_value | lone_slope.any()) & (points >= 64) & ~constant & ~jump
