@@ -48,7 +48,7 @@ class GroupIndices(eqx.Module):
 
 
 class SobolIndices(IndexTable):
-    """Shares of a model's variance. Those of a constant output are NaN.
+    """Shares of a model's variance. Those of a constant output are 0.
 
     Attributes:
         names: The inputs' names.
@@ -185,14 +185,13 @@ def _pool(values: Array, variance: Array) -> Array:
     """Average over the outputs' axes, which lead. A constant output has no weight."""
     weights = variance.reshape(variance.shape + (1,) * (values.ndim - variance.ndim))
     xp = np if isinstance(values, np.ndarray) else jnp
-    parts = xp.where(weights > 0, values, 0) * weights
-    with np.errstate(invalid="ignore"):
-        return parts.sum(axis=tuple(range(variance.ndim))) / variance.sum()
+    parts, total = xp.where(weights == 0, 0, values) * weights, variance.sum()
+    return parts.sum(axis=tuple(range(variance.ndim))) / xp.where(total == 0, 1, total)
 
 
 def _order(order_shares: Array) -> Array:
-    above = 1 - order_shares.cumsum(axis=-1)
-    return (above > _NEGLIGIBLE).sum(axis=-1, dtype=np.int32) + (order_shares[..., 0] > -1)
+    from_here = order_shares[..., ::-1].cumsum(axis=-1)
+    return (from_here > _NEGLIGIBLE).sum(axis=-1, dtype=np.int32)
 
 
 def _each_output(
@@ -214,7 +213,9 @@ def _each_output(
 
     def arrange(values: Array) -> Array:
         constant = emulator.constant.reshape(shape + (1,) * (values.ndim - 2))
-        return jnp.where(constant, jnp.nan, values.reshape(shape + values.shape[2:]))
+        unknown = jnp.isnan(training.scale).reshape(constant.shape)
+        values = jnp.where(constant, 0, values.reshape(shape + values.shape[2:]))
+        return jnp.where(unknown, jnp.nan, values)
 
     return jax.tree.map(arrange, found), (variance.ravel() * training.scale**2).reshape(shape)
 
@@ -247,7 +248,7 @@ def indices_of(emulator: SpectralEmulator) -> SobolIndices:
         pairs = shares.pair_variances(ledger) / ledger.variance[:, None, None]
         orders = shares.order_variances(ledger.full)
         explained = orders.sum(axis=1, keepdims=True)
-        orders = jnp.where(explained > 0, orders / jnp.where(explained > 0, explained, 1), jnp.nan)
+        orders /= jnp.where(explained > 0, explained, 1)
         return dict(
             main=main,
             total=total,

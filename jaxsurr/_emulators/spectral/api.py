@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -13,14 +14,14 @@ from jaxsurr._checks import check_choice, check_key, check_order, check_runs
 from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._emulators.spectral.basis import varying
 from jaxsurr._emulators.spectral.emulator import SpectralEmulator, assemble
-from jaxsurr._emulators.spectral.training import assign_folds, train
+from jaxsurr._emulators.spectral.training import MIN_RUNS, assign_folds, train
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.failures import check_policy, find_failures, finite_rows, settle
 from jaxsurr._evaluation.route import Model, evaluate, in_float64, is_eager, output_type, run
 from jaxsurr._inputs.data import given_data
 from jaxsurr._inputs.inputs import Inputs, as_inputs
 
-MIN_RUNS, MAX_RUNS, MAX_INPUTS = 10, 20_000, 300
+MAX_RUNS, MAX_INPUTS = 20_000, 300
 MAX_ENTRIES, MAX_GRADIENT_ENTRIES = 400_000, 100_000  # runs times inputs
 MAX_NUMBERS = 20_000_000  # values and slopes of all outputs
 
@@ -65,10 +66,10 @@ def reduce(
     inputs: Inputs, x: Array, y: Array, gradients: Array | None, folds: Array, order: int
 ) -> SpectralEmulator:
     """The emulator of the runs that did not fail."""
-    x, y, n = jnp.asarray(x, float), jnp.asarray(y, float), len(x)
+    n = len(x)
     flat = numbers = y.reshape(n, -1)
     if gradients is not None:
-        gradients = jnp.asarray(gradients, float).reshape(n, -1, inputs.dim)
+        gradients = gradients.reshape(n, -1, inputs.dim)
         numbers = jnp.concatenate([flat, varying(inputs, gradients).reshape(n, -1)], axis=1)
     training = train(inputs, x, flat, gradients, folds * finite_rows(numbers), order)
     return assemble(inputs, training, y.shape[1:], *find_failures(x, numbers))
@@ -92,8 +93,15 @@ def from_data(
     inputs: Inputs, x: Any, y: Any, gradients: Any, order: int | None, wide: bool
 ) -> SpectralEmulator:
     """Fit, in float64 whatever JAX's setting if the data are `wide` and no transformation is on."""
-    arguments = inputs, x, y, gradients, assign_folds(x), _order(inputs, order)
-    return in_float64(reduce, *arguments) if wide and is_eager(arguments) else reduce(*arguments)
+    folds, order = assign_folds(x), _order(inputs, order)
+
+    def convert_and_reduce() -> SpectralEmulator:
+        # One type for integers, weak floats and NumPy's arrays means one compilation.
+        data = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(float)), (x, y, gradients))
+        return reduce(inputs, *data, folds, order)
+
+    is_wide = wide and is_eager(inputs, x, y, gradients)
+    return in_float64(convert_and_reduce) if is_wide else convert_and_reduce()
 
 
 def from_model(

@@ -5,6 +5,7 @@ The variables are the standardised input, its distribution function `u`, its nor
 """
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -30,9 +31,20 @@ class Basis(eqx.Module):
     knot: Float[Array, " d"]
     mix: Float[Array, "d degree degree+3"]
 
-    def pick(self, variables: Float[Array, "4 d n"]) -> Float[Array, "d n"]:
+    def pick(self, variables: Sequence[Float[Array, "d n"]]) -> Float[Array, "d n"]:
         """Each input's own variable."""
         return of_family(variables, self.family)
+
+    def series(self, coefficients: Float[Array, "d degree"], t: Float[Array, "d n"]) -> Array:
+        """A sum of each input's functions, by Clenshaw's recurrence, with no table in memory."""
+        raw = jnp.sum(coefficients[:, :, None] * self.mix, axis=1).T[:, :, None]
+        centres, norms = self.recurrence.T[..., None]
+        now, after = raw[-3], 0
+        for k in reversed(range(len(norms))):
+            scaled = now * (1 / norms[k])
+            now, after = raw[k] + (t - centres[k]) * scaled - after * norms[k], scaled
+        hinge, step = breaks(t, self.knot[:, None])
+        return now + raw[-2] * hinge + raw[-1] * step
 
     def __call__(self, t: Float[Array, "d n"]) -> Float[Array, "d degree n"]:
         extra = jnp.stack(breaks(t, self.knot[:, None]), axis=1)
@@ -55,9 +67,9 @@ class Points(NamedTuple):
         return basis.mix[None] @ jnp.moveaxis(jnp.concatenate([smooth, extra], axis=1), 2, 0)
 
 
-def of_family(options: Float[Array, "4 d ..."], family: Int[Array, " d"]) -> Float[Array, "d ..."]:
+def of_family(options: Sequence[Array] | Array, family: Int[Array, " d"]) -> Float[Array, "d ..."]:
     """For each input, the option that belongs to its family's variable."""
-    family = family.reshape(-1, *[1] * (options.ndim - 2))
+    family = family.reshape(-1, *[1] * (options[0].ndim - 1))
     chosen = options[0]
     for k in range(1, VARIABLES):
         chosen = jnp.where(family == k, options[k], chosen)
@@ -76,14 +88,26 @@ def standardise(inputs: Inputs, x: Float[Array, "n all"]) -> Float[Array, "d n"]
     return (varying(inputs, x).T - mean[:, None]) / std[:, None]
 
 
-def variables(inputs: Inputs, x: Float[Array, "n all"]) -> Float[Array, "4 d n"]:
-    """The four variables of each varying input."""
-    u = varying(inputs, inputs.cdf(x)).T
-    # A bounded input is asked for at its very ends, where the score must stay moderate.
-    bounded = varying(inputs, jnp.isfinite(inputs._high - inputs._low))
-    edge = jnp.where(bounded, 1e-4, 1e-15).astype(u.dtype)[:, None]
-    score = ndtri(jnp.minimum(edge + (1 - 2 * edge) * u, 1 - jnp.finfo(u.dtype).epsneg))
-    return jnp.stack([standardise(inputs, x), 2 * u - 1, score, -jnp.cos(jnp.pi * u)])
+def variables(
+    inputs: Inputs, x: Float[Array, "n all"], families: Int[Array, "..."] | None = None
+) -> list[Float[Array, "d n"]]:
+    """The four variables of each varying input. Those that `families` do not need may be left out."""
+    standard = standardise(inputs, x)
+
+    def for_families(kinds: list[int], make: Callable[[], Array]) -> Array:
+        if families is None:
+            return make()
+        return jax.lax.cond(jnp.isin(families, np.array(kinds)).any(), make, lambda: standard)
+
+    def score() -> Array:
+        # A bounded input is asked for at its very ends, where the score must stay moderate.
+        bounded = varying(inputs, jnp.isfinite(inputs._high - inputs._low))
+        edge = jnp.where(bounded, 1e-4, 1e-15).astype(u.dtype)[:, None]
+        return ndtri(jnp.minimum(edge + (1 - 2 * edge) * u, 1 - jnp.finfo(u.dtype).epsneg))
+
+    u = for_families([1, 2, 3], lambda: varying(inputs, inputs.cdf(x)).T)
+    cosine = for_families([3], lambda: -jnp.cos(jnp.pi * u))
+    return [standard, 2 * u - 1, for_families([2], score), cosine]
 
 
 def polynomials(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurr._emulators.spectral import knobs as KN
 from jaxsurr._emulators.spectral.expansion import (
     Terms,
+    is_single,
     members,
     owners,
     products,
@@ -131,8 +132,8 @@ def propose(
     noise = jnp.sum(residual * weighted) / weights.count + jnp.finfo(table.dtype).tiny
     length = take(lengths, parents).sum(axis=1)[:, None] + lengths[None, 1:] + constant
     merit = KN.screen * jnp.sum(matches**2, axis=0) / norms / noise - _price(length)
-    offered = (jnp.arange(degree)[None] < wanted[:, None]).reshape(1, -1)
-    merit += 1e6 * (offered & (np.arange(len(parents)) == 0)[:, None])
+    offered = (jnp.arange(degree)[None] < jnp.minimum(wanted, KN.force)[:, None]).reshape(1, -1)
+    merit = jnp.where(offered & (np.arange(len(parents)) == 0)[:, None], jnp.inf, merit)
     closed = jnp.repeat(members(parents, d, degree) | (parents[:, -1:] > 0), degree, axis=1)
     merit = jnp.where(closed | jnp.isnan(merit), -jnp.inf, merit)
 
@@ -147,5 +148,9 @@ def propose(
         min(int(KN.pool * most), most + len(merit)) - _RESERVED,
     )
     prices = jnp.where(fresh, _price(take(lengths, pool).sum(axis=1) + constant), jnp.inf)
-    prices = jnp.pad(prices, (_RESERVED, 0), constant_values=KN.coup)
-    return jnp.pad(pool, ((_RESERVED, 0), (0, 0))), jnp.pad(active, (0, len(prices) - most)), prices
+    start = jnp.pad(
+        fresh & is_single(pool) & take(offered[0], jnp.maximum(pool[:, 0] - 1, 0)), (_RESERVED, 0)
+    )
+    start &= jnp.arange(len(start)) < jnp.minimum(most - 1, 0.6 * weights.count)
+    start |= jnp.pad(active, (0, len(start) - most))
+    return jnp.pad(pool, ((_RESERVED, 0), (0, 0))), start, jnp.pad(prices, (_RESERVED, 0))

@@ -1,9 +1,8 @@
 """The spectral emulator, as users see it."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -13,22 +12,19 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsurr._checks import check_subset, is_traced
 from jaxsurr._designs.sobol import sobol_points
+from jaxsurr._emulators.base import POOR_Q2, Emulator
 from jaxsurr._emulators.spectral import predict
-from jaxsurr._emulators.spectral.training import Training
+from jaxsurr._emulators.spectral.training import MIN_RUNS, Training
 from jaxsurr._emulators.subspace import ActiveSubspace, active_subspace
 from jaxsurr._evaluation.failures import failure_warnings
-from jaxsurr._evaluation.route import in_float64, is_eager
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._storage import PathLike
 
 if TYPE_CHECKING:
     from jaxsurr._indices.sobol_result import SobolIndices
 
-T = TypeVar("T")
-POOR_Q2 = 0.9
 
-
-class SpectralEmulator(eqx.Module):
+class SpectralEmulator(Emulator):
     """A sparse expansion of a model, from `emulate`, `fit` or `sobol`.
 
     Call it on a point `(d,)` or on points `(n, d)`. It is a pytree, so `jit`, `vmap` and `grad`
@@ -107,12 +103,14 @@ class SpectralEmulator(eqx.Module):
         found = list(failure_warnings(self))
         constant, q2 = np.asarray(self.constant), np.asarray(self.q2)
         poor = ~constant & ~(q2 >= POOR_Q2)
+        if self.runs - np.max(self.failed) < MIN_RUNS:
+            return (*found, f"Fewer than {MIN_RUNS} runs finished, which is too few for a fit.")
         if constant.all():
-            found.append("The output is constant, up to rounding: it has no indices.")
+            found.append("The output is constant, up to rounding: its indices are 0.")
         elif constant.any():
             found.append(
-                f"{constant.sum()} of {constant.size} outputs are constant, up to rounding: they "
-                "have no indices."
+                f"{constant.sum()} of {constant.size} outputs are constant, up to rounding: their "
+                "indices are 0."
             )
         if poor.any():
             where = f" for {poor.sum()} of {poor.size} outputs, at worst" if poor.size > 1 else ":"
@@ -137,39 +135,6 @@ class SpectralEmulator(eqx.Module):
         both = (training.centre + training.scale * both)[:, training.folds > 0]
         observed, predicted = both.reshape(2, -1, *self.q2.shape)
         return observed, predicted
-
-    def _points(self, x: Any) -> Any:
-        d = self.inputs.dim
-        if hasattr(x, "columns"):
-            x = frame_to_points(self.inputs, x)
-        if not isinstance(x, jax.Array):
-            x = jnp.asarray(x) if is_traced(x) else np.asarray(x, float)
-        if x.shape[-1:] != (d,):
-            raise ValueError(f"x must have shape ({d},) or (n, {d}), not {x.shape}.")
-        return x
-
-    def _compute(self, function: Callable[..., T], *args: Any) -> T:
-        """Run compiled, and in float64 if it was fitted so, unless under a JAX transformation."""
-        compiled = _compiled(function)
-        if self.q2.dtype == np.float64 and is_eager(self, args):
-            return in_float64(compiled, self, *args)
-        return compiled(self, *args)
-
-
-def frame_to_points(inputs, x):
-    from jaxsurr._inputs.data import _by_name
-
-    return _by_name(x, inputs, "x", np.array([law._support()[0] for law in inputs.marginals]))
-
-
-@functools.cache
-def _compiled(function: Callable[..., T]) -> Callable[..., T]:
-    def in_one_precision(*args: Any) -> T:
-        return function(
-            *jax.tree.map(lambda a: a.astype(float) if eqx.is_inexact_array(a) else a, args)
-        )
-
-    return eqx.filter_jit(in_one_precision)
 
 
 def assemble(

@@ -27,6 +27,11 @@ class Expansion(eqx.Module):
     coupling: Float[Array, ""]
 
     @property
+    def is_additive(self) -> bool:
+        """Whether its shapes alone show it to be one output of order 1."""
+        return self.terms.shape[-1] == self.coefficients.shape[-1] == 1
+
+    @property
     def members(self) -> Bool[Array, "terms d"]:
         """Which inputs each term involves."""
         return members(self.terms, *self.basis.mix.shape[:2])
@@ -68,6 +73,9 @@ class Expansion(eqx.Module):
         return self.coefficients.T @ columns + interactions(effects, self.coupling)[None]
 
     def __call__(self, t: Float[Array, "d n"]) -> Float[Array, "q n"]:
+        if self.is_additive:
+            effects = self.basis.series(self.main_coefficients[:, :, 0], t)
+            return self.coefficients[:1] + jnp.ones((1, len(t)), t.dtype) @ effects
         return self.combine(*self.pieces(self.basis(t)))
 
 

@@ -2,11 +2,13 @@ import json
 import os
 
 strong = 0.5
-dof = 1.5
+force = 4
+rough = 0.02
+dof = 1.7
 doubt = 1.0
 steps = 0.5
 base = 2.0
-code = 2.0
+code = 2.3
 rounds = 10
 coup = 6.0
 fam = 6.0

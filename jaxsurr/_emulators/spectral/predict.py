@@ -32,7 +32,7 @@ def predict(
     fits, outputs = full_fits(training), len(training.scale)
 
     def block(x: Array) -> Array:
-        options = variables(inputs, x)
+        options = variables(inputs, x, fits.basis.family)
         if subset is None:
             values = jax.vmap(lambda fit: fit(fit.basis.pick(options)))(fits)
             return values.reshape(outputs, -1).T * training.scale[None] + training.centre[None]
@@ -42,7 +42,9 @@ def predict(
         return values.reshape(outputs, -1).T * jnp.where(has_fixed, 0, training.scale)[None]
 
     groups, d, degree, _ = fits.basis.mix.shape
-    size = chunk_size(groups * (2 * d * degree + fits.terms.shape[1]))
+    size = chunk_size(
+        groups * (4 * d if fits.is_additive else 2 * d * degree + fits.terms.shape[1])
+    )
     if len(x) == 0:
         return jnp.zeros((0, outputs), x.dtype)
     if len(x) <= size:

@@ -46,6 +46,7 @@ class _Round(NamedTuple):
     product: Product
     residual: Float[Array, "q blocks n"]
     weights: Weights
+    relative: Bool[Array, ""]  # whether the error may be taken as relative
 
 
 def _rebase(points: Points, state: _Round, count: Array) -> tuple[Basis, Int[Array, " d"]]:
@@ -89,8 +90,9 @@ def _begin(points: Points, y: Array, used: Array, shape: Shape) -> _Round:
     coefficients, worst = jnp.zeros((shape.terms, len(y))), jnp.full((), np.inf, float)
     none = Choice(basis, jnp.asarray(terms), active, coefficients, jnp.zeros(y.shape[1:]), worst)
     effects = jnp.broadcast_to(effects[:, :, None], (layers, d, len(y), n))
-    weights = weigh(residual, used, product if shape.has_product else None)
-    return _Round(jnp.array(0), jnp.array(0), none, none, effects, product, residual, weights)
+    relative, zero = jnp.array(True), jnp.array(0)
+    weights = weigh(residual, used, product if shape.has_product else None, relative)
+    return _Round(zero, zero, none, none, effects, product, residual, weights, relative)
 
 
 def search(
@@ -140,7 +142,14 @@ def search(
             residual = y - jnp.tensordot(plain.T, columns, 1) - product.value[None]
         else:
             residual = y - jnp.tensordot(coefficients.T, columns, 1)
-        reweighted = weigh(residual, used, product if shape.has_product else None)
+        # Uneven weights bias a fit that stays rough, so then the search goes on without them.
+        rough = jnp.sum(residual[:, 0] ** 2 @ used) > KN.rough * used.sum()
+        uneven = weights.rows[0].max() > 1
+        restart = (
+            state.relative & uneven & rough & ((state.stalled > 0) | (state.count == KN.rounds - 3))
+        )
+        relative = state.relative & ~restart
+        reweighted = weigh(residual, used, product if shape.has_product else None, relative)
         # The log of a generalised cross-validation error.
         freedom = jnp.maximum(1 - KN.dof * active.sum() / weights.count, 0.1)
         score = reweighted.log_error - 2 * jnp.log(freedom)
@@ -150,9 +159,9 @@ def search(
         active, coefficients = take(active, kept), take(coefficients, kept)
         terms = jnp.where(active[:, None], take(pool, kept), 0)
         last = Choice(basis, terms, active, coefficients, weights.rows, score)
-        better = score < state.best.score
+        better = (score < state.best.score) | (restart & jnp.isfinite(score))
         best = jax.lax.cond(better, lambda: last, lambda: state.best)
-        stalled = jnp.where(score < state.best.score - KN.tol, 0, state.stalled + 1)
+        stalled = jnp.where(restart | (score < state.best.score - KN.tol), 0, state.stalled + 1)
         if KN.debug:
             jax.debug.print(
                 "{} k={} score={:.2f} kap={:.3f} fam={} w={} {}",
@@ -164,7 +173,9 @@ def search(
                 wanted,
                 weights.rows.max(),
             )
-        return _Round(state.count + 1, stalled, last, best, effects, product, residual, reweighted)
+        return _Round(
+            state.count + 1, stalled, last, best, effects, product, residual, reweighted, relative
+        )
 
     def unfinished(state: _Round) -> Array:
         inexact = state.best.score > jnp.log(tolerance)

@@ -84,7 +84,7 @@ def stepwise(
             jax.lax.dynamic_update_index_in_dim(pivots, pivot, count, 0),
         )
 
-    steps = most + 16
+    steps = most + most // 4 + 16
     state = _Sweeps(
         jnp.array(0),
         jnp.array(True),

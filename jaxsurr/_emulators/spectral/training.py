@@ -18,7 +18,7 @@ from jaxsurr._emulators.spectral.search import Shape
 from jaxsurr._emulators.spectral.solve import fit_expansion
 from jaxsurr._inputs.inputs import Inputs
 
-FOLDS = 5
+FOLDS, MIN_RUNS = 5, 10
 MAX_SLOTS = 6  # inputs in one term; the product part has no such limit
 _SEPARATE = 4  # up to this many outputs get an expansion each
 
@@ -70,7 +70,7 @@ def _standardise(
     shifted = (y - origin) / size * used[None]
     mean = jnp.sum(shifted * weights, axis=1, keepdims=True)
     spread = jnp.sqrt(jnp.sum((shifted - mean) ** 2 * weights, axis=1, keepdims=True))
-    varies = spread > 4 * jnp.finfo(y.dtype).eps
+    varies = spread > 3 * jnp.finfo(y.dtype).eps
     scale = jnp.where(varies, spread * size, 0)
     return (origin + mean * size)[:, 0], scale[:, 0], jnp.where(varies, 1 / scale, 0)[:, 0]
 
@@ -80,7 +80,7 @@ def _prepare(inputs: Inputs, x: Array, degree: int, stretch: Array | None) -> Po
     n = len(x)
 
     def tabulate(x: Array) -> tuple[tuple[Array, Array], Array]:
-        t = basis.variables(inputs, jnp.concatenate([x, nodes]))
+        t = jnp.stack(basis.variables(inputs, jnp.concatenate([x, nodes])))
         recurrences = basis.recurrences(t[..., n:], weights, degree)
         return (t[..., :n], basis.polynomials(t[..., :n], recurrences)), recurrences
 
@@ -140,4 +140,8 @@ def train(
     fits, residuals, effects, moments = found
     misfit = jnp.sum(residuals[0] ** 2, axis=-1).ravel() / good.sum()
     values, residuals = rows[:, :, 0].reshape(outputs, n), residuals[1:].sum(0).reshape(outputs, n)
+    # Around 0 there is no size to compare rounding with: there it is tiny, and fits nothing.
+    tiny = jnp.max(jnp.abs(y), axis=1) <= 64 * jnp.finfo(y.dtype).eps
+    scale = jnp.where(tiny & (jnp.sum(residuals**2, axis=1) > 0.5 * good.sum()), 0, scale)
+    scale = jnp.where(good.sum() < MIN_RUNS, jnp.nan, scale)
     return Training(fits, centre, scale, values, misfit, folds, residuals, effects.sum(0), moments)

@@ -20,7 +20,10 @@ class Weights(NamedTuple):
 
 
 def weigh(
-    residual: Float[Array, "q blocks n"], used: Float[Array, " n"], product: Product | None
+    residual: Float[Array, "q blocks n"],
+    used: Float[Array, " n"],
+    product: Product | None,
+    relative: Array,
 ) -> Weights:
     """Give every row a like error.
 
@@ -32,7 +35,8 @@ def weigh(
         growths = jnp.asarray(_GROWTHS, float)
         spreads = jnp.log1p(growths[:, None] * jnp.abs(1 + product.coupling * product.value[:1]))
         options = jnp.exp((spreads @ used / count)[:, None] - spreads) * used[None]
-        likelihood = -jnp.log(options**2 @ squares[0]) - KN.het * (growths > 0)
+        likelihood = -jnp.log(options**2 @ squares[0]) - jnp.where(relative, KN.het, jnp.inf)
+        likelihood = likelihood.at[0].set(-jnp.log(used @ squares[0]))
         runs = options[jnp.argmax(likelihood)]
     errors = squares @ runs**2 / count + resolution()
     if len(errors) == 1:
