@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxsurr._checks import check_key, is_traced
 from jaxsurr._emulators.spectral.api import check_size, design, from_data, from_model
 from jaxsurr._evaluation.failures import check_policy, settle
-from jaxsurr._evaluation.route import Model
+from jaxsurr._evaluation.route import Model, keeping_runs
 from jaxsurr._indices.sobol_result import SobolIndices
 from jaxsurr._inputs.inputs import Inputs
 
@@ -59,5 +59,6 @@ def sobol(
     Returns:
         The indices with their intervals, and the emulator.
     """
-    emulator, finished = from_model(f, inputs, key, runs, None, derivatives, on_failure, mesh)
-    return settle(emulator.indices(), on_failure, lambda: finished)
+    with keeping_runs(f):
+        emulator, finished = from_model(f, inputs, key, runs, None, derivatives, on_failure, mesh)
+        return settle(emulator.indices(), on_failure, lambda: finished)

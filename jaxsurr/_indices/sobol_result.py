@@ -102,6 +102,11 @@ class SobolIndices(IndexTable):
         return self.emulator.constant.all() if self._pooled else self.emulator.constant
 
     @property
+    def heavy_tails(self) -> Bool[Array, "*output"]:
+        """Whether much of each output's variance lies where no run has been."""
+        return self.emulator.heavy_tails.any() if self._pooled else self.emulator.heavy_tails
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to distrust the result, as sentences."""
         return self.emulator.warnings

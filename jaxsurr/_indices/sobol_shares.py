@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._emulators.spectral import knobs as KN
 from jaxsurr._emulators.spectral.basis import gauss_legendre
 from jaxsurr._emulators.spectral.expansion import Expansion, interactions
+from jaxsurr._emulators.spectral.stepwise import free_share
 
 _Z = 1.959964
 
@@ -59,10 +59,10 @@ def open_ledger(
     sums = jnp.stack([squares, squares**2, squares * signal, signal]).sum(axis=-1) / count
     unexplained, fourth, joint, signal = sums + tiny ** np.array([[1], [2], [2], [1]], values.dtype)
     chosen = jnp.sum(full.terms[:, 0] > 0).astype(values.dtype)
-    expected = misfit / jnp.maximum(1 - 1.5 * chosen / count, 0.2) ** 2
-    trust = jax.lax.stop_gradient(jnp.minimum(KN.trust * expected / unexplained, 1))
+    expected = misfit / free_share(chosen, count) ** 2
+    trust = jax.lax.stop_gradient(jnp.minimum(4 * expected / unexplained, 1))
 
-    weight = KN.lam * trust[None]
+    weight = trust[None] / 2
     shares = jnp.where(is_fold, weight * held_out.sum(axis=1, keepdims=True) / count, 1 - weight)
     pulls = jnp.where(is_fold, 2 * weight / count, 0)
     own = jax.vmap(lambda fit: (fit.members, fit.term_variances, fit.input_variances))(fits)
@@ -77,6 +77,8 @@ def open_ledger(
     most = unexplained + _Z * jnp.sqrt(jnp.maximum(fourth - unexplained**2, tiny**2) / count)
     # Errors that are concentrated, or large where the output is, make that mean noisier.
     noise = jnp.maximum(jnp.maximum(joint / signal, jnp.sqrt(fourth / 3)), unexplained) / count
+    # A jump is placed only to within the gap between two runs, which no residual may show.
+    noise += full.squared_jumps * (1 + full.squared_jumps / 4) / count**2
     members = members.reshape(-1, len(effects)).astype(values.dtype)
     variance = jnp.where(variance > 0, variance, 1)
     return Ledger(
@@ -105,21 +107,19 @@ def group_indices(
     sizes = jnp.where(full.terms[:, :1] > 0, full.coefficients**2, 0)
     marginal = sizes / (sizes + 0.05 * rest[0] + jnp.finfo(sizes.dtype).eps ** 2)
     present = (sizes > 0).astype(float)
-    within = KN.mainshare * selected[0, :, : len(sizes)] @ present / ledger.count
+    within = selected[0, :, : len(sizes)] @ present / ledger.count
     touching = selected[1, :, : len(sizes)] @ marginal + 1e-9 * marks.mean(axis=1, keepdims=True)
-    touching = (
-        1 - jnp.maximum(1 - touching / (marginal.sum(axis=0, keepdims=True) + 1e-9), 0) ** KN.power
-    )
+    touching /= marginal.sum(axis=0, keepdims=True) + 1e-9
+    touching *= 2 - touching
     likely = jnp.stack([jnp.minimum(within, touching), touching])
     likely = jnp.where(groups.all(axis=1)[None, :, None], 1, likely)
     index = (found + likely * rest) / variance
 
     # The index's influence function is 2 r (g_S - index * g) / variance.
     share = jnp.clip(index, 0, 1)
-    error = 2 * jnp.sqrt(
-        jax.lax.stop_gradient((share * (1 - share) + most / variance) * noise / variance)
-    )
-    margin = _Z * error + max(1e-9, 100 * float(jnp.finfo(index.dtype).eps))
+    spread = jax.lax.stop_gradient((share * (1 - share) + most / variance) * noise / variance)
+    margin = 2 * _Z * jnp.sqrt(spread) + full.tail_error[None, None] / variance
+    margin += max(1e-6, 100 * float(jnp.finfo(index.dtype).eps))  # rounding and quadrature
     widest = variance + most - rest
     low = jnp.minimum(found / widest, index) - margin
     high = jnp.maximum((found + most) / widest, index) + margin
@@ -152,9 +152,8 @@ def order_variances(fit: Expansion) -> Float[Array, "q d"]:
     variances, d = fit.input_variances, fit.members.shape[1]
 
     def step(sums: Array, variance: Array) -> tuple[Array, None]:
-        return sums + variance * jnp.pad(
-            fit.coupling**2 * sums[:-1], (1, 0), constant_values=1
-        ), None
+        lower = jnp.pad(fit.coupling**2 * sums[:-1], (1, 0), constant_values=1)
+        return sums + variance * lower, None
 
     joint = jax.lax.scan(step, jnp.zeros_like(variances), variances)[0].at[0].set(0)
     orders = fit.members.sum(axis=1)[:, None] == np.arange(1, d + 1)[None]

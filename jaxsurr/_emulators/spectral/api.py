@@ -17,7 +17,15 @@ from jaxsurr._emulators.spectral.emulator import SpectralEmulator, assemble
 from jaxsurr._emulators.spectral.training import MIN_RUNS, assign_folds, train
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.failures import check_policy, find_failures, finite_rows, settle
-from jaxsurr._evaluation.route import Model, evaluate, in_float64, is_eager, output_type, run
+from jaxsurr._evaluation.route import (
+    Model,
+    evaluate,
+    in_float64,
+    is_eager,
+    keeping_runs,
+    output_type,
+    run,
+)
 from jaxsurr._inputs.data import given_data
 from jaxsurr._inputs.inputs import Inputs, as_inputs
 
@@ -141,8 +149,9 @@ def emulate_spectral(
     mesh: Mesh | None = None,
 ) -> SpectralEmulator:
     """`jaxsurr.emulate` with its default method."""
-    emulator, finished = from_model(f, inputs, key, runs, order, derivatives, on_failure, mesh)
-    return settle(emulator, on_failure, lambda: finished)
+    with keeping_runs(f):
+        emulator, finished = from_model(f, inputs, key, runs, order, derivatives, on_failure, mesh)
+        return settle(emulator, on_failure, lambda: finished)
 
 
 def fit(

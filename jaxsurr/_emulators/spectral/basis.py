@@ -91,7 +91,7 @@ def standardise(inputs: Inputs, x: Float[Array, "n all"]) -> Float[Array, "d n"]
 def variables(
     inputs: Inputs, x: Float[Array, "n all"], families: Int[Array, "..."] | None = None
 ) -> list[Float[Array, "d n"]]:
-    """The four variables of each varying input. Those that `families` do not need may be left out."""
+    """The four variables of each varying input. Those unused by `families` are not computed."""
     standard = standardise(inputs, x)
 
     def for_families(kinds: list[int], make: Callable[[], Array]) -> Array:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._emulators.spectral import knobs as KN
 from jaxsurr._emulators.spectral.expansion import (
     Terms,
     is_single,
@@ -22,6 +21,8 @@ from jaxsurr._emulators.spectral.rows import COUPLING, Product, slot_slopes
 from jaxsurr._emulators.spectral.weights import Weights
 
 _RESERVED = COUPLING + 1
+_POOL = 1.7  # candidates for each term that the expansion can hold
+_OFFERED = 4
 
 
 @functools.lru_cache(maxsize=32)
@@ -70,18 +71,18 @@ def code_lengths(
 
 
 def _price(length: Array) -> Array:
-    return KN.base + KN.code * jnp.maximum(length, 0)
+    """Akaike's penalty, plus a little over twice the code length."""
+    return 2 + 2.3 * jnp.maximum(length, 0)
 
 
 def _parents(terms: Terms, active: Bool[Array, " k"], d: int, degree: int) -> Terms:
-    """The constant, then chosen terms with and without each of their factors, then the seeds."""
+    """The constant, the chosen terms with and without each of their factors, then the seeds."""
     most, slots = terms.shape
-    count = int(KN.par * most)
-    seeds = _seeds(d, degree, slots, count)
+    seeds = _seeds(d, degree, slots, most)
     without = np.array([[*range(k), *range(k + 1, slots + 1)] for k in range(slots + 1)])
     relatives = jnp.pad(terms, ((0, 0), (0, 1)))[:, without].reshape(-1, slots)
     valid = jnp.pad(jnp.repeat(active, slots + 1), (0, len(seeds)), constant_values=True)
-    return _first_distinct(jnp.concatenate([relatives, seeds]), valid, count)[0]
+    return _first_distinct(jnp.concatenate([relatives, seeds]), valid, most)[0]
 
 
 def _matches(
@@ -118,7 +119,8 @@ def propose(
 ) -> tuple[Int[Array, "pool slots"], Bool[Array, " pool"], Float[Array, " pool"]]:
     """A larger pool with the chosen terms in their places; which those are; and each one's price.
 
-    The first `wanted` one-input terms of each input are offered whatever the residual says.
+    The first `wanted` one-input terms of each input start as chosen too: those of a product pay
+    only all together, so adding them one by one would fail.
     """
     (_, d, degree, _), (most, slots), atoms = table.shape, terms.shape, table[0, :, :, 0].size
     lengths, constant = code_lengths(terms, active, d, degree)
@@ -131,8 +133,8 @@ def propose(
         norms += take(jnp.pad(steepness, (1, 0)), parents).sum(axis=1)[:, None] + steepness[None]
     noise = jnp.sum(residual * weighted) / weights.count + jnp.finfo(table.dtype).tiny
     length = take(lengths, parents).sum(axis=1)[:, None] + lengths[None, 1:] + constant
-    merit = KN.screen * jnp.sum(matches**2, axis=0) / norms / noise - _price(length)
-    offered = (jnp.arange(degree)[None] < jnp.minimum(wanted, KN.force)[:, None]).reshape(1, -1)
+    merit = 2 * jnp.sum(matches**2, axis=0) / norms / noise - _price(length)
+    offered = (jnp.arange(degree)[None] < jnp.minimum(wanted, _OFFERED)[:, None]).reshape(1, -1)
     merit = jnp.where(offered & (np.arange(len(parents)) == 0)[:, None], jnp.inf, merit)
     closed = jnp.repeat(members(parents, d, degree) | (parents[:, -1:] > 0), degree, axis=1)
     merit = jnp.where(closed | jnp.isnan(merit), -jnp.inf, merit)
@@ -145,7 +147,7 @@ def propose(
     pool, fresh = _first_distinct(
         jnp.concatenate([terms[_RESERVED:], children]),
         jnp.concatenate([active[_RESERVED:], merit > -jnp.inf]),
-        min(int(KN.pool * most), most + len(merit)) - _RESERVED,
+        min(int(_POOL * most), most + len(merit)) - _RESERVED,
     )
     prices = jnp.where(fresh, _price(take(lengths, pool).sum(axis=1) + constant), jnp.inf)
     start = jnp.pad(

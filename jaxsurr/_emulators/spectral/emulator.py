@@ -37,6 +37,7 @@ class SpectralEmulator(Emulator):
         mean: The emulator's exact mean over the inputs.
         variance: The emulator's exact variance over the inputs.
         constant: Whether each output is constant up to rounding. Its `q2` is then NaN.
+        heavy_tails: Whether much of each output's variance lies where no run has been.
         runs: The number of model runs, failed ones included.
         failed: How many of them gave NaN or infinity.
         failed_point: The first of those, or NaN.
@@ -47,6 +48,7 @@ class SpectralEmulator(Emulator):
     mean: Float[Array, "*output"]
     variance: Float[Array, "*output"]
     constant: Bool[Array, "*output"]
+    heavy_tails: Bool[Array, "*output"]
     failed: Int[Array, ""]
     failed_point: Float[Array, " d"]
     _training: Training
@@ -118,6 +120,11 @@ class SpectralEmulator(Emulator):
                 f"The fit is poor{where} q2 = {q2[poor].min():.2f}. The model is noisy, or needs "
                 "more runs or a higher order. Go by the intervals, not by the estimates."
             )
+        if np.any(self.heavy_tails):
+            found.append(
+                "The output has heavy tails: its variance lies mostly beyond the runs, and may be "
+                "infinite. The indices rest on extrapolation; consider the output's logarithm."
+            )
         return tuple(found)
 
     def __repr__(self) -> str:
@@ -144,11 +151,14 @@ def assemble(
     full = predict.full_fits(training)
     scale, good = training.scale, training.folds > 0
     mean = training.centre + scale * full.coefficients[:, 0].ravel()
-    variance = scale**2 * jax.vmap(lambda fit: fit.variance)(full).ravel()
+    variance, doubtful = (a.ravel() for a in jax.vmap(lambda f: (f.variance, f.tail_error))(full))
+    # The outputs were standardised to a sample variance of 1.
+    heavy = (scale > 0) & ((variance > 20) | (doubtful > 0.05 * variance))
     q2 = jnp.where(scale > 0, 1 - jnp.sum(training.residuals**2, axis=1) / good.sum(), jnp.nan)
-    q2, mean, variance, constant = (a.reshape(shape) for a in (q2, mean, variance, scale == 0))
+    summary = (a.reshape(shape) for a in (q2, mean, scale**2 * variance, scale == 0, heavy))
+    q2, mean, variance, constant, heavy = summary
     return SpectralEmulator(
-        inputs, q2, mean, variance, constant, failed, failed_point, training, len(good)
+        inputs, q2, mean, variance, constant, heavy, failed, failed_point, training, len(good)
     )
 
 

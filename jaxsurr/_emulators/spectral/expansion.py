@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._emulators.spectral.basis import Basis
+from jaxsurr._emulators.spectral.basis import KINK, Basis
 
 Terms = Int[Array, "terms slots"]
 
@@ -45,6 +45,31 @@ class Expansion(eqx.Module):
     def input_variances(self) -> Float[Array, " d"]:
         """The variance of each main effect of the first output."""
         return jnp.sum(self.main_coefficients[:, :, 0] ** 2, axis=1)
+
+    def _by_term(self, per_atom: Float[Array, "d degree"]) -> Float[Array, " terms"]:
+        """Sum a number for each function over the factors of each term."""
+        return take(jnp.pad(per_atom.ravel(), (1, 0)), self.terms).sum(axis=1)
+
+    @property
+    def squared_jumps(self) -> Float[Array, " q"]:
+        """About the mean square of the steps at the knots, summed over the inputs."""
+        steps, single = self.basis.mix[:, :, -1], is_single(self.terms)
+        own = jnp.sum(jnp.sum(self.main_coefficients * steps[..., None], axis=1) ** 2, axis=0)
+        own *= jnp.prod(1 + self.coupling**2 * self.input_variances)
+        return own + jnp.where(single, 0, self._by_term(steps**2)) @ self.coefficients**2
+
+    @property
+    def tail_error(self) -> Float[Array, " q"]:
+        """The variance that is in doubt because the basis' quadrature cuts off a heavy tail.
+
+        A standardised input has variance 1, so the first step of its recurrence shows the loss.
+        """
+        plain = (self.basis.family == 0) | (self.basis.family >= KINK)
+        loss = jnp.where(plain, jnp.minimum(jnp.abs(self.basis.recurrence[:, 0, 1] ** 2 - 1), 1), 0)
+        return (
+            self._by_term(jnp.broadcast_to(loss[:, None], self.basis.mix.shape[:2]))
+            @ self.coefficients**2
+        )
 
     @property
     def term_variances(self) -> Float[Array, "terms q"]:

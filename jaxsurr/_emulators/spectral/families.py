@@ -6,11 +6,13 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._emulators.spectral import knobs as KN
 from jaxsurr._emulators.spectral.basis import JUMP, KINK, VARIABLES, layered_breaks, orderings
 from jaxsurr._emulators.spectral.expansion import take
 from jaxsurr._emulators.spectral.rows import resolution
 
+# In units of twice a log likelihood. Plain polynomials win unless another family is clearly better.
+_FAMILY_PRICES = np.array([0, 6, 6, 6, 14, 14])
+_CHANGE_PRICE, _TERM_PRICE = 4, 3
 _SMOOTH = 6  # polynomials that are fitted beside a break while its place is sought
 
 
@@ -29,7 +31,7 @@ def _knots(
     """Where a hinge, and where a step, best matches the residual of a low polynomial.
 
     `probes` are that polynomial's orthonormal columns, then the residuals. Running sums over the
-    runs in the `order` of `t` give the gain in every gap, and the best hinge in a gap has a formula.
+    runs in the `order` of `t` give the gain in every gap, and its best hinge in closed form.
     """
     n, line, eps = t.shape[1], t * weight, jnp.finfo(t.dtype).eps
     with_step = jnp.concatenate([probes[:, 0], weight[:1], line[:1]]) * weight[:1]
@@ -68,7 +70,7 @@ def choose_family(
 ) -> tuple[Int[Array, ""], Float[Array, ""], Int[Array, ""]]:
     """The family, knot and number of terms that best fit `y` as `weight` times a function of `t`.
 
-    `count` rows are in use. Prices are in units of twice a log likelihood.
+    `count` rows are in use.
     """
     size, y = polynomials.shape[1], y.reshape(len(y), -1)
     smooth = (polynomials * weight[None, None]).reshape(VARIABLES, size, -1)
@@ -98,14 +100,8 @@ def choose_family(
     plain = np.array([0, 1, 2, 3, 0, 0])[:, None]
     degrees = orderings(size - 1) * (orderings(size - 1) < size)
     doubt = (factor[0, 0, 0] / factor[plain, degrees, degrees]) ** 2
-    prices = (KN.term + jnp.where(doubt < 1e9, doubt, 1e9)) @ sums
-    family = jnp.arange(JUMP + 1)
-    # Plain polynomials win unless another family is clearly better.
-    own = (
-        KN.fam * (family > 0) * (family < KINK)
-        + KN.brk * (family >= KINK)
-        + KN.stay * (family != current)
-    )
+    prices = (_TERM_PRICE + jnp.where(doubt < 1e9, doubt, 1e9)) @ sums
+    own = (_FAMILY_PRICES + _CHANGE_PRICE * (jnp.arange(JUMP + 1) != current)).astype(y.dtype)
     scores = (count - np.arange(size, dtype=y.dtype))[None] * jnp.log(errors / errors[0, 0])
     scores += prices + own[:, None]
     best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)).astype(jnp.int32)

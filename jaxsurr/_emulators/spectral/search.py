@@ -7,15 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._emulators.spectral import knobs as KN
 from jaxsurr._emulators.spectral.basis import Basis, Points, make_basis
 from jaxsurr._emulators.spectral.candidates import propose
 from jaxsurr._emulators.spectral.expansion import Terms, is_single, main_coefficients, owners, take
 from jaxsurr._emulators.spectral.families import choose_family
 from jaxsurr._emulators.spectral.rows import COUPLING, Product, design, linearise, target
 from jaxsurr._emulators.spectral.start import guess_product
-from jaxsurr._emulators.spectral.stepwise import stepwise
+from jaxsurr._emulators.spectral.stepwise import free_share, stepwise
 from jaxsurr._emulators.spectral.weights import Weights, weigh
+
+_ROUNDS, _PATIENCE = 10, 2  # the most rounds, and the most in a row without progress
+_PROGRESS = 0.05  # in the log of the error
+_COUPLING_PRICE = 6.0
+_STRONG = 0.5  # the sum of the factors' variances at which a product is far from linear
+_ROUGH = 0.02  # the unexplained share of the variance above which uneven weights do harm
 
 
 class Shape(NamedTuple):
@@ -117,7 +122,11 @@ def search(
         )
         # The linearised problem cannot judge the loss of a strong coupling, so that one stays.
         strength = product.coupling**2 * jnp.sum(state.effects[0] ** 2) / y.shape[-1]
-        price = jnp.where(strength > KN.strong, -jnp.inf, KN.coup) if shape.has_product else jnp.inf
+        price = (
+            jnp.where(strength > _STRONG, -jnp.inf, _COUPLING_PRICE)
+            if shape.has_product
+            else jnp.inf
+        )
         prices = prices.at[COUPLING].set(price)
         columns, single = design(table, pool, product, searching=True), is_single(pool)
         squares = weights.rows[0] ** 2
@@ -143,16 +152,15 @@ def search(
         else:
             residual = y - jnp.tensordot(coefficients.T, columns, 1)
         # Uneven weights bias a fit that stays rough, so then the search goes on without them.
-        rough = jnp.sum(residual[:, 0] ** 2 @ used) > KN.rough * used.sum()
+        rough = jnp.sum(residual[:, 0] ** 2 @ used) > _ROUGH * used.sum()
         uneven = weights.rows[0].max() > 1
         restart = (
-            state.relative & uneven & rough & ((state.stalled > 0) | (state.count == KN.rounds - 3))
+            state.relative & uneven & rough & ((state.stalled > 0) | (state.count == _ROUNDS - 3))
         )
         relative = state.relative & ~restart
         reweighted = weigh(residual, used, product if shape.has_product else None, relative)
         # The log of a generalised cross-validation error.
-        freedom = jnp.maximum(1 - KN.dof * active.sum() / weights.count, 0.1)
-        score = reweighted.log_error - 2 * jnp.log(freedom)
+        score = reweighted.log_error - 2 * jnp.log(free_share(active.sum(), weights.count))
 
         rank = jnp.where(position <= COUPLING, jnp.inf, jnp.where(active, jnp.abs(worth), -1))
         kept = jax.lax.top_k(rank.astype(jnp.float32), shape.terms)[1]
@@ -161,24 +169,13 @@ def search(
         last = Choice(basis, terms, active, coefficients, weights.rows, score)
         better = (score < state.best.score) | (restart & jnp.isfinite(score))
         best = jax.lax.cond(better, lambda: last, lambda: state.best)
-        stalled = jnp.where(restart | (score < state.best.score - KN.tol), 0, state.stalled + 1)
-        if KN.debug:
-            jax.debug.print(
-                "{} k={} score={:.2f} kap={:.3f} fam={} w={} {}",
-                state.count,
-                active.sum(),
-                score,
-                product.coupling,
-                basis.family,
-                wanted,
-                weights.rows.max(),
-            )
+        stalled = jnp.where(restart | (score < state.best.score - _PROGRESS), 0, state.stalled + 1)
         return _Round(
             state.count + 1, stalled, last, best, effects, product, residual, reweighted, relative
         )
 
     def unfinished(state: _Round) -> Array:
         inexact = state.best.score > jnp.log(tolerance)
-        return (state.count < KN.rounds) & (state.stalled < KN.patience) & inexact
+        return (state.count < _ROUNDS) & (state.stalled < _PATIENCE) & inexact
 
     return jax.lax.while_loop(unfinished, one_round, _begin(points, y, used, shape)).best

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._emulators.spectral import knobs as KN
 from jaxsurr._emulators.spectral.rows import resolution
 
 
@@ -21,6 +20,11 @@ class _Sweeps(NamedTuple):
     error: Float[Array, ""]
     vectors: Float[Array, "steps c"]  # the rank-one updates so far, applied only when needed
     pivots: Float[Array, " steps"]
+
+
+def free_share(chosen: Array, rows: Array) -> Array:
+    """The share of the degrees of freedom that is left. A picked term uses up more than one."""
+    return jnp.maximum(1 - 1.7 * chosen / rows, 0.1)
 
 
 def stepwise(
@@ -54,11 +58,11 @@ def stepwise(
     def sweep(state: _Sweeps) -> _Sweeps:
         count, _, active, cross, diagonal, error, vectors, pivots = state
         chosen = active.sum().astype(error.dtype)
-        freedom = jnp.maximum(rows - KN.dof * chosen, 0.1 * rows)
+        freedom = rows * free_share(chosen, rows)
         distance = jnp.where(active, -1 / diagonal, diagonal)
         change = jnp.sum(cross**2, axis=0) / diagonal
         gain = -freedom * jnp.log((jnp.maximum(error - change, 0) + floor) / (error + floor))
-        price = prices + KN.doubt * expected / squares * freedom / rows / distance
+        price = prices + expected / squares * freedom / rows / distance
         room = (chosen < jnp.minimum(most - 1, 0.75 * rows)) & (distance > 1000 * eps)
         # Dropping comes first. It saves a little less than adding costs, so nothing goes round.
         drop = gain + 0.95 * price

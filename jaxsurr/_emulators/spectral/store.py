@@ -13,7 +13,7 @@ from jaxsurr._inputs.record import from_record, to_record
 from jaxsurr._storage import PathLike, Stored, write
 
 VERSION = 1
-_SUMMARY = ("q2", "mean", "variance", "constant", "failed", "failed_point")
+_SUMMARY = ("q2", "mean", "variance", "constant", "heavy_tails", "failed", "failed_point")
 _BASIS = ("family", "recurrence", "knot", "mix")
 _EXPANSION = ("terms", "coefficients", "coupling")
 _TRAINING = ("centre", "scale", "values", "misfit", "folds", "residuals", "effects", "moments")
@@ -44,7 +44,7 @@ def _check(arrays: dict[str, np.ndarray], d: int, free: int) -> None:
     fits, groups, count, _ = arrays["terms"].shape
     n, degree, output = len(arrays["folds"]), arrays["mix"].shape[-2], arrays["q2"].shape
     outputs, each = int(np.prod(output)), (fits, groups, free)
-    shapes = dict.fromkeys(("mean", "variance", "constant"), output) | {
+    shapes = dict.fromkeys(("mean", "variance", "constant", "heavy_tails"), output) | {
         "failed": (),
         "failed_point": (d,),
         "family": each,

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxsurr._checks import is_traced
 from jaxsurr._emulators.spectral import basis
-from jaxsurr._emulators.spectral import knobs as KN
 from jaxsurr._emulators.spectral.basis import Points
 from jaxsurr._emulators.spectral.expansion import Expansion
 from jaxsurr._emulators.spectral.rows import resolution
@@ -30,7 +29,7 @@ class Training(NamedTuple):
     centre: Float[Array, " outputs"]
     scale: Float[Array, " outputs"]  # 0 for a constant output
     values: Float[Array, "outputs n"]
-    misfit: Float[Array, " outputs"]  # the mean squared residual of the fit to all the runs
+    misfit: Float[Array, " outputs"]  # the mean squared residual of the full fit
     # Each run's fold (from 1; 0 if it failed), and what the fit without that fold gives there:
     folds: Int[Array, " n"]
     residuals: Float[Array, "outputs n"]
@@ -127,7 +126,7 @@ def train(
     def one(job: Int[Array, " 2"]) -> tuple[Expansion, Array, Array, Array]:
         held_out, y = good & (folds == job[0]), rows[job[1]]
         # A fold only has to show that the error is negligible.
-        tolerance = jnp.maximum(jnp.where(job[0] > 0, KN.foldtol, 1e-16), 100 * resolution())
+        tolerance = jnp.maximum(jnp.where(job[0] > 0, 1e-7, 1e-16), 100 * resolution())
         fit = fit_expansion(points, y, (good ^ held_out).astype(float), shape, tolerance)
         columns, effects = fit.pieces(points.tabulate(fit.basis)[0])
         residuals = jnp.where(

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurr._emulators.spectral import knobs as KN
 from jaxsurr._emulators.spectral.rows import Product, resolution
 
 # The error may be taken to grow as `1 + growth * |product|`, where the product has mean 1.
 _GROWTHS = np.array([0.0, 3.0, 20.0, 100.0])
+_LEAST_GAIN = 0.1  # in the log of the squared error, for a growth to be accepted
 
 
 class Weights(NamedTuple):
@@ -35,7 +35,7 @@ def weigh(
         growths = jnp.asarray(_GROWTHS, float)
         spreads = jnp.log1p(growths[:, None] * jnp.abs(1 + product.coupling * product.value[:1]))
         options = jnp.exp((spreads @ used / count)[:, None] - spreads) * used[None]
-        likelihood = -jnp.log(options**2 @ squares[0]) - jnp.where(relative, KN.het, jnp.inf)
+        likelihood = -jnp.log(options**2 @ squares[0]) - jnp.where(relative, _LEAST_GAIN, jnp.inf)
         likelihood = likelihood.at[0].set(-jnp.log(used @ squares[0]))
         runs = options[jnp.argmax(likelihood)]
     errors = squares @ runs**2 / count + resolution()
