@@ -30,7 +30,7 @@ __all__ = [
 
 
 class Rate(NamedTuple):
-    """At the optimal step, the bound on the mean squared error goes as `N**directions * d**inputs`."""
+    """At the optimal step, `mse_bound` goes as `N**directions * d**inputs`."""
 
     directions: float
     inputs: float

@@ -95,7 +95,9 @@ class Layout:
 class _Design:
     """One kind of direction and stencil, at any size. It is `complete` or a sample of rows."""
 
-    def __init__(self, request: Request, kind: str, stencil: Stencil | None, complete: bool):
+    def __init__(
+        self, request: Request, kind: str, stencil: Stencil | None, complete: bool
+    ) -> None:
         self.request, self.kind, self.stencil, self.complete = request, kind, stencil, complete
         self.own_keys = (
             request.keyed
@@ -157,6 +159,8 @@ class _Design:
             return [], []
         axes = ["axes"] * (not request.has_scale or self.kind == "coordinate")
         first = noise if request.noise is None else []
+        if request.noise is None and not self.complete:
+            return [*first, *axes, "lines"], []
         if request.noise is None:
             return [*first, *axes, "lines"], [*noise, "lines", *axes]
         return ["lines", *noise, "lines", *axes], ["lines", *axes * (self.kind == "coordinate")]
@@ -174,7 +178,7 @@ class _Design:
         """The layout when there is no budget: fourth order, with every probe that matters."""
         first, _ = self._wishes()
         probes = self._grant(self._required(), first, math.inf)
-        if self.request.noise is None and not self.request.for_optimiser:
+        if self.request.noise is None and self.complete and not self.request.for_optimiser:
             probes = probes._replace(noise=2)
         if not self.complete:
             return self.layout(_DEFAULT_ROWS, 1, probes)

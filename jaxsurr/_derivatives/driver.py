@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,11 +14,12 @@ from jaxsurr._derivatives.budget import Request
 from jaxsurr._derivatives.engine import Problem, Record, collect, conclude, unless_outside
 from jaxsurr._derivatives.estimate import Estimate
 from jaxsurr._derivatives.point import Unravel, per_input, read_bounds
+from jaxsurr._designs.arrays import namespace
 from jaxsurr._designs.scheme import Scheme, as_scheme
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.failures import check_policy, settle
 from jaxsurr._evaluation.host import HostModel
-from jaxsurr._evaluation.route import Model, in_float64, is_eager, run
+from jaxsurr._evaluation.route import Model, in_float64, is_eager, keeping_runs, run
 
 Policy = Literal["raise", "drop"]
 # The points of a failed call are rebuilt for its error only up to this many numbers.
@@ -97,44 +97,49 @@ def _arrange(flat: Array, task: str, unravel: Unravel) -> PyTree:
     out = flat.ndim - 1
 
     def inner(rows: Array) -> PyTree:
-        return unravel.split(jnp.moveaxis(rows, out, -1), cast=True)
+        return unravel.split(namespace(rows).moveaxis(rows, out, -1), cast=True)
 
     return jax.tree.map(inner, unravel.split(_symmetric(flat, unravel.size)))
 
 
-@eqx.filter_jit
-def _finish(record: Record, unravel: Unravel, drop: bool, locate: bool) -> Estimate:
-    flat, task = conclude(record, drop, locate), record.layout.request.task
-    value, error = (_arrange(part, task, unravel) for part in (flat.value, flat.error))
-    if record.layout.request.for_optimiser:  # so that the work on the error is never compiled
-        return dataclasses.replace(flat, value=value, error=None)
-    return dataclasses.replace(flat, value=value, error=error)
-
-
 def _core(
-    model: Model, problem: Problem, request: Request, drop: bool, locate: bool, mesh: Mesh | None
+    model: Model, xp: Any, problem: Problem, request: Request, drop: bool, mesh: Mesh | None
 ) -> tuple[Estimate, Record, Array | None]:
-    record = collect(model, problem, request, drop, mesh)
-    estimate = _finish(record, problem.unravel, drop, locate)
+    with np.errstate(all="ignore"):
+        record = collect(xp, model, problem, request, drop, mesh)
+        flat = conclude(record, drop)
+    value, error = (_arrange(a, request.task, problem.unravel) for a in (flat.value, flat.error))
     if not request.for_optimiser or record.centres is None:
-        return estimate, record, None
-    return estimate, record, unless_outside(record.is_outside, record.centres[0])
+        return dataclasses.replace(flat, value=value, error=error), record, None
+    centre = unless_outside(record.is_outside, record.centres[0])
+    return dataclasses.replace(flat, value=value, error=None), record, centre
+
+
+def _solve(f: Model, problem: Problem, request: Request, options: Options) -> tuple[Estimate, Any]:
+    subsets = list_subsets(request.d, request.order) if request.task == "all" else None
+    drop, is_host = check_policy(options.on_failure), isinstance(f, HostModel)
+    xp = np if is_eager(f, problem) and (is_host or jax.default_backend() == "cpu") else jnp
+    arguments = (f, xp, problem, request, drop, options.mesh)
+    estimate, record, value = run(_core, *arguments) if is_host or xp is jnp else _core(*arguments)
+    if subsets is not None:
+        estimate = dataclasses.replace(estimate, subsets=subsets)
+
+    def finished() -> tuple[Any, Any]:
+        if is_host:
+            return in_float64(record.table)
+        return (
+            record.table() if estimate.runs * problem.unravel.size <= _MOST_KEPT else (None, None)
+        )
+
+    result = settle(estimate, options.on_failure, finished), value
+    if xp is jnp:
+        return result
+    result = jax.tree.map(np.asarray, result)
+    # JAX without 64-bit floats would round a black box's results.
+    return result if is_host and jnp.result_type(float) != np.float64 else jax.device_put(result)
 
 
 def solve(f: Model, problem: Problem, request: Request, options: Options) -> tuple[Estimate, Any]:
     """Run the model and reduce its values. An optimiser also gets the value at the point."""
-    subsets = list_subsets(request.d, request.order) if request.task == "all" else None
-    drop, eager = check_policy(options.on_failure), is_eager(f, problem)
-    estimate, record, value = run(_core, f, problem, request, drop, drop or not eager, options.mesh)
-
-    def later(function: Any, *args: Any) -> Any:
-        return in_float64(function, *args) if isinstance(f, HostModel) else function(*args)
-
-    if eager and not drop and np.asarray(estimate.failed):
-        # Mending and locating failed runs is compiled only once there are some.
-        estimate = later(_finish, record, problem.unravel, True, True)
-    if subsets is not None:
-        estimate = dataclasses.replace(estimate, subsets=subsets)
-    fits = estimate.runs * problem.unravel.size <= _MOST_KEPT or isinstance(f, HostModel)
-    finished = (lambda: later(record.table)) if fits else None
-    return settle(estimate, options.on_failure, finished), value
+    with keeping_runs(f):
+        return _solve(f, problem, request, options)

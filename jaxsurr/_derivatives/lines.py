@@ -1,5 +1,6 @@
 """Lines through the point, and the model's values on them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +11,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._derivatives.point import Unravel
+from jaxsurr._designs.arrays import namespace, pytree, static
 from jaxsurr._designs.directions import Directions, of_block
-from jaxsurr._evaluation.route import Model, evaluate, evaluate_groups
+from jaxsurr._evaluation.route import Model, evaluate, evaluate_groups, run
 
 
-class Lines(eqx.Module):
+@pytree
+class Lines:
     """The points `x + node * step * direction`, for every row of every block.
 
     Only the inputs in `subset` move, or all if it is `None`. `step` and `inward` have a row for
@@ -26,7 +29,7 @@ class Lines(eqx.Module):
     nodes: Float[Array, "sides n"]
     step: Float[Array, "blocks d"]
     inward: Float[Array, "blocks d"] | None
-    subset: tuple[int, ...] | None = eqx.field(static=True)
+    subset: tuple[int, ...] | None = static()
 
     @property
     def count(self) -> int:
@@ -37,13 +40,13 @@ class Lines(eqx.Module):
         if self.inward is None:
             return np.zeros(1, int)
         turned = self.inward[0] != 0
-        return (turned if self.directions.block.is_axes else turned.any()[None]).astype(jnp.int32)
+        return (turned if self.directions.block.is_axes else turned.any(keepdims=True)).astype(int)
 
     def points(self, index: Array) -> Float[Array, "n inputs"]:
         block = self.directions.block
-        number, row = jnp.int32(0), index
+        number, row, size = jnp.int32(0), index, np.array(block.size, index.dtype)
         if self.directions.blocks > 1:
-            number, row = jax.lax.div(index, block.size), jax.lax.rem(index, block.size)
+            number, row = jax.lax.div(index, size), jax.lax.rem(index, size)
         inward, nodes = None, self.nodes[0]
         if self.inward is not None:
             inward = of_block(self.inward, number)
@@ -58,8 +61,18 @@ class Lines(eqx.Module):
 _points = eqx.filter_jit(Lines.points)
 
 
+def _at(model: Model, x: Array, count: int, keys: Any, options: dict[str, Any]) -> Array:
+    return evaluate(model, jnp.broadcast_to(x, (count, x.size)), keys=keys, **options)
+
+
+def _on(model: Model, lines: Lines, first: Any, count: int, keys: Any, options: dict) -> Array:
+    rows = first + jnp.arange(count)
+    keys = keys if keys is None or keys.ndim else jnp.broadcast_to(keys, (count,))
+    return evaluate_groups(model, lambda i: _points(lines, i), rows, keys=keys, **options)
+
+
 class Runner:
-    """Runs one model, with the same options, at the centre and on lines."""
+    """Runs one model with the same options. Values come back in the kind of array `x` is in."""
 
     def __init__(
         self, model: Model, args: tuple[Any, ...], unravel: Unravel, drop: bool, mesh: Mesh | None
@@ -67,22 +80,23 @@ class Runner:
         self._model, self._mesh = model, mesh
         self._options: dict[str, Any] = {"args": args, "unravel": unravel, "drop": drop}
 
+    def _run(self, x: Array, batch: Callable[..., Array], *args: Any) -> Any:
+        if namespace(x) is np:
+            return np.asarray(run(batch, self._model, *args))
+        return batch(self._model, *args)
+
     def at(self, x: Array, count: int, keys: Any) -> Float[Array, "count *output"]:
         """Values at `x` itself."""
-        return evaluate(
-            self._model, jnp.broadcast_to(x, (count, x.size)), keys=keys, **self._options
-        )
+        return self._run(x, _at, x, count, keys, self._options)
 
-    def on(self, lines: Lines, rows: Array, keys: Any) -> Float[Array, "rows n *output"]:
-        """Values on some rows. A row's nodes share its key."""
-        # A few rows cost less than the exchange between devices would.
-        mesh = self._mesh if self._mesh is not None and len(rows) >= self._mesh.size else None
-        return evaluate_groups(
-            self._model, lambda i: _points(lines, i), rows, keys=keys, mesh=mesh, **self._options
-        )
+    def on(self, lines: Lines, first: Any, count: int, keys: Any) -> Float[Array, "rows n *output"]:
+        """Values on successive rows, with one key for each or one for all."""
+        mesh = self._mesh if self._mesh is not None and count >= self._mesh.size else None
+        return self._run(lines.x, _on, lines, first, count, keys, {**self._options, "mesh": mesh})
 
 
-class Runs(eqx.Module):
+@pytree
+class Runs:
     """Finished runs."""
 
     lines: Lines
@@ -90,11 +104,12 @@ class Runs(eqx.Module):
 
     def failures(self) -> Array:
         """A flag for each run."""
-        return ~jnp.isfinite(self.values.reshape(*self.values.shape[:2], -1)).all(axis=-1)
+        rows = self.values.reshape(*self.values.shape[:2], -1)
+        return ~namespace(rows).isfinite(rows).all(axis=-1)
 
     def first_failure(self) -> Float[Array, " inputs"]:
-        row, node = jnp.divmod(jnp.argmax(self.failures()), self.values.shape[1])
-        return self.lines.points(row)[node]
+        row, node = divmod(self.failures().argmax(), self.values.shape[1])
+        return _points(self.lines, jnp.asarray(row))[node]
 
     def table(self) -> tuple[Float[Array, "runs inputs"], Float[Array, "runs *output"]]:
         """The points and their values, one row a run."""

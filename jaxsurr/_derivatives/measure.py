@@ -1,5 +1,6 @@
 """The bias, variance and mean squared error of a scheme, measured against autodiff."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,7 +52,7 @@ def _measure(exact: Any, f: Any, problem: Problem, request: Request, trials: int
     options = Options(request.runs, None, None, "raise", None)
 
     def trial(key: PRNGKeyArray) -> Any:
-        return solve(f, eqx.tree_at(lambda p: p.key, problem, key), request, options)[0]
+        return solve(f, dataclasses.replace(problem, key=key), request, options)[0]
 
     keys = jax.random.split(problem.key, trials)
     found = map_chunks(trial, keys, chunk_size((request.runs or 8 * len(subsets)) * x.size))

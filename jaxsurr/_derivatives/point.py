@@ -10,21 +10,24 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxsurr._checks import is_traced
+from jaxsurr._designs.arrays import pytree, static
 from jaxsurr._designs.scheme import is_number, is_numbers
 from jaxsurr._inputs.inputs import Inputs
 
 
-class Unravel(eqx.Module):
+@pytree
+class Unravel:
     """Turns a row back into the pytree it came from."""
 
     rest: PyTree
-    structure: Any = eqx.field(static=True)
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    structure: Any = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
     # `None` stands for the precision of the row.
-    dtypes: tuple[Any, ...] = eqx.field(static=True)
+    dtypes: tuple[Any, ...] = static()
 
     def __call__(self, row: Array) -> PyTree:
-        return eqx.combine(self.split(row, cast=True), self.rest)
+        varying = self.split(row, cast=True)
+        return eqx.combine(varying, self.rest) if jax.tree.leaves(self.rest) else varying
 
     def split(self, rows: Any, cast: bool = False) -> PyTree:
         """Share out the last axis among the varying leaves; the other leaves are `None`."""

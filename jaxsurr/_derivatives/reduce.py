@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,14 +12,9 @@ from jaxsurr._derivatives.salvage import salvage
 from jaxsurr._derivatives.selection import pick, select
 from jaxsurr._derivatives.survey import Survey
 from jaxsurr._designs import walsh
-from jaxsurr._evaluation.chunks import chunk_size
+from jaxsurr._designs.arrays import frozen, namespace, rms
 
 _LEAST_ROWS = 4
-frozen = jax.lax.stop_gradient
-
-
-def _rms(values: Array, axis: int | tuple[int, ...]) -> Array:
-    return jnp.sqrt(jnp.mean(values**2, axis=axis))
 
 
 def _student(freedom: int) -> float:
@@ -49,29 +42,38 @@ class Reduction:
         self, layout: Layout, lines: Lines, values: Array, survey: Survey, eps: float, drop: bool
     ) -> None:
         self._layout, self._lines, self._survey = layout, lines, survey
-        self._sides = lines.sides()
-        self._finished = jnp.isfinite(values).all(axis=-1) if drop else None
+        self._xp, self._sides = namespace(values), lines.sides()
+        self._finished = self._xp.isfinite(values).all(axis=-1) if drop else None
         if self._finished is not None:
-            first = jnp.argmax(self._finished, axis=2)[:, :, None, None]
-            filler = jnp.nan_to_num(jnp.take_along_axis(values, first, axis=2), posinf=0, neginf=0)
-            values = jnp.where(self._finished[..., None], values, filler)
-        self._unit = frozen(jnp.abs(values).mean(axis=(0, 1, 2))) + jnp.finfo(values.dtype).tiny
+            first = self._xp.argmax(self._finished, axis=2)[:, :, None, None]
+            filler = self._xp.nan_to_num(
+                self._xp.take_along_axis(values, first, axis=2), posinf=0, neginf=0
+            )
+            values = self._xp.where(self._finished[..., None], values, filler)
+        self._unit = frozen(self._xp.abs(values).mean(axis=(0, 1, 2))) + np.finfo(values.dtype).tiny
         self._base = values[:, :, :1] / self._unit
         self._offsets = (values[:, :, :1] - values[:, :1, :1]) / self._unit
         self._changes = (values - values[:, :, :1]) / self._unit
         step = lines.step[0]
         self._share = step * math.sqrt(layout.block.variance) / survey.scale
-        self._noise = jnp.maximum(survey.noise / self._unit, 0.4 * eps)
+        self._noise = self._xp.maximum(survey.noise / self._unit, 0.4 * eps)
         self._is_checked = bool(layout.probes.noise or layout.request.noise)
         if not self._is_checked or survey.amplitude is None:
             self._guess_roughness(eps)
 
     def _by_side(self, table: np.ndarray) -> Array:
-        return jnp.asarray(table)[self._sides]
+        return self._xp.asarray(table)[self._sides]
 
     def _along(self, weights: np.ndarray) -> Float[Array, "blocks rows c o"]:
         """Apply weights of shape `(sides, c, n)` to every line."""
-        along = (self._by_side(weights)[None, ..., None] * self._changes[:, :, None]).sum(axis=3)
+        exact = {} if self._xp is np else {"precision": "highest"}
+        each = self._xp.moveaxis(self._xp.tensordot(self._changes, weights, (2, 2), **exact), 2, -1)
+        turned = self._sides[None, :, None, None] == 1
+        along = (
+            each[:, :, 0]
+            if len(weights) == 1
+            else self._xp.where(turned, each[:, :, 1], each[:, :, 0])
+        )
         total = weights.sum(axis=-1) * (np.abs(weights.sum(axis=-1)) > 1e-9)
         if not total.any():
             return along
@@ -86,32 +88,34 @@ class Reduction:
         if n == 1:
             return
         table = np.linalg.inv(nodes[:, : min(n, 3), None] ** np.arange(min(n, 3)))[:, 1:]
-        terms = _rms(
+        terms = rms(
             frozen(self._along(np.pad(table, ((0, 0), (0, 0), (0, n - min(n, 3)))))), (0, 1)
         )
         slope, expected = terms[0], self._share.max()
         if n > 2:
             top = np.linalg.inv(nodes[:, :, None] ** np.arange(n))[:, -1:]
             top /= np.linalg.norm(top, axis=-1, keepdims=True)
-            bend, rough = terms[1], _rms(frozen(self._along(top)), (0, 1, 2))
+            bend, rough = terms[1], rms(frozen(self._along(top)), (0, 1, 2))
         elif self._layout.rule.has_centre or self._layout.own_keys or lines.count == 1:
             bend = rough = None
         else:  # the midpoints of the lines would agree, but for curvature and noise
             middle = frozen(self._offsets[:, :, 0] + self._changes[:, :, 1] / 2)
-            bend = rough = _rms(middle - middle.mean(axis=1, keepdims=True), (0, 1))
+            bend = rough = rms(middle - middle.mean(axis=1, keepdims=True), (0, 1))
         if self._survey.amplitude is None:
             self._share = self._share / 2.5
             if bend is not None:
-                seen = jnp.maximum(bend - 2 * self._noise, 0) / (slope + bend + self._noise)
-                self._share = jnp.maximum(self._share, seen.max())
+                seen = self._xp.maximum(bend - 2 * self._noise, 0) / (slope + bend + self._noise)
+                self._share = self._xp.maximum(self._share, seen.max())
         if self._is_checked:
             return
-        position = jnp.abs(lines.x if lines.subset is None else lines.x[np.array(lines.subset)])
-        steps = _rms(jnp.where(lines.step[0] > 0, position / lines.step[0], 0), 0)
-        self._noise = jnp.hypot(self._noise, 0.4 * eps * frozen(steps) * slope)
+        position = self._xp.abs(
+            lines.x if lines.subset is None else lines.x[np.array(lines.subset)]
+        )
+        steps = rms(self._xp.where(lines.step[0] > 0, position / lines.step[0], 0), 0)
+        self._noise = self._xp.hypot(self._noise, 0.4 * eps * frozen(steps) * slope)
         if rough is not None:
             smooth = slope * (10 * expected) ** max(n - 2, 1)
-            self._noise = jnp.maximum(self._noise, rough - smooth)
+            self._noise = self._xp.maximum(self._noise, rough - smooth)
             self._is_checked = True
 
     def _mend(self, along: Array, order: int) -> tuple[Array, Array | None]:
@@ -126,48 +130,49 @@ class Reduction:
         exists = exists[..., None] & (
             layout.rule.cancels_below(order) or not layout.block.is_complete
         )
-        mended = jnp.where(whole[..., None], along, jnp.where(exists, estimate, 0)[:, :, None])
+        mended = self._xp.where(
+            whole[..., None], along, self._xp.where(exists, estimate, 0)[:, :, None]
+        )
         # A lost line that moves every input is missed by about the size of the others.
         known = whole | exists
         count = known.sum(axis=(0, 1))
-        typical = jnp.sqrt(frozen(mended[:, :, 0] ** 2).sum(axis=(0, 1)) / count)
-        typical = jnp.where(count > 1, typical, jnp.inf)
+        typical = self._xp.sqrt(frozen(mended[:, :, 0] ** 2).sum(axis=(0, 1)) / count)
+        typical = self._xp.where(count > 1, typical, np.inf)
         is_dense = (np.arange(layout.block.size) < layout.block.dense)[None, :, None]
-        lost = jnp.where(is_dense & (count > 0), typical, jnp.nan)
+        lost = self._xp.where(is_dense & (count > 0), typical, np.nan)
         dense = layout.block.dense
         if dense:
             present = known[:, :dense].mean(axis=1, keepdims=True, dtype=along.dtype)
-            mended = mended / jnp.where(is_dense & (present > 0), present, 1)[..., None]
-        return mended, jnp.where(whole, 0, jnp.where(exists, frozen(error), lost))
+            mended = mended / self._xp.where(is_dense & (present > 0), present, 1)[..., None]
+        return mended, self._xp.where(whole, 0, self._xp.where(exists, frozen(error), lost))
 
     def _dense(self, along: Array, damage: Array | None, subsets: np.ndarray) -> _Partials:
         directions, block = self._lines.directions, self._layout.block
         order, n = subsets.shape[1], block.dense
         along = along[:, :n]
         gain = (n * block.variance**order) ** -0.5
-        damage = None if damage is None else gain * _rms(damage[:, :n], 1)[:, None]
+        damage = None if damage is None else gain * rms(damage[:, :n], 1)[:, None]
         if block.is_complete:
-            transformed = jax.vmap(walsh.transform)(along)
+            transformed = walsh.transform(along)
             spare, scatter = block.spare_columns(order), None
             if (freedom := spare.sum() * len(along)) > 1:
                 squares = (frozen(transformed) ** 2 * spare[None, :, None, None]).sum(axis=(0, 1))
-                scatter = jnp.sqrt(squares / freedom / len(along))[None] * _student(freedom)
+                scatter = self._xp.sqrt(squares / freedom / len(along))[None] * _student(freedom)
             candidates = directions.from_columns(transformed, subsets)
             return _Partials(subsets, candidates, gain, scatter, damage)
-        chunk = chunk_size(max(block.d, subsets.size))
-        mean, square = directions.from_sample(along[0, :, 0], subsets, chunk)
+        mean, square = map(self._xp.asarray, directions.from_sample(along[0, :, 0], order))
         # A few signs can agree by chance, so their spread about the mean is no guide.
         variance = frozen(square - mean**2 * (n >= 4 * _LEAST_ROWS)).clip(0)
         if block.kind == "orthogonal" and not self._layout.own_keys:
             variance *= 1 - (n - 1) / (2 ** block.labels[1] - 1)
-        scatter = jnp.sqrt(variance / (n - 1)) if n >= _LEAST_ROWS else variance + jnp.inf
+        scatter = self._xp.sqrt(variance / (n - 1)) if n >= _LEAST_ROWS else variance + np.inf
         return _Partials(subsets, mean[None, :, None], gain, scatter[:, None], damage)
 
     def _sparse(self, along: Array, damage: Array | None, subsets: np.ndarray) -> _Partials:
         lines, order = self._lines, subsets.shape[1]
         candidates = lines.directions.from_sparse(along, subsets)
         if lines.inward is not None:
-            signs = jnp.where(lines.inward[0] < 0, -1, 1)[subsets].prod(axis=1)
+            signs = self._xp.where(lines.inward[0] < 0, -1, 1)[subsets].prod(axis=1)
             candidates = candidates * signs[None, :, None, None].astype(along.dtype)
         if damage is not None:
             damage = lines.directions.from_sparse(damage[:, :, None], subsets, signed=False)[
@@ -190,13 +195,15 @@ class Reduction:
         power, constant = (
             self._by_side(table)[:, None] for table in layout.rule.truncation(order, 0, stride)
         )
-        size = jnp.maximum(jnp.abs(value), _rms(value, 0)[None] / (1 if layout.block.dense else 3))
+        size = self._xp.maximum(
+            self._xp.abs(value), rms(value, 0)[None] / (1 if layout.block.dense else 3)
+        )
         if (amplitude := self._survey.amplitude) is not None:
             per_input = len(amplitude) == layout.block.d
             amplitude = (
                 amplitude[subsets].min(axis=1) if per_input else amplitude / len(subsets) ** 0.5
             )
-            size = jnp.maximum(size, amplitude / self._unit * share**order)
+            size = self._xp.maximum(size, amplitude / self._unit * share**order)
         return constant * share**power * size * math.factorial(order) ** 0.5
 
     def _judge(self, partials: _Partials) -> tuple[Array, Array]:
@@ -205,23 +212,23 @@ class Reduction:
         subsets, candidates, gain, scatter, damage = partials
         order, blocks, rule = subsets.shape[1], layout.blocks, layout.rule
         is_fixed = (step == 0).any(axis=0)[subsets].any(axis=1)[:, None]
-        step = jnp.where(step > 0, step, 1)
+        step = self._xp.where(step > 0, step, 1)
         stretch = (step[:1] / step)[:, subsets].prod(axis=-1)
         candidates = candidates * stretch[:, :, None, None]
         if damage is None:
             mean = candidates.mean(axis=0)
         else:  # blocks that give nothing for an entry are left out of it
-            exists = ~jnp.isnan(damage)
+            exists = ~self._xp.isnan(damage)
             weight = exists / exists.sum(axis=0, keepdims=True).clip(1).astype(step.dtype)
             mean = (candidates * weight[:, :, None]).sum(axis=0)
-            candidates = jnp.where(exists[:, :, None], candidates, mean[None])
-        noise = gain * self._noise[None] * _rms(stretch, 0)[:, None]
+            candidates = self._xp.where(exists[:, :, None], candidates, mean[None])
+        noise = gain * self._noise[None] * rms(stretch, 0)[:, None]
         if blocks > 1:
-            spread = _rms(frozen(candidates - mean[None]), 0) / math.sqrt(blocks - 1)
+            spread = rms(frozen(candidates - mean[None]), 0) / math.sqrt(blocks - 1)
             spread *= _student(blocks - 1) if layout.request.keyed and scatter is None else 1
             # Blocks that repeat one another's points and values average nothing away.
-            noise = noise * jnp.where(spread[:, 0] > 0, blocks**-0.5, 1)
-            scatter = spread if scatter is None else jnp.maximum(scatter, spread)
+            noise = noise * self._xp.where(spread[:, 0] > 0, blocks**-0.5, 1)
+            scatter = spread if scatter is None else self._xp.maximum(scatter, spread)
         share = self._share.max()[None] if layout.block.dense else self._share[subsets].max(axis=1)
         if rule.stages > 1:
             chosen, noise, bias = select(
@@ -233,17 +240,17 @@ class Reduction:
             noise = noise * self._by_side(np.linalg.norm(rule.weights(order), axis=-1))
             bias = self._expected_bias(frozen(value), subsets, share[:, None])
         if scatter is None and (layout.request.keyed or not self._is_checked):
-            noise = noise + jnp.inf
-        error = jnp.hypot(bias, noise if scatter is None else jnp.maximum(noise, scatter))
+            noise = noise + np.inf
+        error = self._xp.hypot(bias, noise if scatter is None else self._xp.maximum(noise, scatter))
         if damage is not None:
-            exists = ~jnp.isnan(damage)
-            error += jnp.where(exists, damage, 0).sum(axis=0) / exists.sum(axis=0).clip(1)
-            value = jnp.where(exists.any(axis=0), value, jnp.nan)
-        error = jnp.where(is_fixed | jnp.isnan(value + error), jnp.inf, frozen(error))
-        value, error = jnp.where(is_fixed, 0, value) * self._unit, error * self._unit
+            exists = ~self._xp.isnan(damage)
+            error += self._xp.where(exists, damage, 0).sum(axis=0) / exists.sum(axis=0).clip(1)
+            value = self._xp.where(exists.any(axis=0), value, np.nan)
+        error = self._xp.where(is_fixed | self._xp.isnan(value + error), np.inf, frozen(error))
+        value, error = self._xp.where(is_fixed, 0, value) * self._unit, error * self._unit
         for column in subsets.T:  # one at a time, since their product could underflow
             value, error = value / step[0, column, None], error / step[0, column, None]
-        return value, jnp.maximum(error, jnp.finfo(error.dtype).tiny)
+        return value, error
 
     def partials(self) -> tuple[Float[Array, "entries o"], Float[Array, "entries o"]]:
         """Values and errors: the subsets by size, after the diagonal for a Hessian."""
@@ -256,7 +263,7 @@ class Reduction:
                 gather = self._dense if self._layout.block.dense else self._sparse
                 found.append(self._judge(gather(along, damage, request.subsets(order))))
         values, errors = zip(*found, strict=True)
-        return jnp.concatenate(values), jnp.concatenate(errors)
+        return self._xp.concatenate(values), self._xp.concatenate(errors)
 
     @property
     def noise(self) -> Float[Array, " o"]:

@@ -1,9 +1,11 @@
 """Choosing among the candidate estimates of a ladder, and judging the error of the choice."""
 
-import jax.numpy as jnp
+import functools
+
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsurr._designs.arrays import namespace
 from jaxsurr._designs.rules import Rule, candidate
 
 # A squared difference counts as bias from this many variances of its noise.
@@ -11,6 +13,7 @@ _SIGNIFICANT = 6.0
 _OUTLYING = 16.0
 
 
+@functools.cache
 def _references(stages: int) -> Int[np.ndarray, "candidates 3"]:
     """For each candidate, the more accurate ones that show its bias. The top one looks back."""
     top, found = stages - 1, []
@@ -40,20 +43,21 @@ def select(
 
     `noise` is that of weights of norm 1, and `share` is the step over the scale.
     """
+    xp = namespace(candidates)
     stages, weights = rule.stages, rule.weights(order)
     top, references = candidate(stages - 1, stages - 1), _references(stages)
 
     def by_side(table: np.ndarray) -> Array:
-        return jnp.asarray(table)[sides][..., None]
+        return xp.asarray(table)[sides][..., None]
 
     own = by_side(np.linalg.norm(weights, axis=-1))
     apart = by_side(np.linalg.norm(weights[:, references] - weights[:, :, None], axis=-1))
-    gaps = jnp.abs(candidates[:, references] - candidates[:, :, None]) / noise[:, None, None]
+    gaps = xp.abs(candidates[:, references] - candidates[:, :, None]) / noise[:, None, None]
     scores = (gaps / apart) ** 2
     # A bias too small to show in one entry can show in all of them together.
-    pooled = jnp.minimum(scores, _OUTLYING).mean(axis=0, keepdims=True) - 1 - len(scores) ** -0.5
-    shown = jnp.maximum(jnp.where(scores > _SIGNIFICANT, scores, 0), pooled)
-    bias = (apart * jnp.sqrt(shown)).max(axis=2)
+    pooled = xp.minimum(scores, _OUTLYING).mean(axis=0, keepdims=True) - 1 - len(scores) ** -0.5
+    shown = xp.maximum(xp.where(scores > _SIGNIFICANT, scores, 0), pooled)
+    bias = (apart * xp.sqrt(shown)).max(axis=2)
 
     # The top candidate's bias is the last correction times the rate at which corrections fall.
     power, constant = rule.truncation(order, top)
@@ -62,15 +66,15 @@ def select(
     earlier = (
         gaps[:, candidate(stages - 3, stages - 3), 0]
         if stages > 2
-        else jnp.abs(candidates[:, 0]) / noise / 4
+        else xp.abs(candidates[:, 0]) / noise / 4
     )
-    rate = jnp.maximum(gaps[:, top, 0] / (earlier + own[:, 0]), expected).clip(max=1)
+    rate = xp.maximum(gaps[:, top, 0] / (earlier + own[:, 0]), expected).clip(max=1)
     is_top = (np.arange(top + 1) == top)[None, :, None]
-    bias = bias * jnp.where(is_top, rate[:, None], 1) * _tail(stages)
+    bias = bias * xp.where(is_top, rate[:, None], 1) * _tail(stages)
 
-    chosen = jnp.argmin(own**2 + bias**2, axis=1, keepdims=True)
+    chosen = xp.argmin(own**2 + bias**2, axis=1, keepdims=True)
     # A bias may also hide in the noise of the next correction.
-    level = jnp.sqrt(own**2 + jnp.where(is_top, 0, apart[:, :, 0] ** 2 / 2))
+    level = xp.sqrt(own**2 + xp.where(is_top, 0, apart[:, :, 0] ** 2 / 2))
     return chosen, noise * pick(level, chosen), noise * pick(bias, chosen)
 
 
@@ -81,4 +85,5 @@ def _tail(stages: int) -> np.ndarray:
 
 def pick(table: Float[Array, "#entries c #o"], chosen: Array) -> Float[Array, "entries o"]:
     """Each entry's chosen candidate."""
-    return jnp.where(jnp.arange(table.shape[1])[None, :, None] == chosen, table, 0).sum(axis=1)
+    xp = namespace(chosen)
+    return xp.where(xp.arange(table.shape[1])[None, :, None] == chosen, table, 0).sum(axis=1)

@@ -1,19 +1,17 @@
 """Probes that learn the model's noise and the scale of each input, before the step is chosen."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurr._derivatives.budget import Layout
 from jaxsurr._derivatives.lines import Lines, Runner, Runs
+from jaxsurr._designs.arrays import frozen, leading_bits, namespace
 from jaxsurr._designs.directions import Block, Directions
-from jaxsurr._designs.steps import Room
-from jaxsurr._evaluation.route import is_eager
+from jaxsurr._designs.steps import STEP_BITS, Room
 
 # Uneven, so that no periodic noise is in step with them. The second rows are one-sided.
 _NOISE_NODES = np.array([[-11, -7, -4, -2, 1, 3, 8, 12], [1, 2, 4, 5, 7, 9, 10, 12]], float)
@@ -29,7 +27,11 @@ def _residual_basis(nodes: np.ndarray) -> np.ndarray:
     return np.linalg.qr(powers, mode="complete")[0][1:, 4:].T
 
 
-class Survey(eqx.Module):
+_RESIDUALS = np.stack([_residual_basis(nodes) for nodes in _NOISE_NODES])
+_TERMS = np.linalg.inv(_SCALE_NODES[:, :, None] ** np.arange(1, 5))
+
+
+class Survey(NamedTuple):
     """What is known of the model around the point.
 
     Its Taylor coefficients along a line are taken to be `amplitude / scale**m`.
@@ -46,92 +48,100 @@ class Survey(eqx.Module):
     limit: Float[Array, " d"]
 
 
-class _Site(eqx.Module):
+class _Site(NamedTuple):
     """What the rounds of one probe share."""
 
     x: Array
     room: Room
     directions: Directions
-    eps: float = eqx.field(static=True)
-    subset: tuple[int, ...] | None = eqx.field(static=True)
+    eps: float
+    subset: tuple[int, ...] | None
 
     def lines(self, step: Array, nodes: np.ndarray) -> Lines:
+        xp = namespace(step)
         block = self.directions.block
-        step, inward = self.room.place(step[None], block, float(nodes.max()), 2, 3)
+        step, inward = self.room.place(
+            leading_bits(step, STEP_BITS)[None], block, float(nodes.max()), 2, 3
+        )
         inward = None if inward is None else inward[None]
-        return Lines(self.x, self.directions, jnp.asarray(nodes), step[None], inward, self.subset)
+        return Lines(self.x, self.directions, xp.asarray(nodes), step[None], inward, self.subset)
 
 
 def _changes(values: Array, centre: Array) -> tuple[Array, Array]:
     """Differences from the centre, and for each line whether a run failed."""
-    changes = jax.lax.stop_gradient(values.reshape(*values.shape[:2], -1)).astype(float) - centre
-    finite = jnp.isfinite(changes)
-    return jnp.where(finite, changes, 0), ~finite.all(axis=(1, 2))
+    xp = namespace(values)
+    changes = frozen(values.reshape(*values.shape[:2], -1)).astype(float) - centre
+    finite = xp.isfinite(changes)
+    return xp.where(finite, changes, 0), ~finite.all(axis=(1, 2))
 
 
 def _combine(table: np.ndarray, lines: Lines, changes: Array) -> tuple[Array, Array]:
     """Apply each line's weights to its changes; also the norms of those weights."""
-    weights = jnp.asarray(table)[lines.sides()] if lines.inward is not None else table[:1]
+    xp = namespace(changes)
+    weights = xp.asarray(table)[lines.sides()] if lines.inward is not None else table[:1]
     norms = (weights**2).sum(axis=-1) + weights.sum(axis=-1) ** 2
-    return (weights[..., None] * changes[:, None]).sum(axis=2), jnp.sqrt(norms)[..., None]
+    return (weights[..., None] * changes[:, None]).sum(axis=2), xp.sqrt(norms)[..., None]
 
 
 def _rms(values: Array) -> Array:
     """The root mean square over the first axis, safe from overflow."""
-    unit = jnp.abs(values).max(axis=0) + jnp.finfo(values.dtype).tiny
-    return unit * jnp.sqrt(jnp.mean((values / unit) ** 2, axis=0))
+    xp = namespace(values)
+    unit = xp.abs(values).max(axis=0) + np.finfo(values.dtype).tiny
+    return unit * xp.sqrt(xp.mean((values / unit) ** 2, axis=0))
 
 
-@eqx.filter_jit
 def _noise_lines(site: _Site, state: tuple[Array, Array, Array]) -> Lines:
     return site.lines(state[0] * state[1], _NOISE_NODES)
 
 
-@eqx.filter_jit
 def _noise_round(
     site: _Site, state: tuple, lines: Lines, values: Array, centre: Array, declared: bool
 ) -> tuple:
     """The residual of a cubic through close points. Equal values call for a wider spacing."""
+    xp = namespace(site.x)
     base, spacing, known = state
     changes, failed = _changes(values, centre)
-    residuals, _ = _combine(np.stack([_residual_basis(n) for n in _NOISE_NODES]), lines, changes)
-    seen = jnp.where(failed[0], 0, _rms(residuals[0]))
-    seen = jnp.where(known > 0, jnp.hypot(known, seen) / 2**0.5, seen)
+    residuals, _ = _combine(_RESIDUALS, lines, changes)
+    seen = xp.where(failed[0], 0, _rms(residuals[0]))
+    seen = xp.where(known > 0, xp.hypot(known, seen) / 2**0.5, seen)
     is_rounded = (changes[0, 1:] == changes[0, :-1]).any(axis=0).all()
-    spacing = jnp.where(is_rounded, 3e-3, jnp.maximum(spacing, 3e-5 * declared))
+    spacing = xp.where(is_rounded, 3e-3, xp.maximum(spacing, 3e-5 * declared))
     return base, spacing, seen
 
 
 def _radius(terms: Float[Array, "lines 4 o"], floor: Array) -> tuple[Array, Array]:
     """The distance, in steps, at which terms 3 or 4 match the lower ones; whether they show."""
-    t1, t2, t3, t4 = jnp.moveaxis(jnp.maximum(terms, floor), 1, 0)
-    _, _, shows3, shows4 = jnp.moveaxis(terms > floor, 1, 0)
-    third = jnp.maximum(jnp.sqrt(t1 / t3), t2 / t3)
+    xp = namespace(terms)
+    t1, t2, t3, t4 = xp.moveaxis(xp.maximum(terms, floor), 1, 0)
+    _, _, shows3, shows4 = xp.moveaxis(terms > floor, 1, 0)
+    third = xp.maximum(xp.sqrt(t1 / t3), t2 / t3)
     # A steep trend inflates the first term, so the ratios without it count too.
-    fourth = jnp.maximum(jnp.sqrt(t2 / t4), jnp.minimum(jnp.cbrt(t1 / t4), t3 / t4))
-    shown = jnp.minimum(jnp.where(shows3, third, jnp.inf), jnp.where(shows4, fourth, jnp.inf))
+    fourth = xp.maximum(xp.sqrt(t2 / t4), xp.minimum(xp.cbrt(t1 / t4), t3 / t4))
+    shown = xp.minimum(xp.where(shows3, third, np.inf), xp.where(shows4, fourth, np.inf))
     shows = shows3 | shows4
-    return jnp.where(shows, shown, third), shows
+    return xp.where(shows, shown, third), shows
 
 
 def _read(site: _Site, survey: Survey, lines: Lines, values: Array) -> tuple[Array, ...]:
     """Taylor terms 1 to 4 of each line, the size below which they are noise, and failures."""
+    xp = namespace(site.x)
     changes, failed = _changes(values, survey.centre)
-    table = np.linalg.inv(_SCALE_NODES[:, :, None] ** np.arange(1, 5))
-    terms, norms = _combine(table, lines, changes)
-    noise = survey.noise + site.eps * jnp.abs(changes).max(axis=1)
-    return terms, 3 * norms * noise[:, None] + jnp.finfo(terms.dtype).tiny, failed
+    terms, norms = _combine(_TERMS, lines, changes)
+    noise = survey.noise + site.eps * xp.abs(changes).max(axis=1)
+    return terms, 3 * norms * noise[:, None] + np.finfo(terms.dtype).tiny, failed
 
 
 def _amplitude(terms: Array, floor: Array, steps: Array) -> Array:
     """The change in the output over so many steps, from the terms that show."""
-    t1, t2, t3, _ = jnp.moveaxis(jnp.where(terms > floor, terms, 0), 1, 0)
+    xp = namespace(terms)
+    t1, t2, t3, _ = xp.moveaxis(xp.where(terms > floor, terms, 0), 1, 0)
     return steps * (t1 + steps * (t2 + steps * t3))
 
 
 def _ratio(site: _Site, survey: Survey, amplitude: Array) -> Array:
-    worst = jnp.where(amplitude > 30 * survey.noise, survey.noise / amplitude, -1).max()
-    return jnp.where(worst < 0, survey.ratio, worst).clip(site.eps / 2, _NOISIEST)
+    xp = namespace(site.x)
+    worst = xp.where(amplitude > 30 * survey.noise, survey.noise / amplitude, -1).max()
+    return xp.where(worst < 0, survey.ratio, worst).clip(site.eps / 2, _NOISIEST)
 
 
 def _growth(ratio: Array) -> Array:
@@ -139,58 +149,57 @@ def _growth(ratio: Array) -> Array:
     return _UNIT_WAVE * (1 + 30 * ratio**0.25)
 
 
-@eqx.filter_jit
 def _scale_lines(site: _Site, survey: Survey) -> Lines:
     is_axes = site.directions.block.is_axes
     share = survey.ratio ** (1 / 8 if is_axes else 1 / 6)
     return site.lines(survey.scale * share.clip(max=0.25 if is_axes else 0.35), _SCALE_NODES)
 
 
-@eqx.filter_jit
 def _axes_round(site: _Site, survey: Survey, lines: Lines, values: Array, prior: tuple) -> Survey:
     """Each input's scale, from a quartic along its axis."""
+    xp = namespace(site.x)
     likely, most = prior
     signed, floor, failed = _read(site, survey, lines, values)
-    terms, step = jnp.abs(signed), jnp.where(lines.step[0] > 0, lines.step[0], likely)
+    terms, step = xp.abs(signed), xp.where(lines.step[0] > 0, lines.step[0], likely)
     radius, shows = _radius(terms, floor)
     # Where nothing bends, an input may go as far as changes the output by its own size.
-    t1, t2 = (jnp.where(terms > floor, terms, 0)[:, m] for m in (0, 1))
+    t1, t2 = (xp.where(terms > floor, terms, 0)[:, m] for m in (0, 1))
     safe = (survey.scale / step)[:, None]
-    size = jnp.abs(survey.centre) + (safe * (t1 + safe * t2)).max(axis=0) + floor[:, 0]
-    straight = _UNIT_WAVE * jnp.minimum(size / t1, jnp.sqrt(size / t2))
+    size = xp.abs(survey.centre) + (safe * (t1 + safe * t2)).max(axis=0) + floor[:, 0]
+    straight = _UNIT_WAVE * xp.minimum(size / t1, xp.sqrt(size / t2))
     # A radius of a step or two says only that the true one is no longer.
-    radius = radius * jnp.where(safe > 20, (radius / 2).clip(0.3, 1) ** 2, 1)
-    scale = step * jnp.where(shows, radius.clip(0.1), straight).min(axis=1)
-    top = _UNIT_WAVE * jnp.where(shows.any(axis=1), 2 * most, likely)
-    top = jnp.where((t1 > 0).any(axis=1) & (scale > 1e3 * likely), _UNIT_WAVE * most, top)
-    scale = jnp.where(failed, step / 2, jnp.minimum(scale, top))
+    radius = radius * xp.where(safe > 20, (radius / 2).clip(0.3, 1) ** 2, 1)
+    scale = step * xp.where(shows, radius.clip(0.1), straight).min(axis=1)
+    top = _UNIT_WAVE * xp.where(shows.any(axis=1), 2 * most, likely)
+    top = xp.where((t1 > 0).any(axis=1) & (scale > 1e3 * likely), _UNIT_WAVE * most, top)
+    scale = xp.where(failed, step / 2, xp.minimum(scale, top))
     amplitude = _amplitude(terms, floor, (scale / step)[:, None])
     # The terms of a power of x, or of its logarithm, betray a singularity at 0.
-    _, c2, c3, c4 = jnp.moveaxis(signed, 1, 0)
-    way = 1 if lines.inward is None else jnp.where(lines.inward[0] < 0, -1, 1)
+    _, c2, c3, c4 = xp.moveaxis(signed, 1, 0)
+    way = 1 if lines.inward is None else xp.where(lines.inward[0] < 0, -1, 1)
     x = (way * site.room.x / step)[:, None]
-    is_power = (jnp.abs(x * (3 * c3 / c2 - 4 * c4 / c3) - 1) < 0.5) & (x * c4 / c3 < -0.1)
+    is_power = (xp.abs(x * (3 * c3 / c2 - 4 * c4 / c3) - 1) < 0.5) & (x * c4 / c3 < -0.1)
     is_power = (is_power & (terms > floor)[:, 3]).any(axis=1)
-    limit = jnp.where(is_power, 0.7 * jnp.abs(site.room.x), survey.limit)
+    limit = xp.where(is_power, 0.7 * xp.abs(site.room.x), survey.limit)
     ratio = _ratio(site, survey, _rms(amplitude))
-    return Survey(survey.centre, survey.noise, scale, ratio, amplitude, limit)
+    return survey._replace(scale=scale, ratio=ratio, amplitude=amplitude, limit=limit)
 
 
-@eqx.filter_jit
 def _lines_round(site: _Site, survey: Survey, lines: Lines, values: Array, start: Array) -> Survey:
     """A factor on all the scales, from quartics along lines that move every input."""
+    xp = namespace(site.x)
     terms, floor, failed = _read(site, survey, lines, values)
     terms, floor = _rms(terms)[None], 0.8 * floor.max(axis=0, keepdims=True)
     radius, shows = _radius(terms, floor)
-    share = (lines.step[0] / survey.scale).max() + jnp.finfo(radius.dtype).tiny
+    share = (lines.step[0] / survey.scale).max() + np.finfo(radius.dtype).tiny
     # Where nothing bends, the radius is only a lower bound.
-    straight = jnp.maximum(2 * radius, _UNIT_WAVE / share)
-    steps = jnp.where(failed.any(), 0.5, jnp.where(shows, radius.clip(0.5), straight).min())
-    steps = jnp.minimum(steps, _growth(survey.ratio) * (start / survey.scale).min() / share)
+    straight = xp.maximum(2 * radius, _UNIT_WAVE / share)
+    steps = xp.where(failed.any(), 0.5, xp.where(shows, radius.clip(0.5), straight).min())
+    steps = xp.minimum(steps, _growth(survey.ratio) * (start / survey.scale).min() / share)
     amplitude = _amplitude(terms, floor, steps)
     ratio = _ratio(site, survey, amplitude[0])
     scale = survey.scale * share * steps
-    return Survey(survey.centre, survey.noise, scale, ratio, amplitude, survey.limit)
+    return survey._replace(scale=scale, ratio=ratio, amplitude=amplitude)
 
 
 def _rounds(
@@ -198,22 +207,21 @@ def _rounds(
 ) -> tuple[Any, Runs]:
     """Plan, run and learn, once for each block of the site's directions."""
     size, count = site.directions.block.size, site.directions.blocks
-    keys = None if key is None else jnp.broadcast_to(key, (size,))
 
-    def one(state: Any, rows: Array) -> tuple[Any, tuple]:
+    def one(state: Any, first: Array) -> tuple[Any, tuple]:
         lines = plan(site, state)
-        values = runner.on(lines, rows, keys)
+        values = runner.on(lines, first, size, key)
         return learn(state, lines, values), (lines.nodes, lines.step, lines.inward, values)
 
-    rows = jnp.arange(count * size).reshape(count, size)
-    if is_eager(state):
+    firsts = size * np.arange(count)
+    if namespace(site.x) is np:
         kept = []
-        for each in rows:
-            state, part = one(state, each)
+        for first in firsts:
+            state, part = one(state, np.asarray(first))
             kept.append(part)
         kept = jax.tree.map(lambda *parts: np.stack(parts), *kept)
     else:
-        state, kept = jax.lax.scan(one, state, rows)
+        state, kept = jax.lax.scan(one, state, firsts)
     nodes, *rest = kept
     step, inward, values = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rest)
     return state, Runs(Lines(site.x, site.directions, nodes[0], step, inward, site.subset), values)
@@ -225,34 +233,34 @@ def probe_blocks(d: int) -> tuple[Block, Block, Block]:
     return next(signs), Block("coordinate", d, depth=1), next(signs)
 
 
-@eqx.filter_jit
 def _begin(
     layout: Layout, room: Room, centre: Array, noise: Array, scale: Array | None, eps: float
 ) -> Survey:
     """The survey before any probe of the scale."""
+    xp = namespace(centre)
     probes, d = layout.probes, layout.block.d
     least, likely, _ = room.scales()
     if scale is None:
         scale = least if probes.axes else likely
-    size = jnp.abs(centre)
-    noise = jnp.maximum(noise, 0.3 * eps * size)
+    size = xp.abs(centre)
+    noise = xp.maximum(noise, 0.3 * eps * size)
     if probes.axes or probes.lines:
-        ratio = jnp.where(noise > 0, noise / size, 0).max()
-        amplitude = jnp.zeros((d if probes.axes else 1, centre.size))
+        ratio = xp.where(noise > 0, noise / size, 0).max()
+        amplitude = xp.zeros((d if probes.axes else 1, centre.size))
     else:
-        ratio, amplitude = (noise / jnp.maximum(size, 1)).max(), None
+        ratio, amplitude = (noise / xp.maximum(size, 1)).max(), None
     if layout.block.dense and not probes.axes and not probes.lines:
         scale = scale * d**-0.25  # between a sum of separate terms and a function of a sum
     ratio = ratio.clip(eps / 2, _NOISIEST)
-    return Survey(centre, noise, scale, ratio, amplitude, jnp.full(d, jnp.inf))
+    return Survey(centre, noise, scale, ratio, amplitude, xp.full(d, np.inf))
 
 
-@eqx.filter_jit
 def _even_out(survey: Survey, likely: Array) -> Survey:
     """For lines that move every input: rough scales would only shorten some steps needlessly."""
+    xp = namespace(likely)
     scale = likely.clip(survey.scale / 8, 1.5 * survey.scale)
-    amplitude = jnp.zeros((1, survey.centre.size))
-    return Survey(survey.centre, survey.noise, scale, survey.ratio, amplitude, survey.limit)
+    amplitude = xp.zeros((1, survey.centre.size))
+    return survey._replace(scale=scale, amplitude=amplitude)
 
 
 def take_survey(
@@ -267,10 +275,11 @@ def take_survey(
     key: Any,
 ) -> tuple[Survey, list[Runs]]:
     """Run the layout's probes. `known` is the centre's value, the noise and the scale if given."""
+    xp = namespace(x)
     probes, done = layout.probes, []
     centre, noise, given = known
     on_noise, on_axes, on_lines = (_Site(x, room, each, eps, subset) for each in directions)
-    least, likely, most = eqx.filter_jit(Room.scales)(room) if given is None else (given,) * 3
+    least, likely, most = room.scales() if given is None else (given,) * 3
 
     def probe(site: _Site, state: Any, plan: Callable, learn: Callable, *more: Any) -> Any:
         state, runs = _rounds(runner, site, key, state, plan, lambda *a: learn(site, *a, *more))
@@ -278,7 +287,7 @@ def take_survey(
         return state
 
     if probes.noise:
-        state = (least, jnp.asarray(max(3e-7, 0.3 * eps**0.5), float), noise)
+        state = (least, xp.asarray(max(3e-7, 0.3 * eps**0.5), float), noise)
         declared = layout.request.noise == "auto"
         noise = probe(on_noise, state, _noise_lines, _noise_round, centre, declared)[2]
     survey = _begin(layout, room, centre, noise, given, eps)

@@ -1,4 +1,4 @@
-"""The directions of a design, made one at a time, and the way from their derivatives to partials."""
+"""A design's directions, made one at a time, and the way from their derivatives to partials."""
 
 import dataclasses
 import functools
@@ -14,15 +14,25 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsurr._designs import perturbations, walsh
+from jaxsurr._designs.arrays import pytree, static
 
-# Under bounds, normal entries stop at six standard deviations: 4e-9 of their variance.
+# So that bounds can hold, normal entries stop at six standard deviations: 4e-9 of their variance.
 NORMAL_LIMIT = 6.0
+_NUMBERS_AT_ONCE = 2**19
 
 
 @functools.lru_cache(maxsize=32)
 def members(d: int, size: int) -> Int[np.ndarray, "subsets size"]:
     """All subsets of one size, in lexicographic order."""
     return np.array(list(itertools.combinations(range(d), size)), np.int32).reshape(-1, size)
+
+
+@functools.lru_cache(maxsize=8)
+def _parts(d: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each subset of this size, the sparse rows of its own subsets; and their signs."""
+    places = [c for k in range(1, order + 1) for c in itertools.combinations(range(order), k)]
+    rows = np.stack([_rank(d, members(d, order)[:, c]) for c in places], axis=1)
+    return rows, np.array([(-1.0) ** (order - len(c)) for c in places])
 
 
 def _rank(d: int, subsets: np.ndarray) -> np.ndarray:
@@ -51,7 +61,7 @@ class Block:
     mirrored: bool = False
     width: float = 1.0
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return self.dense + sum(math.comb(self.d, k) for k in range(1, self.depth + 1))
 
@@ -79,7 +89,7 @@ class Block:
 
     def words(self, blocks: int) -> int:
         """How many random words `Directions` needs."""
-        return 4 + -(-blocks * self.d // 32) if self.kind == "orthogonal" else 0
+        return 4 + -(-blocks * self.d // 32) if self.kind == "orthogonal" and blocks else 0
 
     def columns(self, subsets: np.ndarray) -> np.ndarray:
         """The columns of the Walsh-Hadamard matrix that belong to subsets of one size."""
@@ -94,11 +104,12 @@ class Block:
         return spare
 
 
-class Directions(eqx.Module):
+@pytree
+class Directions:
     """Rows for a number of blocks. Orthogonal blocks differ in the signs of their columns."""
 
-    block: Block = eqx.field(static=True)
-    blocks: int = eqx.field(static=True)
+    block: Block = static()
+    blocks: int = static()
     flips: Float[Array, "blocks d"] | None = None
     salt: UInt32[Array, " 4"] | None = None
     key: PRNGKeyArray | None = None
@@ -156,11 +167,13 @@ class Directions(eqx.Module):
         signs = self.flips[:, subsets].prod(axis=-1)
         return transformed[:, self.block.columns(subsets)] * signs[:, :, None, None]
 
+    @eqx.filter_jit
     def from_sample(
-        self, along: Float[Array, "dense o"], subsets: np.ndarray, chunk: int
+        self, along: Float[Array, "dense o"], order: int
     ) -> tuple[Float[Array, "subsets o"], Float[Array, "subsets o"]]:
         """The paper's average over the dense rows, and the mean square of its terms."""
-        n, chunk = len(along), min(chunk, len(along))
+        subsets, n = members(self.block.d, order), len(along)
+        chunk = min(n, max(1, _NUMBERS_AT_ONCE // max(self.block.d, subsets.size)))
         has_signs = self.block.kind in ("orthogonal", "signs")
         dot = functools.partial(jnp.matmul, precision="highest")
 
@@ -186,10 +199,8 @@ class Directions(eqx.Module):
         block, order = self.block, subsets.shape[1]
         if order == 1:
             return along[:, block.dense : block.dense + block.d]
-        places = [c for k in range(1, order + 1) for c in itertools.combinations(range(order), k)]
-        rows = np.stack([_rank(block.d, subsets[:, c]) for c in places], axis=1) + block.dense
-        signs = np.array([(-1.0) ** (signed * (order - len(c))) for c in places])
-        return (along[:, rows] * signs.reshape(1, 1, -1, 1, 1)).sum(axis=2)
+        rows, signs = _parts(block.d, order)
+        return (along[:, block.dense + rows] * (signs**signed).reshape(1, 1, -1, 1, 1)).sum(axis=2)
 
 
 def of_block(table: Array, number: Array) -> Array:

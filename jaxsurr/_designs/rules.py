@@ -36,12 +36,12 @@ class Rule:
     # The candidate for which the step is tuned.
     working: int = 0
 
-    @property
+    @functools.cached_property
     def has_centre(self) -> bool:
         """Whether node 0 is there. It then comes first."""
         return self.sides[0].nodes[0] == 0
 
-    @property
+    @functools.cached_property
     def has_short_nodes(self) -> bool:
         return self.stages > 1 and _SHORT_NODES[0] in self.sides[0].nodes
 
@@ -58,15 +58,17 @@ class Rule:
     def nodes(self) -> Float[np.ndarray, "sides n"]:
         return np.array([side.nodes for side in self.sides], float)
 
-    @property
+    @functools.cached_property
     def grain(self) -> int:
         """A step that is a multiple of this many floating-point spacings makes the nodes exact."""
         least = math.lcm(*(node.denominator for side in self.sides for node in side.nodes))
         return least if least <= 64 else 1
 
+    @functools.cache  # noqa: B019 (rules are themselves cached for good)
     def weights(self, order: int) -> Float[np.ndarray, "sides candidates n"]:
         return np.array([side.weights[order] for side in self.sides], float)
 
+    @functools.cache  # noqa: B019
     def truncation(
         self, order: int, candidate: int, stride: int = 1
     ) -> tuple[Float[np.ndarray, " sides"], Float[np.ndarray, " sides"]]:
@@ -79,6 +81,7 @@ class Rule:
         powers, constants = np.array(found, float).T
         return powers, constants
 
+    @functools.cache  # noqa: B019
     def cancels_below(self, order: int) -> bool:
         """Whether one line alone gives its derivative, with no help from the other directions."""
         return not any(

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
+from jaxsurr._designs.arrays import namespace
+
 _MOST_BITS = 32
 _SEARCHED_BITS = 18
 
@@ -88,7 +90,7 @@ def entries(rows: ArrayLike, columns: ArrayLike) -> Array:
 
 def signs_from(words: UInt32[Array, " n"], shape: tuple[int, ...]) -> Array:
     """One sign from each bit of the words."""
-    bits = (words[:, None] >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
+    bits = (words[:, None] >> np.arange(32, dtype=np.uint32)[None]) & 1
     return 1 - 2 * bits.ravel()[: math.prod(shape)].reshape(shape).astype(float)
 
 
@@ -106,12 +108,16 @@ def shuffle(rows: UInt32[Array, "..."], bits: int, salt: UInt32[Array, " 4"]) ->
     return rows
 
 
-def transform(values: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+def transform(values: Float[Array, "blocks n ..."]) -> Float[Array, "blocks n ..."]:
     """The mean of `values` times each column of the matrix, in `n log n` steps."""
+    xp = namespace(values)
 
     def stage(_: int, values: Array) -> Array:
-        first, second = values[0::2], values[1::2]
-        return jnp.concatenate([first + second, first - second]) / 2
+        first, second = values[:, 0::2], values[:, 1::2]
+        return xp.concatenate([first + second, first - second], axis=1)
 
-    stages = len(values).bit_length() - 1
-    return jax.lax.fori_loop(0, stages, stage, values) if stages else values
+    size = values.shape[1]
+    stages = size.bit_length() - 1
+    if xp is jnp and stages:
+        return jax.lax.fori_loop(0, stages, stage, values) / size
+    return functools.reduce(lambda values, k: stage(k, values), range(stages), values) / size

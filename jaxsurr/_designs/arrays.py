@@ -1,0 +1,47 @@
+"""Lets the same code work on NumPy's arrays and on JAX's.
+
+Choosing steps and judging errors takes hundreds of operations on small arrays. XLA needs seconds to
+compile them, so a plain call on a CPU does them in NumPy and compiles only the runs of the model.
+"""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def static() -> Any:
+    """Marks a field of a `pytree` as part of its structure."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass that JAX can flatten. It costs far less to use than an equinox module."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def namespace(array: Any) -> Any:
+    """`jax.numpy` for a JAX array, and `numpy` otherwise."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def frozen(array: Any) -> Any:
+    """The array as a constant, for differentiation."""
+    return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array
+
+
+def rms(values: Any, axis: int | tuple[int, ...]) -> Any:
+    """The root mean square."""
+    return namespace(values).sqrt((values * values).mean(axis=axis))
+
+
+def leading_bits(value: Any, count: int) -> Any:
+    """A positive number rounded down to `count` significant bits."""
+    info = np.finfo(value.dtype)
+    dropped = info.nmant + 1 - count
+    return (value.view(f"int{info.bits}") >> dropped << dropped).view(value.dtype)
