@@ -6,19 +6,19 @@ Each is a callable model with `inputs`, `variance`, `main`, `total` and `total_b
 import math
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._module import Jittable
 
 __all__ = ["g_function", "ishigami"]
 
 _G_TYPES = {"A": [0.0] * 2 + [6.52] * 8, "B": [50.0] * 10, "C": [0.0] * 10}
 
 
-class _Reference(eqx.Module):
+class _Reference(Jittable):
     inputs: Inputs
     variance: np.ndarray
     main: np.ndarray

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxsurr._evaluation.route import in_float64, is_eager
 from jaxsurr._inputs.data import as_points
 from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._module import Jittable
 
 T = TypeVar("T")
 POOR_Q2 = 0.9
@@ -26,7 +27,7 @@ def _compiled(function: Callable[..., T]) -> Callable[..., T]:
     return eqx.filter_jit(in_one_precision)
 
 
-class Emulator(eqx.Module):
+class Emulator(Jittable):
     """The base of emulators."""
 
     inputs: eqx.AbstractVar[Inputs]
@@ -44,3 +45,14 @@ class Emulator(eqx.Module):
         if self.q2.dtype == np.float64 and is_eager(self, args):
             return in_float64(_compiled(function), self, *args)
         return _compiled(function)(self, *args)
+
+
+class Component(Jittable):
+    """A part of an emulator, as a function of full points `(d,)` or `(n, d)`."""
+
+    _emulator: Emulator
+    _chosen: Any
+    _predict: Callable[[Any, Array, Any], Array] = eqx.field(static=True)
+
+    def __call__(self, x: Any) -> Array:
+        return self._emulator._compute(self._predict, self._emulator._points(x), self._chosen)

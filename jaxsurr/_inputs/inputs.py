@@ -15,6 +15,7 @@ from jaxsurr._checks import check_key, is_traced, is_whole
 from jaxsurr._inputs.marginals import Fixed, Marginal
 from jaxsurr._inputs.parse import default_names, parse_marginal, parse_salib
 from jaxsurr._inputs.tabulated import Tabulated
+from jaxsurr._module import Jittable
 
 
 def _stack(*parameters: Any) -> Any:
@@ -31,7 +32,7 @@ def _describe(marginal: Marginal) -> str:
     return f"{type(marginal).__name__}({', '.join(fields)})"
 
 
-class Inputs(eqx.Module):
+class Inputs(Jittable):
     """Independent inputs, each with a name and a distribution.
 
     Args:

@@ -85,7 +85,7 @@ def _reduce(
     variance = (centred**2 * mass[None]).mean(1)
     constant = jnp.abs(centred).max(1) <= 16 * eps * jnp.abs(mean[:, 0])
     some = slice(_CHECKED_POINTS)
-    errors = centred[:, some] - predict(expansion, varying, layout.order, sites.x[:, some])
+    errors = centred[:, some] - predict(expansion, varying, sites.x[:, some])
     missed = (errors**2 * mass[None, some]).sum(1) / mass[some].sum()
     q2 = jnp.where(constant, jnp.nan, 1 - missed / jnp.where(constant, 1, variance))
     summary = (a.reshape(shape) for a in (q2, mean, variance, constant))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsurr._checks import check_choice, check_subset, is_traced, list_subsets
-from jaxsurr._emulators.base import POOR_Q2, Emulator
+from jaxsurr._emulators.base import POOR_Q2, Component, Emulator
 from jaxsurr._emulators.kernel.expansion import Expansion, predict
 from jaxsurr._emulators.spectral.api import from_data
 from jaxsurr._evaluation.failures import failure_warnings
@@ -60,7 +60,7 @@ class KernelEmulator(Emulator):
 
     def __call__(self, x: ArrayLike) -> Float[Array, "..."]:
         """Predict at a point `(d,)` or at points `(n, d)`."""
-        return self._compute(_predict, self._points(x), self.order, None)
+        return self._compute(_predict, self._points(x), None)
 
     def component(
         self, subset: Sequence[int], kind: str = "interaction"
@@ -85,8 +85,9 @@ class KernelEmulator(Emulator):
             )
         subsets = list_subsets(len(free), self.order)
         chosen = np.array([_FUNCTIONALS[kind](wanted, {free[j] for j in v}) for v in subsets])
+        # Leaving off the orders that are not needed keeps a main effect a table look-up.
         order = len(subsets[np.flatnonzero(chosen)[-1]]) if chosen.any() else 1
-        return eqx.Partial(_component, self, order, chosen)
+        return Component(self, chosen[: len(list_subsets(len(free), order))], _predict)
 
     def indices(self) -> Any:
         """The model's Sobol' indices, as from `sobol`, with no further runs.
@@ -134,18 +135,14 @@ class KernelEmulator(Emulator):
         return "\n".join([title, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def _predict(emulator: KernelEmulator, x: Array, order: int, chosen: Array | None) -> Array:
+def _predict(emulator: KernelEmulator, x: Array, chosen: Array | None) -> Array:
     inputs = emulator.inputs
     sampling = (inputs if emulator._sampling is None else emulator._sampling)._varying()
     points = x.astype(float).reshape(-1, inputs.dim)
     points = points if sampling.dim == inputs.dim else points[:, np.array(inputs._free)]
-    values = predict(emulator._expansion, sampling, order, points.T, chosen)
+    values = predict(emulator._expansion, sampling, points.T, chosen)
     values = values + emulator.mean.reshape(-1, 1) if chosen is None else values
     return values.T.reshape(x.shape[:-1] + emulator.mean.shape)
-
-
-def _component(emulator: KernelEmulator, order: int, chosen: ArrayLike, x: ArrayLike) -> Array:
-    return emulator._compute(_predict, emulator._points(x), order, chosen)
 
 
 def _training_data(emulator: KernelEmulator) -> tuple[Array, Array, Array]:

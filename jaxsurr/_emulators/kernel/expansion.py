@@ -6,6 +6,7 @@ that slice. The emulator is then continuous and has a gradient, and its first or
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -96,11 +97,15 @@ def _interactions(
 def predict(
     expansion: Expansion,
     sampling: Inputs,
-    order: int,
     x: Float[Array, "d m"],
     chosen: Bool[Array, " subsets"] | None = None,
 ) -> Float[Array, "outputs m"]:
-    """The sum of the components up to `order`, or of the `chosen` ones among them."""
-    chunk = chunk_size(len(x) * len(expansion.y))
+    """The sum of all components, or of the `chosen` ones, which may stop after any order."""
+    if chosen is not None:
+        expansion = expansion._replace(derivatives=expansion.derivatives[:, : len(chosen)])
+    d, count, order = len(x), expansion.derivatives.shape[1], 1
+    while (count := count - math.comb(d, order)) > 0:
+        order += 1
+    chunk = chunk_size(d * len(expansion.y))
     total = map_columns(lambda part: _main_effects(expansion, sampling, part, chosen), x, chunk)
     return total if order == 1 else total + _interactions(expansion, sampling, order, x, chosen)
