@@ -175,7 +175,7 @@ def bands(
     for rank, j in enumerate(shown):
         lines += ax.plot(along, values[:, j], marker=marker, markersize=4, **style(rank))
         ax.fill_between(along, *intervals[:, j].T, color=lines[-1].get_color(), alpha=0.2, lw=0)
-    legend(ax, lines, [names[j] for j in shown], len(names))
+    legend(ax, lines, [names[int(j)] for j in shown], len(names))
 
 
 def budget_axis(ax: "Axes") -> None:

@@ -144,9 +144,11 @@ class Journal:
     def _start(self, header: dict[str, Any], line: bytes) -> None:
         if header.get("format") != _FORMAT:
             text = line.removeprefix(codecs.BOM_UTF8).strip(b"\0\r\n ")
-            if text.startswith(_OPENING) or _OPENING.startswith(text):
+            if b"\r" not in text and (text.startswith(_OPENING) or _OPENING.startswith(text)):
                 return  # the process died as it made the file
-            raise self._refuse("is some other file, or has been saved in another encoding")
+            raise self._refuse(
+                "is some other file, or an editor has changed its encoding or layout"
+            )
         version = header.get("version")
         if isinstance(version, int) and version > _VERSION:
             raise ValueError(

@@ -119,6 +119,9 @@ def test_other_shapes_files_and_versions_are_refused(path):
     path.write_text(path.read_text().replace('"version": 1', '"version": 2'))
     with pytest.raises(ValueError, match="upgrade"):
         go(path)
+    path.write_bytes(path.read_bytes().replace(b"\n", b"\r"))
+    with pytest.raises(ValueError, match="an editor"):
+        go(path)
     path.write_text("run,y\n1,2.5\n")
     with pytest.raises(ValueError, match="some other file"):
         go(path)

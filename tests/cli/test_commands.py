@@ -1,0 +1,173 @@
+import csv
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsurr as js
+from jaxsurr._cli.main import main
+
+ROOT = Path(__file__).parents[2]
+PARAMS = "a,0,1,soil\n=b,0,2,soil\nc,-1,1,NA\n"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("params.csv").write_text(PARAMS)
+
+    def run(line, status=0):
+        assert main(line.split()) == status
+        out, err = capsys.readouterr()
+        assert not status or len(err.splitlines()) == 1
+        return err if status else out + err
+
+    return run
+
+
+def simulate(form="{!r}", outputs=1):
+    """Run a model on points.csv, write results.csv backwards, and return the values."""
+    table = np.loadtxt("points.csv", delimiter=",", skiprows=1)
+    y = np.sin(table[:, [1]] * np.arange(1, outputs + 1)) + table[:, [2]] * np.exp(table[:, [3]])
+    lines = [",".join([str(k), *map(form.format, row)]) for k, row in enumerate(y.tolist(), 1)]
+    header = ",".join(["run", *(f"y{k}" for k in range(outputs))])
+    Path("results.csv").write_text("\n".join([header, *lines[::-1]]))
+    return y.squeeze()
+
+
+def rows(path):
+    with open(path, newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_worked_example(tmp_path):
+    folder = shutil.copytree(ROOT / "docs" / "example", tmp_path / "example")
+    (tmp_path / "python3").symlink_to(sys.executable)
+    (tmp_path / "jaxsurr").write_text(f'#!/bin/sh\nexec "{sys.executable}" -m jaxsurr "$@"\n')
+    (tmp_path / "jaxsurr").chmod(0o755)
+    env = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # compiles sooner
+    done = subprocess.run(["sh", "run.sh"], cwd=folder, env=env, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "") and "geometry" in done.stdout
+
+    # The model is a product, so its indices follow from each factor's variance over mean squared.
+    grid = (np.arange(10_000) + 0.5) / 10_000
+    factors = [
+        900 + 200 * grid,
+        (1.9 + 0.2 * grid) ** 3,
+        1 / (45 + 10 * grid),
+        (95 + 10 * grid) ** -3,
+    ]
+    parts = np.insert([f.var() / f.mean() ** 2 for f in factors], 1, np.expm1(0.05**2))
+    truth = np.append(parts, np.prod(1 + parts[2:]) - 1) / (np.prod(1 + parts) - 1)
+    found = [float(row["main"]) for row in rows(folder / "indices.csv")[:6]]
+    np.testing.assert_allclose(found, truth, atol=1e-3)
+
+    page = (ROOT / "docs" / "command.md").read_text()
+    assert (folder / "params.txt").read_text() in page
+    assert (folder / "run.sh").read_text().split("set -e\n")[1] in page
+
+
+def test_the_files_give_the_result_of_the_library(command):
+    command("sample params.csv --runs 400 --task screen --seed 5 --order 2")
+    inputs = js.Inputs({"a": (0, 1), "=b": (0, 2), "c": (-1, 1)})
+    plan = js.plan(inputs, key=jax.random.key(5), runs=400, task="screen", order=2)
+    table = np.loadtxt("points.csv", delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(table, np.c_[np.arange(plan.runs) + 1, plan.points])
+    result = plan.analyze(simulate())
+    text = command("analyze points.csv results.csv -o out.csv -o out.json -o out.svg -o out.png")
+    assert f"{float(result.main[1]):.4f}" in text and "soil" in text
+
+    written = rows("out.csv")
+    assert [row["name"] for row in written[:5]] == ["a", "'=b", "c", "soil", "a & =b"]
+    assert [float(row["main_high"]) for row in written[:3]] == result.main_interval[:, 1].tolist()
+    assert float(written[3]["total_bound"]) == pytest.approx(result.total_bound[:2].sum())
+    assert [float(row["interaction"]) for row in written[4:]] == result.interaction.tolist()
+    (output,) = json.loads(Path("out.json").read_text())["outputs"]
+    assert [row["main"] for row in output["indices"][:3]] == result.main.tolist()
+    assert "<svg" in Path("out.svg").read_text() and b"PNG" in Path("out.png").read_bytes()[:4]
+
+
+@pytest.mark.parametrize("outputs, tables", [(2, 2), (9, 1)])
+def test_several_outputs(command, outputs, tables):
+    command("sample params.csv --runs 400 --task screen")
+    y = simulate(outputs=outputs)
+    assert command("analyze points.plan results.csv -o out.csv").count("Output") == tables
+    found = [
+        float(r["main"]) for r in rows("out.csv") if (r["output"], r["kind"]) == ("y1", "input")
+    ]
+    np.testing.assert_allclose(found, js.load("points.plan").analyze(y[:, 1]).main, atol=1e-9)
+
+
+def test_failed_and_missing_runs(command):
+    command("sample params.csv --runs 400 --task screen")
+    simulate()
+    header, _, *lines = Path("results.csv").read_text().splitlines()
+    Path("results.csv").write_text("\n".join([header, *lines]))
+    assert "run 400 is missing; 1 of 400" in command("analyze points.plan results.csv", 1)
+    Path("results.csv").write_text("\n".join([header, "399,NaN", *lines[1:]]))
+    assert "results.csv, row 2: run 399" in command("analyze points.plan results.csv", 1)
+    assert "2 of 400 runs failed" in command("analyze points.plan results.csv --on-failure drop")
+    Path("results.csv").write_text("run,y\n1,NaN\n")
+    assert "no run has" in command("analyze points.plan results.csv --on-failure drop", 1)
+
+
+def test_coarse_results_and_constant_ones(command):
+    command("sample params.csv --runs 400 --task screen")
+    simulate("{:.2E}")
+    assert "warning: results.csv: The results are rounded" in command(
+        "analyze points.plan results.csv"
+    )
+    command("sample params.csv --runs 400 --task screen --digits 3 --force")
+    simulate("{:.2E}")
+    assert "arning" not in command("analyze points.plan results.csv")
+    simulate("2.5")
+    assert "constant" in command("analyze points.plan results.csv -o out.json")
+    assert "constant" in json.loads(Path("out.json").read_text())["outputs"][0]["warnings"][0]
+
+
+def test_a_plan_is_replaced_only_by_one_that_keeps_its_runs(command):
+    command("sample params.csv --runs 20")
+    before = Path("points.csv").read_text()
+    for other in ("--runs 20 --seed 1", "--runs 10", "--runs 400 --task screen"):
+        assert "--force" in command(f"sample params.csv {other}", 1)
+    assert Path("points.csv").read_text() == before
+    command("sample params.csv --runs 20")
+    command("sample params.csv --runs 33")
+    assert Path("points.csv").read_text().startswith(before) and js.load("points.plan").runs == 33
+
+
+def test_errors_are_one_line(command):
+    command("sample params.csv --runs 20")
+    simulate()
+    Path("bad.csv").write_text("a,0,1\nb,2,1\n")
+    for line, part in [
+        ("sample bad.csv --runs 20", "bad.csv, row 2: Input 'b'"),
+        ("sample none.csv --runs 20", "none.csv: No such file"),
+        ("sample params.csv --runs 1", "the minimum is"),
+        ("sample params.csv --runs 20 --digits 6", "--task screen"),
+        ("sample params.csv --runs 20 --seed -1", "--seed"),
+        ("sample params.csv --runs 20 --encoding klingon", "klingon"),
+        ("sample params.csv --runs 20 -o params.csv --force", "reads this file"),
+        ("sample params.csv --runs 20 -o no/points.csv", "no folder"),
+        ("sample params.csv --runs 20 -o x.plan", "points file"),
+        ("analyze results.csv points.plan", "results.csv is not a jaxsurr plan"),
+        ("analyze points.plan points.csv", "no column of results"),
+        ("analyze points.plan results.csv -o results.csv", "reads this file"),
+        ("analyze points.plan results.csv -o out.xlsx", ".json"),
+    ]:
+        assert part in command(line, 1)
+    assert Path("params.csv").read_text() == PARAMS
+
+
+@pytest.mark.parametrize("line", ["", "sample params.csv", "analyze a b --decimal dot"])
+def test_wrong_arguments(line, capsys):
+    with pytest.raises(SystemExit) as caught:
+        main(line.split())
+    assert caught.value.code == 2 and len(capsys.readouterr().err.splitlines()) == 1
