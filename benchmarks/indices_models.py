@@ -15,21 +15,22 @@ class Case(NamedTuple):
     main: np.ndarray
     total: np.ndarray
     noise: float = 0.0  # the standard deviation that is added to each run
+    error: np.ndarray | float = 0.0  # three standard errors of the reference indices
 
 
-def pick_freeze(function, d, blocks=16):
-    """Indices from 2^16 Sobol' base points a block, by Saltelli's and Jansen's formulas."""
-    engine, sums = qmc.Sobol(2 * d, seed=0), 0
-    centre = function(qmc.Sobol(d, seed=1).random(1024)).mean()
-    for _ in range(blocks):
-        a, b = np.hsplit(engine.random(2**16) + 2.0**-31, 2)
+def pick_freeze(function, d, blocks=8):
+    """Saltelli's and Jansen's estimates, from independent blocks of 2^16 Sobol' points."""
+    centre, found = function(qmc.Sobol(d, seed=99).random(1024)).mean(), []
+    for seed in range(blocks):
+        a, b = np.hsplit(qmc.Sobol(2 * d, seed=seed).random(2**16) + 2.0**-31, 2)
         ya, yb = function(a) - centre, function(b) - centre
-        mixed = np.array([function(np.where(np.arange(d) == j, b, a)) - centre for j in range(d)])
-        moments = [np.mean(ya + yb) / 2, np.mean(ya**2 + yb**2) / 2]
-        parts = [(yb * (mixed - ya)).mean(axis=1), ((mixed - ya) ** 2).mean(axis=1) / 2, moments]
-        sums = sums + np.concatenate(parts) / blocks
-    main, total = sums[:-2].reshape(2, d) / (sums[-1] - sums[-2] ** 2)
-    return Case(function, d, main, total)
+        changes = np.array([function(np.where(np.arange(d) == j, b, a)) for j in range(d)])
+        changes -= centre + ya
+        parts = np.stack([np.mean(yb * changes, axis=1), np.mean(changes**2, axis=1) / 2])
+        found.append(parts / np.var([ya, yb]))
+    main, total = np.mean(found, axis=0)
+    error = 3 * np.std(found, axis=0, ddof=1) / blocks**0.5
+    return Case(function, d, main, total, error=error)
 
 
 def product(function, parts):
@@ -58,8 +59,8 @@ def ishigami(noise=0.0):
     return Case(function, 3, main / (first + second + pair), total / (first + second + pair), noise)
 
 
-def on_cube(name, *args):
-    model = getattr(uqtestfuns, name)(*args)
+def on_cube(name):
+    model = getattr(uqtestfuns, name)()
     laws = model.prob_input.marginals
 
     def function(u):
@@ -68,14 +69,20 @@ def on_cube(name, *args):
     return function, laws
 
 
-def library(name, *args, blocks=8):
-    function, laws = on_cube(name, *args)
-    return pick_freeze(function, len(laws), blocks)
+def library(name):
+    function, laws = on_cube(name)
+    return pick_freeze(function, len(laws))
 
 
 def sulfur():
     function, laws = on_cube("Sulfur")
     return product(function, np.expm1([law.parameters[1] ** 2 for law in laws]))
+
+
+def step():
+    parts = np.array([0.37 * 0.63, 1 / 12, 4 / 45])
+    shares = parts / parts.sum()
+    return Case(lambda u: (u[:, 0] > 0.37) + u[:, 1] + u[:, 2] ** 2, 3, shares, shares)
 
 
 def slanted_jump(u):
@@ -94,17 +101,17 @@ NINE = {
     "Borehole": lambda: library("Borehole"),
     "WingWeight": lambda: library("WingWeight"),
     "Piston": lambda: library("Piston"),
-    "Welch20D": lambda: library("Welch20D", blocks=2),
+    "Welch20D": lambda: library("Welch20D"),
     "Sulfur": sulfur,
 }
 OTHERS = {
     "g, moved kinks": lambda: g_function([0, 0.5, 1, 2, 4, 9, 20, 99], np.linspace(0.23, 0.81, 8)),
-    "Friedman10D": lambda: library("Friedman10D", blocks=2),
-    "OTLCircuit": lambda: library("OTLCircuit", blocks=2),
-    "DampedOscillator": lambda: library("DampedOscillator", blocks=2),
-    "RobotArm": lambda: library("RobotArm", blocks=2),
-    "ridge and maximum": lambda: pick_freeze(ridge, 8, 2),
-    "slanted jump": lambda: pick_freeze(slanted_jump, 4, 4),
+    "Friedman10D": lambda: library("Friedman10D"),
+    "DampedOscillator": lambda: library("DampedOscillator"),
+    "RobotArm": lambda: library("RobotArm"),
+    "ridge and maximum": lambda: pick_freeze(ridge, 8),
+    "step": step,
+    "slanted jump": lambda: pick_freeze(slanted_jump, 4),
     "noisy Ishigami": lambda: ishigami(noise=1.0),
 }
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxsurr._checks import check_choice, check_key, check_order, check_runs
 from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._emulators.spectral.basis import varying
+from jaxsurr._emulators.spectral.compiling import call_compiled
 from jaxsurr._emulators.spectral.emulator import SpectralEmulator, assemble
 from jaxsurr._emulators.spectral.training import MIN_RUNS, assign_folds, train
 from jaxsurr._evaluation.chunks import check_mesh
@@ -69,7 +70,6 @@ def design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d
     return inputs.quantile(inputs._spread(sobol_points(key, runs, len(inputs._free)), 0.5))
 
 
-@eqx.filter_jit
 def reduce(
     inputs: Inputs, x: Array, y: Array, gradients: Array | None, folds: Array, order: int
 ) -> SpectralEmulator:
@@ -106,7 +106,7 @@ def from_data(
     def convert_and_reduce() -> SpectralEmulator:
         # One type for integers, weak floats and NumPy's arrays means one compilation.
         data = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(float)), (x, y, gradients))
-        return reduce(inputs, *data, folds, order)
+        return call_compiled(reduce, 1, inputs, *data, folds, order)
 
     is_wide = wide and is_eager(inputs, x, y, gradients)
     return in_float64(convert_and_reduce) if is_wide else convert_and_reduce()

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._inputs.inputs import Inputs
@@ -149,16 +149,12 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def _reach() -> float:
-    """The normal score beyond which `1 - u` has no digits left."""
-    return 8.0 if jnp.result_type(float) == np.float64 else 5.2
-
-
 def quadrature(inputs: Inputs) -> tuple[Float[Array, "m all"], Float[Array, " m"]]:
     """Points and weights for each input's own expectations, evenly spaced in `asinh(score)`."""
     from scipy import special
 
-    grid = np.linspace(-1, 1, 512) * np.arcsinh(_reach())
+    reach = 8.0 if jnp.result_type(float) == np.float64 else 5.2  # where 1 - u has no digits left
+    grid = np.linspace(-1, 1, 512) * np.arcsinh(reach)
     weights = np.cosh(grid) * np.exp(-0.5 * np.sinh(grid) ** 2)
     u = np.repeat(special.ndtr(np.sinh(grid))[:, None], inputs.dim, axis=1)
     return inputs.quantile(u), jnp.asarray(weights / weights.sum(), float)
@@ -197,14 +193,13 @@ def make_basis(
     degree, recurrence = options.shape[2], of_family(options, family)
     # The hinge and the step are integrated over the side of the knot where they are smooth.
     at_knot = inputs.cdf(inputs._mean + inputs._std * inputs._spread(knot))
-    start = jnp.arcsinh(ndtri(jnp.clip(at_knot, 1e-6, 1 - 1e-6)))
-    span = inputs._spread(jnp.where(knot > 0, 1.0, -1.0)) * float(np.arcsinh(_reach())) - start
-    nodes, weights = (jnp.asarray(a, float)[:, None] for a in gauss_legendre(96))
-    grid = start[None] + span[None] * nodes
-    score = jnp.sinh(grid)
-    weights = weights * jnp.abs(span)[None] * jnp.cosh(grid) * jnp.exp(-0.5 * score**2)
-    weights = varying(inputs, weights).T / (2 * np.pi) ** 0.5
-    t = standardise(inputs, inputs.quantile(ndtr(score)))
+    end = inputs._spread(jnp.where(knot > 0, 1.0, 0.0))
+    nodes, weights = gauss_legendre(96)
+    nodes, weights = (jnp.asarray(a, float) for a in (nodes**4, 4 * nodes**3 * weights))
+    edge = jnp.finfo(knot.dtype).epsneg  # the nodes crowd towards the end, where a tail may be
+    u = jnp.clip(end[None] + (at_knot - end)[None] * nodes[:, None], edge, 1 - edge)
+    weights = varying(inputs, jnp.abs(at_knot - end))[:, None] * weights[None]
+    t = standardise(inputs, inputs.quantile(u))
     extra = jnp.stack([jnp.abs(t - knot[:, None]), jnp.ones_like(t)], axis=1)
     raw = jnp.concatenate([polynomials(t, recurrence), extra], axis=1)
     moments = jnp.einsum("jam,jbm->jab", raw, extra * weights[:, None])

@@ -23,6 +23,7 @@ from jaxsurr._emulators.spectral.weights import Weights
 _RESERVED = COUPLING + 1
 _POOL = 1.7  # candidates for each term that the expansion can hold
 _OFFERED = 4
+_BUCKETS = 2**13  # more than there can be atoms
 
 
 @functools.lru_cache(maxsize=32)
@@ -45,9 +46,13 @@ def _first_distinct(terms: Terms, valid: Array, count: int) -> tuple[Terms, Arra
     code = (code ^ (code >> 15)) * np.uint32(0x85EBCA6B)
     code = jnp.sum(code ^ (code >> 13), axis=1, dtype=jnp.uint32)
     position = jnp.arange(len(terms), dtype=jnp.int32)
-    same = (code[:, None] == code[None]) & valid[:, None] & (position[:, None] < position[None])
-    repeats = jnp.ones(len(terms), jnp.float32) @ same.astype(jnp.float32)
-    fresh, first = jax.lax.top_k((valid & (repeats == 0)).astype(jnp.float32), count)
+    # In this hash table a collision only lets a repeat through, and never for a one-input term.
+    mixed = (_BUCKETS + (code & (_BUCKETS - 1))).astype(jnp.int32)
+    bucket = jnp.where(is_single(terms), terms[:, 0], mixed)
+    earliest = jnp.full(2 * _BUCKETS, len(terms) - 1, jnp.int32)
+    earliest = take(earliest.at[bucket].min(jnp.where(valid, position, len(terms) - 1)), bucket)
+    repeat = (earliest < position) & (take(code, earliest) == code)
+    fresh, first = jax.lax.top_k((valid & ~repeat).astype(jnp.float32), count)
     return take(terms, first), fresh > 0
 
 

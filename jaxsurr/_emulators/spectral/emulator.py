@@ -14,6 +14,7 @@ from jaxsurr._checks import check_subset, is_traced
 from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._emulators.base import POOR_Q2, Emulator
 from jaxsurr._emulators.spectral import predict
+from jaxsurr._emulators.spectral.compiling import call_compiled
 from jaxsurr._emulators.spectral.training import MIN_RUNS, Training
 from jaxsurr._emulators.subspace import ActiveSubspace, active_subspace
 from jaxsurr._evaluation.failures import failure_warnings
@@ -82,6 +83,8 @@ class SpectralEmulator(Emulator):
         """The Sobol' and Shapley indices of the model, with intervals, as from `sobol`."""
         from jaxsurr._indices.sobol_result import indices_of
 
+        if self.q2.dtype == jnp.result_type(float):
+            return call_compiled(indices_of, 0, self)
         return self._compute(indices_of)
 
     def active_subspace(self) -> ActiveSubspace:

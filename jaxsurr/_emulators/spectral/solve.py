@@ -18,7 +18,7 @@ _SKETCH = 6  # random mixtures of the outputs that choose shared terms
 
 def _step(points: Points, y: Float[Array, "q blocks n"], choice: Choice) -> tuple[Basis, Array]:
     """The basis, and the coefficients after one Gauss-Newton step on the chosen terms."""
-    old, terms, active, coefficients, weights, _ = choice
+    old, terms, active, coefficients, (weights, _, _) = choice
     basis = make_basis(points.inputs, points.recurrences, old.family, old.knot)
     table = points.tabulate(basis)
     main = main_coefficients(terms, coefficients, *table.shape[1:3])

@@ -102,7 +102,7 @@ def train(
     folds: Int[Array, " n"],
     order: int,
 ) -> Training:
-    """Fit the runs that have a fold. The whole choice of bases and terms is made again for each fold."""
+    """Fit the runs that have a fold. Each fold's fit chooses its own bases and terms."""
     (n, outputs), d = y.shape, len(inputs._free)
     good = folds > 0
     x = jnp.where(good[:, None], x, inputs._mean[None])
@@ -124,14 +124,14 @@ def train(
     shape = Shape(terms, min(order, MAX_SLOTS), groups == outputs and 1 < d == order)
 
     def one(job: Int[Array, " 2"]) -> tuple[Expansion, Array, Array, Array]:
-        held_out, y = good & (folds == job[0]), rows[job[1]]
+        is_fold, y = job[0] > 0, rows[job[1]]
+        held_out = is_fold & (folds == job[0])
         # A fold only has to show that the error is negligible.
-        tolerance = jnp.maximum(jnp.where(job[0] > 0, 1e-7, 1e-16), 100 * resolution())
+        tolerance = jnp.maximum(jnp.where(is_fold, 1e-7, 1e-16), 100 * resolution())
         fit = fit_expansion(points, y, (good ^ held_out).astype(float), shape, tolerance)
         columns, effects = fit.pieces(points.tabulate(fit.basis)[0])
-        residuals = jnp.where(
-            jnp.where(job[0] > 0, held_out, good)[None], y[:, 0] - fit.combine(columns, effects), 0
-        )
+        judged = jnp.where(is_fold, held_out, good)
+        residuals = jnp.where(judged[None], y[:, 0] - fit.combine(columns, effects), 0)
         return fit, residuals, jnp.where(held_out[None], effects, 0), columns @ residuals.T
 
     jobs = np.indices((1 + FOLDS, groups), np.int32).reshape(2, -1).T

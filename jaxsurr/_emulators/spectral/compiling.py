@@ -1,0 +1,39 @@
+"""Compiling programs of many small steps, whose time goes to the compiler more than to the run."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+
+from jaxsurr._evaluation.route import is_eager
+
+T = TypeVar("T")
+
+
+@functools.cache
+def _options(level: int) -> dict[str, Any] | None:
+    """Options for less optimisation, if this is a CPU and this release of XLA knows them."""
+    options = {
+        "xla_backend_optimization_level": level,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": min(32, 2 * (os.cpu_count() or 1)),
+    }
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options if jax.default_backend() == "cpu" else None
+
+
+@functools.cache
+def _jit(function: Callable[..., T], level: int | None) -> Callable[..., T]:
+    options: Any = {} if level is None else {"compiler_options": _options(level)}
+    return eqx.filter_jit(function, **options)
+
+
+def call_compiled(function: Callable[..., T], level: int, *args: Any) -> T:
+    """Call `function` under `jit`, at an optimisation `level` if no other jit is around it."""
+    return _jit(function, level if is_eager(args) else None)(*args)
