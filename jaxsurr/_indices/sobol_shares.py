@@ -77,6 +77,9 @@ def open_ledger(
     most = unexplained + _Z * jnp.sqrt(jnp.maximum(fourth - unexplained**2, tiny**2) / count)
     # Errors that are concentrated, or large where the output is, make that mean noisier.
     noise = jnp.maximum(jnp.maximum(joint / signal, jnp.sqrt(fourth / 3)), unexplained) / count
+    # Fits that differ only in a tail have like residuals, but unlike variances.
+    each = variances.sum(axis=1) + interactions(input_variances.T, fits.coupling**2)[:, None]
+    noise = jnp.maximum(noise, jnp.var(each, axis=0) / jnp.maximum(variance, 1))
     # A jump is placed only to within the gap between two runs, which no residual may show.
     noise += full.squared_jumps * (1 + full.squared_jumps / 4) / count**2
     members = members.reshape(-1, len(effects)).astype(values.dtype)

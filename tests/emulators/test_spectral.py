@@ -143,7 +143,7 @@ def test_every_family_is_orthonormal(law):
     @jax.jit
     def table(u):
         nodes, weights = basis.quadrature(inputs)
-        options = basis.recurrences(jnp.stack(basis.variables(inputs, nodes)), weights, degree)
+        options = basis.recurrences(jnp.stack(basis.variables(inputs, nodes)), weights, degree)[0]
         found = basis.make_basis(inputs, options, jnp.arange(6), jnp.array([0, 0, 0, 0, 0.4, -0.9]))
         return found(found.pick(basis.variables(inputs, inputs.quantile(u))))
 

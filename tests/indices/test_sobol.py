@@ -115,6 +115,26 @@ def test_unbounded_and_scipy_inputs_with_groups():
         result.group([])
 
 
+def test_a_bounded_function_of_normal_inputs_is_not_extrapolated_by_polynomials():
+    result = sobol(lambda x: jnp.sin(2 * (x[0] - 10)) * jnp.cos(x[1] - 10), MIXED)
+    share = 2 * np.exp(-1) / (1 + np.exp(-2))
+    assert_allclose([result.main[0], result.total[1]], [share, 1 - share], atol=0.02)
+    assert inside(result.main_interval[0], share)
+
+
+def test_a_variance_beyond_the_runs_is_reported():
+    inputs = js.Inputs(
+        [
+            js.LogNormal(0.0, 4.0) if n == "c" else m
+            for n, m in zip(MIXED.names, MIXED.marginals, strict=True)
+        ],
+        names=MIXED.names,
+        groups=MIXED.groups,
+    )
+    with pytest.warns(js.ResultWarning, match="heavy tails"):
+        assert sobol(lambda x: x[0] + x[3], inputs).heavy_tails
+
+
 def smooth(x):
     return jnp.sin(6 * x[0]) + x[1] * jnp.exp(x[2])
 
@@ -177,13 +197,21 @@ def slanted(x, noise):
     return 1.0 * (x[:, 0] + x[:, 1] > 1) + x[:, 2]
 
 
+def step(x, noise):
+    return (x[:, 0] > 0.2) + 0.48**0.5 * (x[:, 1] + x[:, 2])
+
+
 def noisy(x, noise):
     return np.sin(2 * np.pi * x[:, 0]) + 6 * (x[:, 1] - 0.5) * (x[:, 2] - 0.5) + 0.2 * noise
 
 
 @pytest.mark.parametrize(
     ("f", "main", "total"),
-    [(slanted, [1 / 4] * 3, [1 / 2, 1 / 2, 1 / 4]), (noisy, [2 / 3, 0, 0], [2 / 3, 1 / 3, 1 / 3])],
+    [
+        (step, [2 / 3, 1 / 6, 1 / 6], [2 / 3, 1 / 6, 1 / 6]),
+        (slanted, [1 / 4] * 3, [1 / 2, 1 / 2, 1 / 4]),
+        (noisy, [2 / 3, 0, 0], [2 / 3, 1 / 3, 1 / 3]),
+    ],
 )
 def test_intervals_cover_and_are_no_wider_than_the_fit_requires(f, main, total):
     hits, widths = [], []
@@ -193,7 +221,7 @@ def test_intervals_cover_and_are_no_wider_than_the_fit_requires(f, main, total):
             result = sobol_reduce(CUBE, x, f(x, np.random.default_rng(seed).normal(size=RUNS)))
         hits += [inside(result.main_interval, np.array(main))]
         hits += [inside(result.total_interval, np.array(total))]
-        unexplained = 1 - result.q2
+        unexplained = 1 - result.q2 + 1 / RUNS
         widths.append(
             np.diff(result.main_interval).max() / (unexplained + 4 * (unexplained / RUNS) ** 0.5)
         )

@@ -59,6 +59,7 @@ class Points(NamedTuple):
     variables: Float[Array, "d 4 layers n"]
     polynomials: Float[Array, "d 4 degree+1 layers n"]
     order: Int[Array, "d n"]  # sorts each input
+    tame: Int[Array, "d 6"]  # how many functions of each family are not ruled by their tails
 
     def tabulate(self, basis: Basis) -> Float[Array, "layers d degree n"]:
         """The functions of a basis at the runs."""
@@ -162,18 +163,32 @@ def quadrature(inputs: Inputs) -> tuple[Float[Array, "m all"], Float[Array, " m"
 
 def recurrences(
     t: Float[Array, "*batch m"], weights: Float[Array, " m"], degree: int
-) -> Float[Array, "*batch degree 2"]:
-    """The recurrence of the polynomials orthonormal on a quadrature rule (Stieltjes' method)."""
+) -> tuple[Float[Array, "*batch degree 2"], Float[Array, "*batch degree"]]:
+    """The recurrence (Stieltjes' method) and the kurtosis of a rule's orthonormal polynomials."""
 
     def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         before, now = pair
         centre = jnp.sum(t * now**2, axis=-1, keepdims=True)
         after = (t - centre) * now - before
         norm = jnp.sqrt(jnp.sum(after**2, axis=-1, keepdims=True) + 1e-20)
-        return (norm * now, after / norm), jnp.concatenate([centre, norm], axis=-1)
+        fourth = jnp.sum((after / norm) ** 4 * inverse, axis=-1, keepdims=True)
+        return (norm * now, after / norm), jnp.concatenate([centre, norm, fourth], axis=-1)
 
     start = jnp.zeros_like(t), jnp.broadcast_to(jnp.sqrt(weights), t.shape)
-    return jnp.moveaxis(jax.lax.scan(step, start, length=degree)[1], 0, -2)
+    inverse = jnp.broadcast_to(1 / weights, t.shape)
+    found = jnp.moveaxis(jax.lax.scan(step, start, length=degree)[1], 0, -2)
+    return found[..., :2], found[..., 2]
+
+
+def count_tame(kurtosis: Float[Array, "4 d degree"], n: int) -> Int[Array, "d 6"]:
+    """How many functions of each family `n` runs can pin down; all, if the input has no tails."""
+    degree = kurtosis.shape[-1]
+    wild = (kurtosis > max(20, n / 3)) & (np.arange(degree) > 0)[None, None]
+    counts = jnp.min(
+        jnp.where(wild, np.arange(degree, dtype=np.int32)[None, None], degree), axis=-1
+    ).T
+    counts = jnp.concatenate([counts, counts[:, :1] + 1, counts[:, :1] + 2], axis=1)
+    return jnp.where(counts[:, :1] < 6, counts, degree)
 
 
 def orderings(degree: int) -> np.ndarray:

@@ -121,14 +121,18 @@ def propose(
     residual: Float[Array, "q blocks n"],
     weights: Weights,
     wanted: Int[Array, " d"],
+    allowed: Int[Array, " d"],
 ) -> tuple[Int[Array, "pool slots"], Bool[Array, " pool"], Float[Array, " pool"]]:
     """A larger pool with the chosen terms in their places; which those are; and each one's price.
 
+    Only the first `allowed` functions of each input may appear.
     The first `wanted` one-input terms of each input start as chosen too: those of a product pay
     only all together, so adding them one by one would fail.
     """
     (_, d, degree, _), (most, slots), atoms = table.shape, terms.shape, table[0, :, :, 0].size
     lengths, constant = code_lengths(terms, active, d, degree)
+    barred = jnp.arange(degree)[None] >= allowed[:, None]
+    lengths = jnp.where(jnp.pad(barred.ravel(), (1, 0)), jnp.inf, lengths)
     parents = _parents(terms, active, d, degree) if slots > 1 else jnp.zeros((1, 1), jnp.int32)
     weighted = residual * weights.rows[None] ** 2
     matches = jax.vmap(_matches, (None, None, None, 0))(table, parents, product, weighted)

@@ -12,6 +12,7 @@ from jaxsurr._emulators.spectral.rows import resolution
 
 # In units of twice a log likelihood. Plain polynomials win unless another family is clearly better.
 _FAMILY_PRICES = np.array([0, 6, 6, 6, 14, 14])
+_CAUTIOUS_PRICES = np.array([6, 0, 6, 4, 14, 14])  # where plain polynomials are cut short
 _CHANGE_PRICE, _TERM_PRICE = 4, 3
 _SMOOTH = 6  # polynomials that are fitted beside a break while its place is sought
 
@@ -65,12 +66,13 @@ def choose_family(
     polynomials: Float[Array, "4 degree+1 layers n"],
     y: Float[Array, "q layers n"],
     weight: Float[Array, "layers n"],
+    allowed: Int[Array, " 6"],
     current: Int[Array, ""],
     count: Float[Array, ""],
 ) -> tuple[Int[Array, ""], Float[Array, ""], Int[Array, ""]]:
     """The family, knot and number of terms that best fit `y` as `weight` times a function of `t`.
 
-    `count` rows are in use.
+    Each family may use `allowed` functions, and `count` rows are in use.
     """
     size, y = polynomials.shape[1], y.reshape(len(y), -1)
     smooth = (polynomials * weight[None, None]).reshape(VARIABLES, size, -1)
@@ -101,9 +103,11 @@ def choose_family(
     degrees = orderings(size - 1) * (orderings(size - 1) < size)
     doubt = (factor[0, 0, 0] / factor[plain, degrees, degrees]) ** 2
     prices = (_TERM_PRICE + jnp.where(doubt < 1e9, doubt, 1e9)) @ sums
-    own = (_FAMILY_PRICES + _CHANGE_PRICE * (jnp.arange(JUMP + 1) != current)).astype(y.dtype)
+    own = jnp.where(allowed[0] < size - 1, _CAUTIOUS_PRICES, _FAMILY_PRICES)
+    own = (own + _CHANGE_PRICE * (jnp.arange(JUMP + 1) != current)).astype(y.dtype)
     scores = (count - np.arange(size, dtype=y.dtype))[None] * jnp.log(errors / errors[0, 0])
     scores += prices + own[:, None]
-    best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)).astype(jnp.int32)
+    barred = jnp.isnan(scores) | (np.arange(size)[None] > allowed[:, None])
+    best = jnp.argmin(jnp.where(barred, jnp.inf, scores)).astype(jnp.int32)
     family, terms = jax.lax.div(best, np.int32(size)), jax.lax.rem(best, np.int32(size))
     return family, jnp.where(family == JUMP, knots[1], knots[0]), terms

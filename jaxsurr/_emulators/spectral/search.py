@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._emulators.spectral.basis import Basis, Points, make_basis
+from jaxsurr._emulators.spectral.basis import JUMP, Basis, Points, make_basis
 from jaxsurr._emulators.spectral.candidates import propose
 from jaxsurr._emulators.spectral.expansion import Terms, is_single, main_coefficients, owners, take
 from jaxsurr._emulators.spectral.families import choose_family
@@ -19,6 +19,7 @@ from jaxsurr._emulators.spectral.weights import Weights, weigh
 
 _ROUNDS, _PATIENCE = 10, 2  # the most rounds, and the most in a row without progress
 _PROGRESS = 0.05  # in the log of the error
+_BOLD = 3.0  # what the polynomials that tails rule must gain in the log of the error
 _COUPLING_PRICE = 6.0
 _STRONG = 0.5  # the sum of the factors' variances at which a product is far from linear
 _ROUGH = 0.02  # the unexplained share of the variance above which uneven weights do harm
@@ -90,12 +91,13 @@ def _rebase(
 
     weights, others = own(weights), product.by_effect[:, None]
     y = own(residual.swapaxes(0, 1)) + fit.effects.transpose(1, 2, 0, 3) * others[:, None]
-    family, knot, wanted = jax.vmap(choose_family, (0, 0, 0, 0, 0, 0, None))(
+    family, knot, wanted = jax.vmap(choose_family, (0, 0, 0, 0, 0, 0, 0, None))(
         points.variables[:, 0],
         points.order,
         points.polynomials,
         y * weights[:, None],
         others * weights,
+        points.tame,
         fit.choice.basis.family,
         layers * runs,
     )
@@ -115,8 +117,9 @@ def _refit(
     last, squares = fit.choice, weights.rows[0] ** 2
     basis, wanted = _rebase(points, fit, product, residual, weights.rows, jnp.sum(squares > 0))
     table = points.tabulate(basis)
+    allowed = jnp.sum(points.tame * (basis.family[:, None] == np.arange(JUMP + 1)[None]), axis=1)
     pool, start, prices = propose(
-        table, last.terms, last.active, product, residual, weights, wanted
+        table, last.terms, last.active, product, residual, weights, wanted, allowed
     )
     # The linearised problem cannot judge the loss of a strong coupling, so that one stays.
     strength = product.coupling**2 * jnp.sum(fit.effects[0] ** 2) / y.shape[-1]
@@ -145,17 +148,10 @@ def _refit(
     return _Fit(Choice(basis, terms, active, coefficients, weights), effects, rest)
 
 
-def search(
-    points: Points,
-    y: Float[Array, "q blocks n"],
-    used: Float[Array, " n"],
-    shape: Shape,
-    tolerance: Float[Array, ""],
-) -> Choice:
-    """The best expansion found for the runs that `used` marks with 1.
-
-    The rounds end when they stop helping, or the error is below `tolerance` of the variance.
-    """
+def _rounds(
+    points: Points, y: Array, used: Array, shape: Shape, tolerance: Array, first: _Fit
+) -> tuple[Choice, Array]:
+    """Refit until that stops helping. Gives the best choice and its score."""
 
     def one_round(state: tuple[_Fit, _Progress]) -> tuple[_Fit, _Progress]:
         fit, (count, stalled, relative, _, best, best_score) = state
@@ -181,6 +177,37 @@ def search(
         progress = _Progress(count + 1, stalled, relative, going, best, best_score)
         return jax.lax.cond(going, refit, lambda: fit), progress
 
-    first, zero, yes = _begin(points, y, used, shape), jnp.array(0), jnp.array(True)
+    zero, yes = jnp.array(0), jnp.array(True)
     progress = _Progress(zero, zero, yes, yes, first.choice, jnp.full((), np.inf, y.dtype))
-    return jax.lax.while_loop(lambda s: s[1].going, one_round, (first, progress))[1].best
+    progress = jax.lax.while_loop(lambda s: s[1].going, one_round, (first, progress))[1]
+    return progress.best, progress.best_score
+
+
+def search(
+    points: Points,
+    y: Float[Array, "q blocks n"],
+    used: Float[Array, " n"],
+    shape: Shape,
+    tolerance: Float[Array, ""],
+) -> Choice:
+    """The best expansion found for the runs that `used` marks with 1.
+
+    An error below `tolerance` of the variance is good enough. High polynomials of an input with
+    tails can fit the runs and be far off beyond them, which no held-out run shows. So the search
+    first goes without them, and takes them only if they leave a far smaller error.
+    """
+    first, degree = _begin(points, y, used, shape), points.recurrences.shape[2]
+    attempts = 1 + jnp.any(points.tame < degree)
+
+    def attempt(state: tuple[Array, Choice, Array]) -> tuple[Array, Choice, Array]:
+        count, best, best_score = state
+        limited = points._replace(tame=jnp.where(count > 0, degree, points.tame))
+        choice, score = _rounds(limited, y, used, shape, tolerance, first)
+        better = (count == 0) | (score < best_score - _BOLD)
+        return count + 1, *jax.lax.cond(better, lambda: (choice, score), lambda: (best, best_score))
+
+    def unfinished(state: tuple[Array, Choice, Array]) -> Array:
+        return (state[0] < attempts) & (state[2] > jnp.log(tolerance))
+
+    start = jnp.array(0), first.choice, jnp.full((), np.inf, y.dtype)
+    return jax.lax.while_loop(unfinished, attempt, start)[1]

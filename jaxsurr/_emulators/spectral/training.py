@@ -78,20 +78,20 @@ def _prepare(inputs: Inputs, x: Array, degree: int, stretch: Array | None) -> Po
     nodes, weights = basis.quadrature(inputs)
     n = len(x)
 
-    def tabulate(x: Array) -> tuple[tuple[Array, Array], Array]:
+    def tabulate(x: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         t = jnp.stack(basis.variables(inputs, jnp.concatenate([x, nodes])))
-        recurrences = basis.recurrences(t[..., n:], weights, degree)
-        return (t[..., :n], basis.polynomials(t[..., :n], recurrences)), recurrences
+        found = basis.recurrences(t[..., n:], weights, degree)
+        return (t[..., :n], basis.polynomials(t[..., :n], found[0])), found
 
     if stretch is None:
-        values, recurrences = tabulate(x)
+        values, (recurrences, kurtosis) = tabulate(x)
         t, polynomials = (a[None] for a in values)
     else:
-        values, slopes, recurrences = jax.jvp(tabulate, (x,), (stretch,), has_aux=True)
+        values, slopes, (recurrences, kurtosis) = jax.jvp(tabulate, (x,), (stretch,), has_aux=True)
         t, polynomials = map(jnp.stack, zip(values, slopes, strict=True))
     t, polynomials = t.transpose(2, 1, 0, 3), polynomials.transpose(2, 1, 3, 0, 4)
     order = jnp.argsort(t[:, 0, 0], axis=1, dtype=jnp.int32)
-    return Points(inputs, recurrences, t, polynomials, order)
+    return Points(inputs, recurrences, t, polynomials, order, basis.count_tame(kurtosis, n))
 
 
 def train(
