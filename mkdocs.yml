@@ -1,0 +1,48 @@
+site_name: jaxsurr
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - Guides:
+      - choosing.md
+      - results.md
+      - derivatives.md
+      - optimisation.md
+      - simulators.md
+      - command.md
+      - salib.md
+  - Methods:
+      - methods/derivatives.md
+      - methods/screening.md
+      - methods/spectral.md
+  - Benchmarks:
+      - benchmarks/indices.md
+      - benchmarks/screening.md
+      - benchmarks/derivatives.md
+      - benchmarks/speed.md
+      - benchmarks/simulators.md
+  - Reference:
+      - limits.md
+      - formats.md
+      - architecture.md
+      - api.md
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - admonition
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            inherited_members: true
+            filters: ["!^_"]
