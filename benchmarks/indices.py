@@ -21,8 +21,8 @@ from scipy.stats import qmc  # noqa: E402
 
 SLOW = "OpenTURNS LARS"
 SEEDS = {200: 8, 500: 12, 2000: 3}
-SLOW_SEEDS = {200: 2, 500: 3, 2000: 1}
-CAP = 60  # seconds for one fit of the slow peer
+SLOW_SEEDS = {200: 2, 500: 2, 2000: 1}
+CAP = 45  # seconds for one fit of the slow peer
 TIE = 1e-4  # smaller errors count as this much; some reference values are no better
 FORK = multiprocessing.get_context("fork")
 
@@ -35,7 +35,7 @@ def model(name, seed):
 def slow_peer(name, runs):
     """Its estimates, up to the first fit that passes the cap."""
     found = []
-    for seed in range(min(SLOW_SEEDS[runs], 3 if name in NINE else 2)):
+    for seed in range(SLOW_SEEDS[runs]):
         receiver, sender = FORK.Pipe(duplex=False)
         arguments = model(name, seed), case(name).d, runs, seed
         child = FORK.Process(target=lambda s=sender, a=arguments: s.send(PEERS[SLOW](*a)))

@@ -56,6 +56,8 @@ def test_components_are_the_anova_decomposition(emulator):
 
 
 def test_jit_vmap_and_grad_accept_it(emulator):
+    for function in (emulator, emulator.component((1,))):
+        assert_allclose(jax.jit(function)(FRESH[0]), function(FRESH[0]))
     slopes = jax.jit(lambda e, x: jax.vmap(jax.grad(e))(x))(emulator, FRESH[:5])
     assert_allclose(slopes, jax.vmap(jax.grad(product))(FRESH[:5]), atol=1e-5)
 

@@ -19,7 +19,7 @@ def _options(level: int) -> dict[str, Any] | None:
     options = {
         "xla_backend_optimization_level": level,
         "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_parallel_codegen_split_count": min(32, 2 * (os.cpu_count() or 1)),
+        "xla_cpu_parallel_codegen_split_count": min(32, os.cpu_count() or 1),
     }
     try:
         jax.jit(lambda: None).lower().compile(options)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsurr._checks import check_subset, is_traced
 from jaxsurr._designs.sobol import sobol_points
-from jaxsurr._emulators.base import POOR_Q2, Emulator
+from jaxsurr._emulators.base import POOR_Q2, Component, Emulator
 from jaxsurr._emulators.spectral import predict
 from jaxsurr._emulators.spectral.compiling import call_compiled
 from jaxsurr._emulators.spectral.training import MIN_RUNS, Training
@@ -77,7 +77,7 @@ class SpectralEmulator(Emulator):
         subsets add up to the emulator.
         """
         chosen = np.isin(np.arange(self.inputs.dim), check_subset(subset, self.inputs.dim))
-        return eqx.Partial(_component, self, chosen)
+        return Component(self, chosen, _predict)
 
     def indices(self) -> "SobolIndices":
         """The Sobol' and Shapley indices of the model, with intervals, as from `sobol`."""
@@ -169,10 +169,6 @@ def _predict(emulator: SpectralEmulator, x: Array, subset: Array | None) -> Arra
     points = x.astype(float).reshape(-1, emulator.inputs.dim)
     values = predict.predict(emulator.inputs, emulator._training, points, subset)
     return values.reshape(*x.shape[:-1], *emulator.q2.shape)
-
-
-def _component(emulator: SpectralEmulator, subset: ArrayLike, x: ArrayLike) -> Array:
-    return emulator._compute(_predict, emulator._points(x), subset)
 
 
 def _interval(emulator: SpectralEmulator, x: Array, level: float) -> Array:
