@@ -46,9 +46,8 @@ def screening():
         [js.LogNormal(0, s) for s in spreads], np.expm1(spreads**2)
     )
     targets = {"Ishigami": 0.010, "g A": 0.016, "g B": 0.008, "g C": 0.035}
-    print(
-        "| model | RMSE of main | target | worst mean bound | main: cover, width | bound: cover, width | heavy tails |"
-    )
+    print("| model | RMSE of main | target | worst mean bound | main: cover, width ", end="")
+    print("| bound: cover, width | warns of heavy tails |")
     print("| --- " * 7 + "|")
     for name, (f, known) in models.items():
         result = over_keys(

@@ -49,7 +49,7 @@ class Table(eqx.Module):
             rows = np.argsort(-last, kind="stable")[:_SHOWN_ROWS]
         header = ["95% interval" if c.endswith("_interval") else c for c in self.columns]
         cells = [[self.heading, *header]]
-        for row in rows:
+        for row in rows.tolist():
             values = [column[row] for column in self.columns.values()]
             texts = [f"[{', '.join(map(_number, v))}]" if v.ndim else _number(v) for v in values]
             cells.append([_printable(self.labels[row]), *texts])

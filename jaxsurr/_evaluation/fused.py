@@ -45,7 +45,8 @@ def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Ar
     first, second = (jax.jacrev, jax.jacfwd) if outputs <= x.size else (jax.jacfwd, jax.jacrev)
 
     def twice(x: Array) -> tuple[Array, Array]:
-        return (function(x),) * 2
+        value = function(x)
+        return value, value
 
     try:
         jacobian, value = first(twice, has_aux=True)(x)

@@ -1,4 +1,4 @@
-"""Compare sharded with plain results. Arguments: devices a process, and optionally rank and port."""
+"""Compare sharded with plain results. Arguments: devices a process; optionally rank, port."""
 
 import sys
 

@@ -18,7 +18,7 @@ PAIR_BOUND = ISHIGAMI.total_bound[2] * (np.pi**2 / 3 - 1 / 4)
 
 
 class Product(SimpleNamespace):
-    """A product of inputs with relative variances `parts`. Being multilinear, its bounds are exact."""
+    """A product of inputs with relative variances `parts`. Its bounds equal its totals."""
 
     def __call__(self, x):
         return jnp.prod(x)

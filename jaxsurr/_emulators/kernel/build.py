@@ -88,9 +88,19 @@ def _reduce(
     errors = centred[:, some] - predict(expansion, varying, sites.x[:, some])
     missed = (errors**2 * mass[None, some]).sum(1) / mass[some].sum()
     q2 = jnp.where(constant, jnp.nan, 1 - missed / jnp.where(constant, 1, variance))
-    summary = (a.reshape(shape) for a in (q2, mean, variance, constant))
+    q2, mean, variance, constant = (a.reshape(shape) for a in (q2, mean, variance, constant))
     return KernelEmulator(
-        inputs, *summary, failed, failed_point, sampling, expansion, order=layout.order, runs=runs
+        inputs,
+        q2,
+        mean,
+        variance,
+        constant,
+        failed,
+        failed_point,
+        sampling,
+        expansion,
+        order=layout.order,
+        runs=runs,
     )
 
 

@@ -1,7 +1,7 @@
 """The Db-ANOVA sum, and its value at new points.
 
-The paper's kernel `(G(X) - 1[X >= x]) / g(X)` is a step in `x`, at the training point `X`. Here each
-point owns one of `n` equally likely slices of each input, and the step is spread into a ramp over
+The paper's kernel `(G(X) - 1[X >= x]) / g(X)` is a step in `x`, at the training point `X`. Here
+each point owns one of `n` equally likely slices of each input, and the step becomes a ramp over
 that slice. The emulator is then continuous and has a gradient, and its first order is a table.
 """
 

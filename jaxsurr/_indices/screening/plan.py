@@ -88,7 +88,8 @@ def draw_plan(inputs: Inputs, survey: Survey, key: PRNGKeyArray, steps: Steps) -
     """The sites that `screen` visits with this key."""
     varying = inputs._varying()
     sites = jax.lax.map(
-        lambda drawn: place(survey.layouts, varying, *drawn, survey.n, steps), survey.draw(key)
+        lambda drawn: place(survey.layouts, varying, drawn[0], drawn[1], survey.n, steps),
+        survey.draw(key),
     )
     return ScreenPlan(inputs, survey, sites)
 
@@ -121,7 +122,8 @@ def reduce_plan(
 ) -> Screening:
     """The result from each layout's values in every block."""
     blocks = jax.lax.map(
-        lambda both: reduce_block(plan.survey, plan.inputs, *both, drop), (plan.sites, values)
+        lambda both: reduce_block(plan.survey, plan.inputs, both[0], both[1], drop),
+        (plan.sites, values),
     )
     eps = float(jnp.finfo(values[0].dtype).eps)
     return combine(plan.survey, plan.inputs, blocks, values[0].shape[1:-2], eps)

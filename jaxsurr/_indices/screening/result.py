@@ -53,7 +53,7 @@ class Screening(IndexTable):
     noisy: Bool[Array, "*output"]
     heavy_tails: Bool[Array, "*output"]
     _jump_at: Bool[Array, "*output d"]
-    # One or two estimates of the scaled gradient at some points, divided by the root of their count.
+    # One or two estimates of the scaled gradient at some points, over the root of their count.
     _gradients: Float[Array, "*output factors d points"]
     _order: int = eqx.field(static=True)
     _aggregate: "Screening | None" = None
@@ -96,7 +96,7 @@ class Screening(IndexTable):
             found.append(f"{which(constant)} is constant, up to rounding: its indices are 0.")
         if jump.any():
             at = np.asarray(self._jump_at).reshape(-1, len(self.names)).any(axis=0)
-            names = [name for name, flag in zip(self.names, at, strict=True) if flag]
+            names = [self.names[j] for j in np.flatnonzero(at).tolist()]
             found.append(
                 f"{which(jump)} changes in ways that its derivatives do not explain, as at a "
                 f"jump{f' in {name_some(names)}' if names else ''}. Screening cannot measure that, "
@@ -109,14 +109,14 @@ class Screening(IndexTable):
             )
         if heavy.any():
             found.append(
-                f"{which(heavy)} has heavy tails: one point carries much of the variance "
-                "or of a bound, so the intervals may be too narrow. Use more runs, or a logarithm."
+                f"{which(heavy)} has heavy tails: one point carries much of the variance or of a "
+                "bound, so the intervals may be too narrow. Use more runs, or a logarithm."
             )
         lost = ~(np.isfinite(self.main) & np.isfinite(self.total_bound)).all(axis=-1)
         if np.any(lost):
             found.append(
-                f"{which(lost)} has indices that are not finite: too many runs failed, or the sizes "
-                "of inputs or outputs are beyond this precision (rescale them, or use float64)."
+                f"{which(lost)} has indices that are not finite: too many runs failed, or the "
+                "inputs or outputs are too large or small for this precision: rescale them."
             )
         return tuple(found)
 
