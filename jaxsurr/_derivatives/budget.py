@@ -160,10 +160,10 @@ class _Design:
         axes = ["axes"] * (not request.has_scale or self.kind == "coordinate")
         first = noise if request.noise is None else []
         if request.noise is None and not self.complete:
-            return [*first, *axes, "lines"], []
+            return [*first, *axes, *["lines"] * (request.order > 1)], []
         if request.noise is None:
             return [*first, *axes, "lines"], [*noise, "lines", *axes]
-        return ["lines", *noise, "lines", *axes], ["lines", *axes * (self.kind == "coordinate")]
+        return ["lines", *axes, *noise, "lines"], ["lines", *axes * (self.kind == "coordinate")]
 
     def _grant(self, probes: Probes, wishes: list[str], allowance: float) -> Probes:
         for name in wishes:
