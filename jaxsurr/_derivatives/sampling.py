@@ -60,9 +60,7 @@ def place(
         u, rank, coin = (part[k * d : (k + 1) * d] for part in net)
         x = inputs.quantile(u.T).T
         at = jax.lax.stop_gradient(x)
-        # The root of the Stein kernel is a local spread: it shrinks towards an edge, where models
-        # are often singular, and makes rounding weigh the same everywhere in the bound.
-        scale = jnp.sqrt(inputs._stein(at.T).T) if steps.scale is None else steps.scale[:, None]
+        scale = inputs._local_scale(at.T).T if steps.scale is None else steps.scale[:, None]
         size = jnp.maximum(steps.factor * scale, 4 * jnp.finfo(x.dtype).eps * jnp.abs(at))
         size, directions = jax.lax.stop_gradient(size), None
         if isinstance(layout, Directional):

@@ -146,6 +146,9 @@ class Inputs(Jittable):
     def _stein(self, x: Array) -> Array:
         return self._apply(lambda law, x: jnp.maximum(law._stein(x), 0), x)
 
+    def _local_scale(self, x: Array) -> Array:
+        return self._apply(lambda law, x: law._local_scale(x), x)
+
     def _apply(self, method: Callable[[Marginal, Array], Array], values: ArrayLike) -> Array:
         """Give each column of `values` to `method`, with its marginal."""
         values = jnp.asarray(values, float)

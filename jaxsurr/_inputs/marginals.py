@@ -48,6 +48,17 @@ class Marginal(eqx.Module):
     @abc.abstractmethod
     def _stein(self, x: Array) -> Array: ...
 
+    def _local_scale(self, x: Array) -> Array:
+        """A local scale for steps, which shrinks towards an edge, where models are often singular.
+
+        It is the root of the lesser of the two weights of the bound. The Stein kernel alone is too
+        large where a skewed law is dense, and the paper's weight in a tail.
+        """
+        u = self._cdf(x)
+        return jnp.sqrt(
+            jnp.maximum(jnp.fmin(self._stein(x), u * (1 - u) / 2 / self._pdf(x) ** 2), 0)
+        )
+
 
 def _positive(**parameters: Parameter) -> str | None:
     for name, value in parameters.items():
@@ -111,6 +122,9 @@ class Uniform(Marginal):
     def _stein(self, x: Array) -> Array:
         return (x - self.low) * (self.high - x) / 2
 
+    def _local_scale(self, x: Array) -> Array:
+        return jnp.sqrt(self._stein(x))  # the two weights agree
+
 
 class Normal(Marginal):
     """Normal with the given `mean` and standard deviation `std`."""
@@ -138,6 +152,9 @@ class Normal(Marginal):
 
     def _stein(self, x: Array) -> Array:
         return jnp.ones_like(x) * self.std**2
+
+    def _local_scale(self, x: Array) -> Array:
+        return jnp.ones_like(x) * self.std  # the two weights agree, but for the tails
 
 
 class TruncatedNormal(Marginal):

@@ -253,3 +253,21 @@ def test_array_outputs_aggregate_by_variance():
     )
     assert covered(result.aggregate.main_interval, truth).mean() >= 0.9
     assert np.diff(result.aggregate.main_interval).mean() < 8 * rmse(result.aggregate.main, truth)
+
+
+@pytest.mark.parametrize(
+    ("f", "laws", "parts"),
+    [
+        (
+            lambda x: x[0] + jnp.log(x[1]),
+            [js.LogNormal(0, 1), js.LogNormal(0, 2)],
+            [np.e**2 - np.e, 4],
+        ),
+        (lambda x: jnp.log(x).sum(), [js.LogUniform(1e-6, 1), js.LogUniform(1e-3, 1)], [4, 1]),
+    ],
+    ids=["log-normal", "log-uniform"],
+)
+def test_intervals_cover_with_very_skewed_inputs(f, laws, parts):
+    with jax.enable_x64(False):  # float32 has the larger steps
+        result = repeat(f, 100, js.Inputs(laws), runs=2000)
+    assert covered(result.main_interval, np.divide(parts, np.sum(parts))).mean() >= 0.9

@@ -39,15 +39,19 @@ def _local_mean(values: Array) -> Array:
 def _jitter(values: Array) -> Array:
     """Stand-ins for how a function of one input varies as each point moves within its slice.
 
-    A difference between neighbours has 14 times that variance. In a tail it has about 3 times.
+    A difference between neighbours has 14 times that variance. In a tail it has about 3 times,
+    but is small just when the outermost point falls short; the curve of the points before is not.
     """
     n = values.shape[1]
     weights = np.full(n - 1, 1 / 14)
     weights[:2] = weights[-2:] = 1 / 2
-    scaled = (
-        jnp.diff(values, axis=1) * (np.sqrt(weights) * coin_flips(n - 1)).astype(values.dtype)[None]
-    )
-    return jnp.pad(scaled, ((0, 0), (0, 1)))
+    scaled = jnp.diff(values, axis=1) * np.sqrt(weights).astype(values.dtype)[None]
+    if n >= 32:
+        for end, (near, middle, far) in ((0, (1, 8, 15)), (n - 2, (-2, -9, -16))):
+            bend = jnp.abs(values[:, near] - 2 * values[:, middle] + values[:, far])[:, None]
+            short = (np.arange(n - 1) == end)[None] & (jnp.abs(scaled) < bend)
+            scaled = jnp.where(short, jnp.copysign(bend, scaled), scaled)
+    return jnp.pad(scaled * coin_flips(n - 1).astype(values.dtype)[None], ((0, 0), (0, 1)))
 
 
 def main_effects(sample: Sample, edges: Float[Array, "d n-1"]) -> Effects:
