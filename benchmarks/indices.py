@@ -1,6 +1,7 @@
 """The accuracy of `sobol` beside its peers at equal runs, and the honesty of its intervals and q2.
 
-Usage: python benchmarks/indices.py [budget ...]    (default: 200 500 2000)
+Usage: python benchmarks/indices.py [--slow] [budget ...]
+The budgets are 200, 500 and 2000 by default. --slow adds OpenTURNS at 2000 runs.
 """
 
 import os
@@ -20,9 +21,9 @@ from indices_peers import PEERS  # noqa: E402
 from scipy.stats import qmc  # noqa: E402
 
 SLOW = "OpenTURNS LARS"
-SEEDS = {200: 8, 500: 12, 2000: 3}
-SLOW_SEEDS = {200: 2, 500: 2, 2000: 1}
-CAP = 45  # seconds for one fit of the slow peer
+SEEDS = {200: 6, 500: 12, 2000: 2}
+SLOW_SEEDS = {200: 2, 500: 2, 2000: int("--slow" in sys.argv)}
+CAP = 300  # seconds for one fit of the slow peer
 TIE = 1e-4  # smaller errors count as this much; some reference values are no better
 FORK = multiprocessing.get_context("fork")
 
@@ -156,7 +157,8 @@ def main(budgets):
     for runs in budgets:
         worst, means = accuracy(found, NINE, runs)
         print(f"\nWorst ratio to the best peer {worst:.2f}.")
-        print("Geometric mean ratio to OpenTURNS {:.3f} / {:.3f}.".format(*means))
+        if np.isfinite(means).all():
+            print("Geometric mean ratio to OpenTURNS {:.3f} / {:.3f}.".format(*means))
         if runs == 500:
             print(
                 f"Target 1.25: {verdict(worst <= 1.25)}. Target 0.5: {verdict(max(means) <= 0.5)}."
@@ -166,4 +168,4 @@ def main(budgets):
 
 
 if __name__ == "__main__":
-    main([int(budget) for budget in sys.argv[1:]] or list(SEEDS))
+    main([int(budget) for budget in sys.argv[1:] if budget != "--slow"] or list(SEEDS))

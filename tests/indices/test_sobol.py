@@ -50,6 +50,13 @@ def test_ishigami(dtype):
     assert np.diff(result.total_interval).max() < 0.01
 
 
+def test_an_input_without_a_main_effect_does_not_derail_the_search():
+    for seed in range(12):
+        result = sobol(ISHIGAMI, ISHIGAMI.inputs, key=jax.random.key(seed))
+        assert result.q2 > 1 - 1e-5
+        assert_allclose(result.total, ISHIGAMI.total, atol=1e-5)
+
+
 def test_every_index_of_a_product_with_a_further_interaction():
     def f(x):
         z = jnp.sqrt(3.0) * (2 * x - 1)

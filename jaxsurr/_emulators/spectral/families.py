@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._emulators.spectral.basis import JUMP, KINK, VARIABLES, layered_breaks, orderings
 from jaxsurr._emulators.spectral.expansion import take
@@ -68,11 +68,13 @@ def choose_family(
     weight: Float[Array, "layers n"],
     allowed: Int[Array, " 6"],
     current: Int[Array, ""],
+    locked: Bool[Array, ""],
     count: Float[Array, ""],
 ) -> tuple[Int[Array, ""], Float[Array, ""], Int[Array, ""]]:
     """The family, knot and number of terms that best fit `y` as `weight` times a function of `t`.
 
-    Each family may use `allowed` functions, and `count` rows are in use.
+    Each family may use `allowed` functions, and `count` rows are in use. If `locked`, the
+    `current` family stays.
     """
     size, y = polynomials.shape[1], y.reshape(len(y), -1)
     smooth = (polynomials * weight[None, None]).reshape(VARIABLES, size, -1)
@@ -104,7 +106,9 @@ def choose_family(
     doubt = (factor[0, 0, 0] / factor[plain, degrees, degrees]) ** 2
     prices = (_TERM_PRICE + jnp.where(doubt < 1e9, doubt, 1e9)) @ sums
     own = jnp.where(allowed[0] < size - 1, _CAUTIOUS_PRICES, _FAMILY_PRICES)
-    own = (own + _CHANGE_PRICE * (jnp.arange(JUMP + 1) != current)).astype(y.dtype)
+    own = (own + jnp.where(locked, 1e12, _CHANGE_PRICE) * (jnp.arange(JUMP + 1) != current)).astype(
+        y.dtype
+    )
     scores = (count - np.arange(size, dtype=y.dtype))[None] * jnp.log(errors / errors[0, 0])
     scores += prices + own[:, None]
     barred = jnp.isnan(scores) | (np.arange(size)[None] > allowed[:, None])

@@ -10,7 +10,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._emulators.spectral.basis import JUMP, Basis, Points, make_basis
 from jaxsurr._emulators.spectral.candidates import propose
-from jaxsurr._emulators.spectral.expansion import Terms, is_single, main_coefficients, owners, take
+from jaxsurr._emulators.spectral.expansion import (
+    Terms,
+    is_single,
+    main_coefficients,
+    members,
+    owners,
+    take,
+)
 from jaxsurr._emulators.spectral.families import choose_family
 from jaxsurr._emulators.spectral.rows import COUPLING, Product, design, linearise, target
 from jaxsurr._emulators.spectral.start import guess_product
@@ -18,8 +25,9 @@ from jaxsurr._emulators.spectral.stepwise import free_share, stepwise
 from jaxsurr._emulators.spectral.weights import Weights, weigh
 
 _ROUNDS, _PATIENCE = 10, 2  # the most rounds, and the most in a row without progress
-_PROGRESS = 0.05  # in the log of the error
+_PROGRESS, _SETBACK = 0.05, 0.3  # in the log of the error
 _BOLD = 3.0  # what the polynomials that tails rule must gain in the log of the error
+_TELLING = 0.02  # the least main effect, beside its input's interactions, that may change a family
 _COUPLING_PRICE = 6.0
 _STRONG = 0.5  # the sum of the factors' variances at which a product is far from linear
 _ROUGH = 0.02  # the unexplained share of the variance above which uneven weights do harm
@@ -56,7 +64,8 @@ class _Progress(NamedTuple):
     stalled: Int[Array, ""]
     relative: Bool[Array, ""]  # whether the error may be taken as relative
     going: Bool[Array, ""]
-    best: Choice
+    locked: Bool[Array, " d"]  # the inputs whose family may no longer change
+    best: _Fit
     best_score: Float[Array, ""]
 
 
@@ -80,7 +89,7 @@ def _begin(points: Points, y: Array, used: Array, shape: Shape) -> _Fit:
 
 
 def _rebase(
-    points: Points, fit: _Fit, product: Product, residual: Array, weights: Array, runs: Array
+    points: Points, fit: _Fit, product: Product, residual: Array, weights: Array, locked: Array
 ) -> tuple[Basis, Int[Array, " d"]]:
     """Choose each input's family on its own rows, with the rest of the fit held as it is."""
     layers, d, _, _ = fit.effects.shape
@@ -89,16 +98,23 @@ def _rebase(
         values = jnp.broadcast_to(blocks[:1], (d, *blocks.shape[1:]))
         return jnp.stack([values, blocks[1:]][:layers], axis=-2)
 
+    # A main effect that is tiny beside the input's interactions is an error of the fit, and says
+    # nothing about the family that they need.
+    last, runs = fit.choice, jnp.sum(weights[0] > 0)
+    sizes, single = jnp.sum(last.coefficients**2, axis=1), is_single(last.terms)
+    involved = members(last.terms, d, last.basis.mix.shape[1]).astype(sizes.dtype)
+    alone, joint = jnp.stack([sizes * single, sizes * ~single]) @ involved
     weights, others = own(weights), product.by_effect[:, None]
     y = own(residual.swapaxes(0, 1)) + fit.effects.transpose(1, 2, 0, 3) * others[:, None]
-    family, knot, wanted = jax.vmap(choose_family, (0, 0, 0, 0, 0, 0, 0, None))(
+    family, knot, wanted = jax.vmap(choose_family, (0, 0, 0, 0, 0, 0, 0, 0, None))(
         points.variables[:, 0],
         points.order,
         points.polynomials,
         y * weights[:, None],
         others * weights,
         points.tame,
-        fit.choice.basis.family,
+        last.basis.family,
+        locked | (alone < _TELLING * joint),
         layers * runs,
     )
     return make_basis(points.inputs, points.recurrences, family, knot), wanted
@@ -112,10 +128,11 @@ def _refit(
     product: Product,
     residual: Array,
     weights: Weights,
+    locked: Bool[Array, " d"],
 ) -> _Fit:
     """A Gauss-Newton step on the product part, with the bases and the terms chosen afresh."""
     last, squares = fit.choice, weights.rows[0] ** 2
-    basis, wanted = _rebase(points, fit, product, residual, weights.rows, jnp.sum(squares > 0))
+    basis, wanted = _rebase(points, fit, product, residual, weights.rows, locked)
     table = points.tabulate(basis)
     allowed = jnp.sum(points.tame * (basis.family[:, None] == np.arange(JUMP + 1)[None]), axis=1)
     pool, start, prices = propose(
@@ -154,7 +171,7 @@ def _rounds(
     """Refit until that stops helping. Gives the best choice and its score."""
 
     def one_round(state: tuple[_Fit, _Progress]) -> tuple[_Fit, _Progress]:
-        fit, (count, stalled, relative, _, best, best_score) = state
+        fit, (count, stalled, relative, _, locked, best, best_score) = state
         last = fit.choice
         product = linearise(fit.effects[:, :, 0], last.coefficients[COUPLING, 0])
         residual = fit.rest - product.value[None] if shape.has_product else fit.rest
@@ -171,16 +188,20 @@ def _rounds(
         onward = restart | (count == 0) | (score < best_score - _PROGRESS)
         stalled = jnp.where(onward, 0, stalled + 1)
         better = (score < best_score) | (restart & jnp.isfinite(score))
-        best, best_score = jax.lax.cond(better, lambda: (last, score), lambda: (best, best_score))
+        best, best_score = jax.lax.cond(better, lambda: (fit, score), lambda: (best, best_score))
+        # If a change of family did harm, go back, and do not try it again.
+        changed = last.basis.family != best.choice.basis.family
+        back = (score > best_score + _SETBACK) & jnp.any(changed & ~locked)
+        locked, stalled = locked | (back & changed), jnp.where(back, -1, stalled)
         going = (count < _ROUNDS) & (stalled < _PATIENCE) & (best_score > jnp.log(tolerance))
-        refit = functools.partial(_refit, points, y, shape, fit, product, residual, weights)
-        progress = _Progress(count + 1, stalled, relative, going, best, best_score)
-        return jax.lax.cond(going, refit, lambda: fit), progress
+        refit = functools.partial(_refit, points, y, shape, fit, product, residual, weights, locked)
+        progress = _Progress(count + ~back, stalled, relative, going, locked, best, best_score)
+        return jax.lax.cond(going & ~back, refit, lambda: best), progress
 
-    zero, yes = jnp.array(0), jnp.array(True)
-    progress = _Progress(zero, zero, yes, yes, first.choice, jnp.full((), np.inf, y.dtype))
+    zero, yes, free = jnp.array(0), jnp.array(True), jnp.zeros(len(points.order), bool)
+    progress = _Progress(zero, zero, yes, yes, free, first, jnp.full((), np.inf, y.dtype))
     progress = jax.lax.while_loop(lambda s: s[1].going, one_round, (first, progress))[1]
-    return progress.best, progress.best_score
+    return progress.best.choice, progress.best_score
 
 
 def search(

@@ -41,9 +41,9 @@ def _sizes(n: int, d: int, blocks: int) -> tuple[int, int]:
     """The highest degree and the most terms, from what the rows support and what they cost."""
     rows = n * blocks
     degree = int(np.clip(rows // (3 * d), 10, 24 if d <= 20 else 12))
-    terms = min(
-        0.75 * rows + 4, 60 + rows / 5, 500, math.sqrt(3e9 / rows), 2 + (degree + 1) ** min(d, 3)
-    )
+    wanted = max(60 + rows / 5, 10 + 1.25 * d)
+    possible = min(0.75 * rows + 4, 2 + (degree + 1) ** min(d, 3))
+    terms = min(wanted, possible, 500, math.sqrt(3e9 / rows))
     return degree, int(terms)
 
 
