@@ -215,7 +215,8 @@ class _Design:
             allowance = max(runs / 3, 2 * ROUND)
         probes = self._grant(self._required(), first, min(allowance, spare))
         share = min(runs / (8 if self.request.has_step else 4), allowance, spare)
-        probes = self._grant(probes, further, share)
+        if not (self.request.has_step and self.request.stencil):
+            probes = self._grant(probes, further, share)
         found = self._fill(runs, probes)
         stages = found.rule.stages if self.complete else found.block.dense
 

@@ -61,10 +61,9 @@ def pose(
         None if given is None else per_input(name, given, unravel)
         for name, given in (("step", scheme.step), ("scale", scheme.scale))
     )
+    noise = jax.tree.map(lambda level: level.copy(), scheme._level)  # see `arrays.constant`
     bounds = read_bounds(options.bounds, row, unravel)
-    problem = Problem(
-        row, unravel, args, check_key(key), bounds, step, scale, scheme._level, None, subset
-    )
+    problem = Problem(row, unravel, args, check_key(key), bounds, step, scale, noise, None, subset)
     request = Request(
         task=task,
         d=unravel.size if subset is None else len(subset),
@@ -105,7 +104,7 @@ def _arrange(flat: Array, task: str, unravel: Unravel) -> PyTree:
 def _core(
     model: Model, xp: Any, problem: Problem, request: Request, drop: bool, mesh: Mesh | None
 ) -> tuple[Estimate, Record, Array | None]:
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
         record = collect(xp, model, problem, request, drop, mesh)
         flat = conclude(record, drop)
     value, error = (_arrange(a, request.task, problem.unravel) for a in (flat.value, flat.error))

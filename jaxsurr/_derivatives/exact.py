@@ -16,15 +16,15 @@ from jaxsurr._evaluation.fused import call, value_and_jacobian
 from jaxsurr._evaluation.route import Model, require_jax, run
 
 
-def _along(function: Callable[[Array], Array], index: Array) -> Callable[[Array], Array]:
+def _along(
+    function: Callable[[Array], Array], index: Array, reverse: bool
+) -> Callable[[Array], Array]:
     """The partial derivative of `function` in one input."""
 
     def derivative(x: Array) -> Array:
-        direction = jax.nn.one_hot(index, x.size, dtype=x.dtype)
-        try:
-            return jax.jvp(function, (x,), (direction,))[1]
-        except TypeError:  # a custom VJP has no forward mode
+        if reverse:
             return jax.jacrev(function)(x)[..., index]
+        return jax.jvp(function, (x,), (jax.nn.one_hot(index, x.size, dtype=x.dtype),))[1]
 
     return derivative
 
@@ -33,11 +33,12 @@ def exact_partials(
     function: Callable[[Array], Array], x: Float[Array, " d"], subsets: Sequence[tuple[int, ...]]
 ) -> Float[Array, "*output subsets"]:
     """The cross-partials of `function` at `x`, with one trace for each run of equal sizes."""
+    reverse = "custom_vjp" in str(jax.make_jaxpr(function)(x))  # which has no forward mode
 
     def one(members: Array) -> Array:
         derivative = function
         for index in members:
-            derivative = _along(derivative, index)
+            derivative = _along(derivative, index, reverse)
         return derivative(x)
 
     parts = []

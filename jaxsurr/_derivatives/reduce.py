@@ -12,7 +12,7 @@ from jaxsurr._derivatives.salvage import salvage
 from jaxsurr._derivatives.selection import pick, select
 from jaxsurr._derivatives.survey import Survey
 from jaxsurr._designs import walsh
-from jaxsurr._designs.arrays import frozen, namespace, rms
+from jaxsurr._designs.arrays import constant, frozen, namespace, rms
 
 _LEAST_ROWS = 4
 
@@ -62,12 +62,14 @@ class Reduction:
             self._guess_roughness(eps)
 
     def _by_side(self, table: np.ndarray) -> Array:
-        return self._xp.asarray(table)[self._sides]
+        return constant(self._xp, table)[self._sides]
 
     def _along(self, weights: np.ndarray) -> Float[Array, "blocks rows c o"]:
         """Apply weights of shape `(sides, c, n)` to every line."""
         exact = {} if self._xp is np else {"precision": "highest"}
-        each = self._xp.moveaxis(self._xp.tensordot(self._changes, weights, (2, 2), **exact), 2, -1)
+        each = self._xp.moveaxis(
+            self._xp.tensordot(self._changes, weights.copy(), (2, 2), **exact), 2, -1
+        )
         turned = self._sides[None, :, None, None] == 1
         along = (
             each[:, :, 0]
@@ -100,7 +102,8 @@ class Reduction:
             bend = rough = None
         else:  # the midpoints of the lines would agree, but for curvature and noise
             middle = frozen(self._offsets[:, :, 0] + self._changes[:, :, 1] / 2)
-            bend = rough = rms(middle - middle.mean(axis=1, keepdims=True), (0, 1))
+            bend = rms(middle - middle.mean(axis=1, keepdims=True), (0, 1))
+            rough = math.sqrt(2) * _student(lines.count - 1) * bend
         if self._survey.amplitude is None:
             self._share = self._share / 2.5
             if bend is not None:
@@ -192,19 +195,17 @@ class Reduction:
         """The truncation error of a lone stencil, from the survey's model of the Taylor series."""
         layout, order = self._layout, subsets.shape[1]
         stride = 1 if layout.block.is_complete or not layout.block.dense else 2
-        power, constant = (
+        power, factor = (
             self._by_side(table)[:, None] for table in layout.rule.truncation(order, 0, stride)
         )
-        size = self._xp.maximum(
-            self._xp.abs(value), rms(value, 0)[None] / (1 if layout.block.dense else 3)
-        )
+        size = self._xp.maximum(self._xp.abs(value), rms(value, 0)[None])
         if (amplitude := self._survey.amplitude) is not None:
             per_input = len(amplitude) == layout.block.d
             amplitude = (
                 amplitude[subsets].min(axis=1) if per_input else amplitude / len(subsets) ** 0.5
             )
             size = self._xp.maximum(size, amplitude / self._unit * share**order)
-        return constant * share**power * size * math.factorial(order) ** 0.5
+        return factor * share**power * size * math.factorial(order) ** 0.5
 
     def _judge(self, partials: _Partials) -> tuple[Array, Array]:
         """The chosen estimates and their errors, of shape `(entries, o)`."""

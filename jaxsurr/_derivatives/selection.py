@@ -24,7 +24,7 @@ def _references(stages: int) -> Int[np.ndarray, "candidates 3"]:
         else:
             richer = [(m, p + 1), (m, min(p + 2, m)), (min(m + 1, top), p + 1)]
             found.append([candidate(*each) for each in richer])
-    return np.array(found)
+    return np.array(found, np.int32)
 
 
 def _grid(stages: int) -> list[tuple[int, int]]:
@@ -48,7 +48,7 @@ def select(
     top, references = candidate(stages - 1, stages - 1), _references(stages)
 
     def by_side(table: np.ndarray) -> Array:
-        return xp.asarray(table)[sides][..., None]
+        return xp.asarray(table.copy())[sides][..., None]
 
     own = by_side(np.linalg.norm(weights, axis=-1))
     apart = by_side(np.linalg.norm(weights[:, references] - weights[:, :, None], axis=-1))

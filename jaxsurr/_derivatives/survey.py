@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsurr._derivatives.budget import Layout
 from jaxsurr._derivatives.lines import Lines, Runner, Runs
-from jaxsurr._designs.arrays import frozen, leading_bits, namespace
+from jaxsurr._designs.arrays import constant, frozen, leading_bits, namespace
 from jaxsurr._designs.directions import Block, Directions
 from jaxsurr._designs.steps import STEP_BITS, Room
 
@@ -64,7 +64,7 @@ class _Site(NamedTuple):
             leading_bits(step, STEP_BITS)[None], block, float(nodes.max()), 2, 3
         )
         inward = None if inward is None else inward[None]
-        return Lines(self.x, self.directions, xp.asarray(nodes), step[None], inward, self.subset)
+        return Lines(self.x, self.directions, constant(xp, nodes), step[None], inward, self.subset)
 
 
 def _changes(values: Array, centre: Array) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ def _changes(values: Array, centre: Array) -> tuple[Array, Array]:
 def _combine(table: np.ndarray, lines: Lines, changes: Array) -> tuple[Array, Array]:
     """Apply each line's weights to its changes; also the norms of those weights."""
     xp = namespace(changes)
-    weights = xp.asarray(table)[lines.sides()] if lines.inward is not None else table[:1]
+    weights = constant(xp, table)[lines.sides()] if lines.inward is not None else table[:1]
     norms = (weights**2).sum(axis=-1) + weights.sum(axis=-1) ** 2
     return (weights[..., None] * changes[:, None]).sum(axis=2), xp.sqrt(norms)[..., None]
 
@@ -258,7 +258,7 @@ def _begin(
 def _even_out(survey: Survey, likely: Array) -> Survey:
     """For lines that move every input: rough scales would only shorten some steps needlessly."""
     xp = namespace(likely)
-    scale = likely.clip(survey.scale / 8, 1.5 * survey.scale)
+    scale = likely.clip(survey.scale / 8, 3 * survey.scale)
     amplitude = xp.zeros((1, survey.centre.size))
     return survey._replace(scale=scale, amplitude=amplitude)
 

@@ -30,6 +30,14 @@ def namespace(array: Any) -> Any:
     return jnp if isinstance(array, jax.Array) else np
 
 
+def constant(xp: Any, table: np.ndarray) -> Any:
+    """A lasting table as an array of `xp`.
+
+    JAX remembers a NumPy array's precision by its identity, even once 64-bit floats are switched.
+    """
+    return xp.asarray(table.copy())
+
+
 def frozen(array: Any) -> Any:
     """The array as a constant, for differentiation."""
     return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array

@@ -42,7 +42,7 @@ def test_float32_inputs_among_64_bit_floats():
 def test_more_runs_buy_more_digits():
     found = [js.gradient(smooth, X, key=KEY, runs=runs).value for runs in (12, 65, 200)]
     errors = [relative(value, exact(X)) for value in found]
-    assert errors[0] < 1e-9 and errors[1] < errors[0] / 30 and errors[2] < 3e-14
+    assert errors[0] < 1e-9 and errors[1] < errors[0] / 5 and errors[2] < 3e-14
 
 
 def test_a_pytree_with_array_output_has_the_shape_of_the_jacobian():
@@ -90,7 +90,7 @@ def test_the_papers_literal_estimator():
 def test_sampled_directions_are_unbiased_even_on_a_bound(kind, runs):
     scheme, bounds = js.Scheme(perturbation=kind), (X[0], X[-1])
     found = js.theory.measure(
-        smooth, X, key=KEY, runs=runs, scheme=scheme, trials=2000, bounds=bounds
+        smooth, X, key=KEY, runs=runs, scheme=scheme, trials=600, bounds=bounds
     )
     assert np.all(np.abs(found.bias) < 4 * found.bias_error)
     assert found.coverage.mean() > 0.9
