@@ -35,6 +35,20 @@ def _unpack(packed: Any, dtype: np.dtype) -> np.ndarray:
     return array if array.dtype == dtype else np.ascontiguousarray(array).view(dtype)[..., 0]
 
 
+def _callback(host: Callable[..., np.ndarray], result: jax.ShapeDtypeStruct, *arrays: Array) -> Any:
+    if jax.default_backend() != "cpu":
+        return jax.pure_callback(host, result, *arrays, vmap_method="expand_dims")
+
+    # pure_callback copies an argument of over 100 kB on one of XLA's threads, and so waits for ever
+    # if there is only one core. The buffers can be read in place, but only during the call.
+    from jax.experimental.buffer_callback import buffer_callback
+
+    def fill(context: Any, output: Any, *buffers: Any) -> None:
+        np.asarray(output)[...] = host(*(np.asarray(buffer).copy() for buffer in buffers))
+
+    return buffer_callback(fill, result, vmap_method="expand_dims")(*arrays)
+
+
 def call_host(
     run: Callable[[list[Batch]], None],
     points: PyTree,
@@ -93,7 +107,7 @@ def call_host(
     @jax.custom_jvp
     def cross(*arrays: Array) -> Array:
         words = jax.ShapeDtypeStruct((n, *output_shape, dtype.itemsize // 4), jnp.uint32)
-        packed = jax.pure_callback(host, words, *map(_pack, arrays), vmap_method="expand_dims")
+        packed = _callback(host, words, *map(_pack, arrays))
         return jax.lax.bitcast_convert_type(packed, dtype).reshape(n, *output_shape)
 
     @cross.defjvp

@@ -2,6 +2,8 @@ import dataclasses
 import inspect
 import io
 import math
+import os
+import subprocess
 import sys
 
 import equinox as eqx
@@ -59,6 +61,27 @@ def test_a_callback_on_another_thread_is_not_rounded_to_float32():
     finally:
         jax.config.update("jax_enable_x64", True)
     np.testing.assert_array_equal(values, points.min(axis=1))
+
+
+ONE_CORE = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np, jaxsurr as js
+box = js.blackbox(lambda x: x[:, 0], vectorized=True)
+points = np.random.default_rng(0).random((100_000, 4), np.float32)
+assert np.array_equal(jax.jit(lambda p: jax.vmap(box)(p.sort()))(points), points.min(axis=1))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_a_large_batch_inside_jit_does_not_hang_on_one_core():
+    assert subprocess.run([sys.executable, "-c", ONE_CORE], timeout=300).returncode == 0
+
+
+def test_the_callback_of_other_backends(monkeypatch, dtype):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    values = jax.jit(jax.vmap(js.blackbox(model)))(POINTS)
+    np.testing.assert_allclose(values, VALUES, rtol=8 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("x", [[1, 2], np.array([1, 2]), jnp.array([1.0, 2.0], jnp.float32)])
