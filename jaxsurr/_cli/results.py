@@ -1,6 +1,7 @@
 """Results files: one row a run, matched to a plan by run id, or else by order."""
 
 import collections
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -90,6 +91,25 @@ def _whole(text: str) -> int | None:
     return next((int(v) for v in values if v is not None and v.is_integer()), None)
 
 
+def _counters(rows: list[Row], columns: dict[int, str], n: int) -> dict[int, list[int]]:
+    """The columns that number the runs from 0 or from 1, in any order, whatever their heading."""
+    found = {}
+    for k in columns if len(columns) > 1 else ():
+        cells = (_whole(_cell(row, k)) for row in rows)
+        counts = [c or 0 for c in itertools.takewhile(lambda c: c is not None, cells)]
+        distinct = set(counts) if len(counts) == len(rows) else set()
+        # A first column with no heading holds ids even if some are missing or repeated.
+        is_first = k == min(columns) and not columns[k] and 2 * len(distinct) > max(len(rows), 2)
+        ids = set(range(1, n + 1))
+        if distinct in (ids, set(range(n))) or is_first and distinct <= ids:
+            found[k] = counts
+    return found
+
+
+def _is_shuffled(counts: list[int]) -> bool:
+    return counts != sorted(counts)
+
+
 def _find_ids(
     sheet: Sheet, rows: list[Row], columns: dict[int, str], n: int
 ) -> tuple[list[int], list[int]]:
@@ -98,13 +118,8 @@ def _find_ids(
         (k for k, heading in columns.items() if plain(heading) in ID_HEADINGS),
         key=lambda k: ID_HEADINGS.index(plain(columns[k])),
     )
-    first = next(iter(columns), 0)
-    counted = [_whole(_cell(row, first)) for row in rows]
-    distinct = set(counted)
-    counts_rows = len(columns) > 1 and distinct in (set(range(n)), set(range(1, n + 1)))
-    if len(columns) > 1 and not named and not columns[first]:  # ids, though some runs are missing
-        counts_rows |= distinct <= set(range(1, n + 1)) and 2 * len(distinct) > max(len(rows), 2)
-    if not named and not counts_rows:
+    counters = _counters(rows, columns, n)
+    if not named and not counters:
         if len(rows) != n:
             raise sheet.error(
                 rows[min(n, len(rows) - 1)],
@@ -112,8 +127,9 @@ def _find_ids(
                 f"plan has {n:,} runs. Give one row for each, or a column 'run' of their ids.",
             )
         return list(range(n)), []
-    column = named[0] if named else first
-    start = 0 if not named and 0 in distinct else 1  # pandas numbers its rows from 0
+    # Of several counters, one in plain order may only number the file's rows.
+    column = named[0] if named else max(counters, key=lambda k: (_is_shuffled(counters[k]), k))
+    start = 1 if named else int(0 not in counters[column])  # pandas numbers its rows from 0
     seen: dict[int, Row] = {}
     for row in rows:
         run = _whole(_cell(row, column))
@@ -121,8 +137,8 @@ def _find_ids(
             raise sheet.error(row, f"{_cell(row, column)!r} is not a run id from 1 to {n}.")
         if seen.setdefault(run - start, row) is not row:
             raise sheet.error(row, f"run {run} is on row {seen[run - start].number} already.")
-    unnamed_counter = not columns[first] or re.fullmatch(r"Unnamed: \d+", columns[first])
-    return list(seen), [*named, *([first] if counts_rows or unnamed_counter else [])]
+    index = [k for k in list(columns)[:1] if re.fullmatch(r"|Unnamed: \d+", columns[k])]
+    return list(seen), [*named, *counters, *(index if named else [])]
 
 
 def _last_place(text: str, decimal: str) -> float:

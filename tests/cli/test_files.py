@@ -68,6 +68,8 @@ def test_what_is_no_number(text):
         "1.50000000e+00\n-2.50000000e-02\n1.23450000e+03\n4.00000000e+00\n",
         "y, in m\n1,5\n-0,025\n1234,5\n4\n",
         "1,5\n-0,025\n1234,5\n4,0\n",
+        ",y,case\n0,4,4\n1,1.5,1\n2,-0.025,2\n3,1234.5,3\n",
+        "case,line,y\n4,1,4\n1,2,1.5\n2,3,-0.025\n3,4,1234.5\n",
         ",y\n3,4\n0,1.5\n1,-0.025\n2,1234.5\n",
         ",run,y,status\n7,1,1.5,ok\n8,2,-0.025,ok\n9,3,1234.5,ok\n5,4,4,ok\n",
         "run,A,B,y\n1,0.1235,5.5,1.5\n2,0.3,6.25,-0.025\n4,0.9,0.000,4\n3,0.7,7.12,1234.5\n",
@@ -115,7 +117,7 @@ def test_marks_of_a_failed_run(sheet, mark, row):
         ("run,a,b\n1,0.123456789,5.5\n", "no column of results"),
         ("run,y,y\n1,1.5,2.5\n", "2 columns are named 'y'"),
         ("run,a,y\n1,0.1235,1\n2,0.32,1\n", "row 3: 'a' is 0.32, but 0.3 in run 2 .* another plan"),
-        ("0.3 6.25 1\n0.12345679 5.5 2\n0.7 7.125 3\n0.9 1e-9 4\n", "row 1: .*out of order"),
+        ("0.3 6.25 8\n0.12345679 5.5 2\n0.7 7.125 3\n0.9 1e-9 4\n", "row 1: .*out of order"),
     ],
 )
 def test_bad_results_name_file_row_and_cause(sheet, content, match):
