@@ -13,7 +13,7 @@ from derivatives_models import NAMES, model, points
 
 import jaxsurr as js
 
-POINTS = 8
+POINTS = 6
 EXACT = {"gradient": jax.grad(model), "hessian": jax.hessian(model)}
 compiled = jax.jit(model)
 every_point = jax.jit(jax.vmap(model, (0, None, None, None)))

@@ -51,21 +51,23 @@ def verdict(met):
 
 
 def against_optax(key):
-    print("| d = 1,000 | runs | jaxsurr, ms | error | optax, ms | error | ratio | at least 5 |")
-    print("| --- | --- | --- | --- | --- | --- | --- | --- |")
+    print("| d = 1,000 | runs | ms, error | optax | ratio (at least 5) | without jit |")
+    print("| --- | --- | --- | --- | --- | --- |")
     x = jnp.asarray(np.random.default_rng(0).uniform(size=1000))
-    for f, budget in ((g_function, 256), (g_function, 2048), (g_function, 20_000), (smooth, 2048)):
+    for f, budget in ((g_function, 256), (g_function, 2048), (g_function, 8192), (smooth, 2048)):
         truth = jax.grad(f)(x)
         ours, estimate = seconds(
             jax.jit(lambda k, x, f=f, n=budget: js.gradient(f, x, key=k, runs=n)), key, x
         )
+        plain, _ = seconds(lambda f=f, n=budget: js.gradient(f, x, key=key, runs=n))
         normal = optax.perturbations.Normal()
         smoothed = optax.perturbations.make_perturbed_fun(f, estimate.runs - 1, 1e-5, normal)
         theirs, peer = seconds(jax.jit(jax.grad(smoothed, argnums=1)), key, x)
+        ratios = (f"{theirs / t:.1f}, {verdict(theirs >= 5 * t)}" for t in (ours, plain))
         print(
-            f"| {f.__name__} | {estimate.runs:,} | {1e3 * ours:.2f} | "
-            f"{relative(estimate.value, truth):.0e} | {1e3 * theirs:.1f} | "
-            f"{relative(peer, truth):.0e} | {theirs / ours:.1f} | {verdict(theirs >= 5 * ours)} |"
+            f"| {f.__name__} | {estimate.runs:,} | "
+            f"{1e3 * ours:.1f}, {relative(estimate.value, truth):.0e} | "
+            f"{1e3 * theirs:.0f}, {relative(peer, truth):.0e} | {' | '.join(ratios)} |"
         )
 
 

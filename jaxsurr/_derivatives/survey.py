@@ -46,6 +46,8 @@ class Survey(NamedTuple):
     amplitude: Float[Array, "lines o"] | None
     # How far each input may go before a singularity that the probe has seen.
     limit: Float[Array, " d"]
+    # The factor by which further lines may raise the scales: the roughest lines seen decide.
+    leeway: Float[Array, ""]
 
 
 class _Site(NamedTuple):
@@ -196,10 +198,12 @@ def _lines_round(site: _Site, survey: Survey, lines: Lines, values: Array, start
     straight = xp.maximum(2 * radius, _UNIT_WAVE / share)
     steps = xp.where(failed.any(), 0.5, xp.where(shows, radius.clip(0.5), straight).min())
     steps = xp.minimum(steps, _growth(survey.ratio) * (start / survey.scale).min() / share)
+    steps = xp.minimum(steps, survey.leeway / share)
+    leeway = xp.where(shows.any() & (steps > 2), 1.1, survey.leeway)
     amplitude = _amplitude(terms, floor, steps)
     ratio = _ratio(site, survey, amplitude[0])
     scale = survey.scale * share * steps
-    return survey._replace(scale=scale, ratio=ratio, amplitude=amplitude)
+    return survey._replace(scale=scale, ratio=ratio, amplitude=amplitude, leeway=leeway)
 
 
 def _rounds(
@@ -252,7 +256,8 @@ def _begin(
     if layout.block.dense and not probes.axes and not probes.lines:
         scale = scale * d**-0.25  # between a sum of separate terms and a function of a sum
     ratio = ratio.clip(eps / 2, _NOISIEST)
-    return Survey(centre, noise, scale, ratio, amplitude, xp.full(d, np.inf))
+    free = xp.full(d, np.inf, scale.dtype)
+    return Survey(centre, noise, scale, ratio, amplitude, free, free[0])
 
 
 def _even_out(survey: Survey, likely: Array) -> Survey:

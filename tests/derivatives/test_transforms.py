@@ -21,7 +21,7 @@ CALLS = {
     "gradient": lambda key, x: js.gradient(f, x, key=key, scheme=js.Scheme(noise="auto")),
     "hessian": lambda key, x: js.hessian(f, x, key=key, bounds=(-1, 0.9)),
     "cross_partial": lambda key, x: js.cross_partial(f, x, (0, 2), key=key, runs=12),
-    "cross_partials": lambda key, x: js.cross_partials(f, x, 2, key=key, runs=7),
+    "cross_partials": lambda key, x: js.cross_partials(f, x, 2, key=key, runs=17),
 }
 
 
