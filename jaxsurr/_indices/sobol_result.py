@@ -206,8 +206,10 @@ def _each_output(
     training, shape = emulator._training, emulator.q2.shape
     groups = len(training.effects)
 
-    def one(fits: Any, moments: Array, *rest: Array) -> tuple[dict[str, Array], Array]:
-        ledger = shares.open_ledger(fits, moments, *rest, training.folds)
+    def one(
+        fits: Any, moments: Array, effects: Array, y: Array, r: Array, misfit: Array
+    ) -> tuple[dict[str, Array], Array]:
+        ledger = shares.open_ledger(fits, moments, effects, y, r, misfit, training.folds)
         return read(ledger), ledger.variance
 
     by_group = (training.values, training.residuals, training.misfit)
@@ -264,6 +266,7 @@ def indices_of(emulator: SpectralEmulator) -> SobolIndices:
             order_shares=jnp.pad(orders, ((0, 0), (0, inputs.dim - d))),
         )
 
+    found: dict[str, Any]
     found, variance = _each_output(emulator, read)
     order = _order(found["order_shares"])
     return SobolIndices(

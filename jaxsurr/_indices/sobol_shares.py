@@ -32,7 +32,7 @@ class Ledger(NamedTuple):
     rest: Float[Array, " q"]  # the part of it that the entries leave over
     most: Float[Array, " q"]  # an upper limit for that part
     noise: Float[Array, " q"]  # the sampling variance of E[g r] for a unit of variance in g
-    count: Float[Array, ""]
+    runs: Float[Array, ""]
 
 
 def open_ledger(
@@ -110,7 +110,7 @@ def group_indices(
     sizes = jnp.where(full.terms[:, :1] > 0, full.coefficients**2, 0)
     marginal = sizes / (sizes + 0.05 * rest[0] + jnp.finfo(sizes.dtype).eps ** 2)
     present = (sizes > 0).astype(float)
-    within = selected[0, :, : len(sizes)] @ present / ledger.count
+    within = selected[0, :, : len(sizes)] @ present / ledger.runs
     touching = selected[1, :, : len(sizes)] @ marginal + 1e-9 * marks.mean(axis=1, keepdims=True)
     touching /= marginal.sum(axis=0, keepdims=True) + 1e-9
     touching *= 2 - touching

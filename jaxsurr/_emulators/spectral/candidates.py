@@ -140,7 +140,7 @@ def propose(
     if len(table) > 1:
         steepness = jnp.sum((table[1] * weights.rows[1:, None]) ** 2, axis=-1).ravel()
         norms += take(jnp.pad(steepness, (1, 0)), parents).sum(axis=1)[:, None] + steepness[None]
-    noise = jnp.sum(residual * weighted) / weights.count + jnp.finfo(table.dtype).tiny
+    noise = jnp.sum(residual * weighted) / weights.effective + jnp.finfo(table.dtype).tiny
     length = take(lengths, parents).sum(axis=1)[:, None] + lengths[None, 1:] + constant
     merit = 2 * jnp.sum(matches**2, axis=0) / norms / noise - _price(length)
     offered = (jnp.arange(degree)[None] < jnp.minimum(wanted, _OFFERED)[:, None]).reshape(1, -1)
@@ -162,6 +162,6 @@ def propose(
     start = jnp.pad(
         fresh & is_single(pool) & take(offered[0], jnp.maximum(pool[:, 0] - 1, 0)), (_RESERVED, 0)
     )
-    start &= jnp.arange(len(start)) < jnp.minimum(most - 1, 0.6 * weights.count)
+    start &= jnp.arange(len(start)) < jnp.minimum(most - 1, 0.6 * weights.effective)
     start |= jnp.pad(active, (0, len(start) - most))
     return jnp.pad(pool, ((_RESERVED, 0), (0, 0))), start, jnp.pad(prices, (_RESERVED, 0))

@@ -38,7 +38,7 @@ def _knots(
     with_step = jnp.concatenate([probes[:, 0], weight[:1], line[:1]]) * weight[:1]
     with_line = jnp.sum(jnp.concatenate([probes, line[None]]) * line[None], axis=1)
     rows = take(jnp.concatenate([t[:1], with_step, with_line]).T, order)
-    sums = jax.lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
+    sums = jax.lax.scan(lambda s, row: (s + row, s + row), jnp.zeros_like(rows[0]), rows)[1]
     edge = min(max(5, n // 50), n // 4)
     low, high, sums = rows[edge : -edge - 1, 0], rows[edge + 1 : -edge, 0], sums[edge : -edge - 1]
     step, line = sums[:, 1 : len(probes) + 3], sums[:, len(probes) + 3 :]

@@ -60,7 +60,7 @@ class _Fit(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    count: Int[Array, ""]
+    rounds: Int[Array, ""]
     stalled: Int[Array, ""]
     relative: Bool[Array, ""]  # whether the error may be taken as relative
     going: Bool[Array, ""]
@@ -151,7 +151,7 @@ def _refit(
         jnp.pad(last.coefficients, ((0, len(pool) - shape.terms), (0, 0))),
         jnp.where(position == COUPLING, price if shape.has_product else jnp.inf, prices),
         jnp.where(single, expected, squares.sum() * (position > COUPLING)),
-        weights.count,
+        weights.effective,
         shape.terms,
     )
     effects = main_coefficients(pool, coefficients, *table.shape[1:3]).mT[None] @ table
@@ -183,7 +183,9 @@ def _rounds(
         weights = weigh(residual, used, product if shape.has_product else None, relative)
 
         # The log of a generalised cross-validation error. The first guess is no expansion yet.
-        score = weights.log_error - 2 * jnp.log(free_share(last.active.sum(), last.weights.count))
+        score = weights.log_error - 2 * jnp.log(
+            free_share(last.active.sum(), last.weights.effective)
+        )
         score = jnp.where(count > 0, score, jnp.inf)
         onward = restart | (count == 0) | (score < best_score - _PROGRESS)
         stalled = jnp.where(onward, 0, stalled + 1)

@@ -10,7 +10,7 @@ from jaxsurr._emulators.spectral.rows import resolution
 
 
 class _Sweeps(NamedTuple):
-    count: Int[Array, ""]
+    done: Int[Array, ""]
     going: Bool[Array, ""]
     active: Bool[Array, " c"]
     # For an active column: its coefficient, and minus its entry of the inverse Gram matrix. For
@@ -99,7 +99,7 @@ def stepwise(
         jnp.zeros((steps, size), gram.dtype),
         jnp.ones(steps, gram.dtype),
     )
-    state = jax.lax.while_loop(lambda s: s.going & (s.count < steps), sweep, state)
+    state = jax.lax.while_loop(lambda s: s.going & (s.done < steps), sweep, state)
     coefficients = jnp.where(state.active[:, None], state.cross.T / norms[:, None], 0)
     worth = jnp.where(state.active, -jnp.sum(state.cross**2, axis=0) / state.diagonal, -1)
     return state.active, coefficients, worth

@@ -15,7 +15,7 @@ _LEAST_GAIN = 0.1  # in the log of the squared error, for a growth to be accepte
 
 class Weights(NamedTuple):
     rows: Float[Array, "blocks n"]
-    count: Float[Array, ""]  # the number of rows that they amount to
+    effective: Float[Array, ""]  # the number of rows that they amount to
     log_error: Float[Array, ""]  # of the weighted residuals, averaged over values and slopes
 
 
