@@ -109,7 +109,7 @@ def perturbations(problem, runs, step, inner, key):
 
 
 def ours(problem, runs, step, inner, key):
-    scheme = js.Scheme(noise=problem.noise) if problem.noise else None
+    scheme = js.Scheme(step=step, noise=problem.noise) if problem.noise else None
     return js.zeroth_order(inner, key=key, runs=runs, scheme=scheme)
 
 
@@ -176,8 +176,9 @@ def compare(name, problem):
     d = problem.start.size
     budgets = (4, 2 * d + 1 if problem.noise else d + 1)
     steps = (0.01, 0.03, 0.1, 0.3) if problem.noise else (1e-6,)
+    with_value = (budgets[0] + bool(problem.noise), budgets[1])  # central differences lack f(x)
     results = {
-        "`zeroth_order`": tuned(problem, ours, budgets, (0.0,)),
+        "`zeroth_order`": tuned(problem, ours, with_value, steps),
         "`zeroth_order(lbfgs)`": quasi_newton(problem),
         "SPSA": tuned(problem, spsa, budgets, steps),
         "optax.perturbations": tuned(problem, perturbations, budgets, steps),

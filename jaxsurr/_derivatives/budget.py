@@ -19,6 +19,8 @@ MAX_ORDER = 20
 ROUND = 8
 _DEFAULT_ROWS = 256
 _DEFAULT_KEYS = 8
+# Past this many stages, averaging over orthogonal rows is worth more than a longer ladder.
+_AMPLE_STAGES = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -284,7 +286,10 @@ def _prefers_axes(request: Request, orthogonal: Layout, axes: Layout) -> bool:
         return False
     if request.bounded or request.keyed or request.runs is None:
         return True
-    merits = [(bool(a.probes.noise), a.probes.axes > 0, a.rule.stages) for a in (axes, orthogonal)]
+    merits = [
+        (bool(a.probes.noise), a.probes.axes > 0, min(a.rule.stages, _AMPLE_STAGES))
+        for a in (axes, orthogonal)
+    ]
     return merits[0] > merits[1]
 
 

@@ -121,7 +121,7 @@ def _ends(bounds: Any, d: int) -> tuple[Any, Any]:
         return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
     if isinstance(bounds, tuple) and len(bounds) == 2:
         return bounds
-    if eqx.is_array(bounds) and bounds.shape in ((d, 2), (2,), (2, d)):
+    if isinstance(bounds, np.ndarray | jax.Array) and bounds.shape in ((d, 2), (2,), (2, d)):
         return (bounds[:, 0], bounds[:, 1]) if bounds.shape == (d, 2) else (bounds[0], bounds[1])
     if isinstance(bounds, list | tuple):
         if len(bounds) == d and all(np.shape(pair) == (2,) for pair in bounds):
@@ -138,10 +138,10 @@ def _ends(bounds: Any, d: int) -> tuple[Any, Any]:
 
 def read_bounds(bounds: Any, row: Any, unravel: Unravel) -> tuple[Any, Any] | None:
     """The lower and upper bounds as rows, checked against the point where both are known."""
-    is_known = row is not None and not is_traced(row)
-    if is_known and not np.isfinite(row).all():
-        j = int(np.argmin(np.isfinite(row)))
-        raise ValueError(f"x must be finite, but input {j} is {row[j]}.")
+    at = None if row is None or is_traced(row) else np.asarray(row)
+    if at is not None and not np.isfinite(at).all():
+        j = int(np.argmin(np.isfinite(at)))
+        raise ValueError(f"x must be finite, but input {j} is {at[j]}.")
     if bounds is None:
         return None
     low, high = _ends(bounds, unravel.size)
@@ -155,8 +155,7 @@ def read_bounds(bounds: Any, row: Any, unravel: Unravel) -> tuple[Any, Any] | No
     if not np.all(low <= high):
         j = int(np.argmin(low <= high))
         raise ValueError(f"Input {j} has bounds ({low[j]}, {high[j]}), not low <= high. {form}")
-    if is_known:
-        at = np.asarray(row)
+    if at is not None:
         kind = min((narrow or at.dtype for narrow in unravel.dtypes), key=lambda t: t.itemsize)
         inside = (low.astype(kind) <= at.astype(kind)) & (at.astype(kind) <= high.astype(kind))
         if not inside.all():

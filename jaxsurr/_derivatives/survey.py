@@ -212,12 +212,12 @@ def _rounds(
     """Plan, run and learn, once for each block of the site's directions."""
     size, count = site.directions.block.size, site.directions.blocks
 
-    def one(state: Any, first: Array) -> tuple[Any, tuple]:
+    def one(state: Any, first: Any) -> tuple[Any, tuple]:
         lines = plan(site, state)
         values = runner.on(lines, first, size, key)
         return learn(state, lines, values), (lines.nodes, lines.step, lines.inward, values)
 
-    firsts = size * np.arange(count)
+    firsts: Any = size * np.arange(count)
     if namespace(site.x) is np:
         kept = []
         for first in firsts:
@@ -238,14 +238,13 @@ def probe_blocks(d: int) -> tuple[Block, Block, Block]:
 
 
 def _begin(
-    layout: Layout, room: Room, centre: Array, noise: Array, scale: Array | None, eps: float
+    layout: Layout, room: Room, centre: Array, noise: Array, scale: Any, eps: float
 ) -> Survey:
     """The survey before any probe of the scale."""
     xp = namespace(centre)
     probes, d = layout.probes, layout.block.d
     least, likely, _ = room.scales()
-    if scale is None:
-        scale = least if probes.axes else likely
+    scale = (least if probes.axes else likely) if scale is None else scale
     size = xp.abs(centre)
     noise = xp.maximum(noise, 0.3 * eps * size)
     if probes.axes or probes.lines:

@@ -217,4 +217,5 @@ def _sum_map(function: Callable[[Any], Array], items: tuple[Array, Array]) -> Ar
         term = function(item) + lost
         return (total + term, term - ((total + term) - total)), None
 
-    return jax.lax.scan(add, (jnp.zeros(like.shape, like.dtype),) * 2, items)[0][0]
+    zeros = jnp.zeros(like.shape, like.dtype)
+    return jax.lax.scan(add, (zeros, zeros), items)[0][0]

@@ -121,7 +121,7 @@ def from_stencil(stencil: Stencil, orders: tuple[int, ...], centre: bool, bounde
     usual = {k: (tuple(t.get(b, Fraction(0)) for b in nodes),) for k, t in tables.items()}
     if not bounded:
         return Rule((Side(nodes, usual),))
-    inward = _inward(nodes, nodes[0] == 0)
+    inward = _inward(nodes, 0 in nodes)
     twin = {k: (solve(inward, (k,), k) or (),) for k in orders}
     return Rule((Side(nodes, usual), Side(inward, twin)))
 

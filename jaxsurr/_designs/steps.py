@@ -11,6 +11,7 @@ from jaxsurr._designs.rules import Rule
 _MARGIN = 0.9
 # Chosen steps keep few bits, so that rounding in the probes seldom changes which points are run.
 STEP_BITS = 3
+_ONLY_ROUNDING = 1e-10
 
 
 def balanced(rule: Rule, order: int, ratio: Array, bold: bool) -> Float[Array, " sides"]:
@@ -26,7 +27,9 @@ def balanced(rule: Rule, order: int, ratio: Array, bold: bool) -> Float[Array, "
     length = 1 + (power - 2).clip(0) / 16 * (rule.stages > 1)
     boldness = length ** (-1 / order)
     if bold:
-        boldness = length if rule.has_short_nodes else 1
+        boldness = namespace(ratio).where(
+            ratio < _ONLY_ROUNDING, length if rule.has_short_nodes else 1.0, boldness
+        )
     factor = boldness * (np.sqrt(order / power) * gain / constant) ** exponent
     return ratio**exponent * factor
 
