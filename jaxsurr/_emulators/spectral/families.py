@@ -11,8 +11,8 @@ from jaxsurr._emulators.spectral.expansion import take
 from jaxsurr._emulators.spectral.rows import resolution
 
 # In units of twice a log likelihood. Plain polynomials win unless another family is clearly better.
-_FAMILY_PRICES = np.array([0, 6, 6, 6, 14, 14])
-_CAUTIOUS_PRICES = np.array([6, 0, 6, 4, 14, 14])  # where plain polynomials are cut short
+_FAMILY_PRICES = (0, 6, 6, 6, 14, 14)
+_CAUTIOUS_PRICES = (6, 0, 6, 4, 14, 14)  # where plain polynomials are cut short
 _CHANGE_PRICE, _TERM_PRICE = 4, 3
 _SMOOTH = 6  # polynomials that are fitted beside a break while its place is sought
 
@@ -105,7 +105,7 @@ def choose_family(
     degrees = orderings(size - 1) * (orderings(size - 1) < size)
     doubt = (factor[0, 0, 0] / factor[plain, degrees, degrees]) ** 2
     prices = (_TERM_PRICE + jnp.where(doubt < 1e9, doubt, 1e9)) @ sums
-    own = jnp.where(allowed[0] < size - 1, _CAUTIOUS_PRICES, _FAMILY_PRICES)
+    own = jnp.where(allowed[0] < size - 1, np.array(_CAUTIOUS_PRICES), np.array(_FAMILY_PRICES))
     own = (own + jnp.where(locked, 1e12, _CHANGE_PRICE) * (jnp.arange(JUMP + 1) != current)).astype(
         y.dtype
     )

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 # How far the zero of the product may lie beyond the extreme value, in distances from there to the
 # mean. The last is as good as an additive model.
-_GAPS = np.array([1e-3, 0.02, 0.15, 1.0, 100.0])
+_GAPS = (1e-3, 0.02, 0.15, 1.0, 100.0)
 
 
 def guess_product(

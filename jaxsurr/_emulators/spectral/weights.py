@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurr._emulators.spectral.rows import Product, resolution
 
 # The error may be taken to grow as `1 + growth * |product|`, where the product has mean 1.
-_GROWTHS = np.array([0.0, 3.0, 20.0, 100.0])
+_GROWTHS = (0.0, 3.0, 20.0, 100.0)
 _LEAST_GAIN = 0.1  # in the log of the squared error, for a growth to be accepted
 
 
