@@ -117,7 +117,9 @@ def from_stencil(stencil: Stencil, orders: tuple[int, ...], centre: bool, bounde
     """The one candidate of a given stencil. `centre` adds node 0, if need be with no weight."""
     shared = max(orders) if len(orders) > 1 else None
     tables = {k: dict(zip(*stencil.solve(k, shared=shared), strict=True)) for k in orders}
-    nodes = tuple(sorted({*tables[orders[0]], *[Fraction(0)] * centre}, key=lambda b: (abs(b), -b)))
+    nodes = tuple(
+        sorted({*tables[max(orders)], *[Fraction(0)] * centre}, key=lambda b: (abs(b), -b))
+    )
     usual = {k: (tuple(t.get(b, Fraction(0)) for b in nodes),) for k, t in tables.items()}
     if not bounded:
         return Rule((Side(nodes, usual),))
