@@ -2,13 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks bench
+.PHONY: demo test lint docs bench
 
 demo: $(VENV)/.core
 	$(BIN)/jaxsurr demo
 
+# Compiling takes most of the time, so all the processes of one run share a cache of programs.
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && JAX_COMPILATION_CACHE_DIR="$$cache" \
+		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 15
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

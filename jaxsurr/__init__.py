@@ -1,32 +1,65 @@
 """Derivatives, sensitivity indices and emulators from few runs of a model."""
 
-import importlib
+from jaxsurr import plot, testfunctions, theory
+from jaxsurr._derivatives.api import cross_partial, cross_partials, gradient, hessian
+from jaxsurr._derivatives.estimate import Estimate
+from jaxsurr._derivatives.exact import exact_cross_partial
+from jaxsurr._designs.scheme import Scheme
+from jaxsurr._designs.stencils import Stencil
+from jaxsurr._emulators.emulate import emulate
+from jaxsurr._emulators.spectral.api import fit
+from jaxsurr._evaluation.blackbox import blackbox
+from jaxsurr._evaluation.failures import FailedRunsError
+from jaxsurr._indices.screen import screen, screen_gradients
+from jaxsurr._indices.sobol import sobol
+from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.marginals import (
+    Gumbel,
+    LogNormal,
+    LogUniform,
+    Normal,
+    Triangular,
+    TruncatedNormal,
+    Uniform,
+    Weibull,
+)
+from jaxsurr._load import load
+from jaxsurr._optimize import differentiable, value_and_grad, zeroth_order
+from jaxsurr._plans import plan
+from jaxsurr._report import ResultWarning
 
-_HOMES = {
-    "_inputs.inputs": "Inputs",
-    "_inputs.marginals": "Uniform Normal TruncatedNormal LogNormal LogUniform Triangular Gumbel Weibull",
-    "_designs.scheme": "Scheme",
-    "_designs.stencils": "Stencil",
-    "_evaluation.failures": "FailedRunsError",
-    "_evaluation.blackbox": "blackbox",
-    "_report": "ResultWarning",
-    "_derivatives.api": "gradient hessian cross_partial cross_partials",
-    "_derivatives.estimate": "Estimate",
-    "_derivatives.exact": "exact_cross_partial",
-    "_optimize": "value_and_grad differentiable zeroth_order",
-    "_indices.screen": "screen screen_gradients",
-    "_indices.sobol": "sobol",
-    "_emulators.emulate": "emulate",
-    "_emulators.spectral.api": "fit",
-    "_plans": "plan",
-    "_load": "load",
-}
-
-
-def __getattr__(name):
-    if name in ("theory", "testfunctions", "plot"):
-        return importlib.import_module(f"jaxsurr.{name}")
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"jaxsurr.{home}"), name)
-    raise AttributeError(name)
+__all__ = [
+    "Estimate",
+    "FailedRunsError",
+    "Gumbel",
+    "Inputs",
+    "LogNormal",
+    "LogUniform",
+    "Normal",
+    "ResultWarning",
+    "Scheme",
+    "Stencil",
+    "Triangular",
+    "TruncatedNormal",
+    "Uniform",
+    "Weibull",
+    "blackbox",
+    "cross_partial",
+    "cross_partials",
+    "differentiable",
+    "emulate",
+    "exact_cross_partial",
+    "fit",
+    "gradient",
+    "hessian",
+    "load",
+    "plan",
+    "plot",
+    "screen",
+    "screen_gradients",
+    "sobol",
+    "testfunctions",
+    "theory",
+    "value_and_grad",
+    "zeroth_order",
+]
