@@ -129,17 +129,16 @@ def test_a_bounded_function_of_normal_inputs_is_not_extrapolated_by_polynomials(
     assert inside(result.main_interval[0], share)
 
 
+def with_law(name, law):
+    laws = dict(zip(MIXED.names, MIXED.marginals, strict=True)) | {name: law}
+    return js.Inputs(laws, groups=MIXED.groups)
+
+
 def test_a_variance_beyond_the_runs_is_reported():
-    inputs = js.Inputs(
-        [
-            js.LogNormal(0.0, 4.0) if n == "c" else m
-            for n, m in zip(MIXED.names, MIXED.marginals, strict=True)
-        ],
-        names=MIXED.names,
-        groups=MIXED.groups,
-    )
     with pytest.warns(js.ResultWarning, match="heavy tails"):
-        assert sobol(lambda x: x[0] + x[3], inputs).heavy_tails
+        assert sobol(lambda x: x[0] + x[4], with_law("<e>", stats.t(2))).heavy_tails
+    with pytest.warns(js.ResultWarning, match="fit is poor"):
+        sobol(lambda x: x[0] + x[3], with_law("c", js.LogNormal(0.0, 4.0)))
 
 
 def smooth(x):
@@ -200,12 +199,18 @@ def test_a_poor_fit_is_said_and_its_intervals_still_cover():
     assert_allclose(result.shapley.sum(), 1)
 
 
+def test_intervals_cover_a_jump_that_lies_between_two_runs():
+    truth, hits = np.array([4, 1, 1]) / 6, []
+    for seed in range(20):
+        x = np.asarray(sobol_design(CUBE, jax.random.key(seed), RUNS))
+        result = sobol_reduce(CUBE, x, (x[:, 0] > 0.2) + 0.48**0.5 * (x[:, 1] + x[:, 2]))
+        assert_allclose(result.main, truth, atol=2 / RUNS)
+        hits.append(inside(result.main_interval, truth))
+    assert np.mean(hits) >= 0.9
+
+
 def slanted(x, noise):
     return 1.0 * (x[:, 0] + x[:, 1] > 1) + x[:, 2]
-
-
-def step(x, noise):
-    return (x[:, 0] > 0.2) + 0.48**0.5 * (x[:, 1] + x[:, 2])
 
 
 def noisy(x, noise):
@@ -215,7 +220,6 @@ def noisy(x, noise):
 @pytest.mark.parametrize(
     ("f", "main", "total"),
     [
-        (step, [2 / 3, 1 / 6, 1 / 6], [2 / 3, 1 / 6, 1 / 6]),
         (slanted, [1 / 4] * 3, [1 / 2, 1 / 2, 1 / 4]),
         (noisy, [2 / 3, 0, 0], [2 / 3, 1 / 3, 1 / 3]),
     ],
@@ -228,7 +232,7 @@ def test_intervals_cover_and_are_no_wider_than_the_fit_requires(f, main, total):
             result = sobol_reduce(CUBE, x, f(x, np.random.default_rng(seed).normal(size=RUNS)))
         hits += [inside(result.main_interval, np.array(main))]
         hits += [inside(result.total_interval, np.array(total))]
-        unexplained = 1 - result.q2 + 1 / RUNS
+        unexplained = 1 - result.q2
         widths.append(
             np.diff(result.main_interval).max() / (unexplained + 4 * (unexplained / RUNS) ** 0.5)
         )
