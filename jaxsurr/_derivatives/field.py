@@ -82,7 +82,7 @@ class Autodiff(Layout):
         return sites.x[None]
 
     def reduce(self, values: Float[Array, "rows n"], sites: Sites) -> Derivatives:
-        return Derivatives(values[0], values[1:], (values[1:],) * 2)
+        return Derivatives(values[0], values[1:], (values[1:], values[1:]))
 
 
 class Coordinate(Layout):
@@ -111,7 +111,7 @@ class Coordinate(Layout):
         for rows, signs in _inclusion_exclusion(self.d, self.order):
             differences.append((rises[rows] * jnp.asarray(signs, rises.dtype)).sum(1))
         derivatives = jnp.concatenate(differences) / subset_products(sites.step, self.order)
-        return Derivatives(values[0], derivatives, (derivatives,) * 2)
+        return Derivatives(values[0], derivatives, (derivatives, derivatives))
 
 
 @functools.lru_cache(maxsize=16)
@@ -167,6 +167,6 @@ class Directional(Layout):
         terms = along[sizes - 1] * selectors(sites.directions)
         derivatives = terms.mean(1)
         if not self.halves:
-            return Derivatives(y, derivatives, (derivatives,) * 2)
+            return Derivatives(y, derivatives, (derivatives, derivatives))
         half = self.count // 2
         return Derivatives(y, derivatives, (terms[:, :half].mean(1), terms[:, half:].mean(1)))
