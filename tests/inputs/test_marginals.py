@@ -45,6 +45,7 @@ def test_quantile_cdf_and_pdf_match_scipy(dtype):
     np.testing.assert_allclose(density, reference("pdf", X), rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Error in function boost")  # SciPy, far out in a tail
 def test_moments_and_stein_kernel_match_their_definitions(dtype):
     mean, std, stein = jax.jit(lambda i: (i._mean, i._std, i._stein(X)))(INPUTS)
     np.testing.assert_allclose(mean, [law.mean() for law in THEIRS], rtol=1e-4, atol=1e-6)
