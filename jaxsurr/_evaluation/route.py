@@ -21,6 +21,7 @@ from jaxsurr._inputs.inputs import Inputs
 
 Model = Callable[..., Any] | HostModel
 T = TypeVar("T")
+_NARROW = 16  # up to this many inputs, a model runs faster on columns
 
 
 class _ByIdentity:
@@ -167,12 +168,17 @@ def evaluate_columns(
     """Like `evaluate_groups`, with the `n` items on the last axis of everything.
 
     `build` takes any number of columns. With few inputs this layout is about three times as fast
-    on a CPU, whose vector units then work across points.
+    on a CPU, whose vector units then work across points. With many, rows are the faster.
     """
-    m, d, n = jax.eval_shape(build, columns).shape
-    if isinstance(model, HostModel):
-        rows = jnp.moveaxis(build(columns), -1, 0).reshape(n * m, d)
-        return rows_to_columns(evaluate(model, rows, drop=drop, mesh=mesh), m)
+    m, d, _ = jax.eval_shape(build, columns).shape
+    if isinstance(model, HostModel) or d > _NARROW:
+
+        def build_one(item: PyTree) -> Array:
+            return build(jax.tree.map(lambda a: a[..., None], item))[..., 0]
+
+        items = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), columns)
+        values = evaluate_groups(model, build_one, items, drop=drop, mesh=mesh)
+        return jnp.moveaxis(values, (0, 1), (-1, -2))
     across = jax.vmap(jax.vmap(lambda x: call(model, x), -1, -1), 0, -2)
     return map_columns(lambda part: across(build(part)), columns, chunk_size(m * d // 4), mesh)
 
