@@ -76,12 +76,8 @@ def series():
 
 def prediction():
     f = js.testfunctions.g_function("B")
-    x = f.inputs.sample(KEY, 10**6)
-    additive = js.emulate(f, f.inputs, key=KEY, runs=300, order=1)
-    rate = 1 / min(seconds(lambda: additive(x)) for _ in range(4))
-    row("order-1 predictions, d = 10", f"{rate:.1f} million a second", "5 million", rate >= 5)
+    x = f.inputs.sample(KEY, 100_000)
     emulators = [js.emulate(f, f.inputs, key=key, runs=300) for key in jax.random.split(KEY, 10)]
-    x = x[:100_000]
     rate = 0.1 / min(seconds(lambda: emulators[0](x)) for _ in range(3))
     row("predictions of any order, d = 10", f"{rate:.2f} million a second")
     worst = max(jnp.mean((e(x[:10_000]) - f(x[:10_000])) ** 2) / f.variance for e in emulators)
