@@ -23,7 +23,7 @@ from scipy.stats import qmc  # noqa: E402
 SLOW = "OpenTURNS LARS"
 SEEDS = {200: 6, 500: 12, 2000: 2}
 SLOW_SEEDS = {200: 2, 500: 2, 2000: int("--slow" in sys.argv)}
-CAP = 120  # seconds for one fit of the slow peer
+CAP = 300  # seconds for one fit of the slow peer
 TIE = 1e-4  # smaller errors count as this much; some reference values are no better
 FORK = multiprocessing.get_context("fork")
 
