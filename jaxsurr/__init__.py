@@ -1,17 +1,16 @@
 """Derivatives, sensitivity indices and emulators from few runs of a model."""
 
 from jaxsurr import plot, testfunctions, theory
-from jaxsurr._derivatives.api import cross_partial, cross_partials, gradient, hessian
-from jaxsurr._derivatives.estimate import Estimate
+from jaxsurr._core.diagnostics import ResultWarning
+from jaxsurr._derivatives.at_point.api import cross_partial, cross_partials, gradient, hessian
+from jaxsurr._derivatives.at_point.estimate import Estimate
 from jaxsurr._derivatives.exact import exact_cross_partial
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.stencils import Stencil
-from jaxsurr._emulators.emulate import emulate
-from jaxsurr._emulators.spectral.api import fit
-from jaxsurr._evaluation.blackbox import blackbox
+from jaxsurr._emulators.api import emulate, fit
+from jaxsurr._evaluation.blackbox.model import blackbox
 from jaxsurr._evaluation.failures import FailedRunsError
-from jaxsurr._indices.screen import screen, screen_gradients
-from jaxsurr._indices.sobol import sobol
+from jaxsurr._formats.load import load
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._inputs.marginals import (
     Gumbel,
@@ -23,10 +22,10 @@ from jaxsurr._inputs.marginals import (
     Uniform,
     Weibull,
 )
-from jaxsurr._load import load
 from jaxsurr._optimize import differentiable, value_and_grad, zeroth_order
 from jaxsurr._plans import plan
-from jaxsurr._report import ResultWarning
+from jaxsurr._screening.api import screen, screen_gradients
+from jaxsurr._sobol.api import sobol
 
 __all__ = [
     "Estimate",

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from jaxsurr._checks import is_whole
-from jaxsurr._evaluation.route import in_float64
+from jaxsurr._core.checks import is_whole
+from jaxsurr._core.diagnostics import name_some
+from jaxsurr._core.precision import in_float64
+from jaxsurr._core.tables import IndexTable, printable
 from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._report import IndexTable, _printable, name_some
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -124,7 +125,7 @@ def largest(values: np.ndarray) -> np.ndarray:
 
 def literal(name: str) -> str:
     """A label that is never read as mathematics, cut in the middle if it is long."""
-    text, half = _printable(name), _LONGEST_LABEL // 2
+    text, half = printable(name), _LONGEST_LABEL // 2
     text = text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
     return text.replace("$", r"\$")
 
@@ -197,7 +198,7 @@ def finish(ax: "Axes", source: Any, grid: Literal["x", "both"] | None = "both") 
         ax.spines[["top", "right"]].set_visible(False)
     if warnings := getattr(source, "warnings", ()):
         more = f" (and {len(warnings) - 1} more)" if len(warnings) > 1 else ""
-        text = textwrap.shorten(_printable(warnings[0]), 150, placeholder=" …")
+        text = textwrap.shorten(printable(warnings[0]), 150, placeholder=" …")
         ax.annotate(
             textwrap.fill(f"Warning: {text}{more}", 75).replace("$", r"\$"),
             xy=(0.5, 0),

@@ -12,21 +12,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxsurr._checks import check_key, is_traced
-from jaxsurr._derivatives.budget import Request
-from jaxsurr._derivatives.driver import Options, Policy, pose, solve
-from jaxsurr._derivatives.engine import Problem, value_at
+from jaxsurr._core.checks import check_key, is_traced
+from jaxsurr._derivatives.at_point.budget import Request
+from jaxsurr._derivatives.at_point.driver import Options, Policy, pose, solve
+from jaxsurr._derivatives.at_point.engine import Problem, value_at
 from jaxsurr._derivatives.point import flatten, read_bounds
 from jaxsurr._designs.scheme import Scheme
-from jaxsurr._evaluation.host import HostModel
-from jaxsurr._evaluation.route import Model, run
+from jaxsurr._evaluation.evaluator import Model, evaluator
 
 if TYPE_CHECKING:
     import optax
 
 
 def _pose(f: Model, x: PyTree, args: tuple, key: Any, options: Options) -> tuple[Problem, Request]:
-    problem, request = pose("gradient", 1, flatten(x, isinstance(f, HostModel)), args, key, options)
+    problem, request = pose("gradient", 1, flatten(x, evaluator(f).on_host), args, key, options)
     return problem, dataclasses.replace(request, for_optimiser=True)
 
 
@@ -41,7 +40,7 @@ def _value_and_grad(
             "js.differentiable for an array."
         )
     gradient = estimate.value
-    if isinstance(f, HostModel) and is_traced(gradient):  # a loop's carry must keep its types
+    if evaluator(f).on_host and is_traced(gradient):  # a loop's carry must keep its types
         narrow = flatten(params)[1]
         gradient = narrow.split(flatten(gradient)[0], cast=True)
     return value, gradient
@@ -82,7 +81,7 @@ def value_and_grad(
 
 @eqx.filter_custom_jvp
 def _opaque(f: Model, problem: Problem, *, request: Request, options: Options) -> Array:
-    return jnp.asarray(run(value_at, f, problem, options.on_failure == "drop"))
+    return jnp.asarray(evaluator(f).run(value_at, problem, options.on_failure == "drop"))
 
 
 @_opaque.def_jvp
@@ -107,7 +106,7 @@ def _opaque_jvp(
 def _differentiable(f: Model, x: PyTree, args: tuple, key: Any, options: Options) -> Array:
     problem, request = _pose(f, x, args, key, options)
     if not is_traced((f, problem)):
-        return run(value_at, f, problem, options.on_failure == "drop")
+        return evaluator(f).run(value_at, problem, options.on_failure == "drop")
     # The problem holds the numbers of the scheme and the bounds, which may be traced.
     rest = dataclasses.replace(options, scheme=None, bounds=None)
     return _opaque(f, problem, request=request, options=rest)
@@ -160,7 +159,7 @@ def _bind(f: Model, args: tuple, extra: dict[str, Any]) -> tuple[Model, tuple]:
         args = (*args, named.pop(parameter.name))
     if not named:
         return f, args
-    if isinstance(f, HostModel):
+    if evaluator(f).on_host:
         raise TypeError(f"A black box takes {', '.join(named)} by position only: pass args=(...).")
     return jax.tree_util.Partial(f, **named), args
 

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from jaxsurr._checks import check_choice, check_key, is_traced
-from jaxsurr._evaluation.failures import check_policy, settle
+from jaxsurr._core.checks import check_choice, check_key, is_traced
+from jaxsurr._core.container import PathLike, Stored, write
+from jaxsurr._core.precision import in_float64, is_eager
+from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
 from jaxsurr._evaluation.rounding import rounding_notes
-from jaxsurr._evaluation.route import in_float64, is_eager
-from jaxsurr._indices.screening.plan import ScreenPlan, screen_design, screen_reduce
-from jaxsurr._indices.sobol import sobol_design, sobol_reduce
 from jaxsurr._inputs.inputs import Inputs, as_inputs
 from jaxsurr._inputs.record import from_record, to_record
-from jaxsurr._storage import PathLike, Stored, write
+from jaxsurr._screening.plan import ScreenPlan, screen_design, screen_reduce
+from jaxsurr._sobol.api import sobol_design, sobol_reduce
 
 VERSION = 1
 # What a column of run ids may be called, without case or punctuation, the most telling first.
@@ -70,11 +70,11 @@ class Plan(eqx.Module):
         if self._screening is None:
             return sobol_reduce(self.inputs, self.points, values, on_failure)
         if not is_eager(self, values):
-            return settle(screen_reduce(self._screening, values, drop), on_failure)
+            return apply_failure_policy(screen_reduce(self._screening, values, drop), on_failure)
         result = in_float64(screen_reduce, self._screening, values, not np.isfinite(values).all())
         share = functools.partial(in_float64, self._screening.noise_share)
         result = dataclasses.replace(result, _notes=rounding_notes(values, share))
-        return settle(result, on_failure, lambda: (self.points, values))
+        return apply_failure_policy(result, on_failure, lambda: (self.points, values))
 
     def save(self, path: PathLike) -> None:
         """Store the plan for `jaxsurr.load`. It holds the points, so any later JAX can read it."""

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxsurr import _drawing as draw
-from jaxsurr._checks import check_choice
+from jaxsurr._core import hooks
+from jaxsurr._core.checks import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "indices", "interactions", "main_effects", "predicted", "series"]
 
 
+@hooks.draw_indices.define
 def indices(
     result: Any, ax: "Axes | None" = None, *, top: int | None = 20, output: draw.Output = None
 ) -> "Axes":

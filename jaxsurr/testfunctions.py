@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsurr._core.module import Jittable
 from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._module import Jittable
 
 __all__ = ["g_function", "ishigami"]
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxsurr._checks import check_choice, check_order
-from jaxsurr._derivatives.measure import Measurement, measure
+from jaxsurr._core.checks import check_choice
+from jaxsurr._core.subsets import check_order
+from jaxsurr._derivatives.at_point.measure import Measurement, measure
 from jaxsurr._designs import perturbations
 from jaxsurr._designs.stencils import Stencil, accuracy, gamma
 from jaxsurr._designs.weights import moment

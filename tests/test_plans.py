@@ -8,7 +8,6 @@ import pytest
 import scipy.stats
 
 import jaxsurr as js
-from jaxsurr import _storage
 
 FIXTURES = Path(__file__).parent / "fixtures"
 INPUTS = js.Inputs(
@@ -82,14 +81,14 @@ def test_a_stored_screening_draws_no_random_numbers():
 
 def test_damaged_and_newer_files(screening, tmp_path):
     screening.save(path := tmp_path / "study.plan")
-    kind, version, meta, arrays = _storage.read(path)
+    kind, version, meta, arrays = container.read(path)
     for change, match in [
         ((2, meta, arrays), "upgrade"),
         ((version, meta | {"task": "morris"}, arrays), "damaged"),
         ((version, meta, arrays | {"points": arrays["points"][1:]}), "damaged"),
         ((version, meta, {k: a for k, a in arrays.items() if "screen" not in k}), "damaged"),
     ]:
-        _storage.write(path, kind, *change)
+        container.write(path, kind, *change)
         with pytest.raises(ValueError, match=match):
             js.load(path)
 

@@ -8,13 +8,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxsurr import _plans, _storage
+from jaxsurr import _plans
 from jaxsurr._cli import reports
 from jaxsurr._cli.parameters import read_parameters
 from jaxsurr._cli.results import Results, read_results
 from jaxsurr._cli.tables import Sheet, read_sheet
 from jaxsurr._cli.writing import write_points
-from jaxsurr._report import ResultWarning
+from jaxsurr._core import container
+from jaxsurr._core.diagnostics import ResultWarning
 
 # More columns than this are taken for a series, and analysed together.
 _MOST_APART = 8
@@ -30,7 +31,7 @@ def _check_target(target: Path, *sources: Path) -> None:
 
 
 def _load_plan(path: Path) -> _plans.Plan:
-    stored = _storage.read(path)
+    stored = container.read(path)
     try:
         if stored.kind != "plan":
             raise ValueError("This is an emulator, and not a plan.")

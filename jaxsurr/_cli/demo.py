@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from jaxsurr import testfunctions
-from jaxsurr._emulators.emulate import emulate
-from jaxsurr._indices.screen import screen
-from jaxsurr._report import ResultWarning, Table
+from jaxsurr._core.diagnostics import ResultWarning
+from jaxsurr._core.tables import Table
+from jaxsurr._emulators.api import emulate
+from jaxsurr._screening.api import screen
 
 
 def main() -> None:

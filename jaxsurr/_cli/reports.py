@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxsurr import _drawing, plot
 from jaxsurr._cli.writing import write_csv
+from jaxsurr._core.tables import Table, printable
 from jaxsurr._plans import Plan
-from jaxsurr._report import Table, _printable
 
 _FIGURES = (".png", ".pdf", ".svg")
 
@@ -31,7 +31,7 @@ class Analysis(NamedTuple):
 
 def text(plan: Plan, analysis: Analysis) -> str:
     """The tables to print."""
-    parts = [_printable(analysis.title), repr(analysis.result)]
+    parts = [printable(analysis.title), repr(analysis.result)]
     if plan.task == "screen" and (groups := _groups(plan)):
         bounds = np.asarray(analysis.result.aggregate.total_bound)
         sums = np.array([bounds[members].sum() for members in groups.values()])

@@ -13,8 +13,8 @@ from jaxtyping import Float
 from jaxsurr._cli import numbers
 from jaxsurr._cli.tables import Row, Sheet
 from jaxsurr._cli.writing import as_text
+from jaxsurr._core.diagnostics import name_some
 from jaxsurr._plans import ID_HEADINGS, plain
-from jaxsurr._report import name_some
 
 _UNIT = re.compile(r"-*|\[.*\]|\(.*\)")
 

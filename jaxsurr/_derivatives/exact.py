@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxsurr._checks import check_subset
+from jaxsurr._core.subsets import check_subset
 from jaxsurr._derivatives.point import flatten
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks
+from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.fused import call, value_and_jacobian
-from jaxsurr._evaluation.route import Model, require_jax, run
 
 
 def _along(
@@ -70,4 +70,7 @@ def exact_cross_partial(
         args: Further arguments of `f`.
     """
     row, unravel = flatten(x)
-    return run(_exact, require_jax(f), row, unravel, check_subset(subset, row.size), tuple(args))
+    function = evaluator(f).jax_function()
+    return evaluator(function).run(
+        _exact, row, unravel, check_subset(subset, row.size), tuple(args)
+    )

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxsurr._checks import is_traced
+from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._designs.arrays import pytree, static
-from jaxsurr._designs.scheme import is_number, is_numbers
+from jaxsurr._designs.scheme import is_numbers
 from jaxsurr._inputs.inputs import Inputs
 
 

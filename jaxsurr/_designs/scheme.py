@@ -1,6 +1,5 @@
 """`Scheme`: the user's choices about how derivatives are estimated."""
 
-import numbers
 from typing import Any
 
 import equinox as eqx
@@ -8,14 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsurr._checks import check_choice, is_traced
+from jaxsurr._core.checks import check_choice, is_number, is_traced
 from jaxsurr._designs.perturbations import KINDS
 from jaxsurr._designs.stencils import Stencil
-
-
-def is_number(value: Any) -> bool:
-    """Whether `value` is one real number, of Python, NumPy or JAX."""
-    return isinstance(value, numbers.Real) or eqx.is_array(value) and np.ndim(value) == 0
 
 
 def is_numbers(value: Any) -> bool:

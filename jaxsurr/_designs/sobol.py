@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxsurr._checks import check_key
+from jaxsurr._core.checks import check_key
 
 T = TypeVar("T", Array, np.ndarray)
 MAX_DIM = 21_201  # the extent of Joe and Kuo's direction numbers, which SciPy ships

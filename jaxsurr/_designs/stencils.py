@@ -9,7 +9,7 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxsurr._checks import is_whole
+from jaxsurr._core.checks import is_whole
 from jaxsurr._designs.weights import Numbers, fractions, mirrored, moment, solve
 
 Nodes = Sequence[float | Fraction] | None

@@ -1,1 +1,1 @@
-"""Kernel and spectral Db-ANOVA emulators."""
+"""Emulators: fast stand-ins for a model. Each kind has a folder, and a line in `methods.py`."""

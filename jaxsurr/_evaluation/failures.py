@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._checks import check_choice, is_traced
-from jaxsurr._report import ResultWarning
+from jaxsurr._core.checks import check_choice, is_traced
+from jaxsurr._core.diagnostics import ResultWarning, describe_failures
 
 T = TypeVar("T")
 
@@ -52,24 +52,9 @@ def find_failures(
     return bad.sum(dtype=jnp.int32), jnp.where(bad.any(), point, jnp.nan)
 
 
-def _describe(result: Any) -> str:
-    counts = np.ravel(result.failed)
-    point = np.reshape(result.failed_point, (len(counts), -1))[counts.argmax()]
-    shown = ", ".join(repr(float(x)) for x in point[:20]) + (", ..." if len(point) > 20 else "")
-    return (
-        f"{counts.max():,} of {int(np.max(result.runs)):,} runs failed (NaN or inf), "
-        f"one of them at x = [{shown}]."
-    )
-
-
-def failure_warnings(result: Any) -> tuple[str, ...]:
-    """The sentence about failed runs for `result.warnings`, if there were any."""
-    if not np.asarray(result.failed).any():
-        return ()
-    return (f"{_describe(result)} They were dropped, which may bias the result.",)
-
-
-def settle(result: T, on_failure: str, finished: Callable[[], tuple[Any, Any]] | None = None) -> T:
+def apply_failure_policy(
+    result: T, on_failure: str, finished: Callable[[], tuple[Any, Any]] | None = None
+) -> T:
     """Apply the policy to a result computed without its failed runs, and give its warnings.
 
     `result` has `failed`, `failed_point`, `runs` and `warnings`; `finished()` gives the points and
@@ -89,9 +74,9 @@ def settle(result: T, on_failure: str, finished: Callable[[], tuple[Any, Any]] |
     if not drop and np.asarray(outcome.failed).any():
         points, values = jax.tree.map(np.asarray, finished()) if finished else (None, None)
         raise FailedRunsError(
-            f"{_describe(result)} Mend the model or narrow its inputs, or pass on_failure='drop'. "
-            "This error keeps the runs in .points and .values, and the result without the failed "
-            "ones in .result.",
+            f"{describe_failures(outcome)} Mend the model or narrow its inputs, or pass "
+            "on_failure='drop'. This error keeps the runs in .points and .values, and the result "
+            "without the failed ones in .result.",
             points,
             values,
             result,

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurr._checks import is_traced
+from jaxsurr._core.checks import is_traced
+from jaxsurr._core.diagnostics import ResultWarning, name_some
 from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._report import ResultWarning, name_some
 
 _FALSE_ALARM = 1e-4  # the chance of each kind of warning on sound data, over all inputs
 _TESTED_ROWS = 20_000

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxsurr._checks import check_key, is_traced, is_whole
+from jaxsurr._core.checks import check_key, is_traced, is_whole
+from jaxsurr._core.module import Jittable
 from jaxsurr._inputs.marginals import Fixed, Marginal
 from jaxsurr._inputs.parse import default_names, parse_marginal, parse_salib
 from jaxsurr._inputs.tabulated import Tabulated
-from jaxsurr._module import Jittable
 
 
 def _stack(*parameters: Any) -> Any:
@@ -209,6 +209,11 @@ class Inputs(Jittable):
     def _complete(self, x: Float[Array, "*batch free"]) -> Float[Array, "*batch d"]:
         """Insert the values of the fixed inputs."""
         return self._spread(x, self._low) if len(self._free) < self.dim else x
+
+    def _narrow(self, values: Any) -> Any:
+        """Keep the varying inputs of a last axis over all inputs."""
+        free = self._free
+        return values if len(free) == self.dim else values[..., np.array(free)]
 
     def _spread(self, values: Array, fill: ArrayLike = 0) -> Array:
         """Widen a last axis over the varying inputs to all inputs."""

@@ -1,14 +1,13 @@
 """From what users write to checked marginals."""
 
 import dataclasses
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsurr._checks import is_traced
+from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._inputs import marginals as laws
 from jaxsurr._inputs.tabulated import Tabulated, is_scipy, tabulate
 
@@ -28,18 +27,12 @@ def _triangle(start: float, end: float, peak: float) -> laws.Triangular:
     return laws.Triangular(start, end if peak == 1 else start + peak * (end - start), end)
 
 
-def _is_number(value: Any) -> bool:
-    if isinstance(value, jax.Array | np.ndarray):
-        return value.ndim == 0 and np.dtype(value.dtype).kind not in "OSUcb"
-    return isinstance(value, numbers.Real)
-
-
 def _checked(marginal: laws.Marginal) -> laws.Marginal:
     if isinstance(marginal, Tabulated):
         return marginal
     given = {f.name: getattr(marginal, f.name) for f in dataclasses.fields(marginal)}
     for name, value in given.items():
-        if not _is_number(value):
+        if not is_number(value):
             raise ValueError(f"{name} must be one real number, not {value!r}")
     if is_traced(marginal):
         return marginal
@@ -61,7 +54,7 @@ def parse_marginal(name: str, given: Any) -> laws.Marginal:
             return _checked(given)
         if is_scipy(given):
             return tabulate(given)
-        if _is_number(given):
+        if is_number(given):
             return _checked(laws.Fixed(given))
         is_row = isinstance(given, jax.Array | np.ndarray) and given.ndim == 1
         if (is_row or isinstance(given, tuple | list)) and len(given) == 2:

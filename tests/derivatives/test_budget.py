@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from jaxsurr import Stencil
-from jaxsurr._derivatives.budget import Request, choose_layout
+from jaxsurr._derivatives.at_point.budget import Request, choose_layout
 
 
 def request(task="gradient", d=10, order=1, runs=None, **options):

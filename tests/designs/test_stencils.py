@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsurr import Stencil
-from jaxsurr._designs import rules
+from jaxsurr._derivatives.at_point import rules
 from jaxsurr._designs.stencils import accuracy
 from jaxsurr._designs.weights import moment
 

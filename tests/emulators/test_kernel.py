@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
-from jaxsurr import _storage
 
 KEY = jax.random.key(0)
 ISHIGAMI = js.testfunctions.ishigami()
@@ -150,13 +149,13 @@ def test_a_file_of_format_one_opens_and_survives_another_save(tmp_path):
 
 
 def test_files_that_cannot_be_read_say_why(tmp_path):
-    stored, path = _storage.read(FIXTURE), tmp_path / "file"
+    stored, path = container.read(FIXTURE), tmp_path / "file"
     for changed, message in [
         (stored._replace(version=2), "upgrade"),
         (stored._replace(kind="other"), "upgrade"),
         (stored._replace(arrays=stored.arrays | {"rank": stored.arrays["rank"] + 1}), "damaged"),
     ]:
-        _storage.write(path, *changed)
+        container.write(path, *changed)
         with pytest.raises(ValueError, match=message):
             js.load(path)
     path.write_bytes(FIXTURE.read_bytes()[:-40])

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsurr as js
+from jaxsurr._emulators.runs import assign_folds
 from jaxsurr._emulators.spectral import basis
-from jaxsurr._emulators.spectral.training import assign_folds
 
 KEY, RUNS = jax.random.key(0), 200
 CUBE = js.Inputs([(0.0, 1.0)] * 3)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxsurr as js
-from jaxsurr import _storage
-from jaxsurr._emulators.spectral.store import VERSION
+from jaxsurr._core import container
+from jaxsurr._emulators.spectral.format import VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 NEWEST = FIXTURES / f"spectral_v{VERSION}.npz"
@@ -75,8 +75,8 @@ def test_a_batch_or_a_traced_emulator_is_not_saved(tmp_path):
     ],
 )
 def test_a_newer_or_damaged_file_is_refused(tmp_path, step, change, message):
-    kind, version, meta, arrays = _storage.read(NEWEST)
+    kind, version, meta, arrays = container.read(NEWEST)
     change(arrays)
-    _storage.write(tmp_path / "changed", kind, version + step, meta, arrays)
+    container.write(tmp_path / "changed", kind, version + step, meta, arrays)
     with pytest.raises(ValueError, match=message):
         js.load(tmp_path / "changed")

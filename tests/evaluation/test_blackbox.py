@@ -13,11 +13,19 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
-from jaxsurr._evaluation import workers
-from jaxsurr._evaluation.route import evaluate, run
+from jaxsurr._evaluation.blackbox import workers
+from jaxsurr._evaluation.evaluator import evaluator
 
 POINTS = np.linspace(0.1, 2.0, 24).reshape(12, 2)
 VALUES = np.sin(POINTS[:, 0]) * POINTS[:, 1]
+
+
+def run(estimator, model, *args, **options):
+    return evaluator(model).run(estimator, *args, **options)
+
+
+def evaluate(model, points, **options):
+    return evaluator(model).at_points(points, **options)
 
 
 def model(x):
@@ -46,7 +54,7 @@ def test_outside_jit_is_float64_whatever_the_setting(dtype):
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_inside_jit_keeps_the_precision_of_the_caller(dtype, vectorized):
     box = js.blackbox(lambda x: np.sin(x[..., 0]) * x[..., 1], vectorized=vectorized)
-    values = jax.jit(lambda points: evaluate(box, points))(POINTS)
+    values = jax.jit(lambda points: evaluator(box).at_points(points))(POINTS)
     assert values.dtype == dtype
     np.testing.assert_allclose(values, VALUES, rtol=8 * np.finfo(dtype).eps)
 
@@ -57,7 +65,7 @@ def test_a_callback_on_another_thread_is_not_rounded_to_float32():
     jax.config.update("jax_enable_x64", False)
     try:
         with jax.enable_x64(True):
-            values = np.asarray(jax.jit(lambda p: evaluate(box, jnp.sort(p)))(points))
+            values = np.asarray(jax.jit(lambda p: evaluator(box).at_points(jnp.sort(p)))(points))
     finally:
         jax.config.update("jax_enable_x64", True)
     np.testing.assert_array_equal(values, points.min(axis=1))
@@ -167,7 +175,7 @@ def test_only_the_run_that_raised_becomes_nan(vectorized, how, caplog):
     if how == "drop":
         values = run(evaluate, box, POINTS, drop=True)
     else:
-        values = jax.jit(lambda points: evaluate(box, points))(POINTS)
+        values = jax.jit(lambda points: evaluator(box).at_points(points))(POINTS)
     np.testing.assert_allclose(values, np.where(np.arange(12) == 7, np.nan, VALUES))
     assert "Diverged('step 3" in caplog.text
 
@@ -183,7 +191,9 @@ def test_without_a_journal_the_same_box_resumes_once_and_says_so(error, caplog):
         return model(x)
 
     def two_batches(box):
-        return jnp.concatenate([evaluate(box, POINTS[:6]), evaluate(box, POINTS[6:])])
+        return jnp.concatenate(
+            [evaluator(box).at_points(POINTS[:6]), evaluator(box).at_points(POINTS[6:])]
+        )
 
     box = js.blackbox(counting)
     with pytest.raises(error, match="8 finished") as caught:

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
-from jaxsurr._evaluation import workers
-from jaxsurr._evaluation.route import evaluate, run
+from jaxsurr._evaluation.blackbox import workers
 
 POINTS = np.arange(40.0).reshape(20, 2)
 VALUES = POINTS[:, 0] * POINTS[:, 1]
@@ -18,6 +17,14 @@ VALUES = POINTS[:, 0] * POINTS[:, 1]
 SOURCE = """
 import os, random, sys
 from pathlib import Path
+
+def run(estimator, model, *args, **options):
+    return evaluator(model).run(estimator, *args, **options)
+
+
+def evaluate(model, points, **options):
+    return evaluator(model).at_points(points, **options)
+
 
 def product(x):
     assert "jaxsurr" not in sys.modules

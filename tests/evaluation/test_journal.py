@@ -10,11 +10,15 @@ import pytest
 import scipy.stats
 
 import jaxsurr as js
-from jaxsurr._evaluation import journal
-from jaxsurr._evaluation.route import evaluate, run
+from jaxsurr._evaluation.blackbox import journal
+from jaxsurr._evaluation.evaluator import evaluator
 
 POINTS = np.random.default_rng(0).random((6, 2))
 VALUES = POINTS[:, 0] / POINTS[:, 1]
+
+
+def run(estimator, model, *args, **options):
+    return evaluator(model).run(estimator, *args, **options)
 
 
 class Counted:
@@ -35,7 +39,7 @@ def go(path, model=None, points=POINTS, inputs=None, drop=False, **options):
     """The values at `points` from a new black box on the journal, and the calls it made."""
     model = model or Counted()
     box = js.blackbox(model, journal=path, **options)
-    values = run(lambda box, _: evaluate(box, points, drop=drop), box, inputs)
+    values = run(lambda box, _: evaluator(box).at_points(points, drop=drop), box, inputs)
     return np.asarray(values), model.calls
 
 
@@ -168,7 +172,7 @@ def test_repeated_points_of_a_noisy_model_stay_separate_runs(path):
     rng = np.random.default_rng(1)
 
     def twice(box):
-        return np.concatenate([evaluate(box, np.ones((3, 2))) for _ in range(2)])
+        return np.concatenate([evaluator(box).at_points(np.ones((3, 2))) for _ in range(2)])
 
     first = run(twice, js.blackbox(Counted(lambda x: rng.random()), journal=path))
     again = run(twice, js.blackbox(Counted(lambda x: rng.random()), journal=path))

@@ -11,10 +11,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsurr._checks import check_choice, check_key, check_order, check_runs, is_traced
-from jaxsurr._derivatives.field import Layout, Sites
-from jaxsurr._derivatives.layouts import choose_layout
-from jaxsurr._derivatives.sampling import (
+from jaxsurr._core.checks import check_choice, check_key, check_runs, is_traced
+from jaxsurr._core.precision import in_float64
+from jaxsurr._core.subsets import check_order
+from jaxsurr._derivatives.at_sample.field import Layout, Sites
+from jaxsurr._derivatives.at_sample.layouts import choose_layout
+from jaxsurr._derivatives.at_sample.sampling import (
     as_rows,
     count_failures,
     measure,
@@ -28,8 +30,8 @@ from jaxsurr._designs.sobol import draw_scramble
 from jaxsurr._emulators.kernel.emulator import KernelEmulator
 from jaxsurr._emulators.kernel.expansion import expand, predict
 from jaxsurr._evaluation.chunks import check_mesh
-from jaxsurr._evaluation.failures import check_policy, settle
-from jaxsurr._evaluation.route import Model, in_float64, keeping_runs, output_type, run
+from jaxsurr._evaluation.evaluator import Model, evaluator
+from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
 from jaxsurr._inputs.inputs import Inputs, as_inputs
 
 MIN_POINTS = 10
@@ -90,15 +92,15 @@ def _reduce(
     q2 = jnp.where(constant, jnp.nan, 1 - missed / jnp.where(constant, 1, variance))
     q2, mean, variance, constant = (a.reshape(shape) for a in (q2, mean, variance, constant))
     return KernelEmulator(
-        inputs,
-        q2,
-        mean,
-        variance,
-        constant,
-        failed,
-        failed_point,
-        sampling,
-        expansion,
+        inputs=inputs,
+        q2=q2,
+        mean=mean,
+        variance=variance,
+        constant=constant,
+        failed=failed,
+        failed_point=failed_point,
+        _sampling=sampling,
+        _expansion=expansion,
         order=layout.order,
         runs=runs,
     )
@@ -116,7 +118,9 @@ def _build(
     mesh: Mesh | None,
 ) -> tuple[KernelEmulator, Sites, Array]:
     numbers = (
-        n * max(layout.runs, layout.subset_count) * math.prod(output_type(f, inputs.dim).shape)
+        n
+        * max(layout.runs, layout.subset_count)
+        * math.prod(evaluator(f).output_type(inputs.dim).shape)
     )
     if not 0 < numbers <= MAX_NUMBERS:
         raise ValueError(
@@ -157,8 +161,12 @@ def emulate_kernel(
     what = f"a kernel emulator of order {order} in {d} inputs"
     runs = check_runs(runs, MIN_POINTS * layout.runs + pilot_runs(scheme), what)
     n = (runs - pilot_runs(scheme)) // layout.runs
-    with keeping_runs(f):
-        emulator, *held = run(_build, f, inputs, sampling, key, layout, n, scheme, drop, mesh)
+    with evaluator(f).keeping_runs():
+        emulator, *held = evaluator(f).run(
+            _build, inputs, sampling, key, layout, n, scheme, drop, mesh
+        )
         rows = functools.partial(as_rows, inputs, layout, *held)
         wide = emulator.q2.dtype == np.float64
-        return settle(emulator, on_failure, lambda: in_float64(rows) if wide else rows())
+        return apply_failure_policy(
+            emulator, on_failure, lambda: in_float64(rows) if wide else rows()
+        )

@@ -1,7 +1,7 @@
 """The kernel emulator as users see it."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxsurr._checks import check_choice, check_subset, is_traced, list_subsets
-from jaxsurr._emulators.base import POOR_Q2, Component, Emulator
+from jaxsurr._core.checks import check_choice
+from jaxsurr._core.container import Stored
+from jaxsurr._core.subsets import check_subset, list_subsets
+from jaxsurr._emulators.base import POOR_Q2, Component, Emulator, FittedEmulator
+from jaxsurr._emulators.fitting import fit_runs
+from jaxsurr._emulators.kernel import format
 from jaxsurr._emulators.kernel.expansion import Expansion, predict
-from jaxsurr._emulators.spectral.api import from_data
-from jaxsurr._evaluation.failures import failure_warnings
+from jaxsurr._emulators.spectral.emulator import SpectralEmulator
 from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._storage import PathLike
 
 # Whether the component of the inputs v belongs to a functional of the inputs u.
 _FUNCTIONALS: dict[str, Callable[[set[int], set[int]], bool]] = {
@@ -46,6 +48,9 @@ class KernelEmulator(Emulator):
         failed_point: One of those, or NaN.
     """
 
+    _kind: ClassVar[str] = "kernel"
+    _version: ClassVar[int] = format.VERSION
+
     inputs: Inputs
     q2: Float[Array, "*output"]
     mean: Float[Array, "*output"]
@@ -57,10 +62,6 @@ class KernelEmulator(Emulator):
     _expansion: Expansion
     order: int = eqx.field(static=True)
     runs: int = eqx.field(static=True)
-
-    def __call__(self, x: ArrayLike) -> Float[Array, "..."]:
-        """Predict at a point `(d,)` or at points `(n, d)`."""
-        return self._compute(_predict, self._points(x), None)
 
     def component(
         self, subset: Sequence[int], kind: str = "interaction"
@@ -87,7 +88,7 @@ class KernelEmulator(Emulator):
         chosen = np.array([_FUNCTIONALS[kind](wanted, {free[j] for j in v}) for v in subsets])
         # Leaving off the orders that are not needed keeps a main effect a table look-up.
         order = len(subsets[np.flatnonzero(chosen)[-1]]) if chosen.any() else 1
-        return Component(self, chosen[: len(list_subsets(len(free), order))], _predict)
+        return Component(self, chosen[: len(list_subsets(len(free), order))])
 
     def indices(self) -> Any:
         """The model's Sobol' indices, as from `sobol`, with no further runs.
@@ -95,54 +96,44 @@ class KernelEmulator(Emulator):
         They come from a spectral fit to the values and gradients at up to 500 training points, so
         they are not cut off at this emulator's order, and their `runs` counts those points.
         """
+        return super().indices()
+
+    def _for_indices(self) -> FittedEmulator:
         if self._sampling is not None:
             raise ValueError(
                 "The runs came from another distribution than the inputs'. For the indices of the "
                 "emulator itself, call js.sobol(emulator, emulator.inputs, key=..., runs=...)."
             )
-        data = self._compute(_training_data)
-        return from_data(self.inputs, *data, None, self.q2.dtype == np.float64).indices()
+        x, y, gradients = self._compute(_training_data)
+        return fit_runs(SpectralEmulator, self.inputs, x, y, gradients, None, self.q2.dtype)
 
-    def save(self, path: PathLike) -> None:
-        """Store the emulator with its inputs, for `jaxsurr.load`."""
-        from jaxsurr._emulators.kernel.store import save
+    def _predict(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
+        return self._component(x, None) + self.mean.reshape(1, -1)
 
-        save(self, path)
+    def _component(self, x: Float[Array, "n d"], chosen: Any) -> Float[Array, "n outputs"]:
+        sampling = self.inputs if self._sampling is None else self._sampling
+        return predict(self._expansion, sampling._varying(), self.inputs._narrow(x).T, chosen).T
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Reasons to distrust the emulator, as sentences."""
-        found = list(failure_warnings(self))
+    def _to_file(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return format.to_file(self)
+
+    @classmethod
+    def _from_file(cls, stored: Stored) -> Self:
+        return cls(**format.from_file(stored))
+
+    def _title(self) -> str:
+        return f"Kernel emulator of order {self.order}"
+
+    def _doubts(self) -> Iterator[str]:
         constant, q2 = np.asarray(self.constant), np.asarray(self.q2)
         if constant.any():
-            found.append(
-                f"{constant.sum()} of {constant.size} outputs are constant, up to rounding."
-            )
+            yield f"{constant.sum()} of {constant.size} outputs are constant, up to rounding."
         if np.any(poor := ~constant & ~(q2 >= POOR_Q2)):
-            found.append(
+            yield (
                 f"The fit is poor: q2 = {q2[poor].min():.2f}. The model has jumps, noise or "
                 f"interactions of over {self.order} inputs, or needs more runs. The default method "
                 "of js.emulate copes better with each."
             )
-        return tuple(found)
-
-    def __repr__(self) -> str:
-        if is_traced(self) or not eqx.is_array(self.q2):
-            return eqx.tree_pformat(self)
-        q2 = np.asarray(self.q2)[~np.asarray(self.constant)]
-        fit = f", q2 {'from ' * (q2.size > 1)}{q2.min():.4g}" if q2.size else ""
-        title = f"Kernel emulator of order {self.order} from {self.runs:,} runs{fit}"
-        return "\n".join([title, *(f"Warning: {warning}" for warning in self.warnings)])
-
-
-def _predict(emulator: KernelEmulator, x: Array, chosen: Array | None) -> Array:
-    inputs = emulator.inputs
-    sampling = (inputs if emulator._sampling is None else emulator._sampling)._varying()
-    points = x.astype(float).reshape(-1, inputs.dim)
-    points = points if sampling.dim == inputs.dim else points[:, np.array(inputs._free)]
-    values = predict(emulator._expansion, sampling, points.T, chosen)
-    values = values + emulator.mean.reshape(-1, 1) if chosen is None else values
-    return values.T.reshape(x.shape[:-1] + emulator.mean.shape)
 
 
 def _training_data(emulator: KernelEmulator) -> tuple[Array, Array, Array]:

@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._derivatives.field import subset_tables
-from jaxsurr._derivatives.integral import integrate, slice_edges
+from jaxsurr._core.subsets import subset_tables
+from jaxsurr._derivatives.at_sample.integral import integrate, slice_edges
 from jaxsurr._designs.net import to_point_order
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks, map_columns
 from jaxsurr._inputs.inputs import Inputs
 
 
 class Expansion(NamedTuple):
-    """The arrays of a kernel emulator, for the varying inputs. Their names are part of the format.
+    """The arrays of a kernel emulator, for the varying inputs.
 
     Failed points have no `mass`, and zeros for their values and derivatives.
     """

@@ -77,16 +77,10 @@ def of_family(options: Sequence[Array] | Array, family: Int[Array, " d"]) -> Flo
     return chosen
 
 
-def varying(inputs: Inputs, values: Float[Array, "... all"]) -> Float[Array, "... d"]:
-    """The columns of the inputs that are not fixed."""
-    free = inputs._free
-    return values if len(free) == inputs.dim else values[..., np.array(free)]
-
-
 def standardise(inputs: Inputs, x: Float[Array, "n all"]) -> Float[Array, "d n"]:
     """The varying inputs, in standard deviations from their means."""
-    mean, std = varying(inputs, inputs._mean), varying(inputs, inputs._std)
-    return (varying(inputs, x).T - mean[:, None]) / std[:, None]
+    mean, std = inputs._narrow(inputs._mean), inputs._narrow(inputs._std)
+    return (inputs._narrow(x).T - mean[:, None]) / std[:, None]
 
 
 def variables(
@@ -102,11 +96,11 @@ def variables(
 
     def score() -> Array:
         # A bounded input is asked for at its very ends, where the score must stay moderate.
-        bounded = varying(inputs, jnp.isfinite(inputs._high - inputs._low))
+        bounded = inputs._narrow(jnp.isfinite(inputs._high - inputs._low))
         edge = jnp.where(bounded, 1e-4, 1e-15).astype(u.dtype)[:, None]
         return ndtri(jnp.minimum(edge + (1 - 2 * edge) * u, 1 - jnp.finfo(u.dtype).epsneg))
 
-    u = for_families([1, 2, 3], lambda: varying(inputs, inputs.cdf(x)).T)
+    u = for_families([1, 2, 3], lambda: inputs._narrow(inputs.cdf(x)).T)
     cosine = for_families([3], lambda: -jnp.cos(jnp.pi * u))
     return [standard, 2 * u - 1, for_families([2], score), cosine]
 
@@ -213,7 +207,7 @@ def make_basis(
     nodes, weights = (jnp.asarray(a, float) for a in (nodes**4, 4 * nodes**3 * weights))
     edge = jnp.finfo(knot.dtype).epsneg  # the nodes crowd towards the end, where a tail may be
     u = jnp.clip(end[None] + (at_knot - end)[None] * nodes[:, None], edge, 1 - edge)
-    weights = varying(inputs, jnp.abs(at_knot - end))[:, None] * weights[None]
+    weights = inputs._narrow(jnp.abs(at_knot - end))[:, None] * weights[None]
     t = standardise(inputs, inputs.quantile(u))
     extra = jnp.stack([jnp.abs(t - knot[:, None]), jnp.ones_like(t)], axis=1)
     raw = jnp.concatenate([polynomials(t, recurrence), extra], axis=1)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._emulators.spectral.basis import variables, varying
+from jaxsurr._emulators.spectral.basis import variables
 from jaxsurr._emulators.spectral.expansion import Expansion
 from jaxsurr._emulators.spectral.training import Training
 from jaxsurr._evaluation.chunks import chunk_size
@@ -36,7 +36,7 @@ def predict(
         if subset is None:
             values = jax.vmap(lambda fit: fit(fit.basis.pick(options)))(fits)
             return values.reshape(outputs, -1).T * training.scale[None] + training.centre[None]
-        free = varying(inputs, subset)
+        free = inputs._narrow(subset)
         values = jax.vmap(lambda fit: _component(fit, fit.basis.pick(options), free))(fits)
         has_fixed = free.sum() < subset.sum()
         return values.reshape(outputs, -1).T * jnp.where(has_fixed, 0, training.scale)[None]

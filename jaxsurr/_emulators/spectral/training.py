@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._checks import is_traced
+from jaxsurr._emulators.runs import FOLDS, MIN_RUNS, standardise_outputs
 from jaxsurr._emulators.spectral import basis
 from jaxsurr._emulators.spectral.basis import Points
 from jaxsurr._emulators.spectral.expansion import Expansion
@@ -17,7 +17,6 @@ from jaxsurr._emulators.spectral.search import Shape
 from jaxsurr._emulators.spectral.solve import fit_expansion
 from jaxsurr._inputs.inputs import Inputs
 
-FOLDS, MIN_RUNS = 5, 10
 MAX_SLOTS = 6  # inputs in one term; the product part has no such limit
 _SEPARATE = 4  # up to this many outputs get an expansion each
 
@@ -45,33 +44,6 @@ def _sizes(n: int, d: int, blocks: int) -> tuple[int, int]:
     possible = min(0.75 * rows + 4, 2 + (degree + 1) ** min(d, 3))
     terms = min(wanted, possible, 500, math.sqrt(3e9 / rows))
     return degree, int(terms)
-
-
-def assign_folds(x: Array | np.ndarray) -> Int[np.ndarray, " n"]:
-    """Deal the runs out in a fixed shuffle. Repeats of a point, where known, stay together."""
-    point = np.arange(len(x))
-    if not is_traced(x):
-        _, first, inverse = np.unique(np.asarray(x), True, True, axis=0)
-        point = np.argsort(np.argsort(first))[inverse.ravel()]
-    return (1 + np.random.RandomState(0).permutation(point.max() + 1) % FOLDS).astype(np.int32)[
-        point
-    ]
-
-
-def _standardise(
-    y: Float[Array, "outputs n"], used: Float[Array, " n"]
-) -> tuple[Array, Array, Array]:
-    """The centre and scale of each output, and its inverse scale: 0 if it is only rounding."""
-    weights = used[None] / jnp.maximum(used.sum(), 1)
-    origin = y[:, jnp.argmax(used), None]
-    size = jnp.max(jnp.abs(y) * used[None], axis=1, keepdims=True)
-    size = jnp.where(size > 0, size, 1)
-    shifted = (y - origin) / size * used[None]
-    mean = jnp.sum(shifted * weights, axis=1, keepdims=True)
-    spread = jnp.sqrt(jnp.sum((shifted - mean) ** 2 * weights, axis=1, keepdims=True))
-    varies = spread > 3 * jnp.finfo(y.dtype).eps
-    scale = jnp.where(varies, spread * size, 0)
-    return (origin + mean * size)[:, 0], scale[:, 0], jnp.where(varies, 1 / scale, 0)[:, 0]
 
 
 def _prepare(inputs: Inputs, x: Array, degree: int, stretch: Array | None) -> Points:
@@ -108,14 +80,14 @@ def train(
     x = jnp.where(good[:, None], x, inputs._mean[None])
     y = jnp.where(good[None], y.T, 0)
     # The results are the same for any centre and scale, so these need no derivative.
-    centre, scale, inverse = _standardise(jax.lax.stop_gradient(y), good.astype(y.dtype))
+    centre, scale, inverse = standardise_outputs(jax.lax.stop_gradient(y), good.astype(y.dtype))
     rows, stretch = jnp.where(good[None], y - centre[:, None], 0)[:, None], None
     if gradients is not None:
         # Under this weight the slopes of the classical polynomials are orthogonal too.
         stretch = jax.lax.stop_gradient(jnp.sqrt(inputs._stein(x)))
         stretch = jnp.where(jnp.isfinite(stretch), stretch, 0)
         slopes = jnp.where(good[:, None, None], gradients, 0) * stretch[:, None]
-        rows = jnp.concatenate([rows, basis.varying(inputs, slopes).transpose(1, 2, 0)], axis=1)
+        rows = jnp.concatenate([rows, inputs._narrow(slopes).transpose(1, 2, 0)], axis=1)
     groups = outputs if outputs <= _SEPARATE else 1
     rows = (rows * inverse[:, None, None]).reshape(groups, outputs // groups, -1, n)
 

@@ -1,0 +1,1 @@
+"""What every part shares: checks, subsets, precision, compiling, diagnostics, tables, files."""

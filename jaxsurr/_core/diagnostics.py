@@ -1,0 +1,68 @@
+"""What every result says about itself: its failed runs, and other reasons for distrust."""
+
+import abc
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
+
+import equinox as eqx
+import numpy as np
+
+from jaxsurr._core.checks import is_traced
+
+_SHOWN_COORDINATES = 20
+
+
+class ResultWarning(UserWarning):
+    """The numbers show a reason to distrust a result, or the data it came from."""
+
+
+def name_some(names: Sequence[str], most: int = 5) -> str:
+    """List names in a message, cut short when there are many."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+class Result(eqx.Module):
+    """The base of all that is computed from runs of a model: estimates, indices and emulators.
+
+    A subclass has `runs`, `failed` and `failed_point`, as fields or as properties.
+    """
+
+    @abc.abstractmethod
+    def _doubts(self) -> Iterator[str]:
+        """The reasons for distrust besides failed runs, as sentences."""
+
+    @abc.abstractmethod
+    def _text(self) -> str:
+        """The result as it is printed, without its warnings."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to distrust the result, as sentences."""
+        if is_traced(self):
+            return ()
+        if not np.asarray(cast(Any, self).failed).any():
+            return tuple(self._doubts())
+        dropped = f"{describe_failures(self)} They were dropped, which may bias the result."
+        return (dropped, *self._doubts())
+
+    def __repr__(self) -> str:
+        try:
+            if not is_traced(self):
+                return "\n".join([self._text(), *(f"Warning: {w}" for w in self.warnings)])
+        except (TypeError, ValueError, IndexError, AttributeError):
+            pass  # A tree map may have replaced the arrays with anything.
+        return eqx.tree_pformat(self)
+
+
+def describe_failures(result: Any) -> str:
+    """How many runs failed, and one of their points. Of a batch of results, the worst."""
+    counts = np.ravel(result.failed)
+    point = np.reshape(result.failed_point, (len(counts), -1))[counts.argmax()]
+    shown = [repr(float(x)) for x in point[:_SHOWN_COORDINATES]]
+    if len(point) > _SHOWN_COORDINATES:
+        shown.append("...")
+    return (
+        f"{counts.max():,} of {int(np.max(result.runs)):,} runs failed (NaN or inf), "
+        f"one of them at x = [{', '.join(shown)}]."
+    )

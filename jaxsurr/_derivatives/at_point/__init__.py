@@ -1,0 +1,1 @@
+"""Derivatives at one point, with steps chosen by probing the model."""

@@ -1,0 +1,139 @@
+"""Derivatives at a point, from runs of the model alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxsurr._core.subsets import MAX_SUBSETS, check_order, check_subset
+from jaxsurr._derivatives.at_point.driver import Options, Policy, pose, solve
+from jaxsurr._derivatives.at_point.estimate import Estimate
+from jaxsurr._derivatives.point import flatten
+from jaxsurr._designs.scheme import Scheme
+from jaxsurr._evaluation.evaluator import Model, evaluator
+
+
+def gradient(
+    f: Model,
+    x: PyTree,
+    *,
+    key: PRNGKeyArray,
+    runs: int | None = None,
+    scheme: Scheme | None = None,
+    bounds: Any = None,
+    args: tuple[Any, ...] = (),
+    on_failure: Policy = "raise",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """The gradient of `f` at `x`, or its Jacobian, with an error for each entry.
+
+    It averages `sum(weights * f(x + nodes * step * v)) * v / (step * var(v))` over directions `v`.
+    From `d + 1` runs the directions can leave no sampling error, and further runs go to finding
+    the step and raising the order of the stencil. With fewer, the estimate is random but unbiased.
+
+    Args:
+        f: The model `f(x, *args)`, which returns a number or an array. If it has a parameter
+            `key`, it is stochastic: the result is the derivative of its mean, and the nodes of a
+            stencil share one key.
+        x: The point: an array, or any pytree, whose real arrays are the inputs.
+        key: The source of randomness.
+        runs: The most runs of `f` to make. By default about `8 * d`.
+        scheme: Any choices of stencil, perturbation, step, scale or noise.
+        bounds: Limits that no run crosses: a tuple `(low, high)` of numbers, arrays or pytrees
+            like `x`; a list with a pair for each input; or an `Inputs`.
+        args: Further arguments of `f`.
+        on_failure: Whether runs that give NaN or infinity raise `FailedRunsError`, or are dropped.
+        mesh: Devices to share the runs among.
+
+    Returns:
+        An estimate whose `value` and `error` have the structure of `jax.jacobian(f)(x)`.
+    """
+    options = Options(runs, scheme, bounds, on_failure, mesh)
+    point = flatten(x, evaluator(f).on_host)
+    return solve(f, *pose("gradient", 1, point, args, key, options), options)[0]
+
+
+def hessian(
+    f: Model,
+    x: PyTree,
+    *,
+    key: PRNGKeyArray,
+    runs: int | None = None,
+    scheme: Scheme | None = None,
+    bounds: Any = None,
+    args: tuple[Any, ...] = (),
+    on_failure: Policy = "raise",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """All second derivatives of `f` at `x`, the diagonal included.
+
+    From `d**2 + d + 1` runs there is no sampling error; the default is about twice that. The
+    arguments are those of `gradient`.
+
+    Returns:
+        An estimate whose `value` and `error` have the structure of `jax.hessian(f)(x)`.
+    """
+    options = Options(runs, scheme, bounds, on_failure, mesh)
+    point = flatten(x, evaluator(f).on_host)
+    d = point[1].size
+    if d * (d + 1) // 2 > MAX_SUBSETS:
+        raise ValueError(
+            f"A Hessian in {d:,} inputs has {d * (d + 1) // 2:,} distinct entries, and the limit "
+            f"is {MAX_SUBSETS:,}: use js.cross_partial for the entries that you need."
+        )
+    return solve(f, *pose("hessian", 2, point, args, key, options), options)[0]
+
+
+def cross_partial(
+    f: Model,
+    x: PyTree,
+    subset: Sequence[int],
+    *,
+    key: PRNGKeyArray,
+    runs: int | None = None,
+    scheme: Scheme | None = None,
+    bounds: Any = None,
+    args: tuple[Any, ...] = (),
+    on_failure: Policy = "raise",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """The derivative of `f` at `x`, taken once in each input of `subset`.
+
+    The inputs are counted from 0, in the order of the leaves for a pytree. No others move, so the
+    cost does not depend on their number: from `2**len(subset)` runs there is no sampling error.
+    The other arguments are those of `gradient`.
+
+    Returns:
+        An estimate whose `value` and `error` have the shape of the output.
+    """
+    options = Options(runs, scheme, bounds, on_failure, mesh)
+    point = flatten(x, evaluator(f).on_host)
+    subset = check_subset(subset, point[1].size)
+    return solve(f, *pose("one", len(subset), point, args, key, options, subset), options)[0]
+
+
+def cross_partials(
+    f: Model,
+    x: PyTree,
+    order: int,
+    *,
+    key: PRNGKeyArray,
+    runs: int | None = None,
+    scheme: Scheme | None = None,
+    bounds: Any = None,
+    args: tuple[Any, ...] = (),
+    on_failure: Policy = "raise",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """The cross-partials of `f` at `x` for every subset up to size `order`, from the same runs.
+
+    The step suits the highest order. The other arguments are those of `gradient`.
+
+    Returns:
+        An estimate whose `subsets` label the last axis of `value` and `error`, the smaller first.
+    """
+    options = Options(runs, scheme, bounds, on_failure, mesh)
+    point = flatten(x, evaluator(f).on_host)
+    order = check_order(order, point[1].size)
+    return solve(f, *pose("all", order, point, args, key, options), options)[0]

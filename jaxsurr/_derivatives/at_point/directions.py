@@ -1,0 +1,219 @@
+"""A design's directions, made one at a time, and the way from their derivatives to partials."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from jaxsurr._core.subsets import subsets_of_size
+from jaxsurr._designs import perturbations, walsh
+from jaxsurr._designs.arrays import pytree, static
+
+# So that bounds can hold, normal entries stop at six standard deviations: 4e-9 of their variance.
+NORMAL_LIMIT = 6.0
+_NUMBERS_AT_ONCE = 2**19
+
+
+@functools.lru_cache(maxsize=8)
+def _parts(d: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each subset of this size, the sparse rows of its own subsets; and their signs."""
+    places = [c for k in range(1, order + 1) for c in itertools.combinations(range(order), k)]
+    rows = np.stack([_rank(d, subsets_of_size(d, order)[:, c]) for c in places], axis=1)
+    return rows, np.array([(-1.0) ** (order - len(c)) for c in places])
+
+
+def _rank(d: int, subsets: np.ndarray) -> np.ndarray:
+    """The positions of subsets of one size among all subsets, the smaller first."""
+    size = subsets.shape[1]
+    last = sum(math.comb(d, k) for k in range(1, size + 1)) - 1
+    later = (
+        np.array([math.comb(d - 1 - j, size - place) for j in range(d)])[subsets[:, place]]
+        for place in range(size)
+    )
+    return last - sum(later, np.zeros(len(subsets), int))
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """The shape of one block: `dense` rows that move every input, then sparse ones.
+
+    A sparse row moves the inputs of one subset. There is one for each subset up to size `depth`.
+    """
+
+    kind: str
+    d: int
+    dense: int = 0
+    depth: int = 0
+    order: int = 1
+    mirrored: bool = False
+    width: float = 1.0
+
+    @functools.cached_property
+    def size(self) -> int:
+        return self.dense + sum(math.comb(self.d, k) for k in range(1, self.depth + 1))
+
+    @property
+    def is_axes(self) -> bool:
+        """Whether row `j` moves input `j` and there are no others."""
+        return self.dense == 0 and self.depth == 1
+
+    @property
+    def labels(self) -> tuple[np.ndarray, int]:
+        return walsh.labels(self.d, self.order, self.mirrored)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether a block leaves no sampling error."""
+        return self.dense == (2 ** self.labels[1] if self.kind == "orthogonal" else 0)
+
+    @property
+    def variance(self) -> float:
+        return perturbations.variance(self.kind, 1) * self.width**2
+
+    @property
+    def magnitude(self) -> float:
+        return min(perturbations.magnitude(self.kind), NORMAL_LIMIT) * self.width
+
+    def words(self, blocks: int) -> int:
+        """How many random words `Directions` needs."""
+        return 4 + -(-blocks * self.d // 32) if self.kind == "orthogonal" and blocks else 0
+
+    def columns(self, subsets: np.ndarray) -> np.ndarray:
+        """The columns of the Walsh-Hadamard matrix that belong to subsets of one size."""
+        return np.bitwise_xor.reduce(self.labels[0][subsets], axis=1).astype(np.int32)
+
+    def spare_columns(self, order: int) -> np.ndarray:
+        """A mask of the columns that hold nothing but error, in the transform for this order."""
+        spare = np.ones(self.dense, bool)
+        for k in range(self.order + 1):
+            if not (self.mirrored and (order - k) % 2):
+                spare[self.columns(subsets_of_size(self.d, k)) if k else 0] = False
+        return spare
+
+
+@pytree
+class Directions:
+    """Rows for a number of blocks. Orthogonal blocks differ in the signs of their columns."""
+
+    block: Block = static()
+    blocks: int = static()
+    flips: Float[Array, "blocks d"] | None = None
+    salt: UInt32[Array, " 4"] | None = None
+    key: PRNGKeyArray | None = None
+    # Where part of a block begins, in the shuffled order of its rows.
+    start: Int[Array, ""] | None = None
+
+    @classmethod
+    def make(
+        cls, block: Block, blocks: int, words: Array, key: PRNGKeyArray, start: Array | None
+    ) -> "Directions":
+        if block.kind != "orthogonal":
+            return cls(block, blocks, key=key if block.dense else None)
+        flips = walsh.signs_from(words[4:], (blocks, block.d))
+        return cls(block, blocks, flips, words[:4], start=start)
+
+    def _dense(self, number: Array, row: Array) -> Float[Array, " d"]:
+        block = self.block
+        if self.flips is not None and self.salt is not None:
+            labels, bits = block.labels
+            row = (row if self.start is None else row + self.start).astype(jnp.uint32)
+            row = row if block.is_complete else walsh.shuffle(row, bits, self.salt)
+            return of_block(self.flips, number) * walsh.entries(row, labels)
+        assert self.key is not None
+        drawn = perturbations.draw(block.kind, jax.random.fold_in(self.key, row), 1, block.d)[0]
+        return block.width * jnp.clip(drawn, -NORMAL_LIMIT, NORMAL_LIMIT)
+
+    def _sparse(self, row: Array) -> Float[Array, " d"]:
+        d, depth = self.block.d, self.block.depth
+        if depth == 1:
+            return (jnp.arange(d) == row).astype(float)
+        table = np.concatenate(
+            [
+                np.pad(subsets_of_size(d, k), ((0, 0), (0, depth - k)), "edge")
+                for k in range(1, depth + 1)
+            ]
+        )
+        return (jnp.asarray(table)[row][:, None] == jnp.arange(d)[None]).any(axis=0).astype(float)
+
+    def row(self, number: Array, row: Array, inward: Array | None) -> Float[Array, " d"]:
+        """One direction of block `number`; entries take the sign of `inward` where that is not 0.
+
+        A dense row is shifted, not reflected: its entries then keep their covariances.
+        """
+        block, parts = self.block, []
+        if block.dense:
+            dense = self._dense(number, row)
+            parts.append(dense if inward is None else dense + block.magnitude * inward)
+        if block.depth:
+            sparse = self._sparse(row - block.dense)
+            parts.append(sparse if inward is None else jnp.where(inward < 0, -sparse, sparse))
+        return parts[0] if len(parts) == 1 else jnp.where(row < block.dense, *parts)
+
+    def from_columns(
+        self, transformed: Float[Array, "blocks dense c o"], subsets: np.ndarray
+    ) -> Float[Array, "blocks subsets c o"]:
+        """The partials, from the transform of complete orthogonal blocks."""
+        assert self.flips is not None
+        signs = self.flips[:, subsets].prod(axis=-1)
+        return transformed[:, self.block.columns(subsets)] * signs[:, :, None, None]
+
+    @eqx.filter_jit
+    def from_sample(
+        self, along: Float[Array, "dense o"], order: int
+    ) -> tuple[Float[Array, "subsets o"], Float[Array, "subsets o"]]:
+        """The paper's average over the dense rows, and the mean square of its terms."""
+        subsets, n = subsets_of_size(self.block.d, order), len(along)
+        chunk = min(n, max(1, _NUMBERS_AT_ONCE // max(self.block.d, subsets.size)))
+        has_signs = self.block.kind in ("orthogonal", "signs")
+        dot = functools.partial(jnp.matmul, precision="highest")
+
+        def part(pair: tuple[Array, Array]) -> Array:
+            rows, values = pair
+            v = jax.vmap(lambda row: self._dense(jnp.int32(0), row))(rows) / self.block.variance
+            if subsets.shape != (self.block.d, 1):
+                v = v[:, subsets].prod(axis=-1)
+            first = dot(values.T, v)[None]
+            return first if has_signs else jnp.concatenate([first, dot(values.T**2, v**2)[None]])
+
+        padded = jnp.pad(along, ((0, -n % chunk), (0, 0))).reshape(-1, chunk, along.shape[1])
+        rows = jnp.arange(len(padded) * chunk).reshape(-1, chunk)
+        total = part((rows[0], padded[0])) if len(rows) == 1 else _sum_map(part, (rows, padded))
+        mean = total[0].T / n
+        square = jnp.mean(along**2, axis=0, keepdims=True) if has_signs else total[1].T / n
+        return mean, jnp.broadcast_to(square, mean.shape)
+
+    def from_sparse(
+        self, along: Float[Array, "blocks size c o"], subsets: np.ndarray, signed: bool = True
+    ) -> Float[Array, "blocks subsets c o"]:
+        """The partials by inclusion and exclusion over the sparse rows; unsigned, their sum."""
+        block, order = self.block, subsets.shape[1]
+        if order == 1:
+            return along[:, block.dense : block.dense + block.d]
+        rows, signs = _parts(block.d, order)
+        return (along[:, block.dense + rows] * (signs**signed).reshape(1, 1, -1, 1, 1)).sum(axis=2)
+
+
+def of_block(table: Array, number: Array) -> Array:
+    """The entry of a block, from a table that has one for each or one for all."""
+    return table[0] if len(table) == 1 else table[number]
+
+
+def _sum_map(function: Callable[[Any], Array], items: tuple[Array, Array]) -> Array:
+    """The sum of `function` over items, compensated so that float32 keeps its digits."""
+    like = jax.eval_shape(function, jax.tree.map(lambda a: a[0], items))
+
+    def add(carry: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple, None]:
+        total, lost = carry
+        term = function(item) + lost
+        return (total + term, term - ((total + term) - total)), None
+
+    zeros = jnp.zeros(like.shape, like.dtype)
+    return jax.lax.scan(add, (zeros, zeros), items)[0][0]

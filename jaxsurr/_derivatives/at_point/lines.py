@@ -1,0 +1,117 @@
+"""Lines through the point, and the model's values on them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from jaxsurr._derivatives.at_point.directions import Directions, of_block
+from jaxsurr._derivatives.point import Unravel
+from jaxsurr._designs.arrays import namespace, pytree, static
+from jaxsurr._evaluation.evaluator import Model, evaluator
+
+
+@pytree
+class Lines:
+    """The points `x + node * step * direction`, for every row of every block.
+
+    Only the inputs in `subset` move, or all if it is `None`. `step` and `inward` have a row for
+    each block or one for all. The second row of `nodes`, if any, is for lines next to a bound.
+    """
+
+    x: Float[Array, " inputs"]
+    directions: Directions
+    nodes: Float[Array, "sides n"]
+    step: Float[Array, "blocks d"]
+    inward: Float[Array, "blocks d"] | None
+    subset: tuple[int, ...] | None = static()
+
+    @property
+    def count(self) -> int:
+        return self.directions.blocks * self.directions.block.size
+
+    def sides(self) -> Int[Array, " rows"] | np.ndarray:
+        """Which nodes the rows of the first block use: one entry for each row, or one for all."""
+        if self.inward is None:
+            return np.zeros(1, int)
+        turned = self.inward[0] != 0
+        return (turned if self.directions.block.is_axes else turned.any(keepdims=True)).astype(int)
+
+    def points(self, index: Array) -> Float[Array, "n inputs"]:
+        block = self.directions.block
+        number, row, size = jnp.int32(0), index, np.array(block.size, index.dtype)
+        if self.directions.blocks > 1:
+            number, row = jax.lax.div(index, size), jax.lax.rem(index, size)
+        inward, nodes = None, self.nodes[0]
+        if self.inward is not None:
+            inward = of_block(self.inward, number)
+            turned = inward[row] != 0 if block.is_axes else (inward != 0).any()
+            nodes = jnp.where(turned, self.nodes[1], nodes)
+        move = of_block(self.step, number) * self.directions.row(number, row, inward)
+        if self.subset is not None:
+            move = jnp.zeros_like(self.x).at[np.array(self.subset)].set(move)
+        return self.x[None] + nodes[:, None] * move[None]
+
+
+_points = eqx.filter_jit(Lines.points)
+
+
+def _at(model: Model, x: Array, count: int, keys: Any, options: dict[str, Any]) -> Array:
+    return evaluator(model).at_points(jnp.broadcast_to(x, (count, x.size)), keys=keys, **options)
+
+
+def _on(model: Model, lines: Lines, first: Any, count: int, keys: Any, options: dict) -> Array:
+    rows = first + jnp.arange(count)
+    keys = keys if keys is None or keys.ndim else jnp.broadcast_to(keys, (count,))
+    return evaluator(model).at_groups(lambda i: _points(lines, i), rows, keys=keys, **options)
+
+
+class Runner:
+    """Runs one model with the same options. Values come back in the kind of array `x` is in."""
+
+    def __init__(
+        self, model: Model, args: tuple[Any, ...], unravel: Unravel, drop: bool, mesh: Mesh | None
+    ) -> None:
+        self._model, self._mesh = model, mesh
+        self._options: dict[str, Any] = {"args": args, "unravel": unravel, "drop": drop}
+
+    def _run(self, x: Array, batch: Callable[..., Array], *args: Any) -> Any:
+        if namespace(x) is np:
+            return np.asarray(evaluator(self._model).run(batch, *args))
+        return batch(self._model, *args)
+
+    def at(self, x: Array, count: int, keys: Any) -> Float[Array, "count *output"]:
+        """Values at `x` itself."""
+        return self._run(x, _at, x, count, keys, self._options)
+
+    def on(self, lines: Lines, first: Any, count: int, keys: Any) -> Float[Array, "rows n *output"]:
+        """Values on successive rows, with one key for each or one for all."""
+        mesh = self._mesh if self._mesh is not None and count >= self._mesh.size else None
+        return self._run(lines.x, _on, lines, first, count, keys, {**self._options, "mesh": mesh})
+
+
+@pytree
+class Runs:
+    """Finished runs."""
+
+    lines: Lines
+    values: Float[Array, "rows n *output"]
+
+    def failures(self) -> Array:
+        """A flag for each run."""
+        rows = self.values.reshape(*self.values.shape[:2], -1)
+        return ~namespace(rows).isfinite(rows).all(axis=-1)
+
+    def first_failure(self) -> Float[Array, " inputs"]:
+        row, node = divmod(self.failures().argmax(), self.values.shape[1])
+        return _points(self.lines, jnp.asarray(row))[node]
+
+    def table(self) -> tuple[Float[Array, "runs inputs"], Float[Array, "runs *output"]]:
+        """The points and their values, one row a run."""
+        points = jax.vmap(lambda i: _points(self.lines, i))(jnp.arange(self.lines.count))
+        return points.reshape(-1, points.shape[-1]), self.values.reshape(-1, *self.values.shape[2:])

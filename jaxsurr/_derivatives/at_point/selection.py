@@ -1,0 +1,89 @@
+"""Choosing among the candidate estimates of a ladder, and judging the error of the choice."""
+
+import functools
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsurr._derivatives.at_point.rules import Rule, candidate
+from jaxsurr._designs.arrays import namespace
+
+# A squared difference counts as bias from this many variances of its noise.
+_SIGNIFICANT = 6.0
+_OUTLYING = 16.0
+
+
+@functools.cache
+def _references(stages: int) -> Int[np.ndarray, "candidates 3"]:
+    """For each candidate, the more accurate ones that show its bias. The top one looks back."""
+    top, found = stages - 1, []
+    for m, p in _grid(stages):
+        if p == m:
+            other = m + 1 if m < top else m - 1
+            found.append([candidate(other, other)] * 3)
+        else:
+            richer = [(m, p + 1), (m, min(p + 2, m)), (min(m + 1, top), p + 1)]
+            found.append([candidate(*each) for each in richer])
+    return np.array(found, np.int32)
+
+
+def _grid(stages: int) -> list[tuple[int, int]]:
+    return [(m, p) for m in range(stages) for p in range(m + 1)]
+
+
+def select(
+    candidates: Float[Array, "entries c o"],
+    rule: Rule,
+    order: int,
+    sides: Array | np.ndarray,
+    noise: Float[Array, "#entries o"],
+    share: Float[Array, "#entries 1"],
+) -> tuple[Int[Array, "entries 1 o"], Float[Array, "entries o"], Float[Array, "entries o"]]:
+    """The candidate of least error for each entry, the noise in it and its bias.
+
+    `noise` is that of weights of norm 1, and `share` is the step over the scale.
+    """
+    xp = namespace(candidates)
+    stages, weights = rule.stages, rule.weights(order)
+    top, references = candidate(stages - 1, stages - 1), _references(stages)
+
+    def by_side(table: np.ndarray) -> Array:
+        return xp.asarray(table.copy())[sides][..., None]
+
+    own = by_side(np.linalg.norm(weights, axis=-1))
+    apart = by_side(np.linalg.norm(weights[:, references] - weights[:, :, None], axis=-1))
+    gaps = xp.abs(candidates[:, references] - candidates[:, :, None]) / noise[:, None, None]
+    scores = (gaps / apart) ** 2
+    # A bias too small to show in one entry can show in all of them together.
+    pooled = xp.minimum(scores, _OUTLYING).mean(axis=0, keepdims=True) - 1 - len(scores) ** -0.5
+    shown = xp.maximum(xp.where(scores > _SIGNIFICANT, scores, 0), pooled)
+    bias = (apart * xp.sqrt(shown)).max(axis=2)
+
+    # The top candidate's bias is the last correction times the rate at which corrections fall.
+    power, constant = rule.truncation(order, top)
+    before, smaller = rule.truncation(order, references[top, 0])
+    expected = by_side(constant / smaller) * share ** by_side(power - before)
+    earlier = (
+        gaps[:, candidate(stages - 3, stages - 3), 0]
+        if stages > 2
+        else xp.abs(candidates[:, 0]) / noise / 4
+    )
+    rate = xp.maximum(gaps[:, top, 0] / (earlier + own[:, 0]), expected).clip(max=1)
+    is_top = (np.arange(top + 1) == top)[None, :, None]
+    bias = bias * xp.where(is_top, rate[:, None], 1) * _tail(stages)
+
+    chosen = xp.argmin(own**2 + bias**2, axis=1, keepdims=True)
+    # A bias may also hide in the noise of the next correction.
+    level = xp.sqrt(own**2 + xp.where(is_top, 0, apart[:, :, 0] ** 2 / 2))
+    return chosen, noise * pick(level, chosen), noise * pick(bias, chosen)
+
+
+def _tail(stages: int) -> np.ndarray:
+    """Next to a kink the corrections fall slowly, and those left out add up to more."""
+    return np.array([1.5 if p == m else 1.0 for m, p in _grid(stages)])[None, :, None]
+
+
+def pick(table: Float[Array, "#entries c #o"], chosen: Array) -> Float[Array, "entries o"]:
+    """Each entry's chosen candidate."""
+    xp = namespace(chosen)
+    return xp.where(xp.arange(table.shape[1])[None, :, None] == chosen, table, 0).sum(axis=1)

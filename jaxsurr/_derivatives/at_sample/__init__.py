@@ -1,0 +1,1 @@
+"""Derivatives at many points at once, for screening and the kernel emulator."""

@@ -1,0 +1,113 @@
+"""From a user's `Scheme` to a layout and a step, for derivatives all over the inputs."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsurr._core.checks import is_whole
+from jaxsurr._derivatives.at_sample.field import Autodiff, Coordinate, Directional, Layout
+from jaxsurr._designs import perturbations, walsh
+from jaxsurr._designs.scheme import Scheme
+from jaxsurr._designs.stencils import Stencil
+from jaxsurr._inputs.inputs import Inputs
+
+MAX_COORDINATES = 2**26  # in the runs around one point
+LARGEST_STEP = 0.3
+
+
+class Steps(NamedTuple):
+    """Each step is `factor * scale`. Without a `scale`, it follows each input's local spread."""
+
+    factor: Array | float
+    scale: Array | None
+
+
+def choose_layout(
+    scheme: Scheme, d: int, order: int, directions: Any, autodiff: bool, copies: int | None = None
+) -> Layout:
+    """One-sided differences, unless the scheme or `directions` asks for the paper's estimator.
+
+    `copies` asks for that estimator, with so many independent estimates at each point.
+    """
+    if directions is not None and (not is_whole(directions) or directions < 1):
+        raise ValueError(f"directions must be a whole number from 1 up, not {directions!r}.")
+    kind = scheme.perturbation
+    if autodiff:
+        given = (kind, scheme.stencil, scheme.step, scheme.scale, scheme.noise, directions)
+        if any(option is not None for option in given):
+            raise ValueError("Autodiff takes no steps: leave out scheme= and directions=.")
+        return Autodiff(d, order)
+    if kind == "coordinate" and directions is not None:
+        raise ValueError("The 'coordinate' perturbation has its own directions: leave them out.")
+    plain = kind is None and directions is None and copies is None
+    if scheme.stencil is None and (plain or kind == "coordinate"):
+        layout = Coordinate(d, order)
+    else:
+        layout = _directional(scheme, d, order, directions, copies)
+    if layout.runs * d > MAX_COORDINATES:
+        raise ValueError(
+            f"{layout.runs:,} runs around each point, of {d:,} inputs each, are past the limit of "
+            f"{MAX_COORDINATES:,} numbers: lower the order, or use derivatives='autodiff'."
+        )
+    return layout
+
+
+def _directional(
+    scheme: Scheme, d: int, order: int, directions: int | None, copies: int | None
+) -> Directional:
+    kind, stencil = scheme.perturbation or "orthogonal", scheme.stencil or Stencil.central(2)
+    if kind == "coordinate":
+        if order > 1:
+            raise ValueError("Above order 1, 'coordinate' takes no stencil: use 'orthogonal'.")
+        count, halves = d, False
+    elif copies is not None:
+        count, halves = copies * (directions or 1), copies > 1
+    elif kind == "orthogonal":
+        block = 2 ** walsh.labels(d, order, mirrored=False)[1]
+        count = directions or block
+        halves = count % block > 0
+    else:
+        count, halves = directions or 2 * d, True
+    solved = [stencil.solve(k, shared=order) for k in range(1, order + 1)]
+    nodes = solved[0][0]
+    used = [i for i, node in enumerate(nodes) if node and any(w[i] for _, w in solved)]
+    return Directional(
+        d,
+        order,
+        perturbation=kind,
+        width=perturbations.width(kind, d, stencil, order),
+        count=int(count),
+        nodes=tuple(float(nodes[i]) for i in used),
+        weights=tuple(tuple(float(w[i]) for i in used) for _, w in solved),
+        centred=any(w[i] for _, w in solved for i, node in enumerate(nodes) if not node),
+        halves=halves and count > 1,
+    )
+
+
+def step_for_noise(ratio: Any, order: int) -> Any:
+    """The relative step for noise that is `ratio` times the output's standard deviation.
+
+    The noise then adds less than `ratio` to each bound, and the step's bias is of the same order.
+    """
+    return jnp.minimum(1.5 * ratio ** (0.5 / order), LARGEST_STEP)
+
+
+def choose_steps(scheme: Scheme, inputs: Inputs, order: int, eps: float, ratio: Any = 0.0) -> Steps:
+    """Steps for the varying inputs, given the output's precision and its relative noise.
+
+    Indices need derivatives to a few digits only. So the step is far larger than a single
+    derivative would want, which lets the output carry a large offset or a little noise.
+    """
+    name = "step" if scheme.step is not None else "scale"
+    scale = getattr(scheme, name)
+    if scale is not None:
+        if np.shape(scale) not in ((), (inputs.dim,)) or not hasattr(scale, "shape"):
+            raise ValueError(f"{name} must be one number, or one for each of {inputs.dim} inputs.")
+        scale = jnp.broadcast_to(jnp.asarray(scale, float), (inputs.dim,))[np.array(inputs._free)]
+    if name == "step":
+        return Steps(1.0, scale)
+    least = max(eps ** (1 / (order + 2)), 1e-3, math.pow(2.0, -26 / (order + 1)))
+    return Steps(jnp.maximum(least, step_for_noise(jnp.asarray(ratio, float), order)), scale)

@@ -1,0 +1,204 @@
+"""Placing a layout at Sobol' points of the inputs, and running the model there."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+
+from jaxsurr._core.subsets import list_subsets
+from jaxsurr._derivatives.at_sample.field import Autodiff, Coordinate, Directional, Layout, Sites
+from jaxsurr._derivatives.at_sample.layouts import Steps, choose_steps
+from jaxsurr._derivatives.exact import exact_partials
+from jaxsurr._designs import perturbations
+from jaxsurr._designs.net import latin_net
+from jaxsurr._designs.scheme import Scheme
+from jaxsurr._designs.sobol import draw_scramble
+from jaxsurr._evaluation.chunks import chunk_size, map_columns
+from jaxsurr._evaluation.evaluator import (
+    Model,
+    evaluator,
+)
+from jaxsurr._evaluation.fused import call, value_and_jacobian
+from jaxsurr._inputs.inputs import Inputs
+
+_PILOT_POINTS, _PILOT_STEP = 12, 0.03
+
+
+def _directions(layout: Directional, key: PRNGKeyArray, n: int) -> Float[Array, "count d n"]:
+    kind, half = layout.perturbation, layout.count // 2
+    counts = (half, layout.count - half) if layout.halves else (layout.count,)
+
+    def at_one_point(key: PRNGKeyArray) -> Array:
+        pairs = zip(jax.random.split(key, len(counts)), counts, strict=True)
+        return jnp.concatenate(
+            [perturbations.draw(kind, k, c, layout.d, layout.order) for k, c in pairs]
+        )
+
+    drawn = jax.vmap(at_one_point, out_axes=-1)(jax.random.split(key, n))
+    return drawn / math.sqrt(perturbations.variance(kind, layout.d))
+
+
+@eqx.filter_jit
+def place(
+    layouts: Sequence[Layout],
+    inputs: Inputs,
+    scramble: UInt32[Array, "6 coordinates"],
+    key: PRNGKeyArray | None,
+    n: int,
+    steps: Steps,
+) -> tuple[Sites, ...]:
+    """`n` sites for each layout, from its own coordinates of one net, with every run in range.
+
+    `inputs` all vary. `key` draws the directions, and is not needed by layouts that have none.
+    """
+    d, net, found = inputs.dim, latin_net(scramble, n), []
+    low, high = jax.lax.stop_gradient((inputs._low[:, None], inputs._high[:, None]))
+    for k, layout in enumerate(layouts):
+        u, rank, coin = (part[k * d : (k + 1) * d] for part in net)
+        x = inputs.quantile(u.T).T
+        at = jax.lax.stop_gradient(x)
+        scale = inputs._local_scale(at.T).T if steps.scale is None else steps.scale[:, None]
+        size = jnp.maximum(steps.factor * scale, 4 * jnp.finfo(x.dtype).eps * jnp.abs(at))
+        size, directions = jax.lax.stop_gradient(size), None
+        if isinstance(layout, Directional):
+            assert key is not None
+            directions = _directions(layout, jax.random.fold_in(key, k), n)
+            size *= layout.width * math.sqrt(perturbations.variance(layout.perturbation, d))
+            reach = max(map(abs, layout.nodes)) * jnp.abs(directions).max(0)
+            step = jnp.minimum(size, 0.9 * jnp.minimum(at - low, high - at) / reach)
+        else:
+            size = jnp.minimum(size, 0.45 * (high - low))
+            up = (at + size < high) & (coin | (at - size <= low))
+            step = (at + jnp.where(up, size, -size)) - at  # exactly the step that will be taken
+        found.append(Sites(x, rank, step, directions))
+    return tuple(found)
+
+
+def full_points(inputs: Inputs, layout: Layout, sites: Sites) -> Float[Array, "runs d n"]:
+    """The layout's runs, with the fixed inputs put in."""
+    points = layout.points(sites)
+    if layout.d == inputs.dim:
+        return points
+    return inputs._complete(points.swapaxes(1, 2)).swapaxes(1, 2)
+
+
+def measure(
+    f: Model, inputs: Inputs, layout: Layout, sites: Sites, drop: bool, mesh: Mesh | None
+) -> Float[Array, "*output rows n"]:
+    """The values that `layout.reduce` takes."""
+    if not isinstance(layout, Autodiff):
+        return evaluator(f).at_columns(
+            lambda part: full_points(inputs, layout, part), sites, drop=drop, mesh=mesh
+        )
+    model, larger = evaluator(f).jax_function(), list_subsets(layout.d, layout.order)[layout.d :]
+
+    def function(x: Array) -> Array:
+        return call(model, inputs._complete(x))
+
+    def rows(x: Array) -> Array:
+        value, jacobian = value_and_jacobian(function, x)
+        higher = [exact_partials(function, x, larger)] if larger else []
+        return jnp.concatenate([value[..., None], jacobian, *higher], axis=-1)
+
+    chunk = chunk_size(layout.subset_count * (layout.d if larger else 1))
+    return map_columns(jax.vmap(rows, -1, -1), sites.x, chunk, mesh)
+
+
+def count_failures(
+    inputs: Inputs,
+    layouts: Sequence[Layout],
+    sites: Sequence[Sites],
+    values: Sequence[Float[Array, "outputs rows n"]],
+) -> tuple[Int[Array, ""], Float[Array, " d"], Bool[Array, " n"]]:
+    """The number of failed runs, one of their points, and which sites have none."""
+    counts, point, works = [], jnp.full(inputs.dim, jnp.nan), jnp.array(True)
+    for layout, where, rows in zip(layouts, sites, values, strict=True):
+        bad = ~jnp.isfinite(rows).all(0)
+        bad = bad.any(0, keepdims=True) if isinstance(layout, Autodiff) else bad
+        # Sums and maxima of floats are far quicker than `argmax`, to compile and to run.
+        marks = jnp.where(bad, jnp.arange(1, len(bad) + 1, dtype=float)[:, None], 0).max(0)
+        column = (
+            jnp.where(marks > 0, jnp.arange(len(marks), dtype=float), 0).max().astype(jnp.int32)
+        )
+        row = marks[column].astype(jnp.int32) - 1
+        one = jax.tree.map(lambda a, column=column: a[..., column, None], where)
+        point = jnp.where(row >= 0, full_points(inputs, layout, one)[row, :, 0], point)
+        counts.append(bad.sum(dtype=float).astype(jnp.int32))
+        works &= marks == 0
+    return sum(counts[1:], counts[0]), jax.lax.stop_gradient(point), works
+
+
+def pilot_runs(scheme: Scheme) -> int:
+    """The runs that go into sizing the step for noise."""
+    return 3 * _PILOT_POINTS if scheme.noise is not None and scheme.step is None else 0
+
+
+def _noise_ratio(f: Model, inputs: Inputs, scheme: Scheme, key: PRNGKeyArray, drop: bool) -> Array:
+    """The output's noise over its spread, from three runs in a line at each of a few points."""
+    varying = inputs._varying()
+    scramble, steps = draw_scramble(key, varying.dim), Steps(_PILOT_STEP, None)
+    (sites,) = place([Coordinate(varying.dim, 1)], varying, scramble, None, _PILOT_POINTS, steps)
+
+    def line(part: Sites) -> Array:
+        points = jnp.stack([part.x, part.x + part.step / 2, part.x + part.step])
+        return inputs._complete(points.swapaxes(1, 2)).swapaxes(1, 2)
+
+    y = jax.lax.stop_gradient(evaluator(f).at_columns(line, sites, drop=drop))
+    if isinstance(scheme.noise, str):
+        bends = jnp.abs(y[..., 0, :] - 2 * y[..., 1, :] + y[..., 2, :])
+        noise = jnp.nanmedian(bends, axis=-1) / (0.6745 * math.sqrt(6))
+    else:
+        noise = jnp.asarray(scheme.noise, y.dtype)
+    ratio = noise / jnp.nanstd(y[..., 0, :], axis=-1)
+    return jnp.where(jnp.isfinite(ratio), ratio, 0).max()
+
+
+def precision(f: Model, d: int) -> float:
+    """The relative rounding error of the model's output."""
+    return float(
+        max(jnp.finfo(evaluator(f).output_type(d).dtype).eps, jnp.finfo(jnp.result_type(float)).eps)
+    )
+
+
+def digits_ratio(digits: Any) -> float:
+    """The relative noise of results with so many significant digits, some of them an offset."""
+    if digits is None:
+        return 0.0
+    if not isinstance(digits, int | np.integer) or digits < 1:
+        raise ValueError(f"digits must be a number of significant digits, not {digits!r}.")
+    return 10.0 ** (1 - int(digits))
+
+
+def steps_for_model(
+    f: Model,
+    inputs: Inputs,
+    scheme: Scheme,
+    order: int,
+    ratio: float,
+    key: PRNGKeyArray,
+    drop: bool,
+) -> Steps:
+    """Steps for this model's precision, and for its noise if the scheme speaks of any."""
+    noise: Any = ratio
+    if pilot_runs(scheme):
+        noise = jnp.maximum(
+            ratio, _noise_ratio(f, inputs, scheme, jax.random.fold_in(key, 1), drop)
+        )
+    return choose_steps(scheme, inputs, order, precision(f, inputs.dim), noise)
+
+
+def as_rows(
+    inputs: Inputs, layout: Layout, sites: Sites, values: Array | None = None
+) -> tuple[Float[Array, "rows d"], Any]:
+    """The runs one a row, those of a site together, and their values likewise."""
+    points = jnp.moveaxis(full_points(inputs, layout, sites), -1, 0).reshape(-1, inputs.dim)
+    if values is None:
+        return points, None
+    rows = jnp.moveaxis(values[..., : layout.runs, :], (-1, -2), (0, 1))
+    return points, rows.reshape(len(points), *values.shape[:-2])

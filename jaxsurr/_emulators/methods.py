@@ -1,0 +1,19 @@
+"""The kinds of emulator, by their names in `method=` and in files."""
+
+from jaxsurr._core.checks import check_choice
+from jaxsurr._emulators.base import Emulator, FittedEmulator
+from jaxsurr._emulators.kernel.emulator import KernelEmulator
+from jaxsurr._emulators.spectral.emulator import SpectralEmulator
+
+_ALL: list[type[Emulator]] = [
+    SpectralEmulator,
+    KernelEmulator,
+]
+KINDS = {kind._kind: kind for kind in _ALL}
+
+
+def fitted_kind(method: str) -> type[FittedEmulator]:
+    """The kind of emulator that `method` fits to runs at any points."""
+    fitted = {name: kind for name, kind in KINDS.items() if issubclass(kind, FittedEmulator)}
+    check_choice("method", method, tuple(fitted))
+    return fitted[method]

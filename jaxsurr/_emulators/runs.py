@@ -1,0 +1,64 @@
+"""The runs that an emulator is fitted to, and their division into folds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsurr._core.checks import is_traced
+from jaxsurr._evaluation.failures import find_failures, finite_rows
+from jaxsurr._inputs.inputs import Inputs
+
+FOLDS = 5  # each costs a fit; with five, a fold's fit still sees 80% of the runs
+MIN_RUNS = 10  # two for each fold
+
+
+class Runs(NamedTuple):
+    """Points with their results, failed runs included."""
+
+    inputs: Inputs
+    x: Float[Array, "n d"]
+    y: Float[Array, "n *output"]
+    gradients: Float[Array, "n *output d"] | None
+    folds: Int[Array, " n"]  # from 1
+
+    def flattened(self) -> tuple["Runs", Int[Array, ""], Float[Array, " d"]]:
+        """The runs with one axis of outputs, and fold 0 where they failed.
+
+        Also gives the number of failed runs, and the first failing point.
+        """
+        n, d = self.x.shape
+        y = numbers = self.y.reshape(n, -1)
+        gradients = self.gradients
+        if gradients is not None:
+            gradients = gradients.reshape(n, -1, d)
+            numbers = jnp.concatenate([y, self.inputs._narrow(gradients).reshape(n, -1)], axis=1)
+        runs = Runs(self.inputs, self.x, y, gradients, self.folds * finite_rows(numbers))
+        return runs, *find_failures(self.x, numbers)
+
+
+def assign_folds(x: Array | np.ndarray) -> Int[np.ndarray, " n"]:
+    """Deal the runs out in a fixed shuffle. Repeats of a point, where known, stay together."""
+    point = np.arange(len(x))
+    if not is_traced(x):
+        _, first, inverse = np.unique(np.asarray(x), True, True, axis=0)
+        point = np.argsort(np.argsort(first))[inverse.ravel()]
+    folds = 1 + np.random.RandomState(0).permutation(point.max() + 1) % FOLDS
+    return folds[point].astype(np.int32)
+
+
+def standardise_outputs(
+    y: Float[Array, "outputs n"], used: Float[Array, " n"]
+) -> tuple[Array, Array, Array]:
+    """The centre and scale of each output, and its inverse scale: 0 if it is only rounding."""
+    weights = used[None] / jnp.maximum(used.sum(), 1)
+    origin = y[:, jnp.argmax(used), None]
+    size = jnp.max(jnp.abs(y) * used[None], axis=1, keepdims=True)
+    size = jnp.where(size > 0, size, 1)
+    shifted = (y - origin) / size * used[None]
+    mean = jnp.sum(shifted * weights, axis=1, keepdims=True)
+    spread = jnp.sqrt(jnp.sum((shifted - mean) ** 2 * weights, axis=1, keepdims=True))
+    varies = spread > 3 * jnp.finfo(y.dtype).eps
+    scale = jnp.where(varies, spread * size, 0)
+    return (origin + mean * size)[:, 0], scale[:, 0], jnp.where(varies, 1 / scale, 0)[:, 0]

@@ -1,0 +1,120 @@
+"""The way from traced JAX code to a black box on the host, and back."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxsurr._core.checks import is_traced
+from jaxsurr._evaluation.blackbox.batch import Batch
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def unwrap_keys(tree: PyTree) -> PyTree:
+    """Replace typed PRNG keys with their data, which NumPy can hold."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, tree)
+
+
+def _pack(array: Array) -> Array:
+    """Cross as 32-bit words: the callback's thread may have x64 off, and would round the rest."""
+    if array.dtype.itemsize == 8 and not jnp.iscomplexobj(array):
+        return jax.lax.bitcast_convert_type(array, jnp.uint32)
+    return array
+
+
+def _unpack(packed: Any, dtype: np.dtype) -> np.ndarray:
+    array = np.asarray(packed)
+    return array if array.dtype == dtype else np.ascontiguousarray(array).view(dtype)[..., 0]
+
+
+def _callback(host: Callable[..., np.ndarray], result: jax.ShapeDtypeStruct, *arrays: Array) -> Any:
+    if jax.default_backend() != "cpu":
+        return jax.pure_callback(host, result, *arrays, vmap_method="expand_dims")
+
+    # pure_callback copies an argument of over 100 kB on one of XLA's threads, and so waits for ever
+    # if there is only one core. The buffers can be read in place, but only during the call.
+    from jax.experimental.buffer_callback import buffer_callback
+
+    def fill(context: Any, output: Any, *buffers: Any) -> None:
+        np.asarray(output)[...] = host(*(np.asarray(buffer).copy() for buffer in buffers))
+
+    return buffer_callback(fill, result, vmap_method="expand_dims")(*arrays)
+
+
+def call_host(
+    run: Callable[[list[Batch]], None],
+    points: PyTree,
+    args: tuple[Any, ...],
+    keys: Any,
+    output_shape: tuple[int, ...],
+) -> Float[Array, "n *output"]:
+    """Have `run` fill in the values when the traced code runs.
+
+    All that `vmap` maps over reaches `run` at once, so that an executor has work for every worker.
+    """
+    leaves, structure = jax.tree.flatten(((points, keys), args))
+    per_run = len(jax.tree.leaves((points, keys)))
+    sent = [
+        k for k, leaf in enumerate(leaves) if is_traced(leaf) or k < per_run and eqx.is_array(leaf)
+    ]
+    arrays = [jnp.asarray(leaves[k]) for k in sent]
+    types = [(array.shape, array.dtype) for array in arrays]
+    constants = [
+        None if k in sent else np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+        for k, leaf in enumerate(leaves)
+    ]
+    n = arrays[0].shape[0]
+    dtype = jnp.result_type(float)
+
+    def make_batch(arrays: list[np.ndarray]) -> Batch:
+        filled = dict(zip(sent, arrays, strict=True))
+        (points, keys), args = structure.unflatten(
+            [filled.get(k, constant) for k, constant in enumerate(constants)]
+        )
+        return Batch(points, args, keys, output_shape)
+
+    def host(*packed: Any) -> np.ndarray:
+        arrays = [_unpack(array, kind) for array, (_, kind) in zip(packed, types, strict=True)]
+        axes = arrays[0].ndim - len(types[0][0])
+        mapped = np.broadcast_shapes(*(array.shape[:axes] for array in arrays))
+        same_args = all(
+            math.prod(a.shape[:axes]) == 1
+            for k, a in zip(sent, arrays, strict=True)
+            if k >= per_run
+        )
+        arrays = [np.broadcast_to(array, mapped + array.shape[axes:]) for array in arrays]
+        if same_args:
+            merged = [
+                a.reshape(math.prod(mapped) * n, *shape[1:]) if k < per_run else a[(0,) * axes]
+                for k, a, (shape, _) in zip(sent, arrays, types, strict=True)
+            ]
+            batches = [make_batch(merged)]
+        else:
+            batches = [make_batch([a[index] for a in arrays]) for index in np.ndindex(mapped)]
+        run(batches)
+        values = np.stack([batch.values for batch in batches]).reshape(*mapped, n, *output_shape)
+        with np.errstate(over="ignore"):
+            return values.astype(dtype)[..., None].view(np.uint32)
+
+    @jax.custom_jvp
+    def cross(*arrays: Array) -> Array:
+        words = jax.ShapeDtypeStruct((n, *output_shape, dtype.itemsize // 4), jnp.uint32)
+        packed = _callback(host, words, *map(_pack, arrays))
+        return jax.lax.bitcast_convert_type(packed, dtype).reshape(n, *output_shape)
+
+    @cross.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise TypeError(
+            "JAX cannot differentiate through a black box: wrap it in js.differentiable, or call "
+            "js.gradient on it."
+        )
+
+    return cross(*arrays)

@@ -1,0 +1,145 @@
+"""What one call has run, so that no finished run is lost or made twice."""
+
+import collections
+import logging
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxsurr._evaluation.blackbox.batch import Batch, Rows
+from jaxsurr._evaluation.blackbox.journal import Identity, Journal
+
+# Without a journal, the latest runs of a call that fails stay in memory, up to this many.
+_MOST_KEPT = 250_000
+_log = logging.getLogger("jaxsurr")
+
+
+def add_note(error: BaseException, note: str, **attributes: Any) -> None:
+    """Tell more about an exception of any class, and overwrite nothing of its own."""
+    vars(error).setdefault("__notes__", []).append(note)
+    for name, value in attributes.items():
+        if not hasattr(error, name):
+            vars(error)[name] = value
+
+
+class RunLog:
+    """The batches of one call of an estimator, as a context manager around that call.
+
+    Finished runs go to the `journal`. With none, they go to `kept` if the call ends in an
+    exception or has failed runs that it may not drop.
+    """
+
+    def __init__(
+        self, journal: Journal | None, kept: dict[Identity, Any], retry_failed: bool
+    ) -> None:
+        self._journal, self._kept, self._retry_failed = journal, kept, retry_failed
+        self._batches: collections.deque[Batch] = collections.deque()
+        self._identities: dict[Batch, list[Identity]] = {}
+        self._repeats: collections.Counter[tuple[str, bytes]] = collections.Counter()
+        self._reused: list[Identity] = []
+        self._held = 0
+        self._failed = self._unsynced = self._closed = False
+        self._lock = threading.Lock()
+
+    def _identify(self, batch: Batch) -> list[Identity]:
+        if batch not in self._identities:
+            identities = []
+            for pair in zip(batch.contexts(), map(np.ndarray.tobytes, batch.rows), strict=True):
+                identities.append((*pair, self._repeats[pair]))
+                self._repeats[pair] += 1
+            self._identities[batch] = identities
+        return self._identities[batch]
+
+    def _identify_if_possible(self, batch: Batch) -> list[Identity]:
+        try:
+            return self._identify(batch)
+        except TypeError:
+            return []
+
+    def open(self, batches: list[Batch]) -> None:
+        """Take on batches, and fill in the runs that an earlier call finished."""
+        while self._batches and self._held > _MOST_KEPT:
+            self._held -= self._batches[0].size
+            self._identities.pop(self._batches.popleft(), None)
+        for batch in batches:
+            if self._journal:
+                self._fill(batch, self._identify(batch), self._journal.read(batch.rows.shape[1]))
+            elif self._kept:
+                found = self._fill(batch, self._identify_if_possible(batch), self._kept)
+                if found and not self._reused:
+                    _log.warning(
+                        "Reusing the runs that this black box finished in a call that failed. "
+                        "If the model's values have changed since, make a new js.blackbox."
+                    )
+                self._reused += found
+            self._batches.append(batch)
+            self._held += batch.size
+
+    def _fill(
+        self, batch: Batch, identities: list[Identity], known: dict[Identity, Any]
+    ) -> list[Identity]:
+        rows = [k for k, identity in enumerate(identities) if identity in known]
+        if rows:
+            batch.values[rows] = [known[identities[k]] for k in rows]
+            batch.done[rows] = batch.succeeded()[rows] if self._retry_failed else True
+        return [identities[k] for k in rows if batch.done[k]]
+
+    def record(self, batch: Batch, rows: Rows) -> None:
+        """Note runs that have just finished, perhaps on another thread after the call ended."""
+        with self._lock:
+            if self._journal:
+                identities = self._identify(batch)
+                self._journal.append([identities[k] for k in rows], batch.values[rows])
+                self._unsynced = True
+            elif self._closed:
+                self._keep(batch, rows)
+
+    def sync(self) -> None:
+        """Put the journal on the disk, before a wait of unknown length."""
+        if self._journal and self._unsynced:
+            self._unsynced = False
+            self._journal.sync()
+
+    def note_failures(self) -> None:
+        """Say that the call has failed runs which it may not drop."""
+        self._failed = True
+
+    def _keep(self, batch: Batch, rows: Rows) -> None:
+        if identities := self._identify_if_possible(batch):
+            self._kept.update((identities[k], batch.values[k]) for k in rows)
+
+    def _finished(self) -> Iterator[tuple[Batch, Rows]]:
+        return ((batch, np.flatnonzero(batch.done)) for batch in self._batches)
+
+    def __enter__(self) -> "RunLog":
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        self.sync()
+        with self._lock:
+            self._closed = True
+            if error is None and not self._failed:
+                for identity in self._reused:
+                    self._kept.pop(identity, None)
+            elif not self._journal:
+                if len(self._kept) > _MOST_KEPT:
+                    self._kept.clear()
+                for batch, rows in self._finished():
+                    self._keep(batch, rows[:_MOST_KEPT])
+        if error is not None and any(batch.done.any() for batch in self._batches):
+            self._attach(error)
+
+    def _attach(self, error: BaseException) -> None:
+        finished = list(self._finished())
+        points = np.concatenate([batch.rows[rows] for batch, rows in finished])
+        values = np.concatenate([batch.values[rows] for batch, rows in finished])
+        where = f"the journal {self._journal.path}" if self._journal else "the black box"
+        add_note(
+            error,
+            f"{len(points):,} finished run(s) are kept in {where}: the same call with it runs "
+            "only what is missing.",
+            points=points,
+            values=values,
+        )

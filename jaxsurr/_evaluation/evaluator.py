@@ -1,0 +1,262 @@
+"""The evaluate step. `evaluator(model)` is the one place that decides how a model is run."""
+
+import abc
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
+
+from jaxsurr._core.checks import check_choice
+from jaxsurr._core.compiling import call_compiled
+from jaxsurr._core.precision import in_float64, is_eager
+from jaxsurr._evaluation.blackbox.model import BlackBox
+from jaxsurr._evaluation.chunks import chunk_size, map_chunks, map_columns
+from jaxsurr._evaluation.fused import call, value_and_jacobian
+from jaxsurr._inputs.inputs import Inputs
+
+Model = Callable[..., Any]
+T = TypeVar("T")
+_NARROW = 16  # up to this many inputs, a model runs faster on columns
+
+
+def _as_it_is(row: Array) -> Array:
+    return row
+
+
+class Evaluator(abc.ABC):
+    """A way to run a model. Estimators are written once, against these methods.
+
+    Attributes:
+        on_host: Whether the model runs outside JAX, on float64 NumPy arrays.
+    """
+
+    on_host: ClassVar[bool]
+
+    @abc.abstractmethod
+    def run(self, estimator: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+        """Call `estimator(model, *args, **kwargs)` in the way that suits the model."""
+
+    @abc.abstractmethod
+    def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
+        """A context in which an exception, the estimator's own too, loses no finished run."""
+
+    @abc.abstractmethod
+    def output_type(self, d: int) -> jax.ShapeDtypeStruct:
+        """The shape and precision of the output at a point of `d` inputs, without a run."""
+
+    @abc.abstractmethod
+    def jax_function(self) -> Callable[..., Any]:
+        """The model itself, if autodiff can see into it."""
+
+    @abc.abstractmethod
+    def at_groups(
+        self,
+        build: Callable[[Any], Float[Array, "m d"]],
+        items: PyTree,
+        *,
+        args: tuple[Any, ...] = (),
+        unravel: Callable[[Array], Any] = _as_it_is,
+        keys: Any = None,
+        drop: bool = False,
+        mesh: Mesh | None = None,
+    ) -> Float[Array, "g m *output"]:
+        """Run the model on the points `build(item)` of each item, made only when they are needed.
+
+        `unravel` turns a row into the model's first argument. The rows of a group share its key.
+        """
+
+    def at_points(self, points: Float[Array, "n d"], **options: Any) -> Float[Array, "n *output"]:
+        """Run the model on each row. The options are those of `at_groups`."""
+        return self.at_groups(lambda row: row[None], points, **options)[:, 0]
+
+    def at_columns(
+        self,
+        build: Callable[[Any], Float[Array, "m d c"]],
+        columns: PyTree,
+        *,
+        drop: bool = False,
+        mesh: Mesh | None = None,
+    ) -> Float[Array, "*output m n"]:
+        """Like `at_groups`, with the `n` items on the last axis; `build` takes any number."""
+
+        def build_one(item: PyTree) -> Array:
+            return build(jax.tree.map(lambda a: a[..., None], item))[..., 0]
+
+        items = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), columns)
+        values = self.at_groups(build_one, items, drop=drop, mesh=mesh)
+        return jnp.moveaxis(values, (0, 1), (-1, -2))
+
+    def with_gradients(
+        self, points: Float[Array, "n d"], *, keys: Any = None, mesh: Mesh | None = None
+    ) -> tuple[Float[Array, "n *output"], Float[Array, "n *output d"]]:
+        """The value and the Jacobian at each row, by autodiff."""
+        function = self.jax_function()
+
+        def one(pair: tuple[Array, Any]) -> tuple[Array, Array]:
+            row, key = pair
+            return value_and_jacobian(lambda x: call(function, x, (), key), row)
+
+        return map_chunks(one, (points, keys), chunk_size(math.prod(points.shape[1:])), mesh)
+
+    def map_blocks(
+        self, block: Callable[[Any, Mesh | None], Any], items: PyTree, mesh: Mesh | None
+    ) -> PyTree:
+        """Stack `block(item, mesh)` over the items, one at a time, where each runs the model.
+
+        Whole blocks go to the devices if there are enough; otherwise each shards its own runs.
+        """
+        count = jax.tree.leaves(items)[0].shape[0]
+        if count == 1 or (self.on_host and is_eager(items)):
+            results = [block(jax.tree.map(lambda a, k=k: a[k], items), mesh) for k in range(count)]
+            return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
+        if mesh is not None and count >= mesh.size and not self.on_host:
+            return map_chunks(lambda item: block(item, None), items, 1, mesh)
+        return map_chunks(lambda item: block(item, mesh), items, 1)
+
+
+class _ByIdentity:
+    """Lets a callable that cannot be hashed be a static argument."""
+
+    def __init__(self, model: Callable[..., Any]) -> None:
+        self.model = model
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.model(*args, **kwargs)
+
+    def __hash__(self) -> int:
+        return id(self.model)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.model is self.model
+
+
+class FusedEvaluator(Evaluator):
+    """Runs a JAX function with `vmap`, in cache-sized chunks, inside the estimator's own `jit`."""
+
+    on_host = False
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def run(self, estimator: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+        model = self._model
+        if type(model).__hash__ is None and jax.tree_util.all_leaves([model]):
+            model = _ByIdentity(model)
+        return call_compiled(estimator, model, *args, **kwargs)
+
+    def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
+        return contextlib.nullcontext()
+
+    def output_type(self, d: int) -> jax.ShapeDtypeStruct:
+        point = jax.ShapeDtypeStruct((d,), jnp.result_type(float))
+        return jax.eval_shape(lambda x: call(self._model, x), point)
+
+    def jax_function(self) -> Callable[..., Any]:
+        return self._model
+
+    def at_groups(
+        self,
+        build: Callable[[Any], Array],
+        items: PyTree,
+        *,
+        args: tuple[Any, ...] = (),
+        unravel: Callable[[Array], Any] = _as_it_is,
+        keys: Any = None,
+        drop: bool = False,
+        mesh: Mesh | None = None,
+    ) -> Array:
+        _, m, d = jax.eval_shape(jax.vmap(build), items).shape
+
+        def group(pair: tuple[Any, Any]) -> Array:
+            item, key = pair
+            return map_chunks(
+                lambda row: call(self._model, unravel(row), args, key), build(item), chunk_size(d)
+            )
+
+        return map_chunks(group, (items, keys), chunk_size(m * d), mesh)
+
+    def at_columns(
+        self,
+        build: Callable[[Any], Array],
+        columns: PyTree,
+        *,
+        drop: bool = False,
+        mesh: Mesh | None = None,
+    ) -> Array:
+        m, d, _ = jax.eval_shape(build, columns).shape
+        if d > _NARROW:
+            return super().at_columns(build, columns, mesh=mesh)
+        # A CPU's vector units then work across points, which is about three times as fast.
+        across = jax.vmap(jax.vmap(lambda x: call(self._model, x), -1, -1), 0, -2)
+        return map_columns(lambda part: across(build(part)), columns, chunk_size(m * d // 4), mesh)
+
+
+class HostEvaluator(Evaluator):
+    """Runs a black box: directly and in float64, or through a callback under a transformation."""
+
+    on_host = True
+
+    def __init__(self, model: BlackBox) -> None:
+        self._model = model
+
+    def run(self, estimator: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+        inputs = next((a for a in (*args, *kwargs.values()) if isinstance(a, Inputs)), None)
+        with self._model.analysis(inputs):
+            if is_eager(args, kwargs):
+                return in_float64(estimator, self._model, *args, **kwargs)
+            return call_compiled(estimator, self._model, *args, **kwargs)
+
+    def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
+        return self._model.analysis(None)
+
+    def output_type(self, d: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self._model.output_shape, jnp.result_type(float))
+
+    def jax_function(self) -> Callable[..., Any]:
+        raise TypeError(
+            "Autodiff cannot see into a black box: leave out derivatives='autodiff', or give its "
+            "gradients to js.screen_gradients or js.fit."
+        )
+
+    def at_groups(
+        self,
+        build: Callable[[Any], Array],
+        items: PyTree,
+        *,
+        args: tuple[Any, ...] = (),
+        unravel: Callable[[Array], Any] = _as_it_is,
+        keys: Any = None,
+        drop: bool = False,
+        mesh: Mesh | None = None,
+    ) -> Array:
+        if mesh is not None:
+            raise ValueError("mesh= shards JAX models only: give js.blackbox an executor= instead.")
+        points = jax.vmap(build)(items)
+        g, m, d = points.shape
+        rows = eqx.filter_vmap(unravel)(points.reshape(g * m, d))
+        if keys is not None:
+            keys = keys[np.repeat(np.arange(g), m)]
+        values = jnp.asarray(self._model.batch(rows, args, keys, drop))
+        return values.reshape(g, m, *values.shape[1:])
+
+
+def evaluator(model: Model) -> Evaluator:
+    """The way to run this model."""
+    if isinstance(model, BlackBox):
+        return HostEvaluator(model)
+    if not callable(model):
+        raise TypeError(f"The model must be a function f(x), not {type(model).__name__}.")
+    return FusedEvaluator(model)
+
+
+def wants_autodiff(derivatives: str | None) -> bool:
+    """Read `derivatives=`. `None` and `"estimate"` both mean the model's values alone."""
+    check_choice("derivatives", derivatives, (None, "estimate", "autodiff"))
+    return derivatives == "autodiff"

@@ -1,0 +1,1 @@
+"""Stored plans, and `load` for every kind of file."""

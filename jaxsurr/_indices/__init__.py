@@ -1,1 +1,0 @@
-"""Screening, and Sobol' indices from an emulator."""

@@ -1,0 +1,220 @@
+"""`screen` and `screen_gradients`: the paper's indices from a model, or from given gradients."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxsurr._core.checks import check_key, is_traced
+from jaxsurr._core.precision import in_float64, is_eager
+from jaxsurr._derivatives.at_sample.field import Autodiff, Sites
+from jaxsurr._derivatives.at_sample.layouts import Steps
+from jaxsurr._derivatives.at_sample.sampling import (
+    digits_ratio,
+    measure,
+    place,
+    precision,
+    steps_for_model,
+)
+from jaxsurr._designs.scheme import Scheme, as_scheme
+from jaxsurr._evaluation.chunks import check_mesh
+from jaxsurr._evaluation.evaluator import (
+    Model,
+    evaluator,
+)
+from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
+from jaxsurr._evaluation.rounding import rounding_notes
+from jaxsurr._inputs.data import given_data
+from jaxsurr._inputs.inputs import Inputs, as_inputs
+from jaxsurr._screening.block import reduce_block
+from jaxsurr._screening.combine import combine
+from jaxsurr._screening.design import (
+    MAX_BLOCK_NUMBERS,
+    MIN_POINTS,
+    Survey,
+    check_statistics,
+    plan_survey,
+)
+from jaxsurr._screening.plan import ScreenPlan, draw_plan, reduce_plan
+from jaxsurr._screening.result import Screening
+
+_HELD_VALUES = 2**22  # a JAX model's results are held up to this many, in case some runs fail
+
+
+def _screen(
+    f: Model,
+    inputs: Inputs,
+    key: PRNGKeyArray,
+    survey: Survey,
+    scheme: Scheme,
+    ratio: float,
+    drop: bool,
+    mesh: Mesh | None,
+) -> tuple[Screening, Steps, tuple[Array, ...] | None]:
+    shape, varying = evaluator(f).output_type(inputs.dim).shape, inputs._varying()
+    numbers = survey.block_numbers * math.prod(shape)
+    if not 0 < numbers <= MAX_BLOCK_NUMBERS:
+        raise ValueError(
+            f"Outputs of shape {shape} make {numbers:,} numbers in a block of {survey.n:,} points; "
+            f"there must be from 1 to {MAX_BLOCK_NUMBERS:,}. Screen fewer outputs at a time."
+        )
+    hold = evaluator(f).on_host or numbers * survey.blocks <= _HELD_VALUES
+    steps = steps_for_model(f, inputs, scheme, survey.layouts[0].order, ratio, key, drop)
+
+    def block(drawn: tuple[Array, Any], mesh: Mesh | None) -> Any:
+        sites = place(survey.layouts, varying, *drawn, survey.n, steps)
+        pairs = zip(survey.layouts, sites, strict=True)
+        values = tuple(measure(f, inputs, *pair, drop, mesh) for pair in pairs)
+        return reduce_block(survey, inputs, sites, values, drop), values if hold else None
+
+    blocks, values = evaluator(f).map_blocks(block, survey.draw(key), mesh)
+    return combine(survey, inputs, blocks, shape, precision(f, inputs.dim)), steps, values
+
+
+def _review(
+    result: Screening, plan: ScreenPlan, values: tuple[Array, ...], on_host: bool, drop: bool
+) -> tuple[Screening, tuple[Any, Any]]:
+    """Look at the runs themselves: leave out the failed ones, and see if they were rounded."""
+    points, rows = plan.rows(values)
+    if not drop and int(result.failed):
+        result = reduce_plan(plan, values, True)
+    if on_host:
+        result = dataclasses.replace(result, _notes=rounding_notes(rows, plan.noise_share))
+    return result, (points, rows)
+
+
+def screen(
+    f: Model,
+    inputs: Inputs,
+    *,
+    key: PRNGKeyArray,
+    runs: int,
+    method: str = "plugin",
+    derivatives: str = "estimate",
+    order: int = 1,
+    scheme: Scheme | None = None,
+    directions: int | None = None,
+    digits: int | None = None,
+    weight: str = "stein",
+    statistic: str = "corrected",
+    on_failure: str = "raise",
+    mesh: Mesh | None = None,
+) -> Screening:
+    """Main indices and upper bounds on total indices, from derivatives at Sobol' points.
+
+    No form is assumed for the model but that it is continuous, and the cost is linear in the
+    number of inputs. An input whose bound is small can be fixed.
+
+    Args:
+        f: The model, from a point `(d,)` to a number or an array; or a `blackbox`.
+        inputs: The inputs' distributions.
+        key: A JAX PRNG key, which scrambles the points.
+        runs: The budget of model runs. By default a point takes `d + 1`, and 8 points are needed.
+        method: `"plugin"` gets a whole gradient at each point and uses all pairs of points.
+            `"direct"` takes three noisy estimates a pair of points, whatever `d` is; it needs far
+            more runs for the same accuracy.
+        derivatives: `"estimate"`, or `"autodiff"`, where a value with its derivatives is one run.
+        order: Above 1, also the interactions of up to this many inputs, and their bounds.
+        scheme: How to difference. By default each input takes a small one-sided step in turn. A
+            stencil or a perturbation selects the paper's estimator; `noise` widens the steps.
+        directions: The paper's `N0`, directions in each estimate of a gradient. By default one
+            orthogonal block, or `2 d` independent directions; 1 for the direct method.
+        digits: How many significant digits the model's results keep, if they are rounded.
+        weight: In the bound, the `"stein"` kernel, or the `"paper"`'s `F (1 - F) / (2 density^2)`.
+            They agree for uniform inputs; the paper's has no finite mean for normal ones.
+        statistic: `"corrected"`, or the `"paper"`'s U-statistic and squared gradient, which are
+            biased on Sobol' points and with noisy gradients.
+        on_failure: `"raise"` or `"drop"`, for runs that give NaN or infinity.
+        mesh: Devices to share the work among.
+
+    Returns:
+        The indices, with 95% intervals and any warnings.
+    """
+    inputs, key, scheme = as_inputs(inputs), check_key(key), as_scheme(scheme)
+    drop = check_policy(on_failure)
+    check_mesh(mesh)
+    survey = plan_survey(
+        inputs,
+        runs,
+        scheme,
+        method=method,
+        derivatives=derivatives,
+        order=order,
+        weight=weight,
+        statistic=statistic,
+        directions=directions,
+    )
+    arguments = inputs, key, survey, scheme, digits_ratio(digits), drop, mesh
+    with evaluator(f).keeping_runs():
+        result, steps, values = evaluator(f).run(_screen, *arguments)
+        on_host = evaluator(f).on_host
+        if is_traced(result) or values is None or not (on_host or int(result.failed)):
+            return apply_failure_policy(result, on_failure)
+
+        def review() -> tuple[Screening, tuple[Any, Any]]:
+            return _review(result, draw_plan(inputs, survey, key, steps), values, on_host, drop)
+
+        reviewed, finished = in_float64(review) if on_host else review()
+        return apply_failure_policy(reviewed, on_failure, lambda: finished)
+
+
+@eqx.filter_jit
+def _screen_given(survey: Survey, inputs: Inputs, data: Any, eps: float) -> Screening:
+    x, y, gradients = (jnp.asarray(a, float) for a in data)
+    free = np.array(inputs._free)
+    x = x[:, free].T
+    rank = jnp.argsort(jnp.argsort(x, axis=1), axis=1).astype(jnp.int32)
+    values = jnp.moveaxis(jnp.concatenate([y[..., None], gradients[..., free]], axis=-1), 0, -1)
+    block = reduce_block(survey, inputs, (Sites(x, rank, x, None),), (values,), True)
+    return combine(survey, inputs, jax.tree.map(lambda a: a[None], block), y.shape[1:], eps)
+
+
+def screen_gradients(
+    inputs: Inputs,
+    x: ArrayLike,
+    y: ArrayLike,
+    gradients: ArrayLike,
+    *,
+    weight: str = "stein",
+    statistic: str = "corrected",
+    on_failure: str = "raise",
+) -> Screening:
+    """The plug-in indices of `screen`, from values and gradients that you already have.
+
+    The intervals take the points to be independent draws, and so are cautious for Sobol' points.
+
+    Args:
+        inputs: The distributions that `x` was drawn from.
+        x: Points of shape `(n, d)`, or a data frame with the inputs' names as columns.
+        y: The results, of shape `(n, *output)`.
+        gradients: Their derivatives, of shape `(n, *output, d)`, or a data frame like `x`.
+        weight: As in `screen`.
+        statistic: As in `screen`.
+        on_failure: `"raise"` or `"drop"`, for rows with NaN or infinity.
+
+    Returns:
+        The indices. Data in float64 are analysed in float64, whatever JAX's setting.
+    """
+    check_policy(on_failure)
+    inputs, literal = as_inputs(inputs), check_statistics(weight, statistic)
+    if gradients is None:
+        raise TypeError("screen_gradients needs gradients: for values alone, use js.fit.")
+    narrow = getattr(y, "dtype", None) == np.float32
+    data = given_data(inputs, x, y, gradients)
+    n = len(data[0])
+    if n < MIN_POINTS:
+        raise ValueError(f"{n} points are too few for screening: the minimum is {MIN_POINTS}.")
+    survey = Survey((Autodiff(inputs._varying().dim, 1),), n, 1, 1, weight, literal, given=True)
+    reduce = functools.partial(_screen_given, survey, inputs, data)
+    if narrow or not is_eager(inputs, data):
+        result = reduce(float(jnp.finfo(np.float32 if narrow else jnp.result_type(float)).eps))
+    else:
+        result = in_float64(reduce, float(np.finfo(np.float64).eps))
+    return apply_failure_policy(result, on_failure, lambda: data[:2])

@@ -1,0 +1,140 @@
+"""The second half of the reduce step: from the blocks' sums to indices with intervals."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsurr._core.subsets import list_subsets
+from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._screening.block import Block
+from jaxsurr._screening.design import Survey
+from jaxsurr._screening.result import Screening
+from jaxsurr._screening.sums import Tally
+from jaxsurr._screening.symptoms import Verdict, judge
+
+_NORMAL_95 = 1.959964
+_NORMAL_MEDIAN = 0.674490  # of the absolute value
+_KINK = 0.5  # steps across a kink lower a bound by about this share of the relative step
+
+
+def _student_95(freedom: int) -> float:
+    """Student's 97.5% point, to three digits from 7 degrees of freedom up."""
+    return _NORMAL_95 + 2.3723 / freedom + 2.8225 / freedom**2 + 2.556 / freedom**3
+
+
+def _pool(blocks: Block) -> Tally:
+    """Average the blocks. Everything keeps a leading axis over outputs."""
+    tally = blocks.tally
+    mean = jax.tree.map(lambda a: a.mean(0), tally)
+    if tally.errors is not None:
+        return mean
+    errors = jax.tree.map(lambda a, m: (a - m[None]).swapaxes(0, 1), tally.sums, mean.sums)
+    between = blocks.evidence.mean.var(0, ddof=1)[:, None]
+    return Tally(mean.sums._replace(variance=mean.sums.variance + between), errors, mean.slack)
+
+
+def _shares(tally: Tally, blocks: int, reach: Array) -> tuple[Array, Array]:
+    """One output's effects and bounds over its variance, and their margins: each `(2, subsets)`."""
+    sums, errors = tally.sums, jax.lax.stop_gradient(tally.errors)
+    variance = jnp.where(sums.variance[0] == 0, jnp.nan, sums.variance[0])
+    shares = jnp.stack(sums[:2]) / variance
+    fixed, variance = jax.lax.stop_gradient((shares, variance))
+    draws = (jnp.stack(errors[:2], axis=1) - fixed[None] * errors.variance[:, None]) / variance
+    if blocks == 1:
+        margin = _NORMAL_95 / _NORMAL_MEDIAN * jnp.sort(jnp.abs(draws), axis=0)[len(draws) // 2]
+    else:
+        margin = _student_95(blocks - 1) * jnp.sqrt((draws**2).mean(0) / (blocks - 1))
+    return shares, margin + jax.lax.stop_gradient(
+        jnp.stack([tally.slack / variance, _KINK * reach * jnp.abs(fixed[1])])
+    )
+
+
+def _widen_subsets(values: Array, inputs: Inputs, order: int) -> Array:
+    """From subsets of the varying inputs to subsets of all: those with a fixed input get 0."""
+    free = inputs._free
+    if len(free) == inputs.dim:
+        return values
+    found = list_subsets(len(free), min(order, len(free)))
+    place = {tuple(free[j] for j in subset): k for k, subset in enumerate(found)}
+    columns = np.array([place.get(subset, -1) for subset in list_subsets(inputs.dim, order)])
+    return jnp.concatenate([values, jnp.zeros_like(values[..., :1])], axis=-1)[..., columns]
+
+
+def _screening(
+    survey: Survey, inputs: Inputs, shares: Array, margins: Array, verdict: Verdict, **rest: Any
+) -> Screening:
+    d = inputs.dim
+    both = jnp.where(verdict.constant[None, ..., None, None], 0, jnp.stack([shares, margins]))
+    shares, margins = _widen_subsets(both, inputs, survey.order)
+    intervals = jnp.stack([shares - margins, shares + margins], axis=-1)
+    return Screening(
+        names=inputs.names,
+        main=shares[..., 0, :d],
+        main_interval=intervals[..., 0, :d, :],
+        total_bound=shares[..., 1, :d],
+        total_bound_interval=intervals[..., 1, :d, :],
+        interaction=shares[..., 0, d:],
+        interaction_interval=intervals[..., 0, d:, :],
+        interaction_bound=shares[..., 1, d:],
+        interaction_bound_interval=intervals[..., 1, d:, :],
+        runs=survey.runs,
+        constant=verdict.constant,
+        jump=verdict.jump,
+        noisy=verdict.noisy,
+        heavy_tails=verdict.heavy_tails,
+        _jump_at=inputs._spread(verdict.jump_at),
+        _order=survey.order,
+        **rest,
+    )
+
+
+@eqx.filter_jit
+def combine(
+    survey: Survey, inputs: Inputs, blocks: Block, shape: tuple[int, ...], eps: float
+) -> Screening:
+    """The result from blocks stacked on a leading axis, for outputs of this shape and precision."""
+    d, tally = len(inputs._free), _pool(blocks)
+    variance = tally.sums.variance[:, 0]
+    to_shares = functools.partial(_shares, blocks=survey.blocks, reach=blocks.reach[0].max())
+    shares, margins = jax.vmap(to_shares)(tally)
+    examine = functools.partial(
+        judge, points=survey.n * survey.blocks, reach=blocks.reach[0], eps=eps
+    )
+    bounds = shares[:, 1, :d]
+    verdict = jax.vmap(examine, in_axes=(1, 0, 0, 0, 0))(
+        blocks.evidence, variance, tally.slack[:, :d], bounds, bounds + margins[:, 1, :d]
+    )
+    failures = {
+        "failed": blocks.failed.sum(dtype=jnp.int32),
+        "failed_point": blocks.failed_point[jnp.argmax(blocks.failed > 0)],
+    }
+    gradients = jnp.moveaxis(blocks.gradients, 0, -2)
+    gradients = gradients.reshape(*gradients.shape[:-2], -1)
+    gradients = inputs._spread(gradients.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+    aggregate = None
+    if shape:
+
+        def total(a: Array) -> Array:
+            return jnp.where(verdict.constant.reshape(-1, *[1] * (a.ndim - 1)), 0, a).sum(0)
+
+        overall = jax.tree.map(lambda flags: flags.any(0), verdict)
+        aggregate = _screening(
+            survey,
+            inputs,
+            *to_shares(jax.tree.map(total, tally)),
+            overall._replace(constant=verdict.constant.all()),
+            variance=variance.sum(),
+            _gradients=gradients[:0],
+            **failures,
+        )
+    shares, margins, verdict, variance, gradients = jax.tree.map(
+        lambda a: a.reshape(shape + a.shape[1:]), (shares, margins, verdict, variance, gradients)
+    )
+    rest = {"variance": variance, "_gradients": gradients, "_aggregate": aggregate, **failures}
+    return _screening(survey, inputs, shares, margins, verdict, **rest)

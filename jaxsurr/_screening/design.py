@@ -1,0 +1,116 @@
+"""The design step of a screening: how the budget is spent, and on which points."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxsurr._core.checks import check_choice, check_runs
+from jaxsurr._core.subsets import check_order, list_subsets
+from jaxsurr._derivatives.at_sample.field import Directional, Layout
+from jaxsurr._derivatives.at_sample.layouts import choose_layout
+from jaxsurr._derivatives.at_sample.sampling import pilot_runs
+from jaxsurr._designs.scheme import Scheme
+from jaxsurr._designs.sobol import check_dimension, draw_scramble
+from jaxsurr._inputs.inputs import Inputs
+
+MIN_POINTS = 8
+MAX_RUNS = 2**31 - 1
+MAX_SUBSETS = 50_000
+MAX_BLOCK_NUMBERS = 2**27
+_FEWEST_BLOCKS, _SMALLEST_BLOCK = 8, 256
+
+
+class Survey(eqx.Module):
+    """The settings of a screening; none is an array.
+
+    It has `blocks` independent nets of `n` points. The plug-in method has one layout; the direct
+    one has a second, for each point's partner. `literal` asks for the paper's statistics, and
+    `given` marks points that the user brought.
+    """
+
+    layouts: tuple[Layout, ...]
+    n: int
+    blocks: int
+    order: int
+    weight: str
+    literal: bool
+    given: bool = False
+    pilot: int = 0
+
+    @property
+    def runs(self) -> int:
+        return self.pilot + self.blocks * self.n * sum(layout.runs for layout in self.layouts)
+
+    @property
+    def block_numbers(self) -> int:
+        """How many numbers a block holds for each output."""
+        return self.n * sum(max(layout.runs, layout.subset_count) for layout in self.layouts)
+
+    def draw(self, key: PRNGKeyArray) -> tuple[Any, Any]:
+        """Each block's scramble, and its key for directions if there are any."""
+        layout = self.layouts[0]
+        scrambles = draw_scramble(key, layout.d * len(self.layouts), (self.blocks,))
+        if not isinstance(layout, Directional):
+            return scrambles, None
+        return scrambles, jax.random.split(jax.random.fold_in(key, 2), self.blocks)
+
+
+def _split(points: int, numbers: int, pairwise: bool) -> tuple[int, int]:
+    """The size and number of blocks, for points that take `numbers` numbers each.
+
+    One net is the most accurate. Past a size where time matters more, independent nets of 2^m
+    points keep the work in cache, bound the memory, and give the intervals for nothing.
+    """
+    few = _FEWEST_BLOCKS * _SMALLEST_BLOCK
+    if points < few or (not pairwise and points <= min(2**15, 2**18 // numbers)):
+        return points, 1
+    largest = 2**11 if pairwise else max(2**10, min(2**15, 2**17 // numbers))
+    size = max(_SMALLEST_BLOCK, min(largest, points // _FEWEST_BLOCKS))
+    n = 1 << (size.bit_length() - 1)
+    return n, points // n
+
+
+def check_statistics(weight: str, statistic: str) -> bool:
+    """Whether the paper's literal statistics are wanted."""
+    check_choice("weight", weight, ("stein", "paper"))
+    check_choice("statistic", statistic, ("corrected", "paper"))
+    return statistic == "paper"
+
+
+def plan_survey(
+    inputs: Inputs,
+    runs: int,
+    scheme: Scheme,
+    *,
+    method: str = "plugin",
+    derivatives: str = "estimate",
+    order: int = 1,
+    weight: str = "stein",
+    statistic: str = "corrected",
+    directions: int | None = None,
+) -> Survey:
+    """Check the options of `screen`, and share out the budget."""
+    check_choice("method", method, ("plugin", "direct"))
+    check_choice("derivatives", derivatives, ("estimate", "autodiff"))
+    literal, order = check_statistics(weight, statistic), check_order(order, inputs.dim)
+    d = inputs._varying().dim
+    check_dimension(d * (2 if method == "direct" else 1))
+    if order > 1:
+        list_subsets(inputs.dim, order, MAX_SUBSETS)
+    layouts = tuple(
+        choose_layout(scheme, d, min(order, d), directions, derivatives == "autodiff", copies)
+        for copies in ((2, 1) if method == "direct" else (None,))
+    )
+    first = layouts[0]
+    if isinstance(first, Directional) and first.count == 1 < d and not literal:
+        raise ValueError("The bounds need two independent estimates: pass directions=2 or more.")
+    each, pilot = sum(layout.runs for layout in layouts), pilot_runs(scheme)
+    what = f"screening {d} inputs, at {each:,} runs a point"
+    runs = check_runs(runs, MIN_POINTS * each + pilot, what)
+    if runs > MAX_RUNS:
+        raise ValueError(f"runs={runs:,} is past the limit of {MAX_RUNS:,} for one screening.")
+    numbers = max(first.subset_count, d * getattr(first, "count", 1))
+    n, blocks = _split((runs - pilot) // each, numbers, order > 1 and method == "plugin")
+    return Survey(layouts, n, blocks, order, weight, literal, pilot=pilot)

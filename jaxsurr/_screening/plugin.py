@@ -1,0 +1,147 @@
+"""Plug-in estimators of main indices and of the bounds on total indices.
+
+The main effect of input j is the integral of the mean of its derivative. In rank order that is a
+cumulative sum, and its variance is the paper's sum over pairs of points, at a cost of O(n).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsurr._derivatives.at_sample.integral import integrate
+from jaxsurr._designs.net import running_sum, to_point_order, to_rank_order
+from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._screening.sums import Sample, Sums, Tally, coin_flips, total
+
+_WINDOW = 9  # neighbours in rank that make a local mean
+
+
+class Effects(NamedTuple):
+    """Main effects that are linear within each point's slice of the input."""
+
+    values: Float[Array, "d n"]  # at the points, centred
+    slopes: Float[Array, "d n"]  # in rank order, like the next two
+    widths: Float[Array, "d n"]
+    tops: Float[Array, "d n"]
+    noise: Float[Array, " d"]  # what scatter among the slopes adds to the effect's variance
+
+
+def _local_mean(values: Array) -> Array:
+    n = values.shape[1]
+    padded = jnp.pad(values, ((0, 0), (_WINDOW // 2,) * 2))
+    counts = np.convolve(np.ones(n), np.ones(_WINDOW))[None, _WINDOW // 2 :][:, :n]
+    summed = sum((padded[:, k : k + n] for k in range(1, _WINDOW)), padded[:, :n])
+    return summed * (1 / counts).astype(values.dtype)
+
+
+def _jitter(values: Array) -> Array:
+    """Stand-ins for how a function of one input varies as each point moves within its slice.
+
+    A difference between neighbours has 14 times that variance. In a tail it has about 3 times,
+    but is small just when the outermost point falls short; the curve of the points before is not.
+    """
+    n = values.shape[1]
+    weights = np.full(n - 1, 1 / 14)
+    weights[:2] = weights[-2:] = 1 / 2
+    scaled = jnp.diff(values, axis=1) * np.sqrt(weights).astype(values.dtype)[None]
+    if n >= 32:
+        for end, (near, middle, far) in ((0, (1, 8, 15)), (n - 2, (-2, -9, -16))):
+            bend = jnp.abs(values[:, near] - 2 * values[:, middle] + values[:, far])[:, None]
+            short = (np.arange(n - 1) == end)[None] & (jnp.abs(scaled) < bend)
+            scaled = jnp.where(short, jnp.copysign(bend, scaled), scaled)
+    return jnp.pad(scaled * coin_flips(n - 1).astype(values.dtype)[None], ((0, 0), (0, 1)))
+
+
+def main_effects(sample: Sample, edges: Float[Array, "d n-1"]) -> Effects:
+    """Integrate the gradient, given the edges between the points' slices."""
+    d, n = sample.x.shape
+    gradient = sample.derivatives[:d]
+    lines = integrate(gradient, sample.rank, edges, sample.mass)
+    slopes, widths = lines.slopes, lines.widths
+    values = to_point_order(lines.intercepts, sample.rank) + gradient * (sample.x - lines.middle)
+    # Half the squared difference of neighbours estimates the scatter: this replaces each square on
+    # the diagonal of the pair sum by a product of neighbours.
+    u = np.arange(1, n)[None] / n
+    kernel = np.sqrt(u * (1 - u) / 8).astype(slopes.dtype)
+    noise = total((jnp.diff(slopes, axis=1) * (widths[:, 1:] + widths[:, :-1]) * kernel) ** 2)
+    return Effects(sample.centre(values), slopes, widths, lines.tops, noise)
+
+
+def _u_statistic(sample: Sample, inputs: Inputs) -> Float[Array, " d"]:
+    """The paper's mean over all pairs of different points."""
+    d, n = sample.x.shape
+    u, density = inputs.cdf(sample.x.T).T, inputs.pdf(sample.x.T).T
+    scaled = jnp.where(density > 0, sample.derivatives[:d] / density, 0)
+    scaled = scaled if sample.mass is None else scaled * sample.mass[None]
+    below, above = (to_rank_order(scaled * part, sample.rank) for part in (u, 1 - u))
+    return 2 * ((running_sum(below) - below) * above).sum(1) / (n * (n - 1))
+
+
+def _spread(sample: Sample, effects: Effects) -> tuple[Array, Array]:
+    """Each point's term in the variance, and its residual from the sum of the main effects.
+
+    Main effects are uncorrelated, so their covariance in the sample is error. It is taken off in
+    the measure that they explain the output, which makes nearly additive models far more precise.
+    """
+    y, additive = sample.centre(sample.y), effects.values.sum(0)
+    residual = y - additive
+    variance, left = sample.mean(y**2), sample.mean(residual**2)
+    trust = jnp.clip(1 - left / jnp.where(variance > 0, variance, 1), 0, 1)
+    return y * y - trust * (additive**2 - (effects.values**2).sum(0)), residual
+
+
+def _influence(
+    sample: Sample, effects: Effects, squares: Array, root_weight: Array, spread: Array, given: bool
+) -> Sums:
+    """Each point's influence on the sums, to first order."""
+    d, rank, values = len(sample.x), sample.rank, effects.values
+    order = to_rank_order(
+        jnp.broadcast_to(jnp.arange(rank.shape[1], dtype=jnp.int32), rank.shape), rank
+    )
+    ordered, x, weight, terms = (
+        to_point_order(a, order) for a in (values, sample.x, root_weight, squares)
+    )
+    leverage = (ordered - running_sum(ordered)) * effects.widths
+    leverage += ordered * (x - effects.tops)
+    if given:
+        effect = 2 * sample.derivatives[:d] * to_point_order(leverage, rank) + values**2
+        return Sums(effect, squares, spread[None])
+    # One point a slice integrates a function of one input but for its variation within slices.
+    own = _jitter(ordered**2)
+    effect = 2 * (effects.slopes - _local_mean(effects.slopes)) * leverage + own
+    weight = jnp.maximum(weight / weight[:, rank.shape[1] // 2, None], 1e-15) ** 2
+    smooth = _local_mean(terms / weight) * weight
+    bound = terms - smooth + _jitter(smooth)
+    variance = spread + (to_point_order(own, rank) - values**2).sum(0)
+    return Sums(to_point_order(effect, rank), to_point_order(bound, rank), variance[None])
+
+
+def plug_in(
+    sample: Sample,
+    inputs: Inputs,
+    effects: Effects,
+    squares: Float[Array, "d n"],
+    root_weight: Float[Array, "d n"],
+    *,
+    literal: bool,
+    given: bool,
+) -> tuple[Tally, Float[Array, " n"]]:
+    """The sums for single inputs, with each point's influence as `errors`, and the residuals.
+
+    `squares` are the bound's terms. `literal` asks for the paper's U-statistic and the plain
+    variance; `given` says that the points are not a Latin net.
+    """
+    n = sample.y.shape[0]
+    spread, residual = _spread(sample, effects)
+    bound = sample.mean(squares)
+    if literal:
+        effect, slack = _u_statistic(sample, inputs), 2 * bound / n
+        spread = sample.centre(sample.y) ** 2
+    else:
+        # Sobol' points cancel part of this noise themselves, so the correction may overshoot.
+        effect, slack = sample.mean(effects.values**2) - effects.noise, effects.noise
+    sums = Sums(effect, bound, sample.mean(spread)[None])
+    influence = _influence(sample, effects, squares, root_weight, spread, given or literal)
+    return Tally(sums, influence, slack), residual

@@ -1,0 +1,1 @@
+"""Sobol' and Shapley indices of any emulator."""
