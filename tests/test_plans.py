@@ -8,6 +8,7 @@ import pytest
 import scipy.stats
 
 import jaxsurr as js
+from jaxsurr._core import container
 
 FIXTURES = Path(__file__).parent / "fixtures"
 INPUTS = js.Inputs(

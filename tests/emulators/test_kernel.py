@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
+from jaxsurr._core import container
 
 KEY = jax.random.key(0)
 ISHIGAMI = js.testfunctions.ishigami()
