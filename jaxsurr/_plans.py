@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,29 +10,23 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._core.checks import check_choice, check_key, is_traced
-from jaxsurr._core.container import PathLike, Stored, write
-from jaxsurr._core.precision import in_float64, is_eager
+from jaxsurr._core.container import PathLike, Stored
+from jaxsurr._core.precision import in_float64, in_precision_of, is_eager
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
 from jaxsurr._evaluation.rounding import rounding_notes
+from jaxsurr._formats.plans import read_plan, write_plan
 from jaxsurr._inputs.inputs import Inputs, as_inputs
-from jaxsurr._inputs.record import from_record, to_record
 from jaxsurr._screening.plan import ScreenPlan, screen_design, screen_reduce
 from jaxsurr._sobol.api import sobol_design, sobol_reduce
 
-VERSION = 1
 # What a column of run ids may be called, without case or punctuation, the most telling first.
 ID_HEADINGS = ("run", "runid", "id", "runno", "runnumber")
 _SCREEN_OPTIONS = ("digits", "method", "order", "scheme", "weight", "statistic", "directions")
-_PREFIX = "screen."
 
 
 def plain(heading: str) -> str:
     """A column's heading without case, spaces or punctuation."""
     return "".join(filter(str.isalnum, heading.casefold()))
-
-
-def _precisely(function: Callable[..., Any], *args: Any) -> Any:
-    return in_float64(function, *args) if is_eager(args) else function(*args)
 
 
 class Plan(eqx.Module):
@@ -80,12 +73,7 @@ class Plan(eqx.Module):
         """Store the plan for `jaxsurr.load`. It holds the points, so any later JAX can read it."""
         if is_traced(self) or self.points.ndim != 2:
             raise TypeError("Only one plan can be saved, and outside jit, vmap and grad.")
-        inputs, arrays = to_record(self.inputs)
-        meta: dict[str, Any] = {"task": self.task, "inputs": inputs}
-        if self._screening is not None:
-            meta["screen"], more = self._screening.to_record()
-            arrays |= {_PREFIX + name: array for name, array in more.items()}
-        write(path, "plan", VERSION, meta, arrays | {"points": self.points})
+        write_plan(path, self.inputs, self.points, self.task, self._screening)
 
     def __repr__(self) -> str:
         return f"Plan of {self.runs:,} runs of {self.inputs.dim} inputs, for {self.task}"
@@ -164,11 +152,17 @@ def plan(
         raise TypeError(f"{unknown[0]} is no option of a plan for {task}, which {takes}.")
 
     def design(inputs: Inputs, key: PRNGKeyArray) -> Plan:
-        screening = screen_design(inputs, key, runs, **options) if task == "screen" else None
-        points: Any = sobol_design(inputs, key, runs) if screening is None else screening.points()
-        return Plan(inputs, points if is_traced(points) else _locked(points), task, screening)
+        points: Any
+        if task == "screen":
+            screening = screen_design(inputs, key, runs, **options)
+            points = screening.points()
+        else:
+            screening, points = None, sobol_design(inputs, key, runs)
+        if not is_traced(points):
+            points = _locked(points)
+        return Plan(inputs, points, task, screening)
 
-    return _precisely(design, as_inputs(inputs), check_key(key))
+    return in_precision_of(np.float64, design, as_inputs(inputs), check_key(key))
 
 
 def _locked(points: ArrayLike) -> np.ndarray:
@@ -179,19 +173,6 @@ def _locked(points: ArrayLike) -> np.ndarray:
 
 
 def restore(stored: Stored) -> Plan:
-    """Read any format up to the newest."""
-    stored.require_version(VERSION)
-    meta, arrays = stored.meta, stored.arrays
-    try:
-        inputs, points = from_record(meta["inputs"], arrays), _locked(arrays["points"])
-        check_choice("task", meta["task"], ("sobol", "screen"))
-        screening, runs = None, len(points)
-        if meta["task"] == "screen":
-            own = {k.removeprefix(_PREFIX): a for k, a in arrays.items() if k.startswith(_PREFIX)}
-            screening = in_float64(ScreenPlan.from_record, meta["screen"], own)
-            runs = screening.runs
-        if points.shape != (runs, inputs.dim) or not np.isfinite(points).all():
-            raise ValueError("the points do not fit the design")
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise ValueError(f"This plan file is damaged ({error!r}).") from error
-    return Plan(inputs, points, meta["task"], screening)
+    """The plan in a file of any format up to the newest."""
+    inputs, points, task, screening = read_plan(stored)
+    return Plan(inputs, _locked(points), task, screening)

@@ -38,9 +38,9 @@ from jaxsurr._screening.combine import combine
 from jaxsurr._screening.design import (
     MAX_BLOCK_NUMBERS,
     MIN_POINTS,
-    Survey,
+    ScreenSettings,
     check_statistics,
-    plan_survey,
+    choose_settings,
 )
 from jaxsurr._screening.plan import ScreenPlan, draw_plan, reduce_plan
 from jaxsurr._screening.result import Screening
@@ -52,30 +52,31 @@ def _screen(
     f: Model,
     inputs: Inputs,
     key: PRNGKeyArray,
-    survey: Survey,
+    settings: ScreenSettings,
     scheme: Scheme,
     ratio: float,
     drop: bool,
     mesh: Mesh | None,
 ) -> tuple[Screening, Steps, tuple[Array, ...] | None]:
     shape, varying = evaluator(f).output_type(inputs.dim).shape, inputs._varying()
-    numbers = survey.block_numbers * math.prod(shape)
+    numbers = settings.block_numbers * math.prod(shape)
     if not 0 < numbers <= MAX_BLOCK_NUMBERS:
         raise ValueError(
-            f"Outputs of shape {shape} make {numbers:,} numbers in a block of {survey.n:,} points; "
-            f"there must be from 1 to {MAX_BLOCK_NUMBERS:,}. Screen fewer outputs at a time."
+            f"Outputs of shape {shape} make {numbers:,} numbers in a block of {settings.n:,} "
+            f"points; there must be from 1 to {MAX_BLOCK_NUMBERS:,}. Screen fewer outputs at a "
+            "time."
         )
-    hold = evaluator(f).on_host or numbers * survey.blocks <= _HELD_VALUES
-    steps = steps_for_model(f, inputs, scheme, survey.layouts[0].order, ratio, key, drop)
+    hold = evaluator(f).on_host or numbers * settings.blocks <= _HELD_VALUES
+    steps = steps_for_model(f, inputs, scheme, settings.layouts[0].order, ratio, key, drop)
 
     def block(drawn: tuple[Array, Any], mesh: Mesh | None) -> Any:
-        sites = place(survey.layouts, varying, *drawn, survey.n, steps)
-        pairs = zip(survey.layouts, sites, strict=True)
+        sites = place(settings.layouts, varying, *drawn, settings.n, steps)
+        pairs = zip(settings.layouts, sites, strict=True)
         values = tuple(measure(f, inputs, *pair, drop, mesh) for pair in pairs)
-        return reduce_block(survey, inputs, sites, values, drop), values if hold else None
+        return reduce_block(settings, inputs, sites, values, drop), values if hold else None
 
-    blocks, values = evaluator(f).map_blocks(block, survey.draw(key), mesh)
-    return combine(survey, inputs, blocks, shape, precision(f, inputs.dim)), steps, values
+    blocks, values = evaluator(f).map_blocks(block, settings.draw(key), mesh)
+    return combine(settings, inputs, blocks, shape, precision(f, inputs.dim)), steps, values
 
 
 def _review(
@@ -140,7 +141,7 @@ def screen(
     inputs, key, scheme = as_inputs(inputs), check_key(key), as_scheme(scheme)
     drop = check_policy(on_failure)
     check_mesh(mesh)
-    survey = plan_survey(
+    settings = choose_settings(
         inputs,
         runs,
         scheme,
@@ -151,7 +152,7 @@ def screen(
         statistic=statistic,
         directions=directions,
     )
-    arguments = inputs, key, survey, scheme, digits_ratio(digits), drop, mesh
+    arguments = inputs, key, settings, scheme, digits_ratio(digits), drop, mesh
     with evaluator(f).keeping_runs():
         result, steps, values = evaluator(f).run(_screen, *arguments)
         on_host = evaluator(f).on_host
@@ -159,21 +160,21 @@ def screen(
             return apply_failure_policy(result, on_failure)
 
         def review() -> tuple[Screening, tuple[Any, Any]]:
-            return _review(result, draw_plan(inputs, survey, key, steps), values, on_host, drop)
+            return _review(result, draw_plan(inputs, settings, key, steps), values, on_host, drop)
 
         reviewed, finished = in_float64(review) if on_host else review()
         return apply_failure_policy(reviewed, on_failure, lambda: finished)
 
 
 @eqx.filter_jit
-def _screen_given(survey: Survey, inputs: Inputs, data: Any, eps: float) -> Screening:
+def _screen_given(settings: ScreenSettings, inputs: Inputs, data: Any, eps: float) -> Screening:
     x, y, gradients = (jnp.asarray(a, float) for a in data)
     free = np.array(inputs._free)
     x = x[:, free].T
     rank = jnp.argsort(jnp.argsort(x, axis=1), axis=1).astype(jnp.int32)
     values = jnp.moveaxis(jnp.concatenate([y[..., None], gradients[..., free]], axis=-1), 0, -1)
-    block = reduce_block(survey, inputs, (Sites(x, rank, x, None),), (values,), True)
-    return combine(survey, inputs, jax.tree.map(lambda a: a[None], block), y.shape[1:], eps)
+    block = reduce_block(settings, inputs, (Sites(x, rank, x, None),), (values,), True)
+    return combine(settings, inputs, jax.tree.map(lambda a: a[None], block), y.shape[1:], eps)
 
 
 def screen_gradients(
@@ -203,7 +204,7 @@ def screen_gradients(
         The indices. Data in float64 are analysed in float64, whatever JAX's setting.
     """
     check_policy(on_failure)
-    inputs, literal = as_inputs(inputs), check_statistics(weight, statistic)
+    inputs, uncorrected = as_inputs(inputs), check_statistics(weight, statistic)
     if gradients is None:
         raise TypeError("screen_gradients needs gradients: for values alone, use js.fit.")
     narrow = getattr(y, "dtype", None) == np.float32
@@ -211,8 +212,10 @@ def screen_gradients(
     n = len(data[0])
     if n < MIN_POINTS:
         raise ValueError(f"{n} points are too few for screening: the minimum is {MIN_POINTS}.")
-    survey = Survey((Autodiff(inputs._varying().dim, 1),), n, 1, 1, weight, literal, given=True)
-    reduce = functools.partial(_screen_given, survey, inputs, data)
+    settings = ScreenSettings(
+        (Autodiff(inputs._varying().dim, 1),), n, 1, 1, weight, uncorrected, given=True
+    )
+    reduce = functools.partial(_screen_given, settings, inputs, data)
     if narrow or not is_eager(inputs, data):
         result = reduce(float(jnp.finfo(np.float32 if narrow else jnp.result_type(float)).eps))
     else:

@@ -11,11 +11,11 @@ from jaxtyping import Array
 
 from jaxsurr._core.subsets import list_subsets
 from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._screening.block import Block
-from jaxsurr._screening.design import Survey
+from jaxsurr._screening.block import BlockSummary
+from jaxsurr._screening.design import ScreenSettings
 from jaxsurr._screening.result import Screening
-from jaxsurr._screening.sums import Tally
-from jaxsurr._screening.symptoms import Verdict, judge
+from jaxsurr._screening.sums import VarianceEstimates
+from jaxsurr._screening.symptoms import Symptoms, find_symptoms
 
 _NORMAL_95 = 1.959964
 _NORMAL_MEDIAN = 0.674490  # of the absolute value
@@ -27,20 +27,22 @@ def _student_95(freedom: int) -> float:
     return _NORMAL_95 + 2.3723 / freedom + 2.8225 / freedom**2 + 2.556 / freedom**3
 
 
-def _pool(blocks: Block) -> Tally:
+def _pool(blocks: BlockSummary) -> VarianceEstimates:
     """Average the blocks. Everything keeps a leading axis over outputs."""
-    tally = blocks.tally
-    mean = jax.tree.map(lambda a: a.mean(0), tally)
-    if tally.errors is not None:
+    estimates = blocks.estimates
+    mean = jax.tree.map(lambda a: a.mean(0), estimates)
+    if estimates.errors is not None:
         return mean
-    errors = jax.tree.map(lambda a, m: (a - m[None]).swapaxes(0, 1), tally.sums, mean.sums)
-    between = blocks.evidence.mean.var(0, ddof=1)[:, None]
-    return Tally(mean.sums._replace(variance=mean.sums.variance + between), errors, mean.slack)
+    errors = jax.tree.map(lambda a, m: (a - m[None]).swapaxes(0, 1), estimates.sums, mean.sums)
+    between = blocks.statistics.mean.var(0, ddof=1)[:, None]
+    return VarianceEstimates(
+        mean.sums._replace(variance=mean.sums.variance + between), errors, mean.bias
+    )
 
 
-def _shares(tally: Tally, blocks: int, reach: Array) -> tuple[Array, Array]:
+def _shares(estimates: VarianceEstimates, blocks: int, relative_step: Array) -> tuple[Array, Array]:
     """One output's effects and bounds over its variance, and their margins: each `(2, subsets)`."""
-    sums, errors = tally.sums, jax.lax.stop_gradient(tally.errors)
+    sums, errors = estimates.sums, jax.lax.stop_gradient(estimates.errors)
     variance = jnp.where(sums.variance[0] == 0, jnp.nan, sums.variance[0])
     shares = jnp.stack(sums[:2]) / variance
     fixed, variance = jax.lax.stop_gradient((shares, variance))
@@ -50,7 +52,7 @@ def _shares(tally: Tally, blocks: int, reach: Array) -> tuple[Array, Array]:
     else:
         margin = _student_95(blocks - 1) * jnp.sqrt((draws**2).mean(0) / (blocks - 1))
     return shares, margin + jax.lax.stop_gradient(
-        jnp.stack([tally.slack / variance, _KINK * reach * jnp.abs(fixed[1])])
+        jnp.stack([estimates.bias / variance, _KINK * relative_step * jnp.abs(fixed[1])])
     )
 
 
@@ -66,11 +68,16 @@ def _widen_subsets(values: Array, inputs: Inputs, order: int) -> Array:
 
 
 def _screening(
-    survey: Survey, inputs: Inputs, shares: Array, margins: Array, verdict: Verdict, **rest: Any
+    settings: ScreenSettings,
+    inputs: Inputs,
+    shares: Array,
+    margins: Array,
+    symptoms: Symptoms,
+    **rest: Any,
 ) -> Screening:
     d = inputs.dim
-    both = jnp.where(verdict.constant[None, ..., None, None], 0, jnp.stack([shares, margins]))
-    shares, margins = _widen_subsets(both, inputs, survey.order)
+    both = jnp.where(symptoms.constant[None, ..., None, None], 0, jnp.stack([shares, margins]))
+    shares, margins = _widen_subsets(both, inputs, settings.order)
     intervals = jnp.stack([shares - margins, shares + margins], axis=-1)
     return Screening(
         names=inputs.names,
@@ -82,32 +89,41 @@ def _screening(
         interaction_interval=intervals[..., 0, d:, :],
         interaction_bound=shares[..., 1, d:],
         interaction_bound_interval=intervals[..., 1, d:, :],
-        runs=survey.runs,
-        constant=verdict.constant,
-        jump=verdict.jump,
-        noisy=verdict.noisy,
-        heavy_tails=verdict.heavy_tails,
-        _jump_at=inputs._spread(verdict.jump_at),
-        _order=survey.order,
+        runs=settings.runs,
+        constant=symptoms.constant,
+        jump=symptoms.jump,
+        noisy=symptoms.noisy,
+        heavy_tails=symptoms.heavy_tails,
+        _jump_at=inputs._spread(symptoms.jump_at),
+        _order=settings.order,
         **rest,
     )
 
 
 @eqx.filter_jit
 def combine(
-    survey: Survey, inputs: Inputs, blocks: Block, shape: tuple[int, ...], eps: float
+    settings: ScreenSettings,
+    inputs: Inputs,
+    blocks: BlockSummary,
+    shape: tuple[int, ...],
+    eps: float,
 ) -> Screening:
     """The result from blocks stacked on a leading axis, for outputs of this shape and precision."""
-    d, tally = len(inputs._free), _pool(blocks)
-    variance = tally.sums.variance[:, 0]
-    to_shares = functools.partial(_shares, blocks=survey.blocks, reach=blocks.reach[0].max())
-    shares, margins = jax.vmap(to_shares)(tally)
+    d, estimates = len(inputs._free), _pool(blocks)
+    variance = estimates.sums.variance[:, 0]
+    to_shares = functools.partial(
+        _shares, blocks=settings.blocks, relative_step=blocks.relative_step[0].max()
+    )
+    shares, margins = jax.vmap(to_shares)(estimates)
     examine = functools.partial(
-        judge, points=survey.n * survey.blocks, reach=blocks.reach[0], eps=eps
+        find_symptoms,
+        points=settings.n * settings.blocks,
+        relative_step=blocks.relative_step[0],
+        eps=eps,
     )
     bounds = shares[:, 1, :d]
-    verdict = jax.vmap(examine, in_axes=(1, 0, 0, 0, 0))(
-        blocks.evidence, variance, tally.slack[:, :d], bounds, bounds + margins[:, 1, :d]
+    symptoms = jax.vmap(examine, in_axes=(1, 0, 0, 0, 0))(
+        blocks.statistics, variance, estimates.bias[:, :d], bounds, bounds + margins[:, 1, :d]
     )
     failures = {
         "failed": blocks.failed.sum(dtype=jnp.int32),
@@ -121,20 +137,20 @@ def combine(
     if shape:
 
         def total(a: Array) -> Array:
-            return jnp.where(verdict.constant.reshape(-1, *[1] * (a.ndim - 1)), 0, a).sum(0)
+            return jnp.where(symptoms.constant.reshape(-1, *[1] * (a.ndim - 1)), 0, a).sum(0)
 
-        overall = jax.tree.map(lambda flags: flags.any(0), verdict)
+        overall = jax.tree.map(lambda flags: flags.any(0), symptoms)
         aggregate = _screening(
-            survey,
+            settings,
             inputs,
-            *to_shares(jax.tree.map(total, tally)),
-            overall._replace(constant=verdict.constant.all()),
+            *to_shares(jax.tree.map(total, estimates)),
+            overall._replace(constant=symptoms.constant.all()),
             variance=variance.sum(),
             _gradients=gradients[:0],
             **failures,
         )
-    shares, margins, verdict, variance, gradients = jax.tree.map(
-        lambda a: a.reshape(shape + a.shape[1:]), (shares, margins, verdict, variance, gradients)
+    shares, margins, symptoms, variance, gradients = jax.tree.map(
+        lambda a: a.reshape(shape + a.shape[1:]), (shares, margins, symptoms, variance, gradients)
     )
     rest = {"variance": variance, "_gradients": gradients, "_aggregate": aggregate, **failures}
-    return _screening(survey, inputs, shares, margins, verdict, **rest)
+    return _screening(settings, inputs, shares, margins, symptoms, **rest)

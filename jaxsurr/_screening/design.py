@@ -22,11 +22,11 @@ MAX_BLOCK_NUMBERS = 2**27
 _FEWEST_BLOCKS, _SMALLEST_BLOCK = 8, 256
 
 
-class Survey(eqx.Module):
+class ScreenSettings(eqx.Module):
     """The settings of a screening; none is an array.
 
     It has `blocks` independent nets of `n` points. The plug-in method has one layout; the direct
-    one has a second, for each point's partner. `literal` asks for the paper's statistics, and
+    one has a second, for each point's partner. `uncorrected` asks for the paper's statistics, and
     `given` marks points that the user brought.
     """
 
@@ -35,7 +35,7 @@ class Survey(eqx.Module):
     blocks: int
     order: int
     weight: str
-    literal: bool
+    uncorrected: bool
     given: bool = False
     pilot: int = 0
 
@@ -73,13 +73,13 @@ def _split(points: int, numbers: int, pairwise: bool) -> tuple[int, int]:
 
 
 def check_statistics(weight: str, statistic: str) -> bool:
-    """Whether the paper's literal statistics are wanted."""
+    """Whether the paper's uncorrected statistics are wanted."""
     check_choice("weight", weight, ("stein", "paper"))
     check_choice("statistic", statistic, ("corrected", "paper"))
     return statistic == "paper"
 
 
-def plan_survey(
+def choose_settings(
     inputs: Inputs,
     runs: int,
     scheme: Scheme,
@@ -90,11 +90,11 @@ def plan_survey(
     weight: str = "stein",
     statistic: str = "corrected",
     directions: int | None = None,
-) -> Survey:
+) -> ScreenSettings:
     """Check the options of `screen`, and share out the budget."""
     check_choice("method", method, ("plugin", "direct"))
     check_choice("derivatives", derivatives, ("estimate", "autodiff"))
-    literal, order = check_statistics(weight, statistic), check_order(order, inputs.dim)
+    uncorrected, order = check_statistics(weight, statistic), check_order(order, inputs.dim)
     d = inputs._varying().dim
     check_dimension(d * (2 if method == "direct" else 1))
     if order > 1:
@@ -104,7 +104,7 @@ def plan_survey(
         for copies in ((2, 1) if method == "direct" else (None,))
     )
     first = layouts[0]
-    if isinstance(first, Directional) and first.count == 1 < d and not literal:
+    if isinstance(first, Directional) and first.count == 1 < d and not uncorrected:
         raise ValueError("The bounds need two independent estimates: pass directions=2 or more.")
     each, pilot = sum(layout.runs for layout in layouts), pilot_runs(scheme)
     what = f"screening {d} inputs, at {each:,} runs a point"
@@ -113,4 +113,4 @@ def plan_survey(
         raise ValueError(f"runs={runs:,} is past the limit of {MAX_RUNS:,} for one screening.")
     numbers = max(first.subset_count, d * getattr(first, "count", 1))
     n, blocks = _split((runs - pilot) // each, numbers, order > 1 and method == "plugin")
-    return Survey(layouts, n, blocks, order, weight, literal, pilot=pilot)
+    return ScreenSettings(layouts, n, blocks, order, weight, uncorrected, pilot=pilot)

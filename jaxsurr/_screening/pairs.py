@@ -10,7 +10,7 @@ from jaxsurr._core.subsets import subset_tables
 from jaxsurr._derivatives.at_sample.field import subset_products
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks
 from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._screening.sums import Sample, Sums, Tally
+from jaxsurr._screening.sums import DerivativeSample, PartialVariances, VarianceEstimates
 
 
 def _kernel(u: Array, v: Array) -> Array:
@@ -19,7 +19,7 @@ def _kernel(u: Array, v: Array) -> Array:
 
 
 def _in_unit_cube(
-    sample: Sample, derivatives: Array, inputs: Inputs, order: int
+    sample: DerivativeSample, derivatives: Array, inputs: Inputs, order: int
 ) -> tuple[Array, Array]:
     """The points, and the derivatives with respect to their coordinates, after `u = F(x)`."""
     density = inputs.pdf(sample.x.T).T
@@ -28,8 +28,10 @@ def _in_unit_cube(
     return inputs.cdf(sample.x.T).T, scaled if sample.mass is None else scaled * sample.mass[None]
 
 
-def interactions(sample: Sample, inputs: Inputs, order: int, literal: bool) -> tuple[Array, ...]:
-    """The variance of each interaction, each point's influence on it, and the slack.
+def interactions(
+    sample: DerivativeSample, inputs: Inputs, order: int, uncorrected: bool
+) -> tuple[Array, ...]:
+    """The variance of each interaction, each point's influence on it, and the bias.
 
     This is the mean over all pairs of points. The paper leaves out a point's pairing with itself,
     which biases it on Sobol' points; here the nearest neighbour stands in for the second copy.
@@ -44,7 +46,7 @@ def interactions(sample: Sample, inputs: Inputs, order: int, literal: bool) -> t
         kernel = functools.reduce(jnp.multiply, map(_kernel, left, right))
         others = slopes * (jnp.where(itself, 0, kernel) * slopes[None]).sum(1) / n
         own = slopes**2 * _kernel(u[subset], u[subset]).prod(0) / n
-        if literal:
+        if uncorrected:
             return others.sum() / (n - 1), 2 * others, own.mean()
         distance = functools.reduce(
             jnp.add, ((a - b) ** 2 for a, b in zip(left, right, strict=True))
@@ -62,19 +64,21 @@ def interactions(sample: Sample, inputs: Inputs, order: int, literal: bool) -> t
 
 
 def direct(
-    sample: Sample,
-    partner: Sample,
+    sample: DerivativeSample,
+    partner: DerivativeSample,
     inputs: Inputs,
     squares: Float[Array, "subsets n"],
     order: int,
-    literal: bool,
-) -> Tally:
+    uncorrected: bool,
+) -> VarianceEstimates:
     """The direct estimators: each point is paired with one independent partner."""
-    derivatives = sample.factors[0] if literal else sample.derivatives
+    derivatives = sample.factors[0] if uncorrected else sample.derivatives
     u, first = _in_unit_cube(sample, derivatives, inputs, order)
     v, second = _in_unit_cube(partner._replace(mass=None), partner.derivatives, inputs, order)
     terms = first * second * subset_products(_kernel(u, v), order)
     middle = sample.mean(sample.y + partner.y) / 2
     spread = ((sample.y - middle) ** 2 + (partner.y - middle) ** 2)[None] / 2
-    sums = Sums(terms.mean(-1), sample.mean(squares), sample.mean(spread))
-    return Tally(sums, Sums(terms, squares, spread), jnp.zeros_like(sums.effect))
+    sums = PartialVariances(terms.mean(-1), sample.mean(squares), sample.mean(spread))
+    return VarianceEstimates(
+        sums, PartialVariances(terms, squares, spread), jnp.zeros_like(sums.effect)
+    )

@@ -1,24 +1,21 @@
 """A screening whose points are all drawn, so that they can be run elsewhere or stored."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._core.checks import check_key
-from jaxsurr._derivatives.at_sample.field import Coordinate, Directional, Sites
+from jaxsurr._derivatives.at_sample.field import Sites
 from jaxsurr._derivatives.at_sample.layouts import Steps, choose_steps
 from jaxsurr._derivatives.at_sample.sampling import as_rows, digits_ratio, place
 from jaxsurr._designs.scheme import Scheme, as_scheme
-from jaxsurr._inputs import record
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._screening.block import reduce_block, root_of_weight
 from jaxsurr._screening.combine import combine
-from jaxsurr._screening.design import Survey, plan_survey
+from jaxsurr._screening.design import ScreenSettings, choose_settings
 from jaxsurr._screening.result import Screening
 
 
@@ -26,19 +23,19 @@ class ScreenPlan(eqx.Module):
     """The sites of every block, stacked on a leading axis. Nothing random is left to draw."""
 
     inputs: Inputs
-    survey: Survey = eqx.field(static=True)
+    settings: ScreenSettings = eqx.field(static=True)
     sites: tuple[Sites, ...]
 
     @property
     def runs(self) -> int:
-        return self.survey.runs
+        return self.settings.runs
 
     @eqx.filter_jit
     def rows(self, values: tuple[Array | None, ...]) -> tuple[Float[Array, "runs d"], Any]:
         """The points one a row, and each layout's `values` in the same order."""
 
         def block(sites: tuple[Sites, ...], values: tuple[Array | None, ...]) -> Any:
-            parts = zip(self.survey.layouts, sites, values, strict=True)
+            parts = zip(self.settings.layouts, sites, values, strict=True)
             rows = [as_rows(self.inputs, *part) for part in parts]
             return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *rows)
 
@@ -51,46 +48,21 @@ class ScreenPlan(eqx.Module):
     def noise_share(self, noise: float, variance: float) -> float:
         """The most that noise of this standard deviation adds to the bound of any input."""
         first = jax.tree.map(lambda a: jnp.asarray(a[0]), self.sites[0])
-        root = root_of_weight(self.survey, self.inputs._varying(), first.x)
+        root = root_of_weight(self.settings, self.inputs._varying(), first.x)
         return 2 * noise**2 / variance * float(jnp.median((root / first.step) ** 2, axis=1).max())
-
-    def to_record(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """JSON data and arrays. The fields of `Survey`, its layouts and `Sites` are the format."""
-        inputs, arrays = record.to_record(self.inputs)
-        for k, sites in enumerate(self.sites):
-            arrays |= {
-                f"{k}.{n}": np.asarray(a) for n, a in sites._asdict().items() if a is not None
-            }
-        return {"inputs": inputs, "survey": dataclasses.asdict(self.survey)}, arrays
-
-    @classmethod
-    def from_record(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> "ScreenPlan":
-        def frozen(value: Any) -> Any:
-            return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
-
-        layouts = tuple(
-            (Directional if "nodes" in fields else Coordinate)(
-                **{name: frozen(value) for name, value in fields.items()}
-            )
-            for fields in meta["survey"]["layouts"]
-        )
-        sites = tuple(
-            Sites._make(arrays.get(f"{k}.{name}") for name in Sites._fields)
-            for k in range(len(layouts))
-        )
-        survey = Survey(**{**meta["survey"], "layouts": layouts})
-        return cls(record.from_record(meta["inputs"], arrays), survey, sites)
 
 
 @eqx.filter_jit
-def draw_plan(inputs: Inputs, survey: Survey, key: PRNGKeyArray, steps: Steps) -> ScreenPlan:
+def draw_plan(
+    inputs: Inputs, settings: ScreenSettings, key: PRNGKeyArray, steps: Steps
+) -> ScreenPlan:
     """The sites that `screen` visits with this key."""
     varying = inputs._varying()
     sites = jax.lax.map(
-        lambda drawn: place(survey.layouts, varying, drawn[0], drawn[1], survey.n, steps),
-        survey.draw(key),
+        lambda drawn: place(settings.layouts, varying, drawn[0], drawn[1], settings.n, steps),
+        settings.draw(key),
     )
-    return ScreenPlan(inputs, survey, sites)
+    return ScreenPlan(inputs, settings, sites)
 
 
 def screen_design(
@@ -109,10 +81,10 @@ def screen_design(
             "Sizing steps for Scheme(noise=...) takes runs before the design, which a plan cannot "
             "have: pass digits= (how many significant digits of a result are sound), or a step."
         )
-    survey = plan_survey(inputs, runs, scheme, **options)
+    settings = choose_settings(inputs, runs, scheme, **options)
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
-    steps = choose_steps(scheme, inputs, survey.layouts[0].order, eps, digits_ratio(digits))
-    return draw_plan(inputs, survey, check_key(key), steps)
+    steps = choose_steps(scheme, inputs, settings.layouts[0].order, eps, digits_ratio(digits))
+    return draw_plan(inputs, settings, check_key(key), steps)
 
 
 @eqx.filter_jit
@@ -121,20 +93,20 @@ def reduce_plan(
 ) -> Screening:
     """The result from each layout's values in every block."""
     blocks = jax.lax.map(
-        lambda both: reduce_block(plan.survey, plan.inputs, both[0], both[1], drop),
+        lambda both: reduce_block(plan.settings, plan.inputs, both[0], both[1], drop),
         (plan.sites, values),
     )
     eps = float(jnp.finfo(values[0].dtype).eps)
-    return combine(plan.survey, plan.inputs, blocks, values[0].shape[1:-2], eps)
+    return combine(plan.settings, plan.inputs, blocks, values[0].shape[1:-2], eps)
 
 
 def screen_reduce(plan: ScreenPlan, values: ArrayLike, drop: bool) -> Screening:
     """The result from the values at `plan.points()`, before the policy on failures."""
-    values, survey = jnp.asarray(values, float), plan.survey
-    blocks = values.reshape(survey.blocks, -1, *values.shape[1:])
+    values, settings = jnp.asarray(values, float), plan.settings
+    blocks = values.reshape(settings.blocks, -1, *values.shape[1:])
     parts, start = [], 0
-    for layout in survey.layouts:
-        rows = blocks[:, start : start + layout.runs * survey.n]
+    for layout in settings.layouts:
+        rows = blocks[:, start : start + layout.runs * settings.n]
         parts.append(jax.vmap(lambda a, m=layout.runs: _rows_to_columns(a, m))(rows))
         start += rows.shape[1]
     return reduce_plan(plan, tuple(parts), drop)

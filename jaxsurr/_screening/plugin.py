@@ -13,12 +13,18 @@ from jaxtyping import Array, Float
 from jaxsurr._derivatives.at_sample.integral import integrate
 from jaxsurr._designs.net import running_sum, to_point_order, to_rank_order
 from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._screening.sums import Sample, Sums, Tally, coin_flips, total
+from jaxsurr._screening.sums import (
+    DerivativeSample,
+    PartialVariances,
+    VarianceEstimates,
+    coin_flips,
+    total,
+)
 
 _WINDOW = 9  # neighbours in rank that make a local mean
 
 
-class Effects(NamedTuple):
+class MainEffects(NamedTuple):
     """Main effects that are linear within each point's slice of the input."""
 
     values: Float[Array, "d n"]  # at the points, centred
@@ -54,7 +60,7 @@ def _jitter(values: Array) -> Array:
     return jnp.pad(scaled * coin_flips(n - 1).astype(values.dtype)[None], ((0, 0), (0, 1)))
 
 
-def main_effects(sample: Sample, edges: Float[Array, "d n-1"]) -> Effects:
+def main_effects(sample: DerivativeSample, edges: Float[Array, "d n-1"]) -> MainEffects:
     """Integrate the gradient, given the edges between the points' slices."""
     d, n = sample.x.shape
     gradient = sample.derivatives[:d]
@@ -66,10 +72,10 @@ def main_effects(sample: Sample, edges: Float[Array, "d n-1"]) -> Effects:
     u = np.arange(1, n)[None] / n
     kernel = np.sqrt(u * (1 - u) / 8).astype(slopes.dtype)
     noise = total((jnp.diff(slopes, axis=1) * (widths[:, 1:] + widths[:, :-1]) * kernel) ** 2)
-    return Effects(sample.centre(values), slopes, widths, lines.tops, noise)
+    return MainEffects(sample.centre(values), slopes, widths, lines.tops, noise)
 
 
-def _u_statistic(sample: Sample, inputs: Inputs) -> Float[Array, " d"]:
+def _u_statistic(sample: DerivativeSample, inputs: Inputs) -> Float[Array, " d"]:
     """The paper's mean over all pairs of different points."""
     d, n = sample.x.shape
     u, density = inputs.cdf(sample.x.T).T, inputs.pdf(sample.x.T).T
@@ -79,7 +85,7 @@ def _u_statistic(sample: Sample, inputs: Inputs) -> Float[Array, " d"]:
     return 2 * ((running_sum(below) - below) * above).sum(1) / (n * (n - 1))
 
 
-def _spread(sample: Sample, effects: Effects) -> tuple[Array, Array]:
+def _spread(sample: DerivativeSample, effects: MainEffects) -> tuple[Array, Array]:
     """Each point's term in the variance, and its residual from the sum of the main effects.
 
     Main effects are uncorrelated, so their covariance in the sample is error. It is taken off in
@@ -93,8 +99,13 @@ def _spread(sample: Sample, effects: Effects) -> tuple[Array, Array]:
 
 
 def _influence(
-    sample: Sample, effects: Effects, squares: Array, root_weight: Array, spread: Array, given: bool
-) -> Sums:
+    sample: DerivativeSample,
+    effects: MainEffects,
+    squares: Array,
+    root_weight: Array,
+    spread: Array,
+    given: bool,
+) -> PartialVariances:
     """Each point's influence on the sums, to first order."""
     d, rank, values = len(sample.x), sample.rank, effects.values
     order = to_rank_order(
@@ -107,7 +118,7 @@ def _influence(
     leverage += ordered * (x - effects.tops)
     if given:
         effect = 2 * sample.derivatives[:d] * to_point_order(leverage, rank) + values**2
-        return Sums(effect, squares, spread[None])
+        return PartialVariances(effect, squares, spread[None])
     # One point a slice integrates a function of one input but for its variation within slices.
     own = _jitter(ordered**2)
     effect = 2 * (effects.slopes - _local_mean(effects.slopes)) * leverage + own
@@ -115,33 +126,35 @@ def _influence(
     smooth = _local_mean(terms / weight) * weight
     bound = terms - smooth + _jitter(smooth)
     variance = spread + (to_point_order(own, rank) - values**2).sum(0)
-    return Sums(to_point_order(effect, rank), to_point_order(bound, rank), variance[None])
+    return PartialVariances(
+        to_point_order(effect, rank), to_point_order(bound, rank), variance[None]
+    )
 
 
 def plug_in(
-    sample: Sample,
+    sample: DerivativeSample,
     inputs: Inputs,
-    effects: Effects,
+    effects: MainEffects,
     squares: Float[Array, "d n"],
     root_weight: Float[Array, "d n"],
     *,
-    literal: bool,
+    uncorrected: bool,
     given: bool,
-) -> tuple[Tally, Float[Array, " n"]]:
+) -> tuple[VarianceEstimates, Float[Array, " n"]]:
     """The sums for single inputs, with each point's influence as `errors`, and the residuals.
 
-    `squares` are the bound's terms. `literal` asks for the paper's U-statistic and the plain
+    `squares` are the bound's terms. `uncorrected` asks for the paper's U-statistic and the plain
     variance; `given` says that the points are not a Latin net.
     """
     n = sample.y.shape[0]
     spread, residual = _spread(sample, effects)
     bound = sample.mean(squares)
-    if literal:
-        effect, slack = _u_statistic(sample, inputs), 2 * bound / n
+    if uncorrected:
+        effect, bias = _u_statistic(sample, inputs), 2 * bound / n
         spread = sample.centre(sample.y) ** 2
     else:
         # Sobol' points cancel part of this noise themselves, so the correction may overshoot.
-        effect, slack = sample.mean(effects.values**2) - effects.noise, effects.noise
-    sums = Sums(effect, bound, sample.mean(spread)[None])
-    influence = _influence(sample, effects, squares, root_weight, spread, given or literal)
-    return Tally(sums, influence, slack), residual
+        effect, bias = sample.mean(effects.values**2) - effects.noise, effects.noise
+    sums = PartialVariances(effect, bound, sample.mean(spread)[None])
+    influence = _influence(sample, effects, squares, root_weight, spread, given or uncorrected)
+    return VarianceEstimates(sums, influence, bias), residual

@@ -23,7 +23,7 @@ def total(values: Array) -> Array:
     )
 
 
-class Sample(NamedTuple):
+class DerivativeSample(NamedTuple):
     """One output at `n` points. Subsets run from single inputs up; failed points hold zeros."""
 
     x: Float[Array, "d n"]
@@ -51,7 +51,7 @@ class Sample(NamedTuple):
         )
 
 
-class Sums(NamedTuple):
+class PartialVariances(NamedTuple):
     """Variances, in squared units of the output, and so additive over outputs."""
 
     effect: Float[Array, "... subsets"]
@@ -59,16 +59,16 @@ class Sums(NamedTuple):
     variance: Float[Array, "... 1"]
 
 
-class Tally(NamedTuple):
-    """Sums with what their intervals need.
+class VarianceEstimates(NamedTuple):
+    """PartialVariances with what their intervals need.
 
-    `errors` has a leading axis of draws that resemble the error of `sums`. `slack` is the size of
+    `errors` has a leading axis of draws that resemble the error of `sums`. `bias` is the size of
     a bias in the effects that the draws do not show.
     """
 
-    sums: Sums
+    sums: PartialVariances
     errors: Any
-    slack: Float[Array, "... subsets"]
+    bias: Float[Array, "... subsets"]
 
 
 def coin_flips(n: int) -> Float[np.ndarray, " n"]:
@@ -76,7 +76,9 @@ def coin_flips(n: int) -> Float[np.ndarray, " n"]:
     return 1 - 2 * (mix(np.arange(1, n + 1, dtype=np.uint32)) >> 31).astype(np.float32)
 
 
-def error_draws(influence: Sums, sample: Sample, independent: bool = False) -> Sums:
+def error_draws(
+    influence: PartialVariances, sample: DerivativeSample, independent: bool = False
+) -> PartialVariances:
     """Draws that resemble the error of a mean over the points, from each point's influence on it.
 
     On Sobol' points, the error of a mean is the sum of the Walsh terms that the points cannot tell
@@ -97,4 +99,4 @@ def error_draws(influence: Sums, sample: Sample, independent: bool = False) -> S
     parity = jax.lax.population_count(waves[:, None] & jnp.arange(n, dtype=jnp.uint32)[None]) & 1
     draws = jnp.matmul(1 - 2 * parity.astype(terms.dtype), terms.T, precision="highest")
     count = len(influence.effect)
-    return Sums(draws[:, :count], draws[:, count:-1], draws[:, -1:])
+    return PartialVariances(draws[:, :count], draws[:, count:-1], draws[:, -1:])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._screening.sums import Sample, total
+from jaxsurr._screening.sums import DerivativeSample, total
 
 _LEGENDRE = (
     np.array(
@@ -24,7 +24,7 @@ _LEGENDRE = (
 )
 
 
-class Evidence(NamedTuple):
+class SymptomStatistics(NamedTuple):
     """What one block shows of one output, in the output's units or their squares.
 
     The last three fields describe a few of its first points.
@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
     rises: Float[Array, "d kept"] | None  # the changes over one-sided steps from one point
 
 
-class Verdict(NamedTuple):
+class Symptoms(NamedTuple):
     constant: Bool[Array, "..."]
     jump: Bool[Array, "..."]
     jump_at: Bool[Array, "... d"]
@@ -47,13 +47,13 @@ class Verdict(NamedTuple):
     heavy_tails: Bool[Array, "..."]
 
 
-def gather_evidence(
-    sample: Sample,
+def symptom_statistics(
+    sample: DerivativeSample,
     squares: Float[Array, "d n"],
     residual: Float[Array, " n"] | None,
     rises: Float[Array, "d n"] | None,
     kept: int,
-) -> Evidence:
+) -> SymptomStatistics:
     """Examine a block. Only the plug-in method has residuals, and only one layout has rises."""
     mean, ranks = sample.mean(sample.y), None
     y = sample.y if sample.mass is None else jnp.where(sample.mass > 0, sample.y, mean)
@@ -63,19 +63,19 @@ def gather_evidence(
             residual[:kept],
         )
     rises = None if rises is None else rises[:, :kept]
-    found = Evidence(y.min(), y.max(), mean, squares.max(1), ranks, residual, rises)
+    found = SymptomStatistics(y.min(), y.max(), mean, squares.max(1), ranks, residual, rises)
     return jax.lax.stop_gradient(found)
 
 
-def _misfit(blocks: Evidence, slack: Float[Array, " d"]) -> Array:
+def _misfit(blocks: SymptomStatistics, bias: Float[Array, " d"]) -> Array:
     """Whether the residual, which is in standard deviations, has a main effect of each input."""
     if blocks.residual is None or blocks.ranks is None:
-        return jnp.zeros(len(slack), bool)
+        return jnp.zeros(len(bias), bool)
     t, left = blocks.ranks[:, :, None], blocks.residual[:, None, None]
     # The first four orthonormal Legendre polynomials, by Horner's rule.
     basis = functools.reduce(lambda sum, row: sum * t + jnp.asarray(row, t.dtype), _LEGENDRE, 0.0)
     explained = ((basis * left).mean((0, 3)) ** 2).sum(1)
-    chance = 2 * total(left.ravel() ** 2) / left.size**2 + slack / len(left)
+    chance = 2 * total(left.ravel() ** 2) / left.size**2 + bias / len(left)
     return explained > jnp.maximum(0.01, 16 * chance)
 
 
@@ -86,21 +86,21 @@ def _shared_noise(rises: Float[Array, "blocks d kept"]) -> Array:
     return total(products) > 4 * jnp.sqrt(total(products**2)) + 1e-12
 
 
-def judge(
-    blocks: Evidence,
+def find_symptoms(
+    blocks: SymptomStatistics,
     variance: Float[Array, ""],
-    slack: Float[Array, " d"],
+    bias: Float[Array, " d"],
     bounds: Float[Array, " d"],
     upper: Float[Array, " d"],
-    reach: Float[Array, " d"],
+    relative_step: Float[Array, " d"],
     points: int,
     eps: float,
-) -> Verdict:
-    """Weigh the evidence of all blocks, stacked on a leading axis, for one output.
+) -> Symptoms:
+    """The symptoms of one output, from the statistics of all blocks stacked on a leading axis.
 
-    `slack` is the noise in the main effects, `bounds` are the bounds on the total indices, and
-    `upper` the tops of their intervals. `reach` is each step over the root of the bound's weight
-    (0 for exact derivatives), and `eps` the precision of the output.
+    `bias` is the noise in the main effects, `bounds` are the bounds on the total indices, and
+    `upper` the tops of their intervals. `relative_step` is each step over the root of the bound's
+    weight (0 for exact derivatives), and `eps` the precision of the output.
     """
     low, high, mean = blocks.lowest.min(), blocks.highest.max(), blocks.mean.mean()
     size, peak = jnp.maximum(jnp.abs(low), jnp.abs(high)), blocks.peak.max(0) / variance
@@ -109,14 +109,14 @@ def judge(
     # The bounds of a continuous model add up to at least 1, its residual has no main effects,
     # and no small step changes it by much.
     unexplained = upper.sum() < 0.9
-    misfit = _misfit(blocks._replace(residual=residual), slack / variance)
-    jolted = peak * reach**2 > jnp.maximum(0.1, 100 * reach) ** 2
-    rough = (bounds * reach**2 > jnp.maximum(0.5, 100 * reach**2)).any()
+    misfit = _misfit(blocks._replace(residual=residual), bias / variance)
+    jolted = peak * relative_step**2 > jnp.maximum(0.1, 100 * relative_step) ** 2
+    rough = (bounds * relative_step**2 > jnp.maximum(0.5, 100 * relative_step**2)).any()
 
     # Around 0 there is no size to compare rounding with; there it shows as pure roughness.
     constant = high - low <= 16 * eps * size
     constant |= (size <= 64 * eps) & (rough | unexplained)
-    rounded = ((eps * size) ** 2 / 6 > 0.01 * reach**2 * variance) & (reach > 0)
+    rounded = ((eps * size) ** 2 / 6 > 0.01 * relative_step**2 * variance) & (relative_step > 0)
     noisy = rough | rounded.any()
     if blocks.rises is not None:
         noisy |= _shared_noise(blocks.rises / jnp.sqrt(variance))
@@ -126,4 +126,4 @@ def judge(
     jump_at = (misfit | jolted) & ~rough & ~constant
     jump = jump_at.any() | (unexplained & ~constant)
     heavy = (lone_value | lone_slope.any()) & (points >= 64) & ~constant & ~jump
-    return Verdict(constant, jump, jump_at, noisy & ~constant, heavy)
+    return Symptoms(constant, jump, jump_at, noisy & ~constant, heavy)

@@ -15,7 +15,7 @@ from jaxsurr._core.subsets import check_subset, list_subsets
 from jaxsurr._emulators.base import POOR_Q2, Component, Emulator, FittedEmulator
 from jaxsurr._emulators.fitting import fit_runs
 from jaxsurr._emulators.kernel import format
-from jaxsurr._emulators.kernel.expansion import Expansion, predict
+from jaxsurr._emulators.kernel.expansion import DbAnovaTerms, predict
 from jaxsurr._emulators.spectral.emulator import SpectralEmulator
 from jaxsurr._inputs.inputs import Inputs
 
@@ -59,7 +59,7 @@ class KernelEmulator(Emulator):
     failed: Int[Array, ""]
     failed_point: Float[Array, " d"]
     _sampling: Inputs | None
-    _expansion: Expansion
+    _expansion: DbAnovaTerms
     order: int = eqx.field(static=True)
     runs: int = eqx.field(static=True)
 

@@ -20,7 +20,7 @@ from jaxsurr._evaluation.chunks import chunk_size, map_chunks, map_columns
 from jaxsurr._inputs.inputs import Inputs
 
 
-class Expansion(NamedTuple):
+class DbAnovaTerms(NamedTuple):
     """The arrays of a kernel emulator, for the varying inputs.
 
     Failed points have no `mass`, and zeros for their values and derivatives.
@@ -38,7 +38,7 @@ class Expansion(NamedTuple):
 
 def expand(
     sampling: Inputs, x: Array, rank: Array, mass: Array, y: Array, derivatives: Array
-) -> Expansion:
+) -> DbAnovaTerms:
     """Tabulate the main effects, each with mean 0 over the training points."""
     d, n = x.shape
     edges = slice_edges(sampling, n)
@@ -49,11 +49,11 @@ def expand(
         return lines.slopes, lines.intercepts - (values * mass[None]).mean(1)[:, None], lines.middle
 
     slopes, intercepts, middle = jax.vmap(one, out_axes=(0, 0, None))(derivatives[:, :d])
-    return Expansion(x, rank, mass, y, derivatives, slopes, intercepts, middle)
+    return DbAnovaTerms(x, rank, mass, y, derivatives, slopes, intercepts, middle)
 
 
 def _main_effects(
-    expansion: Expansion, sampling: Inputs, x: Float[Array, "d m"], chosen: Array | None
+    expansion: DbAnovaTerms, sampling: Inputs, x: Float[Array, "d m"], chosen: Array | None
 ) -> Float[Array, "outputs m"]:
     n = expansion.x.shape[1]
     cell = jnp.clip((sampling.cdf(x.T).T * n).astype(jnp.int32), 0, n - 1)
@@ -70,7 +70,11 @@ def _main_effects(
 
 
 def _interactions(
-    expansion: Expansion, sampling: Inputs, order: int, x: Float[Array, "d m"], chosen: Array | None
+    expansion: DbAnovaTerms,
+    sampling: Inputs,
+    order: int,
+    x: Float[Array, "d m"],
+    chosen: Array | None,
 ) -> Float[Array, "outputs m"]:
     (d, n), at, rank = expansion.x.shape, expansion.x, expansion.rank
     edges = slice_edges(sampling, n)
@@ -95,7 +99,7 @@ def _interactions(
 
 
 def predict(
-    expansion: Expansion,
+    expansion: DbAnovaTerms,
     sampling: Inputs,
     x: Float[Array, "d m"],
     chosen: Bool[Array, " subsets"] | None = None,

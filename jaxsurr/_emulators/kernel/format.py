@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurr._core.container import Stored
 from jaxsurr._core.subsets import list_subsets
-from jaxsurr._emulators.kernel.expansion import Expansion
+from jaxsurr._emulators.kernel.expansion import DbAnovaTerms
 from jaxsurr._inputs.record import from_record, to_record
 
 VERSION = 1
@@ -19,7 +19,7 @@ def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if emulator._sampling is not None:
         meta["sampling"], more = to_record(emulator._sampling, "sampling")
         arrays |= more
-    expansion: Expansion = emulator._expansion
+    expansion: DbAnovaTerms = emulator._expansion
     return meta, arrays | {
         "q2": emulator.q2,
         "mean": emulator.mean,
@@ -38,7 +38,7 @@ def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     }
 
 
-def _check(found: Expansion, d: int, order: int, outputs: int) -> None:
+def _check(found: DbAnovaTerms, d: int, order: int, outputs: int) -> None:
     """Evaluation does not check its indices, so a file's must be checked here."""
     n, subsets = len(found.mass), len(list_subsets(d, order))
     tables = (outputs, d, n)
@@ -54,7 +54,7 @@ def from_file(stored: Stored) -> dict[str, Any]:
     inputs, sampling = from_record(meta["inputs"], arrays), None
     if "sampling" in meta:
         sampling = from_record(meta["sampling"], arrays, "sampling")
-    expansion = Expansion(
+    expansion = DbAnovaTerms(
         x=arrays["x"],
         rank=arrays["rank"],
         mass=arrays["mass"],
