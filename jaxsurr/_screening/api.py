@@ -1,11 +1,9 @@
 """`screen` and `screen_gradients`: the paper's indices from a model, or from given gradients."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxsurr._core.checks import check_key, is_traced
-from jaxsurr._core.precision import in_float64, is_eager
+from jaxsurr._core.compiling import call_compiled
+from jaxsurr._core.precision import in_float64, in_precision_of
 from jaxsurr._derivatives.at_sample.field import Autodiff, Sites
 from jaxsurr._derivatives.at_sample.layouts import Steps
 from jaxsurr._derivatives.at_sample.sampling import (
@@ -44,8 +43,7 @@ from jaxsurr._screening.design import (
 )
 from jaxsurr._screening.plan import ScreenPlan, draw_plan, reduce_plan
 from jaxsurr._screening.result import Screening
-
-_HELD_VALUES = 2**22  # a JAX model's results are held up to this many, in case some runs fail
+from jaxsurr._screening.tuning import BLOCKS
 
 
 def _screen(
@@ -57,8 +55,10 @@ def _screen(
     ratio: float,
     drop: bool,
     mesh: Mesh | None,
-) -> tuple[Screening, Steps, tuple[Array, ...] | None]:
-    shape, varying = evaluator(f).output_type(inputs.dim).shape, inputs._varying()
+) -> tuple[Screening, Steps, tuple[Any, Any]]:
+    """The result, the steps, and each block's sites and values if they are held for `_review`."""
+    model = evaluator(f)
+    shape, varying = model.output_type(inputs.dim).shape, inputs._varying()
     numbers = settings.block_numbers * math.prod(shape)
     if not 0 < numbers <= MAX_BLOCK_NUMBERS:
         raise ValueError(
@@ -66,27 +66,32 @@ def _screen(
             f"points; there must be from 1 to {MAX_BLOCK_NUMBERS:,}. Screen fewer outputs at a "
             "time."
         )
-    hold = evaluator(f).on_host or numbers * settings.blocks <= _HELD_VALUES
+    hold = numbers * settings.blocks <= BLOCKS.held_values
     steps = steps_for_model(f, inputs, scheme, settings.layouts[0].order, ratio, key, drop)
 
     def block(drawn: tuple[Array, Any], mesh: Mesh | None) -> Any:
         sites = place(settings.layouts, varying, *drawn, settings.n, steps)
         pairs = zip(settings.layouts, sites, strict=True)
         values = tuple(measure(f, inputs, *pair, drop, mesh) for pair in pairs)
-        return reduce_block(settings, inputs, sites, values, drop), values if hold else None
+        summary = reduce_block(settings, inputs, sites, values, drop)
+        if model.on_host:
+            return summary, (sites, values)
+        if hold:  # only a failure needs the sites, and they can be drawn again
+            return summary, (None, values)
+        return summary, (None, None)
 
-    blocks, values = evaluator(f).map_blocks(block, settings.draw(key), mesh)
-    return combine(settings, inputs, blocks, shape, precision(f, inputs.dim)), steps, values
+    blocks, held = model.map_blocks(block, settings.draw(key), mesh)
+    return combine(settings, inputs, blocks, shape, precision(f, inputs.dim)), steps, held
 
 
 def _review(
-    result: Screening, plan: ScreenPlan, values: tuple[Array, ...], on_host: bool, drop: bool
+    result: Screening, plan: ScreenPlan, values: tuple[Array, ...], drop: bool, may_round: bool
 ) -> tuple[Screening, tuple[Any, Any]]:
-    """Look at the runs themselves: leave out the failed ones, and see if they were rounded."""
+    """The result without failed runs and with any notes on rounding; and the points and values."""
     points, rows = plan.rows(values)
     if not drop and int(result.failed):
-        result = reduce_plan(plan, values, True)
-    if on_host:
+        result = call_compiled(reduce_plan, plan, values, True)
+    if may_round:
         result = dataclasses.replace(result, _notes=rounding_notes(rows, plan.noise_share))
     return result, (points, rows)
 
@@ -98,7 +103,7 @@ def screen(
     key: PRNGKeyArray,
     runs: int,
     method: str = "plugin",
-    derivatives: str = "estimate",
+    derivatives: str | None = "estimate",
     order: int = 1,
     scheme: Scheme | None = None,
     directions: int | None = None,
@@ -121,7 +126,8 @@ def screen(
         method: `"plugin"` gets a whole gradient at each point and uses all pairs of points.
             `"direct"` takes three noisy estimates a pair of points, whatever `d` is; it needs far
             more runs for the same accuracy.
-        derivatives: `"estimate"`, or `"autodiff"`, where a value with its derivatives is one run.
+        derivatives: `"estimate"` or `None` for differences; or `"autodiff"`, where a value with its
+            derivatives is one run.
         order: Above 1, also the interactions of up to this many inputs, and their bounds.
         scheme: How to difference. By default each input takes a small one-sided step in turn. A
             stencil or a perturbation selects the paper's estimator; `noise` widens the steps.
@@ -154,25 +160,28 @@ def screen(
     )
     arguments = inputs, key, settings, scheme, digits_ratio(digits), drop, mesh
     with evaluator(f).keeping_runs():
-        result, steps, values = evaluator(f).run(_screen, *arguments)
-        on_host = evaluator(f).on_host
-        if is_traced(result) or values is None or not (on_host or int(result.failed)):
+        result, steps, (sites, values) = evaluator(f).run(_screen, *arguments)
+        if is_traced(result) or values is None:
             return apply_failure_policy(result, on_failure)
+        if sites is not None:  # a black box, whose values may be rounded
+            plan = ScreenPlan(inputs, settings, sites)
+            result, finished = in_float64(_review, result, plan, values, drop, may_round=True)
+        elif int(result.failed):
+            plan = call_compiled(draw_plan, inputs, settings, key, steps)
+            result, finished = _review(result, plan, values, drop, may_round=False)
+        else:
+            return apply_failure_policy(result, on_failure)
+        return apply_failure_policy(result, on_failure, lambda: finished)
 
-        def review() -> tuple[Screening, tuple[Any, Any]]:
-            return _review(result, draw_plan(inputs, settings, key, steps), values, on_host, drop)
 
-        reviewed, finished = in_float64(review) if on_host else review()
-        return apply_failure_policy(reviewed, on_failure, lambda: finished)
-
-
-@eqx.filter_jit
 def _screen_given(settings: ScreenSettings, inputs: Inputs, data: Any, eps: float) -> Screening:
+    """Reduce given points, values and gradients, of relative precision `eps`, as one block."""
     x, y, gradients = (jnp.asarray(a, float) for a in data)
-    free = np.array(inputs._free)
-    x = x[:, free].T
+    x = inputs._narrow(x).T
     rank = jnp.argsort(jnp.argsort(x, axis=1), axis=1).astype(jnp.int32)
-    values = jnp.moveaxis(jnp.concatenate([y[..., None], gradients[..., free]], axis=-1), 0, -1)
+    values = jnp.moveaxis(
+        jnp.concatenate([y[..., None], inputs._narrow(gradients)], axis=-1), 0, -1
+    )
     block = reduce_block(settings, inputs, (Sites(x, rank, x, None),), (values,), True)
     return combine(settings, inputs, jax.tree.map(lambda a: a[None], block), y.shape[1:], eps)
 
@@ -207,7 +216,9 @@ def screen_gradients(
     inputs, uncorrected = as_inputs(inputs), check_statistics(weight, statistic)
     if gradients is None:
         raise TypeError("screen_gradients needs gradients: for values alone, use js.fit.")
-    narrow = getattr(y, "dtype", None) == np.float32
+    dtype = np.float64
+    if getattr(y, "dtype", None) == np.float32:
+        dtype = np.float32
     data = given_data(inputs, x, y, gradients)
     n = len(data[0])
     if n < MIN_POINTS:
@@ -215,9 +226,10 @@ def screen_gradients(
     settings = ScreenSettings(
         (Autodiff(inputs._varying().dim, 1),), n, 1, 1, weight, uncorrected, given=True
     )
-    reduce = functools.partial(_screen_given, settings, inputs, data)
-    if narrow or not is_eager(inputs, data):
-        result = reduce(float(jnp.finfo(np.float32 if narrow else jnp.result_type(float)).eps))
-    else:
-        result = in_float64(reduce, float(np.finfo(np.float64).eps))
+
+    def reduce(inputs: Inputs, data: Any) -> Screening:
+        eps = float(jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).eps)
+        return call_compiled(_screen_given, settings, inputs, data, eps)
+
+    result = in_precision_of(dtype, reduce, inputs, data)
     return apply_failure_policy(result, on_failure, lambda: data[:2])

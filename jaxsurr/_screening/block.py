@@ -1,4 +1,4 @@
-"""The first half of the reduce step: from one block's values to its sums and statistics."""
+"""From the model's values in one block of points to estimates of the partial variances."""
 
 import functools
 from collections.abc import Callable
@@ -30,12 +30,11 @@ from jaxsurr._screening.sums import (
     error_draws,
 )
 from jaxsurr._screening.symptoms import SymptomStatistics, symptom_statistics
-
-_KEPT_POINTS = 4096  # held for the active subspace and the tests of symptoms
+from jaxsurr._screening.tuning import BLOCKS
 
 
 class BlockSummary(NamedTuple):
-    """A reduced block. The first three fields have a leading axis over the flattened outputs."""
+    """What a block gives. The first three fields have a leading axis over flattened outputs."""
 
     estimates: VarianceEstimates
     statistics: SymptomStatistics
@@ -48,7 +47,7 @@ class BlockSummary(NamedTuple):
 def root_of_weight(
     settings: ScreenSettings, inputs: Inputs, x: Float[Array, "d n"]
 ) -> Float[Array, "d n"]:
-    """The root of the weight on each squared derivative in the bound."""
+    """The root of the weight in the bound: the Stein kernel, or that of equation (13)."""
     if settings.weight == "stein":
         weight = inputs._stein(x.T).T
     else:
@@ -58,10 +57,54 @@ def root_of_weight(
 
 
 def _sample(sites: Sites, found: Derivatives, works: Bool[Array, " n"] | None) -> DerivativeSample:
+    """Join the points to their derivatives, with zeros and no mass where a run failed."""
     if works is None:
         return DerivativeSample(sites.x, sites.rank, *found, None)
     found = jax.tree.map(lambda a: jnp.where(jnp.broadcast_to(works, a.shape), a, 0), found)
     return DerivativeSample(sites.x, sites.rank, *found, works / works.mean(dtype=sites.x.dtype))
+
+
+def bound_terms(
+    sample: DerivativeSample, root_weight: Float[Array, "d n"], order: int, squared: bool
+) -> Float[Array, "subsets n"]:
+    """Each point's term in the upper bound of equation (13), whose estimate is their mean.
+
+    With `squared`, one estimate of each derivative is squared, as in equation (19), which adds its
+    variance to the bound. Otherwise two independent ones are multiplied, as in equation (17).
+    """
+    first, second = sample.factors
+    if squared:
+        first = second = sample.derivatives
+    roots = subset_products(root_weight, order)
+    return (first * roots) * (second * roots)
+
+
+def _plug_in_all_orders(
+    settings: ScreenSettings,
+    inputs: Inputs,
+    sample: DerivativeSample,
+    squares: Float[Array, "subsets n"],
+    root_weight: Float[Array, "d n"],
+) -> tuple[VarianceEstimates, Float[Array, " n"]]:
+    """The plug-in estimates for all subsets, and what the main effects leave of each value."""
+    d, order = inputs.dim, settings.layouts[0].order
+    if settings.given:
+        ordered = jnp.sort(sample.x, axis=1)
+        edges = (ordered[:, 1:] + ordered[:, :-1]) / 2
+    else:
+        edges = slice_edges(inputs, settings.n)
+    effects = main_effects(sample, edges)
+    options = {"uncorrected": settings.uncorrected, "given": settings.given}
+    estimates, residual = plug_in(sample, inputs, effects, squares[:d], root_weight, **options)
+    if order > 1:
+        effect, influence, bias = pairs.interactions(sample, inputs, order, settings.uncorrected)
+        more = VarianceEstimates(
+            PartialVariances(effect, sample.mean(squares[d:]), estimates.sums.variance[:0]),
+            PartialVariances(influence, squares[d:], estimates.errors.variance[:0]),
+            bias,
+        )
+        estimates = jax.tree.map(lambda *parts: jnp.concatenate(parts), estimates, more)
+    return estimates, residual
 
 
 def _reduce_output(
@@ -73,47 +116,27 @@ def _reduce_output(
     kept: int,
     values: tuple[Float[Array, "rows n"], ...],
 ) -> tuple[VarianceEstimates, SymptomStatistics, Array]:
+    """The estimates, the symptoms' statistics and `kept` scaled gradients, for one output."""
     layout, d, order = settings.layouts[0], inputs.dim, settings.layouts[0].order
     sample, *partner = (
         _sample(where, how.reduce(rows, where), works)
         for how, rows, where in zip(settings.layouts, values, sites, strict=True)
     )
-    first, second = sample.factors
-    if settings.uncorrected and not partner:
-        first = second = sample.derivatives
-    roots = subset_products(root_weight, order)
-    squares = (first * roots) * (second * roots)
-
+    squares = bound_terms(sample, root_weight, order, settings.uncorrected and not partner)
+    residual = errors = rises = None
     if partner:
-        estimates, residual = (
-            pairs.direct(sample, partner[0], inputs, squares, order, settings.uncorrected),
-            None,
-        )
+        estimates = pairs.direct(sample, partner[0], inputs, squares, order, settings.uncorrected)
     else:
-        if settings.given:
-            ordered = jnp.sort(sample.x, axis=1)
-            edges = (ordered[:, 1:] + ordered[:, :-1]) / 2
-        else:
-            edges = slice_edges(inputs, settings.n)
-        effects = main_effects(sample, edges)
-        options = {"uncorrected": settings.uncorrected, "given": settings.given}
-        estimates, residual = plug_in(sample, inputs, effects, squares[:d], root_weight, **options)
-        if order > 1:
-            effect, influence, bias = pairs.interactions(
-                sample, inputs, order, settings.uncorrected
-            )
-            more = VarianceEstimates(
-                PartialVariances(effect, sample.mean(squares[d:]), estimates.sums.variance[:0]),
-                PartialVariances(influence, squares[d:], estimates.errors.variance[:0]),
-                bias,
-            )
-            estimates = jax.tree.map(lambda *parts: jnp.concatenate(parts), estimates, more)
-    # Several blocks show their error by their differences.
-    errors = error_draws(estimates.errors, sample, settings.given) if settings.blocks == 1 else None
+        estimates, residual = _plug_in_all_orders(settings, inputs, sample, squares, root_weight)
+    if settings.blocks == 1:  # several blocks show their error by their differences
+        errors = error_draws(estimates.errors, sample, settings.given)
 
-    rises = sample.derivatives[:d] * sites[0].step if isinstance(layout, Coordinate) else None
+    if isinstance(layout, Coordinate):
+        rises = sample.derivatives[:d] * sites[0].step
     statistics = symptom_statistics(sample, squares[:d], residual, rises, kept)
-    factors = sample.factors if getattr(layout, "halves", False) else (sample.derivatives,)
+    factors = (sample.derivatives,)
+    if getattr(layout, "halves", False):
+        factors = sample.factors
     gradients = jnp.stack([factor[:d, :kept] for factor in factors]) * inputs._std[None, :, None]
     if sample.mass is not None:
         gradients *= jnp.sqrt(sample.mass[None, None, :kept])
@@ -147,12 +170,15 @@ def reduce_block(
         relative_step = jnp.zeros(varying.dim)
     else:
         relative_step = (jnp.abs(sites[0].step[:, :16]) / root_weight[:, :16]).min(1)
-    wanted = max(256, min(_KEPT_POINTS, 2**22 // (len(values[0]) * varying.dim)))
+    affordable = BLOCKS.kept_numbers // (len(values[0]) * varying.dim)
+    wanted = max(BLOCKS.fewest_kept, min(BLOCKS.kept_points, affordable))
     kept = min(n, -(-wanted // settings.blocks))
     one = functools.partial(
         _reduce_output, settings, varying, sites, works if drop else None, root_weight, kept
     )
-    numbers = n * n if settings.layouts[0].order > 1 else n * varying.dim
+    numbers = n * varying.dim
+    if settings.layouts[0].order > 1:
+        numbers = n * n
     estimates, statistics, gradients = _over_outputs(one, values, numbers)
     return BlockSummary(
         estimates, statistics, gradients, jax.lax.stop_gradient(relative_step), failed, failed_point

@@ -1,4 +1,4 @@
-"""The second half of the reduce step: from the blocks' sums to indices with intervals."""
+"""From the partial variances of all blocks to indices with intervals."""
 
 import functools
 from typing import Any
@@ -16,10 +16,10 @@ from jaxsurr._screening.design import ScreenSettings
 from jaxsurr._screening.result import Screening
 from jaxsurr._screening.sums import VarianceEstimates
 from jaxsurr._screening.symptoms import Symptoms, find_symptoms
+from jaxsurr._screening.tuning import INTERVALS
 
 _NORMAL_95 = 1.959964
 _NORMAL_MEDIAN = 0.674490  # of the absolute value
-_KINK = 0.5  # steps across a kink lower a bound by about this share of the relative step
 
 
 def _student_95(freedom: int) -> float:
@@ -52,7 +52,7 @@ def _shares(estimates: VarianceEstimates, blocks: int, relative_step: Array) -> 
     else:
         margin = _student_95(blocks - 1) * jnp.sqrt((draws**2).mean(0) / (blocks - 1))
     return shares, margin + jax.lax.stop_gradient(
-        jnp.stack([estimates.bias / variance, _KINK * relative_step * jnp.abs(fixed[1])])
+        jnp.stack([estimates.bias / variance, INTERVALS.kink * relative_step * jnp.abs(fixed[1])])
     )
 
 
@@ -75,6 +75,7 @@ def _screening(
     symptoms: Symptoms,
     **rest: Any,
 ) -> Screening:
+    """Assemble the result, with zeros for constant outputs and for fixed inputs."""
     d = inputs.dim
     both = jnp.where(symptoms.constant[None, ..., None, None], 0, jnp.stack([shares, margins]))
     shares, margins = _widen_subsets(both, inputs, settings.order)

@@ -13,13 +13,14 @@ from jaxsurr._derivatives.at_sample.layouts import choose_layout
 from jaxsurr._derivatives.at_sample.sampling import pilot_runs
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.sobol import check_dimension, draw_scramble
+from jaxsurr._evaluation.evaluator import wants_autodiff
 from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._screening.tuning import BLOCKS
 
 MIN_POINTS = 8
 MAX_RUNS = 2**31 - 1
 MAX_SUBSETS = 50_000
 MAX_BLOCK_NUMBERS = 2**27
-_FEWEST_BLOCKS, _SMALLEST_BLOCK = 8, 256
 
 
 class ScreenSettings(eqx.Module):
@@ -63,17 +64,21 @@ def _split(points: int, numbers: int, pairwise: bool) -> tuple[int, int]:
     One net is the most accurate. Past a size where time matters more, independent nets of 2^m
     points keep the work in cache, bound the memory, and give the intervals for nothing.
     """
-    few = _FEWEST_BLOCKS * _SMALLEST_BLOCK
-    if points < few or (not pairwise and points <= min(2**15, 2**18 // numbers)):
+    if points < BLOCKS.fewest * BLOCKS.smallest:
         return points, 1
-    largest = 2**11 if pairwise else max(2**10, min(2**15, 2**17 // numbers))
-    size = max(_SMALLEST_BLOCK, min(largest, points // _FEWEST_BLOCKS))
+    if pairwise:
+        largest = BLOCKS.pairwise_points
+    elif points <= min(BLOCKS.most_points, BLOCKS.single_numbers // numbers):
+        return points, 1
+    else:
+        largest = max(BLOCKS.wide_points, min(BLOCKS.most_points, BLOCKS.cached_numbers // numbers))
+    size = max(BLOCKS.smallest, min(largest, points // BLOCKS.fewest))
     n = 1 << (size.bit_length() - 1)
     return n, points // n
 
 
 def check_statistics(weight: str, statistic: str) -> bool:
-    """Whether the paper's uncorrected statistics are wanted."""
+    """Whether the paper's statistics, uncorrected, are wanted."""
     check_choice("weight", weight, ("stein", "paper"))
     check_choice("statistic", statistic, ("corrected", "paper"))
     return statistic == "paper"
@@ -85,7 +90,7 @@ def choose_settings(
     scheme: Scheme,
     *,
     method: str = "plugin",
-    derivatives: str = "estimate",
+    derivatives: str | None = "estimate",
     order: int = 1,
     weight: str = "stein",
     statistic: str = "corrected",
@@ -93,15 +98,19 @@ def choose_settings(
 ) -> ScreenSettings:
     """Check the options of `screen`, and share out the budget."""
     check_choice("method", method, ("plugin", "direct"))
-    check_choice("derivatives", derivatives, ("estimate", "autodiff"))
+    autodiff = wants_autodiff(derivatives)
     uncorrected, order = check_statistics(weight, statistic), check_order(order, inputs.dim)
     d = inputs._varying().dim
-    check_dimension(d * (2 if method == "direct" else 1))
+    # The direct method estimates the derivatives twice at a point, and once at its partner.
+    estimates: tuple[int | None, ...] = (None,)
+    if method == "direct":
+        estimates = (2, 1)
+    check_dimension(d * len(estimates))
     if order > 1:
         list_subsets(inputs.dim, order, MAX_SUBSETS)
     layouts = tuple(
-        choose_layout(scheme, d, min(order, d), directions, derivatives == "autodiff", copies)
-        for copies in ((2, 1) if method == "direct" else (None,))
+        choose_layout(scheme, d, min(order, d), directions, autodiff, copies)
+        for copies in estimates
     )
     first = layouts[0]
     if isinstance(first, Directional) and first.count == 1 < d and not uncorrected:

@@ -14,7 +14,7 @@ from jaxsurr._screening.sums import DerivativeSample, PartialVariances, Variance
 
 
 def _kernel(u: Array, v: Array) -> Array:
-    """`min(u, v) - u v`, free of cancellation."""
+    """The kernel `min(u, v) - u v` of equation (12), free of cancellation."""
     return jnp.minimum(u, v) * (1 - jnp.maximum(u, v))
 
 
@@ -25,13 +25,13 @@ def _in_unit_cube(
     density = inputs.pdf(sample.x.T).T
     stretch = jnp.where(density > 0, 1 / jnp.where(density > 0, density, 1), 0)
     scaled = derivatives * subset_products(stretch, order)
-    return inputs.cdf(sample.x.T).T, scaled if sample.mass is None else scaled * sample.mass[None]
+    return inputs.cdf(sample.x.T).T, sample.weigh(scaled)
 
 
 def interactions(
     sample: DerivativeSample, inputs: Inputs, order: int, uncorrected: bool
 ) -> tuple[Array, ...]:
-    """The variance of each interaction, each point's influence on it, and the bias.
+    """Equation (12) for each interaction: its variance, each point's influence, and the bias.
 
     This is the mean over all pairs of points. The paper leaves out a point's pairing with itself,
     which biases it on Sobol' points; here the nearest neighbour stands in for the second copy.
@@ -71,8 +71,13 @@ def direct(
     order: int,
     uncorrected: bool,
 ) -> VarianceEstimates:
-    """The direct estimators: each point is paired with one independent partner."""
-    derivatives = sample.factors[0] if uncorrected else sample.derivatives
+    """The direct estimators of Proposition 1: each point has one independent partner.
+
+    The effects are equation (16), and the bounds, the means of `squares`, are equation (17).
+    """
+    derivatives = sample.derivatives
+    if uncorrected:
+        derivatives = sample.factors[0]
     u, first = _in_unit_cube(sample, derivatives, inputs, order)
     v, second = _in_unit_cube(partner._replace(mass=None), partner.derivatives, inputs, order)
     terms = first * second * subset_products(_kernel(u, v), order)

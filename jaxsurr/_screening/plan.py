@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._core.checks import check_key
+from jaxsurr._core.compiling import call_compiled
 from jaxsurr._derivatives.at_sample.field import Sites
 from jaxsurr._derivatives.at_sample.layouts import Steps, choose_steps
 from jaxsurr._derivatives.at_sample.sampling import as_rows, digits_ratio, place
@@ -20,7 +21,7 @@ from jaxsurr._screening.result import Screening
 
 
 class ScreenPlan(eqx.Module):
-    """The sites of every block, stacked on a leading axis. Nothing random is left to draw."""
+    """The points, steps and directions of every block, stacked on a leading axis."""
 
     inputs: Inputs
     settings: ScreenSettings = eqx.field(static=True)
@@ -52,7 +53,6 @@ class ScreenPlan(eqx.Module):
         return 2 * noise**2 / variance * float(jnp.median((root / first.step) ** 2, axis=1).max())
 
 
-@eqx.filter_jit
 def draw_plan(
     inputs: Inputs, settings: ScreenSettings, key: PRNGKeyArray, steps: Steps
 ) -> ScreenPlan:
@@ -84,10 +84,9 @@ def screen_design(
     settings = choose_settings(inputs, runs, scheme, **options)
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
     steps = choose_steps(scheme, inputs, settings.layouts[0].order, eps, digits_ratio(digits))
-    return draw_plan(inputs, settings, check_key(key), steps)
+    return call_compiled(draw_plan, inputs, settings, check_key(key), steps)
 
 
-@eqx.filter_jit
 def reduce_plan(
     plan: ScreenPlan, values: tuple[Float[Array, "blocks *output rows n"], ...], drop: bool
 ) -> Screening:
@@ -109,7 +108,7 @@ def screen_reduce(plan: ScreenPlan, values: ArrayLike, drop: bool) -> Screening:
         rows = blocks[:, start : start + layout.runs * settings.n]
         parts.append(jax.vmap(lambda a, m=layout.runs: _rows_to_columns(a, m))(rows))
         start += rows.shape[1]
-    return reduce_plan(plan, tuple(parts), drop)
+    return call_compiled(reduce_plan, plan, tuple(parts), drop)
 
 
 def _rows_to_columns(values: Float[Array, "rows *output"], m: int) -> Float[Array, "*output m n"]:

@@ -17,11 +17,10 @@ from jaxsurr._screening.sums import (
     DerivativeSample,
     PartialVariances,
     VarianceEstimates,
-    coin_flips,
+    fixed_signs,
     total,
 )
-
-_WINDOW = 9  # neighbours in rank that make a local mean
+from jaxsurr._screening.tuning import INTERVALS
 
 
 class MainEffects(NamedTuple):
@@ -35,18 +34,20 @@ class MainEffects(NamedTuple):
 
 
 def _local_mean(values: Array) -> Array:
-    n = values.shape[1]
-    padded = jnp.pad(values, ((0, 0), (_WINDOW // 2,) * 2))
-    counts = np.convolve(np.ones(n), np.ones(_WINDOW))[None, _WINDOW // 2 :][:, :n]
-    summed = sum((padded[:, k : k + n] for k in range(1, _WINDOW)), padded[:, :n])
+    """The moving average along each row."""
+    n, window = values.shape[1], INTERVALS.window
+    padded = jnp.pad(values, ((0, 0), (window // 2,) * 2))
+    counts = np.convolve(np.ones(n), np.ones(window))[None, window // 2 :][:, :n]
+    summed = sum((padded[:, k : k + n] for k in range(1, window)), padded[:, :n])
     return summed * (1 / counts).astype(values.dtype)
 
 
-def _jitter(values: Array) -> Array:
-    """Stand-ins for how a function of one input varies as each point moves within its slice.
+def _within_slice_errors(values: Array) -> Array:
+    """Draws of the error from where each point falls in its slice, for values in rank order.
 
-    A difference between neighbours has 14 times that variance. In a tail it has about 3 times,
-    but is small just when the outermost point falls short; the curve of the points before is not.
+    A difference between neighbours has 14 times that error's variance, and about 3 times in a
+    tail. The outermost difference is too small when the last point lies near its slice's inner
+    edge, so it is raised to the second difference of the points before it.
     """
     n = values.shape[1]
     weights = np.full(n - 1, 1 / 14)
@@ -57,11 +58,11 @@ def _jitter(values: Array) -> Array:
             bend = jnp.abs(values[:, near] - 2 * values[:, middle] + values[:, far])[:, None]
             short = (np.arange(n - 1) == end)[None] & (jnp.abs(scaled) < bend)
             scaled = jnp.where(short, jnp.copysign(bend, scaled), scaled)
-    return jnp.pad(scaled * coin_flips(n - 1).astype(values.dtype)[None], ((0, 0), (0, 1)))
+    return jnp.pad(scaled * fixed_signs(n - 1).astype(values.dtype)[None], ((0, 0), (0, 1)))
 
 
 def main_effects(sample: DerivativeSample, edges: Float[Array, "d n-1"]) -> MainEffects:
-    """Integrate the gradient, given the edges between the points' slices."""
+    """The first-order terms of equation (1), given the edges between the points' slices."""
     d, n = sample.x.shape
     gradient = sample.derivatives[:d]
     lines = integrate(gradient, sample.rank, edges, sample.mass)
@@ -76,16 +77,24 @@ def main_effects(sample: DerivativeSample, edges: Float[Array, "d n-1"]) -> Main
 
 
 def _u_statistic(sample: DerivativeSample, inputs: Inputs) -> Float[Array, " d"]:
-    """The paper's mean over all pairs of different points."""
+    """Equation (18): the mean over all pairs of different points, by cumulative sums."""
     d, n = sample.x.shape
     u, density = inputs.cdf(sample.x.T).T, inputs.pdf(sample.x.T).T
     scaled = jnp.where(density > 0, sample.derivatives[:d] / density, 0)
-    scaled = scaled if sample.mass is None else scaled * sample.mass[None]
+    scaled = sample.weigh(scaled)
     below, above = (to_rank_order(scaled * part, sample.rank) for part in (u, 1 - u))
     return 2 * ((running_sum(below) - below) * above).sum(1) / (n * (n - 1))
 
 
-def _spread(sample: DerivativeSample, effects: MainEffects) -> tuple[Array, Array]:
+def _corrected_pair_sum(sample: DerivativeSample, effects: MainEffects) -> Float[Array, " d"]:
+    """Equation (18) with its diagonal, where a product of neighbours replaces each square.
+
+    Without the diagonal the sum is biased low on Sobol' points, which are not independent.
+    """
+    return sample.mean(effects.values**2) - effects.noise
+
+
+def _variance_terms(sample: DerivativeSample, effects: MainEffects) -> tuple[Array, Array]:
     """Each point's term in the variance, and its residual from the sum of the main effects.
 
     Main effects are uncorrelated, so their covariance in the sample is error. It is taken off in
@@ -120,11 +129,11 @@ def _influence(
         effect = 2 * sample.derivatives[:d] * to_point_order(leverage, rank) + values**2
         return PartialVariances(effect, squares, spread[None])
     # One point a slice integrates a function of one input but for its variation within slices.
-    own = _jitter(ordered**2)
+    own = _within_slice_errors(ordered**2)
     effect = 2 * (effects.slopes - _local_mean(effects.slopes)) * leverage + own
     weight = jnp.maximum(weight / weight[:, rank.shape[1] // 2, None], 1e-15) ** 2
     smooth = _local_mean(terms / weight) * weight
-    bound = terms - smooth + _jitter(smooth)
+    bound = terms - smooth + _within_slice_errors(smooth)
     variance = spread + (to_point_order(own, rank) - values**2).sum(0)
     return PartialVariances(
         to_point_order(effect, rank), to_point_order(bound, rank), variance[None]
@@ -141,20 +150,20 @@ def plug_in(
     uncorrected: bool,
     given: bool,
 ) -> tuple[VarianceEstimates, Float[Array, " n"]]:
-    """The sums for single inputs, with each point's influence as `errors`, and the residuals.
+    """Equations (18) and (19), with each point's influence as `errors`; and the residuals.
 
     `squares` are the bound's terms. `uncorrected` asks for the paper's U-statistic and the plain
     variance; `given` says that the points are not a Latin net.
     """
     n = sample.y.shape[0]
-    spread, residual = _spread(sample, effects)
+    spread, residual = _variance_terms(sample, effects)
     bound = sample.mean(squares)
     if uncorrected:
         effect, bias = _u_statistic(sample, inputs), 2 * bound / n
         spread = sample.centre(sample.y) ** 2
     else:
         # Sobol' points cancel part of this noise themselves, so the correction may overshoot.
-        effect, bias = sample.mean(effects.values**2) - effects.noise, effects.noise
+        effect, bias = _corrected_pair_sum(sample, effects), effects.noise
     sums = PartialVariances(effect, bound, sample.mean(spread)[None])
     influence = _influence(sample, effects, squares, root_weight, spread, given or uncorrected)
     return VarianceEstimates(sums, influence, bias), residual

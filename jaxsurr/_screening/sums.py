@@ -8,19 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._designs.sobol import mix
+from jaxsurr._screening.tuning import INTERVALS
 
-_WAVES = 127
-_GOLDEN = 0x9E3779B1
+_GOLDEN = 0x9E3779B1  # 2^32 over the golden ratio: its multiples spread evenly
 
 
 def total(values: Array) -> Array:
     """The sum along the last axis. XLA compiles a short sum as three kernels, a product as one."""
     n = values.shape[-1]
-    return (
-        values.sum(-1)
-        if n > 1024
-        else jnp.matmul(values, np.ones(n, values.dtype), precision="highest")
-    )
+    if n > 1024:
+        return values.sum(-1)
+    return jnp.matmul(values, np.ones(n, values.dtype), precision="highest")
 
 
 class DerivativeSample(NamedTuple):
@@ -35,24 +33,29 @@ class DerivativeSample(NamedTuple):
     # 0 at failed points, with mean 1; None when none are dropped.
     mass: Float[Array, " n"] | None
 
+    def weigh(self, values: Array) -> Array:
+        """Values times the mass of their points."""
+        if self.mass is None:
+            return values
+        return values * jnp.broadcast_to(self.mass, values.shape)
+
     def mean(self, values: Array) -> Array:
         """The mean over the points that did not fail."""
-        if self.mass is not None:
-            values = values * jnp.broadcast_to(self.mass, values.shape)
-        return total(values) / values.shape[-1]
+        return total(self.weigh(values)) / values.shape[-1]
 
     def centre(self, values: Array) -> Array:
         """Departures from the mean; 0 at failed points."""
         centred = values - self.mean(values)[..., None]
-        return (
-            centred
-            if self.mass is None
-            else jnp.where(jnp.broadcast_to(self.mass > 0, values.shape), centred, 0)
-        )
+        if self.mass is None:
+            return centred
+        return jnp.where(jnp.broadcast_to(self.mass > 0, values.shape), centred, 0)
 
 
 class PartialVariances(NamedTuple):
-    """Variances, in squared units of the output, and so additive over outputs."""
+    """The variance of each effect (equation 12), its bound (13), and the output's variance.
+
+    They are in squared units of the output, and so add up over outputs.
+    """
 
     effect: Float[Array, "... subsets"]
     bound: Float[Array, "... subsets"]
@@ -60,7 +63,7 @@ class PartialVariances(NamedTuple):
 
 
 class VarianceEstimates(NamedTuple):
-    """PartialVariances with what their intervals need.
+    """Estimated partial variances, with what their intervals need.
 
     `errors` has a leading axis of draws that resemble the error of `sums`. `bias` is the size of
     a bias in the effects that the draws do not show.
@@ -71,7 +74,7 @@ class VarianceEstimates(NamedTuple):
     bias: Float[Array, "... subsets"]
 
 
-def coin_flips(n: int) -> Float[np.ndarray, " n"]:
+def fixed_signs(n: int) -> Float[np.ndarray, " n"]:
     """A fixed sequence of signs that follows no pattern of the designs."""
     return 1 - 2 * (mix(np.arange(1, n + 1, dtype=np.uint32)) >> 31).astype(np.float32)
 
@@ -88,14 +91,18 @@ def error_draws(
     """
     terms = sample.centre(jax.lax.stop_gradient(jnp.concatenate(influence)))
     n = terms.shape[-1]
-    terms = terms / n if sample.mass is None else terms * sample.mass[None] / n
+    terms = sample.weigh(terms) / n
     if independent:
         n = min(n, 1024)
-        terms = terms * coin_flips(terms.shape[-1]).astype(terms.dtype)[None]
+        terms = terms * fixed_signs(terms.shape[-1]).astype(terms.dtype)[None]
         terms = jnp.pad(terms, ((0, 0), (0, -terms.shape[-1] % n)))
         terms = terms.reshape(len(terms), -1, n).sum(1)
     size = 1 << (n - 1).bit_length()
-    waves = jnp.arange(1, min(size, _WAVES + 1), dtype=jnp.uint32) * jnp.uint32(_GOLDEN) % size
+    waves = (
+        jnp.arange(1, min(size, INTERVALS.walsh_terms + 1), dtype=jnp.uint32)
+        * jnp.uint32(_GOLDEN)
+        % size
+    )
     parity = jax.lax.population_count(waves[:, None] & jnp.arange(n, dtype=jnp.uint32)[None]) & 1
     draws = jnp.matmul(1 - 2 * parity.astype(terms.dtype), terms.T, precision="highest")
     count = len(influence.effect)

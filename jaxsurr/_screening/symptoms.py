@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurr._screening.sums import DerivativeSample, total
+from jaxsurr._screening.tuning import SYMPTOMS
 
+# The coefficients of the orthonormal Legendre polynomials of degrees 1 to 4, highest power first.
 _LEGENDRE = (
     np.array(
         [
@@ -40,6 +42,8 @@ class SymptomStatistics(NamedTuple):
 
 
 class Symptoms(NamedTuple):
+    """The flags of `Screening`. `jump_at` marks the inputs in which a jump was found."""
+
     constant: Bool[Array, "..."]
     jump: Bool[Array, "..."]
     jump_at: Bool[Array, "... d"]
@@ -56,13 +60,16 @@ def symptom_statistics(
 ) -> SymptomStatistics:
     """Examine a block. Only the plug-in method has residuals, and only one layout has rises."""
     mean, ranks = sample.mean(sample.y), None
-    y = sample.y if sample.mass is None else jnp.where(sample.mass > 0, sample.y, mean)
+    y = sample.y
+    if sample.mass is not None:
+        y = jnp.where(sample.mass > 0, y, mean)
     if residual is not None:
         ranks, residual = (
             (2 * sample.rank[:, :kept].astype(float) + 1) / len(y) - 1,
             residual[:kept],
         )
-    rises = None if rises is None else rises[:, :kept]
+    if rises is not None:
+        rises = rises[:, :kept]
     found = SymptomStatistics(y.min(), y.max(), mean, squares.max(1), ranks, residual, rises)
     return jax.lax.stop_gradient(found)
 
@@ -76,14 +83,17 @@ def _misfit(blocks: SymptomStatistics, bias: Float[Array, " d"]) -> Array:
     basis = functools.reduce(lambda sum, row: sum * t + jnp.asarray(row, t.dtype), _LEGENDRE, 0.0)
     explained = ((basis * left).mean((0, 3)) ** 2).sum(1)
     chance = 2 * total(left.ravel() ** 2) / left.size**2 + bias / len(left)
-    return explained > jnp.maximum(0.01, 16 * chance)
+    return explained > jnp.maximum(SYMPTOMS.misfit_share, SYMPTOMS.misfit_over_chance * chance)
 
 
 def _shared_noise(rises: Float[Array, "blocks d kept"]) -> Array:
-    """Steps have random signs, so only noise in their common run correlates their rises."""
+    """Whether the changes over the steps from one point are correlated.
+
+    Steps have random signs, so only noise in the run that they share can correlate them.
+    """
     products = rises.sum(1) ** 2 - (rises**2).sum(1)
     products = products.ravel()
-    return total(products) > 4 * jnp.sqrt(total(products**2)) + 1e-12
+    return total(products) > SYMPTOMS.noise_errors * jnp.sqrt(total(products**2)) + 1e-12
 
 
 def find_symptoms(
@@ -104,26 +114,33 @@ def find_symptoms(
     """
     low, high, mean = blocks.lowest.min(), blocks.highest.max(), blocks.mean.mean()
     size, peak = jnp.maximum(jnp.abs(low), jnp.abs(high)), blocks.peak.max(0) / variance
-    residual = None if blocks.residual is None else blocks.residual / jnp.sqrt(variance)
+    if blocks.residual is not None:
+        blocks = blocks._replace(residual=blocks.residual / jnp.sqrt(variance))
 
     # The bounds of a continuous model add up to at least 1, its residual has no main effects,
     # and no small step changes it by much.
-    unexplained = upper.sum() < 0.9
-    misfit = _misfit(blocks._replace(residual=residual), bias / variance)
-    jolted = peak * relative_step**2 > jnp.maximum(0.1, 100 * relative_step) ** 2
-    rough = (bounds * relative_step**2 > jnp.maximum(0.5, 100 * relative_step**2)).any()
+    unexplained = upper.sum() < SYMPTOMS.least_bound_sum
+    misfit = _misfit(blocks, bias / variance)
+    largest_change = jnp.maximum(SYMPTOMS.jump_size, SYMPTOMS.steepest * relative_step)
+    stepped_over = peak * relative_step**2 > largest_change**2
+    roughest = jnp.maximum(SYMPTOMS.rough_share, SYMPTOMS.rough_bound * relative_step**2)
+    rough = (bounds * relative_step**2 > roughest).any()
 
     # Around 0 there is no size to compare rounding with; there it shows as pure roughness.
-    constant = high - low <= 16 * eps * size
-    constant |= (size <= 64 * eps) & (rough | unexplained)
-    rounded = ((eps * size) ** 2 / 6 > 0.01 * relative_step**2 * variance) & (relative_step > 0)
+    constant = high - low <= SYMPTOMS.constant_range * eps * size
+    constant |= (size <= SYMPTOMS.zero_size * eps) & (rough | unexplained)
+    harmless = SYMPTOMS.rounding_share * relative_step**2 * variance
+    rounded = ((eps * size) ** 2 / 6 > harmless) & (relative_step > 0)
     noisy = rough | rounded.any()
     if blocks.rises is not None:
         noisy |= _shared_noise(blocks.rises / jnp.sqrt(variance))
 
-    lone_value = jnp.maximum(high - mean, mean - low) ** 2 > 0.3 * points * variance
-    lone_slope = (peak > 0.5 * points * bounds) & (bounds > 0.05)
-    jump_at = (misfit | jolted) & ~rough & ~constant
+    farthest = jnp.maximum(high - mean, mean - low)
+    lone_value = farthest**2 > SYMPTOMS.lone_value_share * points * variance
+    lone_slope = (peak > SYMPTOMS.lone_slope_share * points * bounds) & (
+        bounds > SYMPTOMS.lone_slope_bound
+    )
+    jump_at = (misfit | stepped_over) & ~rough & ~constant
     jump = jump_at.any() | (unexplained & ~constant)
-    heavy = (lone_value | lone_slope.any()) & (points >= 64) & ~constant & ~jump
+    heavy = (lone_value | lone_slope.any()) & (points >= SYMPTOMS.tail_points) & ~constant & ~jump
     return Symptoms(constant, jump, jump_at, noisy & ~constant, heavy)

@@ -257,3 +257,15 @@ def test_given_frames_are_matched_by_name_and_keep_float64():
     np.testing.assert_array_equal(caught.value.result.failed_point, x[7])
     error = np.diff(expected.main_interval)[:, 0] / 4
     np.testing.assert_array_less(np.abs(caught.value.result.main - expected.main), error)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurr.ResultWarning")
+@pytest.mark.parametrize("task", ["screen", "kernel", "sobol"])
+def test_none_and_estimate_both_mean_values_alone(task):
+    def result(derivatives):
+        options: dict = {"key": KEY, "runs": 60, "derivatives": derivatives}
+        if task == "kernel":
+            return js.emulate(jnp.prod, SQUARE, method="kernel", **options).q2
+        return getattr(js, task)(jnp.prod, SQUARE, **options).main
+
+    np.testing.assert_array_equal(result(None), result("estimate"))

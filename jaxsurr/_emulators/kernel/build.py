@@ -7,12 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsurr._core.checks import check_choice, check_key, check_runs, is_traced
-from jaxsurr._core.precision import in_float64
+from jaxsurr._core.checks import check_key, check_runs, is_traced
+from jaxsurr._core.precision import in_precision_of
 from jaxsurr._core.subsets import check_order
 from jaxsurr._derivatives.at_sample.field import Layout, Sites
 from jaxsurr._derivatives.at_sample.layouts import choose_layout
@@ -29,14 +28,14 @@ from jaxsurr._designs.scheme import Scheme, as_scheme
 from jaxsurr._designs.sobol import draw_scramble
 from jaxsurr._emulators.kernel.emulator import KernelEmulator
 from jaxsurr._emulators.kernel.expansion import expand, predict
+from jaxsurr._emulators.kernel.tuning import KERNEL
 from jaxsurr._evaluation.chunks import check_mesh
-from jaxsurr._evaluation.evaluator import Model, evaluator
+from jaxsurr._evaluation.evaluator import Model, evaluator, wants_autodiff
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
 from jaxsurr._inputs.inputs import Inputs, as_inputs
 
 MIN_POINTS = 10
 MAX_NUMBERS = 2**24  # cross-partials held, over all points and outputs
-_CHECKED_POINTS = 1024
 
 
 def _check_sampling(inputs: Inputs, sampling: Any) -> Inputs:
@@ -73,6 +72,7 @@ def _reduce(
     runs: int,
     eps: float,
 ) -> KernelEmulator:
+    """The emulator from the model's values around each point, with its q2 at those points."""
     shape, values = values.shape[:-2], values.reshape(-1, *values.shape[-2:]).astype(float)
     failed, failed_point, works = count_failures(inputs, [layout], [sites], [values])
     y, derivatives, _ = jax.vmap(lambda rows: layout.reduce(rows, sites))(values)
@@ -85,8 +85,8 @@ def _reduce(
     mean = start + ((y - start) * mass[None]).mean(1, keepdims=True)
     centred = jnp.where(works[None], y - mean, 0)
     variance = (centred**2 * mass[None]).mean(1)
-    constant = jnp.abs(centred).max(1) <= 16 * eps * jnp.abs(mean[:, 0])
-    some = slice(_CHECKED_POINTS)
+    constant = jnp.abs(centred).max(1) <= KERNEL.constant_range * eps * jnp.abs(mean[:, 0])
+    some = slice(KERNEL.checked_points)
     errors = centred[:, some] - predict(expansion, varying, sites.x[:, some])
     missed = (errors**2 * mass[None, some]).sum(1) / mass[some].sum()
     q2 = jnp.where(constant, jnp.nan, 1 - missed / jnp.where(constant, 1, variance))
@@ -117,6 +117,7 @@ def _build(
     drop: bool,
     mesh: Mesh | None,
 ) -> tuple[KernelEmulator, Sites, Array]:
+    """Run the model. Returns the emulator, and the sites and values in case a run failed."""
     numbers = (
         n
         * max(layout.runs, layout.subset_count)
@@ -153,11 +154,14 @@ def emulate_kernel(
     """`jaxsurr.emulate` with `method="kernel"`."""
     inputs, key, scheme = as_inputs(inputs), check_key(key), as_scheme(scheme)
     drop, d = check_policy(on_failure), inputs._varying().dim
-    check_choice("derivatives", derivatives, (None, "estimate", "autodiff"))
+    autodiff = wants_autodiff(derivatives)
     check_mesh(mesh)
-    order = min(d, check_order(1 if order is None else order, inputs.dim))
-    sampling = None if sampling is None else _check_sampling(inputs, sampling)
-    layout = choose_layout(scheme, d, order, directions, derivatives == "autodiff")
+    if order is None:
+        order = 1
+    order = min(d, check_order(order, inputs.dim))
+    if sampling is not None:
+        sampling = _check_sampling(inputs, sampling)
+    layout = choose_layout(scheme, d, order, directions, autodiff)
     what = f"a kernel emulator of order {order} in {d} inputs"
     runs = check_runs(runs, MIN_POINTS * layout.runs + pilot_runs(scheme), what)
     n = (runs - pilot_runs(scheme)) // layout.runs
@@ -165,8 +169,5 @@ def emulate_kernel(
         emulator, *held = evaluator(f).run(
             _build, inputs, sampling, key, layout, n, scheme, drop, mesh
         )
-        rows = functools.partial(as_rows, inputs, layout, *held)
-        wide = emulator.q2.dtype == np.float64
-        return apply_failure_policy(
-            emulator, on_failure, lambda: in_float64(rows) if wide else rows()
-        )
+        rows = functools.partial(in_precision_of, emulator.q2.dtype, as_rows, inputs, layout, *held)
+        return apply_failure_policy(emulator, on_failure, rows)

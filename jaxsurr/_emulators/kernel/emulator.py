@@ -16,6 +16,7 @@ from jaxsurr._emulators.base import POOR_Q2, Component, Emulator, FittedEmulator
 from jaxsurr._emulators.fitting import fit_runs
 from jaxsurr._emulators.kernel import format
 from jaxsurr._emulators.kernel.expansion import DbAnovaTerms, predict
+from jaxsurr._emulators.kernel.tuning import KERNEL
 from jaxsurr._emulators.spectral.emulator import SpectralEmulator
 from jaxsurr._inputs.inputs import Inputs
 
@@ -26,11 +27,10 @@ _FUNCTIONALS: dict[str, Callable[[set[int], set[int]], bool]] = {
     "total": lambda u, v: bool(u & v),
     "total_interaction": lambda u, v: u <= v,
 }
-_REFITTED_POINTS = 500
 
 
 class KernelEmulator(Emulator):
-    """The paper's emulator, from `emulate(method="kernel")`.
+    """The paper's emulator (Corollary 5, equation 11), from `emulate(method="kernel")`.
 
     Call it on a point `(d,)` or on points `(n, d)`. It is a pytree, so `jit`, `vmap` and `grad`
     accept it. At order 1 a prediction is a table look-up; above, a pass over the training points.
@@ -66,7 +66,7 @@ class KernelEmulator(Emulator):
     def component(
         self, subset: Sequence[int], kind: str = "interaction"
     ) -> Callable[[ArrayLike], Array]:
-        """One of the paper's sensitivity functionals, as a function of full points.
+        """One of the paper's sensitivity functionals (Section 4), as a function of full points.
 
         The mean and the `"interaction"` components of all subsets add up to the emulator. Each has
         mean 0 under the sampling distribution.
@@ -137,8 +137,9 @@ class KernelEmulator(Emulator):
 
 
 def _training_data(emulator: KernelEmulator) -> tuple[Array, Array, Array]:
+    """The first training points with their values and gradients; NaN for a failed point."""
     inputs, shape = emulator.inputs, emulator.mean.shape
-    kept = jax.tree.map(lambda a: a[..., :_REFITTED_POINTS], emulator._expansion)
+    kept = jax.tree.map(lambda a: a[..., : KERNEL.refitted_points], emulator._expansion)
     y = jnp.where(kept.mass[None] > 0, kept.y, jnp.nan).T.reshape(-1, *shape)
     gradients = inputs._spread(jnp.moveaxis(kept.derivatives[:, : len(kept.x)], -1, 0))
     return inputs._complete(kept.x.T), y, gradients.reshape(*y.shape, inputs.dim)

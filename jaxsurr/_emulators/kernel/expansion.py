@@ -1,4 +1,4 @@
-"""The Db-ANOVA sum, and its value at new points.
+"""The Db-ANOVA sum of equations (1) and (11), and its value at new points.
 
 The paper's kernel `(G(X) - 1[X >= x]) / g(X)` is a step in `x`, at the training point `X`. Here
 each point owns one of `n` equally likely slices of each input, and the step becomes a ramp over
@@ -55,6 +55,7 @@ def expand(
 def _main_effects(
     expansion: DbAnovaTerms, sampling: Inputs, x: Float[Array, "d m"], chosen: Array | None
 ) -> Float[Array, "outputs m"]:
+    """The terms of equation (11) in one input, looked up in their tables."""
     n = expansion.x.shape[1]
     cell = jnp.clip((sampling.cdf(x.T).T * n).astype(jnp.int32), 0, n - 1)
 
@@ -62,7 +63,9 @@ def _main_effects(
         lines = to_point_order(intercepts, cell) + to_point_order(slopes, cell) * (
             x - expansion.middle
         )
-        return (lines if chosen is None else jnp.where(chosen[: len(x), None], lines, 0)).sum(0)
+        if chosen is not None:
+            lines = jnp.where(chosen[: len(x), None], lines, 0)
+        return lines.sum(0)
 
     if len(expansion.y) == 1:  # the same as below, in faster code
         return one(expansion.slopes[0], expansion.intercepts[0])[None]
@@ -76,6 +79,7 @@ def _interactions(
     x: Float[Array, "d m"],
     chosen: Array | None,
 ) -> Float[Array, "outputs m"]:
+    """The terms of equation (11) in two to `order` inputs, as means over the training points."""
     (d, n), at, rank = expansion.x.shape, expansion.x, expansion.rank
     edges = slice_edges(sampling, n)
     # Each ramp's ends, measured from its own point, and its mean over the training points.
@@ -85,7 +89,8 @@ def _interactions(
     centre = (below * low + (n - 1 - below) * high) / n
     low, high = jnp.where(rank == 0, -jnp.inf, low), jnp.where(rank == n - 1, jnp.inf, high)
     weights = expansion.derivatives * expansion.mass[None, None] / n
-    weights = weights if chosen is None else jnp.where(chosen[None, :, None], weights, 0)
+    if chosen is not None:
+        weights = jnp.where(chosen[None, :, None], weights, 0)
 
     def one(point: Array) -> Array:
         kernel = n * (jnp.clip(point[:, None] - at, low, high) - centre)
@@ -104,7 +109,10 @@ def predict(
     x: Float[Array, "d m"],
     chosen: Bool[Array, " subsets"] | None = None,
 ) -> Float[Array, "outputs m"]:
-    """The sum of all components, or of the `chosen` ones, which may stop after any order."""
+    """Equation (11) of Corollary 5 without the mean, cut off at the emulator's order.
+
+    `chosen` selects components, and may stop after any order.
+    """
     if chosen is not None:
         expansion = expansion._replace(derivatives=expansion.derivatives[:, : len(chosen)])
     d, count, order = len(x), expansion.derivatives.shape[1], 1
@@ -112,4 +120,6 @@ def predict(
         order += 1
     chunk = chunk_size(d * len(expansion.y))
     total = map_columns(lambda part: _main_effects(expansion, sampling, part, chosen), x, chunk)
-    return total if order == 1 else total + _interactions(expansion, sampling, order, x, chosen)
+    if order == 1:
+        return total
+    return total + _interactions(expansion, sampling, order, x, chosen)
