@@ -36,6 +36,9 @@ class SymptomStatistics(NamedTuple):
     highest: Float[Array, ""]
     mean: Float[Array, ""]
     peak: Float[Array, " d"]  # the largest term of each input's bound
+    sloped: Float[Array, " d"]  # the share of points where each input's slope is not 0
+    flat_lowest: Float[Array, ""]  # among the points where every slope is 0; infinite if none
+    flat_highest: Float[Array, ""]
     ranks: Float[Array, "d kept"] | None  # scaled to (-1, 1)
     residual: Float[Array, " kept"] | None  # what the main effects leave of the output
     rises: Float[Array, "d kept"] | None  # the changes over one-sided steps from one point
@@ -70,7 +73,22 @@ def symptom_statistics(
         )
     if rises is not None:
         rises = rises[:, :kept]
-    found = SymptomStatistics(y.min(), y.max(), mean, squares.max(1), ranks, residual, rises)
+    has_slope = sample.derivatives[: len(sample.x)] != 0
+    flat = ~has_slope.any(0)
+    if sample.mass is not None:
+        flat &= sample.mass > 0
+    found = SymptomStatistics(
+        lowest=y.min(),
+        highest=y.max(),
+        mean=mean,
+        peak=squares.max(1),
+        sloped=sample.mean(has_slope.astype(y.dtype)),
+        flat_lowest=jnp.where(flat, y, jnp.inf).min(),
+        flat_highest=jnp.where(flat, y, -jnp.inf).max(),
+        ranks=ranks,
+        residual=residual,
+        rises=rises,
+    )
     return jax.lax.stop_gradient(found)
 
 
@@ -94,6 +112,19 @@ def _shared_noise(rises: Float[Array, "blocks d kept"]) -> Array:
     products = rises.sum(1) ** 2 - (rises**2).sum(1)
     products = products.ravel()
     return total(products) > SYMPTOMS.noise_errors * jnp.sqrt(total(products**2)) + 1e-12
+
+
+def _piecewise_constant(
+    blocks: SymptomStatistics, relative_step: Float[Array, " d"], points: int, rounding: Array
+) -> Array:
+    """Whether nearly all slopes are 0, although the points without any slope differ in value.
+
+    A step that crosses a jump gives a huge slope, which hides the jumps from the tests on the
+    bounds and the residual. So slopes are counted here, whatever their size.
+    """
+    crossings = jnp.minimum(SYMPTOMS.sloped_share, SYMPTOMS.steepest * relative_step)
+    seldom_sloped = blocks.sloped.mean(0) <= crossings + SYMPTOMS.sloped_points / points
+    return seldom_sloped.all() & (blocks.flat_highest.max() - blocks.flat_lowest.min() > rounding)
 
 
 def find_symptoms(
@@ -127,7 +158,8 @@ def find_symptoms(
     rough = (bounds * relative_step**2 > roughest).any()
 
     # Around 0 there is no size to compare rounding with; there it shows as pure roughness.
-    constant = high - low <= SYMPTOMS.constant_range * eps * size
+    rounding = SYMPTOMS.constant_range * eps * size
+    constant = high - low <= rounding
     constant |= (size <= SYMPTOMS.zero_size * eps) & (rough | unexplained)
     harmless = SYMPTOMS.rounding_share * relative_step**2 * variance
     rounded = ((eps * size) ** 2 / 6 > harmless) & (relative_step > 0)
@@ -141,6 +173,7 @@ def find_symptoms(
         bounds > SYMPTOMS.lone_slope_bound
     )
     jump_at = (misfit | stepped_over) & ~rough & ~constant
-    jump = jump_at.any() | (unexplained & ~constant)
+    stepwise = _piecewise_constant(blocks, relative_step, points, rounding)
+    jump = jump_at.any() | ((unexplained | stepwise) & ~constant)
     heavy = (lone_value | lone_slope.any()) & (points >= SYMPTOMS.tail_points) & ~constant & ~jump
     return Symptoms(constant, jump, jump_at, noisy & ~constant, heavy)

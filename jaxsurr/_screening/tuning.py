@@ -40,6 +40,10 @@ class SymptomTuning(NamedTuple):
     misfit_over_chance: float = 16  # four standard errors, squared
     jump_size: float = 0.1  # standard deviations that one step must change the output by
     steepest: float = 100  # times the slope of a linear model; anything steeper counts as a jump
+    # Steps cross the jumps of a piecewise constant model at few points. If more than this share
+    # of the points, or than `steepest` steps would cover, have a slope, it is taken as real.
+    sloped_share: float = 0.25
+    sloped_points: int = 3  # allowed beyond that share, for chance among few points
     rough_share: float = 0.5  # of a step's mean squared change; pure noise gives 2
     rough_bound: float = 100  # wide steps change any model much, so the bound must pass this too
     constant_range: float = 16  # roundings within which an output is constant

@@ -269,3 +269,18 @@ def test_none_and_estimate_both_mean_values_alone(task):
         return getattr(js, task)(jnp.prod, SQUARE, **options).main
 
     np.testing.assert_array_equal(result(None), result("estimate"))
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurr.ResultWarning")
+def test_zero_slopes_beside_differing_values_are_a_jump():
+    x = np.random.default_rng(0).random((100, 2))
+    a, b = x.T
+    stairs, crossed = np.floor(20 * a) + np.floor(20 * b), np.zeros((100, 2))
+    crossed[0, 0] = 1e4  # one difference that straddles a stair
+    ramp = np.stack([(a > 0.4) & (a < 0.6), 0 * b], axis=1)
+    hinge = np.stack([a > 0.98, 0 * b], axis=1)
+    y = np.stack([stairs, np.clip(a, 0.4, 0.6), np.maximum(a, 0.98), a**2], axis=1)
+    gradients = np.stack([crossed, ramp, hinge, x * [2, 0]], axis=1)
+    result = js.screen_gradients(SQUARE, x, y, gradients)
+    # The others are continuous, with plateaus or an input that they ignore.
+    assert np.asarray(result.jump).tolist() == [True, False, False, False]
