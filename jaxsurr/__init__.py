@@ -11,6 +11,7 @@ from jaxsurr._emulators.api import emulate, fit
 from jaxsurr._evaluation.blackbox.model import blackbox
 from jaxsurr._evaluation.failures import FailedRunsError
 from jaxsurr._formats.load import load
+from jaxsurr._inputs.discrete import Categorical, Integer
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._inputs.marginals import (
     Gumbel,
@@ -28,10 +29,12 @@ from jaxsurr._screening.api import screen, screen_gradients
 from jaxsurr._sobol.api import sobol
 
 __all__ = [
+    "Categorical",
     "Estimate",
     "FailedRunsError",
     "Gumbel",
     "Inputs",
+    "Integer",
     "LogNormal",
     "LogUniform",
     "Normal",

@@ -1,4 +1,4 @@
-"""The named set of independent inputs."""
+"""The named set of inputs, and their joint law."""
 
 import collections
 import dataclasses
@@ -9,12 +9,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._core.checks import check_key, is_traced, is_whole
+from jaxsurr._core.diagnostics import name_some
 from jaxsurr._core.module import Jittable
-from jaxsurr._inputs.marginals import Fixed, Marginal
-from jaxsurr._inputs.parse import default_names, parse_marginal, parse_salib
+from jaxsurr._inputs import structure
+from jaxsurr._inputs.correlation import cholesky_factor, parse_correlation
+from jaxsurr._inputs.discrete import ROUNDING, Categorical, Discrete, Integer, Listed
+from jaxsurr._inputs.flatten import flatten
+from jaxsurr._inputs.keys import journal_row
+from jaxsurr._inputs.marginals import Marginal
+from jaxsurr._inputs.parse import parse_marginal, parse_salib
+from jaxsurr._inputs.structure import Branch, Leaf
 from jaxsurr._inputs.tabulated import Tabulated
 
 
@@ -27,49 +35,71 @@ def _stack(*parameters: Any) -> Any:
 
 def _describe(marginal: Marginal) -> str:
     if isinstance(marginal, Tabulated):
-        return f"SciPy distribution on [{marginal.low:.6g}, {marginal.high:.6g}]"
+        return f"Tabulated distribution on [{marginal.low:.6g}, {marginal.high:.6g}]"
+    if isinstance(marginal, Listed):
+        low, high = marginal._support()
+        return f"Discrete distribution of {marginal._count()} values on [{low:.6g}, {high:.6g}]"
+    if isinstance(marginal, Integer):
+        return f"Integer(low={marginal.low}, high={marginal.high})"
+    if isinstance(marginal, Categorical):
+        if marginal.probabilities is None:
+            return f"Categorical({list(marginal.values)})"
+        shares = ", ".join(f"{float(p):.3g}" for p in marginal.probabilities)
+        return f"Categorical({list(marginal.values)}, probabilities=[{shares}])"
     fields = (f"{f.name}={getattr(marginal, f.name):.6g}" for f in dataclasses.fields(marginal))
     return f"{type(marginal).__name__}({', '.join(fields)})"
 
 
 class Inputs(Jittable):
-    """Independent inputs, each with a name and a distribution.
+    """A model's inputs, each with a name and a distribution, and their correlations.
 
     Args:
         marginals: A mapping from names to distributions, or a sequence of distributions, which
             are then named `x1`, `x2`, ... Each is a pair `(low, high)` for a uniform input, a
-            jaxsurr distribution, a continuous SciPy distribution, or a number for a fixed input.
+            distribution of jaxsurr or SciPy, a list of words or of booleans for a category, or a
+            number for a fixed input. They may be nested in dicts, lists, NamedTuples, dataclasses
+            and equinox modules, or have arrays as parameters, which gives names such as `soil.k`
+            and `w[0]`.
         names: Names for a sequence of distributions.
         groups: A group name, or `None`, for each input.
+        correlation: The correlations of the inputs' normal scores (a Gaussian copula): a dict
+            such as `{("a", "b"): 0.7}`, a matrix, or a data frame labelled with names. By default
+            the inputs are independent.
 
     Attributes:
         names: The inputs' names, in the order of the model's argument.
         groups: Each input's group, or `None`.
+        correlation: The matrix of correlations, of shape `(d, d)`; `None` for independent inputs.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     groups: tuple[str | None, ...] = eqx.field(static=True)
+    correlation: Any
     # Marginals of one kind are stacked, which keeps compile time flat in the number of inputs.
+    # A discrete law has no arrays, and is a family with the inputs that have the very same law.
     _families: tuple[Marginal, ...]
     _members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    # The positions of the inputs with a correlation, and the Cholesky factor of their block.
+    _correlated: tuple[int, ...] = eqx.field(static=True)
+    _factor: Any
+    # How the inputs were written (`None` for plain names), and the traced arrays of its constants.
+    _tree: Branch | None = eqx.field(static=True)
+    _traced_constants: tuple[Any, ...]
+    # What `from_data` warned of, for results to repeat.
+    _doubts: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        marginals: Mapping[str, Any] | Sequence[Any],
+        marginals: Any,
         *,
         names: Sequence[str] | None = None,
         groups: Sequence[str | None] | None = None,
+        correlation: Any = None,
     ) -> None:
-        if isinstance(marginals, Mapping):
-            if "bounds" in marginals and ("names" in marginals or "num_vars" in marginals):
-                raise TypeError("This is a SALib problem: use Inputs.from_salib(problem).")
-            if names is not None:
-                raise TypeError("A mapping already names its inputs: leave out names=.")
-            names, marginals = list(marginals), list(marginals.values())
-        elif isinstance(marginals, str) or not hasattr(marginals, "__len__"):
-            raise TypeError(f"Inputs takes a dict or a list of distributions, not {marginals!r}.")
-        d = len(marginals)
-        self.names = tuple(map(str, default_names(d) if names is None else names))
+        flat, self._tree = flatten(marginals, names)
+        self.names, self._traced_constants = tuple(flat.names), tuple(flat.traced)
+        self._doubts = ()
+        d = len(self.names)
         groups = [None] * d if groups is None else groups
         self.groups = tuple(None if group is None else str(group) for group in groups)
         if d == 0:
@@ -81,17 +111,21 @@ class Inputs(Jittable):
             raise ValueError(f"Input {name!r} appears {count} times: names must differ.")
 
         parsed: dict[int, Marginal] = {}  # a distribution given many times is tabulated once
-        given = list(marginals)
         members = collections.defaultdict(list)
-        for j, item in enumerate(given):
+        laws = []
+        for j, item in enumerate(flat.given):
             if id(item) not in parsed:
                 parsed[id(item)] = parse_marginal(self.names[j], item)
-            members[type(parsed[id(item)])].append(j)
+            laws.append(parsed[id(item)])
+            members[jax.tree.structure(laws[j]), type(laws[j])].append(j)
         self._members = tuple(map(tuple, members.values()))
         self._families = tuple(
-            jax.tree.map(_stack, *(parsed[id(given[j])] for j in family))
-            for family in self._members
+            jax.tree.map(_stack, *(laws[j] for j in family)) for family in self._members
         )
+        self._correlated, self.correlation = parse_correlation(correlation, self.names, laws)
+        self._factor = None
+        if self._correlated:
+            self._factor = cholesky_factor(self.correlation, self._correlated)
 
     @classmethod
     def from_salib(cls, problem: Mapping[str, Any]) -> "Inputs":
@@ -115,21 +149,28 @@ class Inputs(Jittable):
         return tuple(found[j] for j in range(self.dim))
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
-        """Draw `n` independent points."""
+        """Draw `n` independent points of the joint law, as rows of numbers."""
         if not is_whole(n) or n < 0:
             raise ValueError(f"n must be a whole number of points, not {n!r}.")
         return _sample(self, check_key(key), int(n))
 
     def quantile(self, u: ArrayLike) -> Float[Array, "*batch d"]:
         """Map points of the unit cube to the inputs, coordinate by coordinate."""
+        self._check_precision()
         return self._apply(lambda law, u: _inside(law, law._quantile(u)), u)
 
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch d"]:
         """Each coordinate's distribution function; 0.5 for a fixed input."""
-        return self._apply(lambda law, x: _clamp(law._cdf(_clamp(x, *law._support())), 0, 1), x)
+
+        def below(law: Marginal, x: Array) -> Array:
+            if not isinstance(law, Discrete):
+                x = _clamp(x, *law._support())
+            return _clamp(law._cdf(x), 0, 1)
+
+        return self._apply(below, x)
 
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch d"]:
-        """Each coordinate's density; 1 at the value of a fixed input."""
+        """Each coordinate's density; the probability of the value, if it is discrete or fixed."""
 
         def density(law: Marginal, x: Array) -> Array:
             inside = _clamp(x, *law._support())
@@ -141,7 +182,143 @@ class Inputs(Jittable):
         if is_traced(self) or not all(map(eqx.is_array, jax.tree.leaves(self))):
             return f"Inputs({', '.join(self.names)})"
         rows = zip(self.names, self.marginals, strict=True)
-        return "Inputs(\n" + "".join(f"  {n!r}: {_describe(m)},\n" for n, m in rows) + ")"
+        lines = [f"  {name!r}: {_describe(law)},\n" for name, law in rows]
+        lines += [f"  correlation of {a!r} and {b!r}: {r:.3g},\n" for a, b, r in self._pairs()]
+        return f"Inputs(\n{''.join(lines)})" + "".join(f"\nWarning: {w}" for w in self._doubts)
+
+    def _replace(self, **fields: Any) -> "Inputs":
+        """A copy with other values in some fields, unchecked."""
+        copy = object.__new__(Inputs)
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        vars(copy).update(own | fields)
+        return copy
+
+    def _from_unit(self, u: ArrayLike) -> Float[Array, "*batch d"]:
+        """Map independent uniforms to the joint law. Column `j` uses the columns up to `j`."""
+        if not self._correlated:
+            return self.quantile(u)
+        u, columns = jnp.asarray(u, float), np.array(self._correlated)
+        factor = jnp.asarray(self._factor, u.dtype)
+        z = jnp.matmul(ndtri(_open_unit(u[..., columns])), factor.T, precision="highest")
+        return self.quantile(u.at[..., columns].set(_open_unit(ndtr(z))))
+
+    def _from_scores(self, z: ArrayLike) -> Float[Array, "*batch d"]:
+        """The points whose normal scores are `z`, coordinate by coordinate: `z` is not mixed."""
+        return self.quantile(_open_unit(ndtr(jnp.asarray(z, float))))
+
+    def _pairs(self) -> list[tuple[str, str, float]]:
+        """The names and the correlation of each correlated pair. The matrix must be concrete."""
+        if self.correlation is None:
+            return []
+        upper = np.triu(np.asarray(self.correlation), 1)
+        return [(self.names[j], self.names[k], float(upper[j, k])) for j, k in np.argwhere(upper)]
+
+    def _discrete_laws(self) -> dict[int, Discrete]:
+        """The discrete laws by position, those of one value too. They are never traced."""
+        pairs = zip(self._families, self._members, strict=True)
+        return {j: law for law, js in pairs if isinstance(law, Discrete) for j in js}
+
+    @property
+    def _discrete(self) -> tuple[int, ...]:
+        """The positions of the inputs that vary over finitely many values."""
+        return tuple(sorted(j for j, law in self._discrete_laws().items() if not law._is_fixed()))
+
+    @property
+    def _unordered(self) -> tuple[int, ...]:
+        """The positions of the categories among the discrete inputs."""
+        laws = self._discrete_laws()
+        return tuple(j for j in self._discrete if isinstance(laws[j], Categorical))
+
+    def _levels(self, j: int) -> tuple[np.ndarray, np.ndarray]:
+        """A discrete input's values in flat coding, rising, and their probabilities."""
+        return self._discrete_laws()[j]._levels()
+
+    def _labels(self, j: int) -> tuple[Any, ...]:
+        """A discrete input's values as the user knows them, in the order of `_levels`."""
+        return self._discrete_laws()[j]._labels()
+
+    def _check_precision(self) -> None:
+        dtype = jnp.result_type(float)
+        for j, law in self._discrete_laws().items():
+            if not law._survives(dtype):
+                raise ValueError(
+                    f"Input {self.names[j]!r} has values that {dtype} cannot hold: shift them "
+                    "towards 0, or set jax.config.update('jax_enable_x64', True)."
+                )
+
+    def _require(self, what: str, independent: bool = True, continuous: bool = True) -> None:
+        """Refuse, by name, the inputs that `what` cannot take."""
+        if independent and self._correlated:
+            names = name_some([self.names[j] for j in self._correlated])
+            raise ValueError(
+                f"{what} needs independent inputs, but {names} are correlated. The main, total "
+                "and Shapley effects of sobol take dependent inputs."
+            )
+        if continuous and self._discrete:
+            names = name_some([self.names[j] for j in self._discrete])
+            raise ValueError(
+                f"{what} needs continuous inputs, and cannot take the discrete {names}. Fix each "
+                "at one value, or use sobol with its default method."
+            )
+
+    def _outside(self, x: Any) -> tuple[str, ...]:
+        """The inputs for which some of the concrete points `x` are not in the support."""
+        if is_traced((self, x)):
+            return ()
+        x = np.asarray(x, float).reshape(-1, self.dim)
+        outside = np.zeros(self.dim, bool)
+        for family, members in zip(self._families, self._members, strict=True):
+            columns = x[:, members]
+            if isinstance(family, Discrete):
+                beyond = ~family._is_level(columns) & ~np.isnan(columns)
+            else:
+                low, high = (np.asarray(end, float) for end in family._support())
+                slack = ROUNDING * np.abs(np.nan_to_num(columns))
+                beyond = (columns < low - slack) | (columns > high + slack)
+            outside[list(members)] = beyond.any(axis=0)
+        return tuple(self.names[j] for j in np.flatnonzero(outside))
+
+    @property
+    def _is_tree(self) -> bool:
+        """Whether the inputs were written with nesting, vectors or a class."""
+        return structure.is_nested(self._tree)
+
+    def _to_python(self, row: Any) -> Any:
+        """One concrete point for a black box: a dict by top-level name, or the user's class.
+
+        Leaves are Python's values, and vectors NumPy's. No JAX operation is used.
+        """
+        tree = self._tree or structure.plain(self.names)
+        return structure.python_point(tree, self._discrete_laws(), row, self._traced_constants)
+
+    def _to_jax(self, row: Array) -> Any:
+        """As `_to_python`, with JAX arrays: int32 for integers and positions, bool for flags."""
+        tree = self._tree or structure.plain(self.names)
+        return structure.jax_point(tree, self._discrete_laws(), row, self._traced_constants)
+
+    def _decode(self, points: Any) -> dict[str, np.ndarray]:
+        """Concrete points as a column for each name, with the user's values for categories."""
+        points = np.asarray(points)
+        columns = {name: points[..., j] for j, name in enumerate(self.names)}
+        for j, law in self._discrete_laws().items():
+            columns[self.names[j]] = structure.stack_python(law._labels())[
+                law._nearest(points[..., j])
+            ]
+        return columns
+
+    def _description(self) -> list[list[Any]]:
+        """Rows `[name, text, *numbers]` that identify the inputs in a journal.
+
+        There is one for each input, then each correlated pair, then each constant field. Traced
+        inputs give their names alone.
+        """
+        if is_traced(self):
+            return [[name] for name in self.names]
+        rows = [[n, *journal_row(law)] for n, law in zip(self.names, self.marginals, strict=True)]
+        rows += [[f"{a} and {b}", "Correlation", r] for a, b, r in self._pairs()]
+        if self._tree is not None:
+            rows += [[n, f"Constant {c.digest()}"] for n, c in structure.constants(self._tree)]
+        return rows
 
     def _stein(self, x: Array) -> Array:
         return self._apply(lambda law, x: jnp.maximum(law._stein(x), 0), x)
@@ -185,7 +362,7 @@ class Inputs(Jittable):
     def _free(self) -> tuple[int, ...]:
         """The positions of the inputs that vary."""
         pairs = zip(self._families, self._members, strict=True)
-        return tuple(sorted(j for law, js in pairs if not isinstance(law, Fixed) for j in js))
+        return tuple(sorted(j for law, js in pairs if not law._is_fixed() for j in js))
 
     def _varying(self) -> "Inputs":
         """The inputs that vary, as a set of their own."""
@@ -195,16 +372,21 @@ class Inputs(Jittable):
         if len(free) == self.dim:
             return self
         # The stacked families carry over whole, so this adds no work to a trace.
-        kept = [k for k, law in enumerate(self._families) if not isinstance(law, Fixed)]
+        kept = [k for k, law in enumerate(self._families) if not law._is_fixed()]
         place = {j: k for k, j in enumerate(free)}
-        varying = object.__new__(Inputs)
-        vars(varying).update(
+        correlation = self.correlation
+        if correlation is not None:
+            correlation = correlation[np.ix_(free, free)]
+        return self._replace(
+            correlation=correlation,
+            _correlated=tuple(place[j] for j in self._correlated),
+            _tree=None,
+            _traced_constants=(),
             names=tuple(self.names[j] for j in free),
             groups=tuple(self.groups[j] for j in free),
             _families=tuple(self._families[k] for k in kept),
             _members=tuple(tuple(place[j] for j in self._members[k]) for k in kept),
         )
-        return varying
 
     def _complete(self, x: Float[Array, "*batch free"]) -> Float[Array, "*batch d"]:
         """Insert the values of the fixed inputs."""
@@ -230,9 +412,15 @@ def _clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
+def _open_unit(u: Array) -> Array:
+    """Keep `u` off 0 and 1, where an unbounded quantile is infinite."""
+    limits = jnp.finfo(u.dtype)
+    return _clamp(u, limits.tiny, 1 - limits.epsneg)
+
+
 def _inside(law: Marginal, x: Array) -> Array:
     """Undo rounding that put a point on or past the edge of the support."""
-    if isinstance(law, Fixed):
+    if law._is_fixed() or isinstance(law, Discrete):
         return x
     low, high = (jax.lax.stop_gradient(jnp.asarray(end, x.dtype)) for end in law._support())
     nudge = jnp.finfo(x.dtype).eps
@@ -242,7 +430,7 @@ def _inside(law: Marginal, x: Array) -> Array:
 @eqx.filter_jit
 def _sample(inputs: Inputs, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
     u = jax.random.uniform(key, (n, inputs.dim))
-    return inputs.quantile(jnp.maximum(u, jnp.finfo(u.dtype).eps / 2))
+    return inputs._from_unit(jnp.maximum(u, jnp.finfo(u.dtype).eps / 2))
 
 
 def as_inputs(inputs: Any) -> Inputs:

@@ -29,6 +29,9 @@ class Marginal(eqx.Module):
         """What is wrong with the parameters, which are concrete and not NaN."""
         return None
 
+    def _is_fixed(self) -> bool:
+        return False
+
     @abc.abstractmethod
     def _support(self) -> tuple[Parameter, Parameter]: ...
 
@@ -75,6 +78,9 @@ class Fixed(Marginal):
     """An input that does not vary."""
 
     value: Parameter
+
+    def _is_fixed(self) -> bool:
+        return True
 
     def _support(self) -> tuple[Parameter, Parameter]:
         return self.value, self.value

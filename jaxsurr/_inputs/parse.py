@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._inputs import marginals as laws
-from jaxsurr._inputs.tabulated import Tabulated, is_scipy, tabulate
+from jaxsurr._inputs.discrete import Categorical, Discrete
+from jaxsurr._inputs.scipy_laws import from_scipy, is_scipy
+from jaxsurr._inputs.tabulated import Tabulated
 
 # SALib's name of a law: the meaning of its `bounds`, their allowed numbers, and our marginal.
 SALIB_LAWS = {
@@ -30,6 +32,10 @@ def _triangle(start: float, end: float, peak: float) -> laws.Triangular:
 def _checked(marginal: laws.Marginal) -> laws.Marginal:
     if isinstance(marginal, Tabulated):
         return marginal
+    if isinstance(marginal, Discrete):
+        if fault := marginal._fault():
+            raise ValueError(fault)
+        return marginal
     given = {f.name: getattr(marginal, f.name) for f in dataclasses.fields(marginal)}
     for name, value in given.items():
         if not is_number(value):
@@ -47,13 +53,36 @@ def _checked(marginal: laws.Marginal) -> laws.Marginal:
     return _checked(laws.Fixed(low)) if low == high and len(given) > 1 else marginal
 
 
+def _reads_as_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def is_category_list(given: Any) -> bool:
+    """Whether `given` lists booleans or words. Numbers as text are more likely unread bounds."""
+    if isinstance(given, np.ndarray | jax.Array) and given.ndim == 1 and not is_traced(given):
+        given = given.tolist()
+    if not isinstance(given, list | tuple) or not given:
+        return False
+    if all(isinstance(value, bool | np.bool_) for value in given):
+        return True
+    return all(isinstance(value, str) for value in given) and not all(map(_reads_as_number, given))
+
+
 def parse_marginal(name: str, given: Any) -> laws.Marginal:
     """The marginal that `given` stands for, or an error that names the input."""
     try:
         if isinstance(given, laws.Marginal):
             return _checked(given)
         if is_scipy(given):
-            return tabulate(given)
+            return from_scipy(given)
+        if is_category_list(given):
+            return _checked(Categorical(given))
+        if isinstance(given, np.bool_):
+            return laws.Fixed(float(given))
         if is_number(given):
             return _checked(laws.Fixed(given))
         is_row = isinstance(given, jax.Array | np.ndarray) and given.ndim == 1
@@ -62,8 +91,9 @@ def parse_marginal(name: str, given: Any) -> laws.Marginal:
     except ValueError as error:
         raise ValueError(f"Input {name!r}: {error}.") from None
     raise TypeError(
-        f"Input {name!r} must be a pair (low, high), a number, a jaxsurr distribution or a "
-        f"continuous SciPy distribution, not {given!r}."
+        f"Input {name!r} must be a pair (low, high), a number, a distribution of jaxsurr or "
+        f"SciPy, or a dict or list of those, not {given!r}. For a choice among values use "
+        "Categorical([...]), and for a vector a pair of NumPy arrays (low, high)."
     )
 
 

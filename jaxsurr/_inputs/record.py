@@ -1,52 +1,106 @@
-"""Inputs as plain data, for stored files. Class and field names are part of the file format."""
+"""Inputs as plain data, for stored files."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jaxsurr._inputs import marginals as laws
+from jaxsurr._inputs import keys
+from jaxsurr._inputs.discrete import Discrete
 from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._inputs.tabulated import Tabulated
+from jaxsurr._inputs.structure import Branch, Constant, Leaf, Node
 
-_KINDS = {
-    kind.__name__: kind
-    for kind in (
-        laws.Fixed,
-        laws.Uniform,
-        laws.Normal,
-        laws.TruncatedNormal,
-        laws.LogNormal,
-        laws.LogUniform,
-        laws.Triangular,
-        laws.Gumbel,
-        laws.Weibull,
-        Tabulated,
-    )
-}
+_TYPES = {"int": int, "bool": bool}
+
+
+def needs_version_2(inputs: Inputs) -> bool:
+    """Whether a reader of version 1 would miss something that these inputs hold."""
+    discrete = any(isinstance(family, Discrete) for family in inputs._families)
+    return discrete or inputs._is_tree or bool(inputs._correlated or inputs._doubts)
 
 
 def to_record(
     inputs: Inputs, prefix: str = "inputs"
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """JSON data, and arrays whose names start with `prefix`."""
-    families, arrays = {}, {}
+    meta: dict[str, Any] = {"names": list(inputs.names), "groups": list(inputs.groups), "laws": {}}
+    arrays = {}
     for family, members in zip(inputs._families, inputs._members, strict=True):
-        kind = type(family).__name__
-        families[kind] = list(members)
-        for field in dataclasses.fields(family):
-            arrays[f"{prefix}.{kind}.{field.name}"] = np.asarray(getattr(family, field.name), float)
-    return {"names": list(inputs.names), "groups": list(inputs.groups), "laws": families}, arrays
+        if isinstance(family, Discrete):
+            entry = keys.discrete_entry(family) | {"inputs": list(members)}
+            meta.setdefault("discrete", []).append(entry)
+            continue
+        key, parameters = keys.continuous_entry(family)
+        meta["laws"][key] = list(members)
+        for name, column in parameters.items():
+            arrays[f"{prefix}.{key}.{name}"] = np.asarray(column, float)
+    if inputs.correlation is not None:
+        meta["copula"] = "gaussian"
+        arrays[f"{prefix}.correlation"] = np.asarray(inputs.correlation, float)
+    if inputs._tree is not None:
+        meta["structure"] = _write_node(inputs._tree)
+    if inputs._doubts:
+        meta["warnings"] = list(inputs._doubts)
+    return meta, arrays
 
 
 def from_record(
     meta: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str = "inputs"
 ) -> Inputs:
-    """The inverse of `to_record`. Arrays of other names are ignored."""
+    """The inverse of `to_record`. Arrays of other names are ignored.
+
+    A file holds no code, so classes come back as dicts, without their constant fields.
+    """
     found = {}
-    for kind, members in meta["laws"].items():
-        columns = [arrays[f"{prefix}.{kind}.{f.name}"] for f in dataclasses.fields(_KINDS[kind])]
+    for key, members in meta["laws"].items():
+        kind, parameters = keys.CONTINUOUS[key]
+        columns = [arrays[f"{prefix}.{key}.{name}"] for name in parameters]
         for k, j in enumerate(members):
-            found[j] = _KINDS[kind](*(column[k] for column in columns))
+            found[j] = kind(*(column[k] for column in columns))
+    for entry in meta.get("discrete", ()):
+        found |= dict.fromkeys(entry["inputs"], keys.discrete_from_entry(entry))
+    correlation = None
+    if "copula" in meta:
+        if meta["copula"] != "gaussian":
+            raise ValueError(f"the copula {meta['copula']!r} is unknown")
+        correlation = arrays[f"{prefix}.correlation"]
     marginals = [found[j] for j in range(len(found))]
-    return Inputs(marginals, names=meta["names"], groups=meta["groups"])
+    inputs = Inputs(marginals, names=meta["names"], groups=meta["groups"], correlation=correlation)
+    tree = None
+    if "structure" in meta:
+        positions: list[int] = []
+        tree = _read_node(meta["structure"], positions)
+        if positions != list(range(inputs.dim)) or not isinstance(tree, Branch):
+            raise ValueError("the structure does not fit the inputs")
+    return inputs._replace(_tree=tree, _doubts=tuple(map(str, meta.get("warnings", ()))))
+
+
+def _write_node(node: Node) -> Any:
+    if isinstance(node, Constant):
+        return None
+    if isinstance(node, Leaf):
+        entry: dict[str, Any] = {"input": node.position}
+        for key, kind in _TYPES.items():
+            if node.written_as is kind:
+                entry |= {"type": key, "exact": node.exact}
+        return entry
+    children = [_write_node(child) for child in node.children]
+    if node.kind in (list, tuple):
+        return {"list": children}
+    # Pairs, since the order of a JSON object's keys may not be kept.
+    pairs = zip(node.keys, children, strict=True)
+    return {"dict": [[k if type(k) is int else str(k), c] for k, c in pairs if c is not None]}
+
+
+def _read_node(entry: Any, positions: list[int]) -> Node:
+    if entry is None:
+        return Constant(None, [])
+    if "input" in entry:
+        positions.append(entry["input"])
+        kind = _TYPES[entry["type"]] if "type" in entry else None
+        return Leaf(entry["input"], kind, entry.get("exact"))
+    if "list" in entry:
+        kind, pairs = list, list(enumerate(entry["list"]))
+    else:
+        kind, pairs = dict, entry["dict"]
+    children = tuple(_read_node(child, positions) for _, child in pairs)
+    return Branch(kind, tuple(key for key, _ in pairs), children)

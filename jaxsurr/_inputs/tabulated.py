@@ -1,6 +1,5 @@
-"""A continuous SciPy distribution, tabulated once so that JAX can use it."""
+"""A continuous distribution of SciPy's or of data, tabulated once so that JAX can use it."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jaxsurr._inputs.marginals import Marginal, Parameter
 # hold tables on this grid.
 _REACH, _CELLS = 8.0, 1024
 _SPACING = 2 * _REACH / _CELLS
+SCORES = np.linspace(-_REACH, _REACH, _CELLS + 1)
 
 
 class Tabulated(Marginal):
@@ -71,32 +71,12 @@ class Tabulated(Marginal):
         return self._look_up(self.log_stein, x)
 
 
-def is_scipy(candidate: Any) -> bool:
-    """Whether this looks like a SciPy distribution, of the classic or the newer kind."""
-    return hasattr(candidate, "support") and any(hasattr(candidate, m) for m in ("ppf", "icdf"))
-
-
 def _mend(values: np.ndarray) -> np.ndarray:
     """Fill what SciPy could not compute, far out in a tail or at a pole, from its neighbours."""
     good = np.flatnonzero(np.isfinite(values))
     if len(good) < len(values) // 4:
         raise ValueError("SciPy gives no finite values for it: check its parameters")
     return np.interp(np.arange(len(values)), good, values[good])
-
-
-def tabulate(law: Any) -> Tabulated:
-    """Tabulate `law`. Raises `ValueError` with the reason if it cannot serve as an input."""
-    from scipy import stats
-
-    if isinstance(getattr(law, "dist", law), stats.rv_discrete) or any(
-        kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__
-    ):
-        raise ValueError("it is discrete, and only continuous distributions are supported")
-    if getattr(law, "numargs", 0):
-        raise ValueError("give the distribution its parameters, as in scipy.stats.beta(2, 5)")
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        return _tabulate(law)
 
 
 def _quantiles(function: Any, tails: np.ndarray) -> np.ndarray:
@@ -110,22 +90,29 @@ def _quantiles(function: Any, tails: np.ndarray) -> np.ndarray:
     raise ValueError("SciPy cannot compute its quantiles")
 
 
-def _tabulate(law: Any) -> Tabulated:
-    from scipy import integrate, stats
+def tabulate(law: Any) -> Tabulated:
+    """Tabulate a continuous SciPy distribution."""
+    from scipy import stats
 
     low, high = law.support()
-    if np.ndim(low):
-        raise ValueError("it has array parameters: give each input a distribution of its own")
     classic = hasattr(law, "ppf")
-    score = np.linspace(-_REACH, _REACH, _CELLS + 1)
-    bell, tail = stats.norm.pdf(score), stats.norm.cdf(-np.abs(score))
+    tail = stats.norm.cdf(-np.abs(SCORES))
     half = _CELLS // 2
     lower = _quantiles(law.ppf if classic else law.icdf, tail[: half + 1])
     upper = _quantiles(law.isf if classic else law.iccdf, tail[:half])
     x = np.clip(_mend(np.concatenate([lower, upper[::-1]])), low, high)
     x[half:] = np.maximum.accumulate(x[half:])
     x[half::-1] = np.minimum.accumulate(x[half::-1])
-    log_density = _mend(law.logpdf(x))
+    return from_quantiles(low, high, x, law.logpdf(x))
+
+
+def from_quantiles(low: float, high: float, x: np.ndarray, log_density: np.ndarray) -> Tabulated:
+    """The law whose quantiles at the normal scores `SCORES` are `x`."""
+    from scipy import integrate, stats
+
+    bell, tail = stats.norm.pdf(SCORES), stats.norm.cdf(-np.abs(SCORES))
+    half = _CELLS // 2
+    log_density = _mend(log_density)
     density = np.exp(log_density)
 
     # Slopes of at most three times the neighbouring rises keep the cubic monotone.
@@ -137,7 +124,7 @@ def _tabulate(law: Any) -> Tabulated:
     if max(squares[0], squares[-1]) > 0.01 * squares.max():
         # No finite variance, so no useful Stein kernel. The paper's weight still gives a bound,
         # and the quartiles a location and a scale.
-        quartiles = np.interp(stats.norm.ppf([0.25, 0.75]), score, x)
+        quartiles = np.interp(stats.norm.ppf([0.25, 0.75]), SCORES, x)
         mean, std = x[half], np.ptp(quartiles) / 1.349
         stein = tail * (1 - tail) / (2 * density**2)
     else:

@@ -1,0 +1,251 @@
+"""Distributions with finitely many values: integers, categories and SciPy's discrete laws.
+
+Their parameters are static, so that the values are known under `jit`. In a flat point an integer
+is its value, a numeric category its number, a boolean 0 or 1, and any other category its position.
+"""
+
+import abc
+import collections
+import enum
+import math
+import numbers
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsurr._core.checks import is_traced
+from jaxsurr._inputs.marginals import Marginal
+
+MOST_LEVELS = 1_000_000  # emulators and quadrature list every value
+ROUNDING = 2e-7  # the relative error of a number that has been through float32
+_SUM_TOLERANCE = 1e-6  # probabilities in float32 sum to 1 within this
+
+
+def _frozen(value: Any) -> Any:
+    """`value` with Python's numbers for NumPy's and JAX's, and tuples for lists and arrays."""
+    if is_traced([value] if hasattr(value, "shape") else []):
+        raise TypeError("The parameters of a discrete input are static: they cannot be traced.")
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if type(value) in (list, tuple, range):
+        return tuple(map(_frozen, value))
+    return value
+
+
+def label_text(label: Any) -> str:
+    """A category as text that is the same in every process."""
+    if isinstance(label, enum.Enum):
+        return label.name
+    return str(getattr(label, "__name__", label))
+
+
+class Discrete(Marginal):
+    """A distribution with finitely many values, which are called its levels."""
+
+    @abc.abstractmethod
+    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values in flat coding, rising, and their probabilities."""
+
+    def _count(self) -> int:
+        return len(self._levels()[0])
+
+    def _is_fixed(self) -> bool:
+        return self._count() == 1
+
+    def _dtype(self) -> type:
+        """The type in which a JAX model gets the value."""
+        values = self._levels()[0]
+        if np.all(values == np.round(values)) and np.abs(values).max() < 2**31:
+            return np.int32
+        return float
+
+    def _labels(self) -> tuple[Any, ...]:
+        """The levels as the Python values that the user knows."""
+        return tuple(self._levels()[0].astype(self._dtype()).tolist())
+
+    def _python(self, x: float) -> Any:
+        """The label of the level nearest to `x`."""
+        return self._labels()[int(self._nearest(x))]
+
+    def _nearest(self, x: Any) -> np.ndarray:
+        """The position of the level nearest to each of `x`."""
+        values = self._levels()[0]
+        return np.searchsorted((values[1:] + values[:-1]) / 2, x)
+
+    def _slack(self) -> np.ndarray:
+        """How far rounding may have moved each level."""
+        values = self._levels()[0]
+        return np.minimum(ROUNDING * np.abs(values), np.diff(values).min(initial=np.inf) / 4)
+
+    def _is_level(self, x: np.ndarray) -> np.ndarray:
+        nearest = self._nearest(x)
+        return np.abs(x - self._levels()[0][nearest]) <= self._slack()[nearest]
+
+    def _survives(self, dtype: Any) -> bool:
+        """Whether floats of `dtype` tell the levels apart, and hold whole ones exactly."""
+        values = self._levels()[0]
+        rounded = values.astype(dtype).astype(float)
+        if self._dtype() is np.int32:
+            return bool(np.all(rounded == values))
+        return bool(np.all(np.diff(rounded) > 0))
+
+    def _support(self) -> tuple[float, float]:
+        values = self._levels()[0]
+        return float(values[0]), float(values[-1])
+
+    def _moments(self) -> tuple[float, float]:
+        values, probabilities = self._levels()
+        mean = np.average(values, weights=probabilities)
+        return float(mean), math.sqrt(np.average((values - mean) ** 2, weights=probabilities))
+
+    def _quantile(self, u: Array) -> Array:
+        values, probabilities = self._levels()
+        edges = jnp.asarray(np.cumsum(probabilities), u.dtype)
+        return jnp.asarray(values, u.dtype)[jnp.minimum(_count_to(edges, u), len(values) - 1)]
+
+    def _cdf(self, x: Array) -> Array:
+        values, probabilities = self._levels()
+        reached = _count_to(jnp.asarray(values - self._slack(), x.dtype), x, "right")
+        return jnp.asarray(np.append(0, np.cumsum(probabilities)), x.dtype)[reached]
+
+    def _pdf(self, x: Array) -> Array:
+        values, probabilities = self._levels()
+        starts, ends = (jnp.asarray(values + s * self._slack(), x.dtype) for s in (-1, 1))
+        level = jnp.maximum(_count_to(starts, x, "right") - 1, 0)
+        return jnp.where(x <= ends[level], jnp.asarray(probabilities, x.dtype)[level], 0)
+
+    def _stein(self, x: Array) -> Array:
+        return jnp.zeros_like(x)  # no small step is possible, as for a fixed input
+
+
+def _count_to(edges: Array, x: Array, side: str = "left") -> Array:
+    """The number of `edges` below each of `x`. With few, comparing all compiles to no loop."""
+    method = "compare_all" if len(edges) <= 64 else "scan"
+    return jnp.searchsorted(edges, x, side=side, method=method)
+
+
+class Integer(Discrete):
+    """Each whole number from `low` to `high`, both included, with the same probability."""
+
+    low: Any = eqx.field(static=True, converter=_frozen)
+    high: Any = eqx.field(static=True, converter=_frozen)
+
+    def _fault(self) -> str | None:
+        for name, end in (("low", self.low), ("high", self.high)):
+            if not isinstance(end, numbers.Real) or not float(end).is_integer():
+                return f"{name} must be a whole number, not {end!r}"
+            if abs(float(end)) >= 2**31:
+                return f"{name} ({end}) does not fit in 32 bits"
+        if self.low > self.high:
+            return f"low ({self.low}) is above high ({self.high})"
+        if self._count() > MOST_LEVELS:
+            return f"it has over {MOST_LEVELS:,} values: give a range, and round in the model"
+        return None
+
+    def _count(self) -> int:
+        return int(self.high - self.low) + 1
+
+    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
+        count = self._count()
+        return self.low + np.arange(count, dtype=float), np.full(count, 1 / count)
+
+    def _python(self, x: float) -> int:
+        return round(float(x))
+
+
+class Listed(Discrete):
+    """Numbers in rising order, each with a probability: a SciPy law, or a column of data."""
+
+    values: tuple[float, ...] = eqx.field(static=True, converter=_frozen)
+    probabilities: tuple[float, ...] = eqx.field(static=True, converter=_frozen)
+
+    def _fault(self) -> str | None:
+        if not np.all(np.isfinite(self.values)) or np.any(np.diff(self.values) <= 0):
+            return "its values must be finite, and rise"
+        return _probabilities_fault(self.values, self.probabilities)
+
+    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.values, float), np.divide(self.probabilities, sum(self.probabilities))
+
+
+class Categorical(Discrete):
+    """One of several values that have no order, such as materials, methods or a flag.
+
+    A black box gets the value itself. A JAX model gets a number or a boolean as it is, and any
+    other value as its position in `values`.
+
+    Args:
+        values: The categories, as a list; or a dict from each to its probability.
+        probabilities: One for each value, summing to 1. By default they are equal.
+    """
+
+    values: Any = eqx.field(static=True)
+    probabilities: Any = eqx.field(static=True)
+    # Kept beside the values because `(0, 1) == (False, True)`, and `jit` goes by equality.
+    _coding: str = eqx.field(static=True, repr=False)
+
+    def __init__(self, values: Any, probabilities: Any = None) -> None:
+        if isinstance(values, Mapping) and probabilities is None:
+            values, probabilities = list(values), list(values.values())
+        self.values, self.probabilities = _frozen(values), _frozen(probabilities)
+        self._coding = _coding_of(self.values)
+
+    def _fault(self) -> str | None:
+        if not isinstance(self.values, tuple) or not self.values:
+            return f"the categories must be a list of one or more values, not {self.values!r}"
+        for value in self.values:
+            if not isinstance(value, Hashable):
+                return f"the category {value!r} is mutable: give it a name, and list the names"
+            if isinstance(value, float) and not math.isfinite(value):
+                return f"a category cannot be {value}"
+        value, count = collections.Counter(self.values).most_common(1)[0]
+        if count > 1:
+            return f"the category {value!r} appears {count} times"
+        if self.probabilities is None:
+            return None
+        return _probabilities_fault(self.values, self.probabilities)
+
+    def _order(self) -> np.ndarray:
+        if self._coding == "position":
+            return np.arange(len(self.values))
+        return np.argsort(np.array(self.values, float))
+
+    def _labels(self) -> tuple[Any, ...]:
+        return tuple(self.values[k] for k in self._order())
+
+    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
+        order = self._order()
+        weights = np.array(self.probabilities or [1] * len(order), float)[order]
+        codes = order if self._coding == "position" else self._labels()
+        return np.array(codes, float), weights / weights.sum()
+
+    def _dtype(self) -> type:
+        if self._coding == "boolean":
+            return bool
+        return float if self._coding == "real" else super()._dtype()
+
+
+def _coding_of(values: Any) -> str:
+    if not isinstance(values, tuple):
+        return "position"
+    flags = [isinstance(value, bool) for value in values]
+    if all(flags):
+        return "boolean"
+    if any(flags) or not all(isinstance(value, numbers.Real) for value in values):
+        return "position"
+    return "whole" if all(isinstance(value, int) for value in values) else "real"
+
+
+def _probabilities_fault(values: tuple[Any, ...], probabilities: Any) -> str | None:
+    if not isinstance(probabilities, tuple) or len(probabilities) != len(values):
+        return f"its {len(values)} values need as many probabilities, not {probabilities!r}"
+    for value, p in zip(values, probabilities, strict=True):
+        if not isinstance(p, numbers.Real) or not float(p) > 0:
+            return f"the probability of {value!r} must be above 0, not {p!r}"
+    if abs(sum(probabilities) - 1) > _SUM_TOLERANCE:
+        return f"the probabilities sum to {sum(probabilities):.7g}, not to 1"
+    return None

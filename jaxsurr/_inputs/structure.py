@@ -1,0 +1,220 @@
+"""The shape in which the user wrote the inputs, as a hashable tree, and points in that shape."""
+
+import dataclasses
+import hashlib
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurr._core.checks import is_traced
+from jaxsurr._inputs.discrete import Discrete
+
+
+@dataclasses.dataclass(frozen=True)
+class Leaf:
+    """One input. `written_as` is `int` or `bool` for a fixed input that was given as one."""
+
+    position: int
+    written_as: type | None = None
+    exact: int | None = None  # a fixed integer too large for a float32 point to carry
+
+
+@dataclasses.dataclass(frozen=True)
+class Branch:
+    """A container: `kind` is `dict`, `list`, `tuple`, or a NamedTuple, dataclass or module."""
+
+    kind: type
+    keys: tuple[Any, ...]
+    children: tuple["Node", ...]
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """The shape of the array that this is, if it is a regular nest of lists of inputs."""
+        if self.kind not in (list, tuple):
+            return None
+        shapes = {getattr(child, "shape", None) for child in self.children}
+        if all(isinstance(child, Leaf) for child in self.children):
+            return (len(self.children),)
+        inner = shapes.pop()
+        return None if shapes or inner is None else (len(self.children), *inner)
+
+
+class Constant:
+    """A field that holds no distribution, and reaches the model as it is.
+
+    Equal contents compare equal, so that `jit` need not compile again. Traced arrays cannot be
+    static: they are appended to `traced`, which the inputs keep among their leaves.
+    """
+
+    def __init__(self, value: Any, traced: list[Any]) -> None:
+        leaves, self._structure = jax.tree.flatten(value)
+        self._leaves = []
+        for leaf in leaves:
+            if is_traced(leaf):
+                traced.append(leaf)
+                leaf = Leaf(len(traced) - 1)
+            self._leaves.append(_own_copy(leaf))
+
+    def value(self, traced: Sequence[Any]) -> Any:
+        leaves = [traced[x.position] if isinstance(x, Leaf) else _own_copy(x) for x in self._leaves]
+        return self._structure.unflatten(leaves)
+
+    def digest(self) -> str:
+        """A fingerprint of the concrete contents, the same in every process."""
+        return hashlib.sha256(_content(self.value(())).encode()).hexdigest()[:16]
+
+    def __hash__(self) -> int:
+        return len(self._leaves)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Constant) or self._structure != other._structure:
+            return False
+        return all(map(_same, self._leaves, other._leaves))
+
+
+Node = Leaf | Branch | Constant
+
+
+def _own_copy(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a is b or type(a) is not type(b):
+        return a is b
+    if isinstance(a, np.ndarray | jax.Array):
+        if a.dtype != b.dtype or a.shape != b.shape:
+            return False
+        return _bytes(a) == _bytes(b)
+    return isinstance(a, str | bytes | int | float | np.generic | Leaf) and a == b
+
+
+def _bytes(array: Any) -> bytes:
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return np.asarray(array).tobytes()
+
+
+def _content(value: Any) -> str:
+    """Text that tells values apart by what they hold, and has no address in it."""
+    if isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
+        return f"{value.dtype}{value.shape}{hashlib.sha256(_bytes(value)).hexdigest()}"
+    if isinstance(value, dict):
+        return str(sorted((repr(key), _content(item)) for key, item in value.items()))
+    if isinstance(value, list | tuple):
+        return str([_content(item) for item in value])
+    if isinstance(value, set | frozenset):
+        return str(sorted(map(_content, value)))
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)}
+        return type(value).__name__ + _content(fields)
+    if hasattr(value, "to_csv"):  # the repr of a table leaves rows out
+        return value.to_csv()
+    if isinstance(value, np.ndarray):
+        return _content(value.tolist())
+    return repr(value) if isinstance(value, str) else re.sub(r" at 0x\w+", "", repr(value))
+
+
+def plain(names: Sequence[str]) -> Branch:
+    """The structure of inputs that are only a list of names."""
+    return Branch(dict, tuple(names), tuple(map(Leaf, range(len(names)))))
+
+
+def is_nested(tree: Branch | None) -> bool:
+    """Whether `tree` is more than a dict of single inputs."""
+    if tree is None:
+        return False
+    return tree.kind is not dict or not all(isinstance(child, Leaf) for child in tree.children)
+
+
+def child_name(parent: str, kind: type, key: Any) -> str:
+    """The name of an entry of a container: `soil.k` or `w[0]`."""
+    if kind in (list, tuple):
+        return f"{parent}[{key}]"
+    return f"{parent}.{key}" if parent else str(key)
+
+
+def constants(node: Node, name: str = "") -> Iterator[tuple[str, Constant]]:
+    """Each constant in the tree, with its name."""
+    if isinstance(node, Constant):
+        yield name, node
+    elif isinstance(node, Branch):
+        for key, child in zip(node.keys, node.children, strict=True):
+            yield from constants(child, child_name(name, node.kind, key))
+
+
+def python_point(tree: Branch, discrete: dict[int, Discrete], row: Any, traced: Any) -> Any:
+    """A flat point in the user's structure, with Python's values."""
+    values = np.asarray(row, float).tolist()
+
+    def leaf(node: Leaf) -> Any:
+        value = values[node.position]
+        if node.position in discrete:
+            return discrete[node.position]._python(value)
+        if node.written_as is None:
+            return value
+        return node.exact or node.written_as(round(value))
+
+    return _rebuild(tree, leaf, stack_python, traced)
+
+
+def jax_point(tree: Branch, discrete: dict[int, Discrete], row: Any, traced: Any) -> Any:
+    """A flat point in the user's structure, with JAX arrays."""
+    row = jnp.asarray(row)
+
+    def leaf(node: Leaf) -> Any:
+        value = row[node.position]
+        dtype = node.written_as
+        if node.position in discrete:
+            dtype = discrete[node.position]._dtype()
+        if node.exact is not None:
+            return jnp.asarray(node.exact, jnp.int32) if abs(node.exact) < 2**31 else value
+        if dtype is bool:
+            return value > 0.5
+        return jnp.round(value).astype(jnp.int32) if dtype in (int, np.int32) else value
+
+    def stack(values: list[Any]) -> Any:
+        with jax.numpy_dtype_promotion("standard"):  # a vector may mix integers and floats
+            return jnp.stack(values)
+
+    return _rebuild(tree, leaf, stack, traced)
+
+
+def _rebuild(
+    node: Node, leaf: Callable[[Leaf], Any], stack: Callable[[list[Any]], Any], traced: Any
+) -> Any:
+    """The user's structure, with `leaf(...)` for each input and `stack(...)` for each vector."""
+    if isinstance(node, Leaf):
+        return leaf(node)
+    if isinstance(node, Constant):
+        return node.value(traced)
+    values = [_rebuild(child, leaf, stack, traced) for child in node.children]
+    if node.shape is not None:
+        return stack(values)
+    if node.kind in (list, tuple):
+        return node.kind(values)
+    fields = dict(zip(node.keys, values, strict=True))
+    if node.kind is dict:
+        return fields
+    if not dataclasses.is_dataclass(node.kind):
+        return node.kind._make(values)  # pyright: ignore[reportAttributeAccessIssue]
+    kind: Any = node.kind
+    if hasattr(kind, "__post_init__") and kind.__dataclass_params__.init:
+        # What the class derives from its fields must be derived from this point's.
+        return kind(**{f.name: fields[f.name] for f in dataclasses.fields(kind) if f.init})
+    # A module's own `__init__` may take other arguments than its fields.
+    instance = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def stack_python(values: Sequence[Any]) -> np.ndarray:
+    """A NumPy vector of a black box's values, in which text and other categories stay objects."""
+    if all(isinstance(value, int | float | np.ndarray) for value in values):
+        return np.array(values)
+    return np.fromiter(values, object, len(values))
