@@ -1,126 +1,185 @@
-"""Checks of runs that the user brings: shapes, column names, and their fit to the inputs."""
+"""The one reader of points and runs that the user brings."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import ResultWarning, name_some
+from jaxsurr._inputs.columns import (
+    as_cells,
+    is_frame,
+    is_series,
+    named_columns,
+    read_column,
+    read_values,
+)
+from jaxsurr._inputs.doubts import doubts_about, few_levels, misfits
+from jaxsurr._inputs.flatten import fields_of, is_record
 from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.structure import Branch, Node, child_name
 
-_FALSE_ALARM = 1e-4  # the chance of each kind of warning on sound data, over all inputs
-_TESTED_ROWS = 20_000
+__all__ = ["as_points", "doubts_about", "few_levels", "given_data", "read_values"]
 
-
-def _is_frame(data: Any) -> bool:
-    return hasattr(data, "columns") and hasattr(data, "to_numpy")
+_ABSENT = object()  # marks a column that was not given, since `None` may be a category
 
 
-def _numbers(data: Any, what: str) -> Any:
-    if is_traced(data):
-        return jnp.asarray(data, float)
-    try:
-        if hasattr(data, "to_numpy"):
-            return data.to_numpy(dtype=float, na_value=np.nan)
-        return np.asarray(data, float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{what} must hold real numbers only ({error}).") from None
+def _entries(inputs: Inputs, data: Any) -> list[tuple[Any, Any]] | None:
+    """The labelled parts of `data`, or `None` if it goes by position."""
+    if is_series(data):
+        labelled = any(str(label) in inputs.names for label in data.index)
+        if labelled or inputs._is_tree or (inputs.dim > 1 and data.index.dtype.kind not in "iu"):
+            return list(data.items())
+        return None
+    if is_record(data):
+        fields = fields_of(data)
+        if not isinstance(data, tuple) or inputs._is_tree or set(fields) & set(inputs.names):
+            return list(fields.items())
+    return named_columns(data)
 
 
-def _by_name(frame: Any, inputs: Inputs, what: str, fixed: np.ndarray) -> np.ndarray:
-    """The frame's columns in the inputs' order. A fixed input's column may be absent."""
-    labels = [str(label) for label in frame.columns]
-    missing = [inputs.names[j] for j in inputs._free if inputs.names[j] not in labels]
-    if missing:
+def _gather(node: Node, name: str, value: Any, found: list[tuple[str, Any]]) -> None:
+    """Add the parts of `value` to `found` under their flat names, as far as `node` is nested."""
+    if not isinstance(node, Branch):
+        found.append((name, value))
+        return
+    if node.shape is not None:
+        if is_series(value) and value.dtype == object:
+            value = value.tolist()  # a column whose cells are vectors
+        array = jnp.asarray(value) if is_traced(value) else as_cells(value)
+        if array.shape[-len(node.shape) :] != node.shape:
+            raise ValueError(f"{name!r} must have last axes {node.shape}, not {array.shape}.")
+        parts = {k: array[..., k, *[slice(None)] * (len(node.shape) - 1)] for k in node.keys}
+    elif is_record(value):
+        parts = fields_of(value)
+    elif isinstance(value, list | tuple):
+        parts = dict(enumerate(value))
+    else:
+        parts = dict(value.items() if is_series(value) else named_columns(value) or ())
+    parts = {str(key): part for key, part in parts.items()}
+    for key, child in zip(node.keys, node.children, strict=True):
+        if str(key) in parts:
+            _gather(child, child_name(name, node.kind, key), parts[str(key)], found)
+
+
+def _by_name(inputs: Inputs, entries: list[tuple[Any, Any]], what: str) -> list[Any]:
+    """Each input's column, or `_ABSENT` for a fixed input that has none. Others are left out."""
+    tree = inputs._tree
+    nodes = dict(zip(tree.keys, tree.children, strict=True)) if tree else {}
+    found: list[tuple[str, Any]] = []
+    for label, value in entries:
+        if str(label) in nodes:
+            _gather(nodes[str(label)], str(label), value, found)
+        else:
+            found.append((str(label), value))
+    labels, columns = [label for label, _ in found], dict(found)
+    if missing := [inputs.names[j] for j in inputs._free if inputs.names[j] not in columns]:
         raise ValueError(
             f"{what} has no column for {name_some(missing)}. Its columns are {name_some(labels)}: "
             "rename them, or pass an array to match by position."
         )
-    table = np.tile(fixed, (len(frame), 1))
-    for j, name in enumerate(inputs.names):
+    for name in inputs.names:
         if labels.count(name) > 1:
             raise ValueError(f"{what} has {labels.count(name)} columns named {name!r}.")
-        if name in labels:
-            table[:, j] = _numbers(frame.iloc[:, labels.index(name)], f"Column {name!r} of {what}")
-    return table
+    rows = _row_labels(columns)
+    return [
+        _aligned(columns[name], rows, repr(name)) if name in columns else _ABSENT
+        for name in inputs.names
+    ]
+
+
+def _side_by_side(inputs: Inputs, columns: list[Any], what: str) -> Any:
+    """Columns as the last axis of one array. A scalar serves every row."""
+    shapes = {np.shape(c): name for name, c in zip(inputs.names, columns, strict=True)}
+    try:
+        np.broadcast_shapes(*shapes)
+    except ValueError:
+        sizes = ", ".join(f"{name!r} has {shape}" for shape, name in shapes.items())
+        raise ValueError(f"The columns of {what} differ in shape: {sizes}.") from None
+    if is_traced(columns):
+        return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(c, float) for c in columns)), axis=-1)
+    return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
 def as_points(inputs: Inputs, x: Any) -> Any:
-    """`x` as an array of floats; a data frame's columns are matched to the inputs by name."""
-    if _is_frame(x):
-        return _by_name(x, inputs, "x", np.array([law._support()[0] for law in inputs.marginals]))
-    return _numbers(x, "x")
+    """`x` as floats in flat coding, with the inputs on the last axis.
+
+    Whatever has labels is matched to the inputs by name, and an array by position. Concrete
+    points come back as NumPy float64.
+    """
+    if isinstance(x, list) and x and all(isinstance(row, Mapping) for row in x):
+        return np.stack([as_points(inputs, row) for row in x])
+    laws, entries = inputs._discrete_laws(), _entries(inputs, x)
+    coded = False
+    if entries is not None:
+        columns = _by_name(inputs, entries, "x")
+    elif not laws or is_traced(x):
+        return read_values(x, "x")
+    else:
+        cells = as_cells(x)
+        coded = cells.dtype != object
+        if inputs.dim == 1:
+            return read_column(inputs.names[0], laws[0], cells, coded)
+        if cells.shape[-1:] != (inputs.dim,):
+            raise ValueError(f"x must have shape (n, {inputs.dim}), not {cells.shape}.")
+        columns = [cells[..., j] for j in range(inputs.dim)]
+    marginals = inputs.marginals if any(column is _ABSENT for column in columns) else ()
+    for j, name in enumerate(inputs.names):
+        if columns[j] is _ABSENT:
+            columns[j] = read_values(marginals[j]._support()[0])
+        else:
+            columns[j] = read_column(name, laws.get(j), columns[j], coded)
+    return _side_by_side(inputs, columns, "x")
 
 
-def _aligned(data: Any, x: Any, what: str) -> Any:
-    """Put labelled rows in the order of the rows of `x`."""
-    if not (hasattr(data, "iloc") and hasattr(x, "iloc")) or data.index.equals(x.index):
+def _row_labels(x: Any) -> Any:
+    """The pandas index of the rows of `x`, or `None`."""
+    if isinstance(x, Mapping):
+        return next((column.index for column in x.values() if is_series(column)), None)
+    return x.index if hasattr(x, "iloc") else None
+
+
+def _aligned(data: Any, rows: Any, what: str) -> Any:
+    """Put labelled rows in the order of the index `rows`."""
+    if rows is None or not hasattr(data, "iloc") or data.index.equals(rows):
         return data
-    if len(data) != len(x):
+    if len(data) != len(rows):
         return data  # the check of shapes has the better message
-    if data.index.is_unique and x.index.is_unique and data.index.isin(x.index).all():
-        return data.loc[x.index]
+    if data.index.is_unique and rows.is_unique and data.index.isin(rows).all():
+        return data.loc[rows]
     raise ValueError(
         f"The row labels of {what} differ from those of x: give them the same index, or pass "
         "arrays to match by position."
     )
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, ResultWarning, stacklevel=5)
+def _read_gradients(inputs: Inputs, gradients: Any, rows: Any) -> Any:
+    if not (is_frame(gradients) or isinstance(gradients, Mapping) or is_record(gradients)):
+        return read_values(_aligned(gradients, rows, "gradients"), "gradients")
+    entries = _entries(inputs, gradients)
+    if entries is None:
+        return read_values(gradients, "gradients")
+    entries = [(label, _aligned(column, rows, "gradients")) for label, column in entries]
+    columns = [
+        read_values(0 if column is _ABSENT else column, f"Column {name!r} of gradients")
+        for name, column in zip(inputs.names, _by_name(inputs, entries, "gradients"), strict=True)
+    ]
+    return _side_by_side(inputs, columns, "gradients")
 
 
-def _warn_of_misfit(inputs: Inputs, x: np.ndarray) -> None:
-    from scipy import stats
-
-    names, free = np.array(inputs.names, object), np.array(inputs._free)
-    if not np.isfinite(x).all():
-        row, j = np.argwhere(~np.isfinite(x))[0]
-        raise ValueError(f"x is {x[row, j]} for input {names[j]!r} in row {row}: drop that row.")
-    low, high = np.array([law._support() for law in inputs.marginals], float).T
-    slack = 2e-7 * np.abs(x)  # float32 may round a point on an edge to just outside it
-    outside = ((x < low - slack) | (x > high + slack)).any(axis=0)
-    if outside.any():
-        _warn(f"The data lie outside the stated range of {name_some(list(names[outside]))}.")
-
-    rows = np.random.default_rng(0).permutation(len(x))[:_TESTED_ROWS]
-    u = np.asarray(inputs.cdf(x[rows]), float)[:, free]
-    n, d = u.shape
-    # Kolmogorov's distance, against the Dvoretzky-Kiefer-Wolfowitz bound.
-    distance = np.abs(np.sort(u, axis=0) - (np.arange(n)[:, None] + 0.5) / n).max(axis=0)
-    misfit = (distance > np.sqrt(np.log(2 * d / _FALSE_ALARM) / (2 * n))) & ~outside[free]
-    if misfit.any():
-        _warn(
-            f"The data do not follow the stated distribution of "
-            f"{name_some(list(names[free][misfit]))}: the indices may be wrong."
-        )
-
-    # Rank correlations of the values and of their distances from the median.
-    ranks = stats.rankdata(u, axis=0) - (n + 1) / 2
-    features = np.hstack([ranks, np.abs(ranks) - np.abs(ranks).mean(axis=0)])
-    features /= np.maximum(np.linalg.norm(features, axis=0), 1e-300)
-    strength = np.triu(np.abs(features.T @ features).reshape(2, d, 2, d).max(axis=(0, 2)), 1)
-    j, k = np.unravel_index(strength.argmax(), strength.shape)
-    if strength[j, k] * np.sqrt(n - 1) > stats.norm.isf(_FALSE_ALARM / (4 * d * d)):
-        _warn(
-            f"Inputs {names[free[j]]!r} and {names[free[k]]!r} are not independent in the data "
-            f"(rank correlation {strength[j, k]:.2f}): the indices assume that they are."
-        )
-
-
-def given_data(inputs: Inputs, x: Any, y: Any, gradients: Any = None) -> tuple[Any, Any, Any]:
+def given_data(
+    inputs: Inputs, x: Any, y: Any, gradients: Any = None, *, warn: bool = True
+) -> tuple[Any, Any, Any]:
     """Arrays of shapes `(n, d)`, `(n, *output)` and `(n, *output, d)` or `None`.
 
-    Concrete data come back as NumPy float64, and are checked against `inputs`.
+    Concrete data come back as NumPy float64. A caller that keeps `doubts_about(inputs, x)` in
+    its result passes `warn=False`.
     """
-    d = inputs.dim
-    y, gradients = _aligned(y, x, "y"), _aligned(gradients, x, "gradients")
-    if _is_frame(gradients):
-        gradients = _by_name(gradients, inputs, "gradients", np.zeros(d))
-    x, y = as_points(inputs, x), _numbers(y, "y")
+    d, rows = inputs.dim, _row_labels(x)
+    x, y = as_points(inputs, x), read_values(_aligned(y, rows, "y"))
     if d == 1 and x.ndim == 1:
         x = x[:, None]
     if x.ndim != 2 or x.shape[1] != d or not len(x):
@@ -128,14 +187,19 @@ def given_data(inputs: Inputs, x: Any, y: Any, gradients: Any = None) -> tuple[A
     if y.shape[:1] != x.shape[:1]:
         raise ValueError(f"x has {len(x)} rows, but y has shape {y.shape}: give one result a row.")
     if gradients is not None:
-        gradients = _numbers(gradients, "gradients")
+        gradients = _read_gradients(inputs, gradients, rows)
         if (d == 1 and gradients.shape == y.shape) or (
             y.shape[1:] == (1,) and gradients.shape == x.shape
         ):
             gradients = gradients.reshape(*y.shape, d)
         if gradients.shape != (*y.shape, d):
             raise ValueError(f"gradients must have shape {(*y.shape, d)}, not {gradients.shape}.")
-    if not is_traced((inputs, x)):
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            _warn_of_misfit(inputs, x)
+    if not is_traced(x) and not np.isfinite(x).all():
+        row, j = np.argwhere(~np.isfinite(x))[0]
+        raise ValueError(
+            f"x is {x[row, j]} for input {inputs.names[j]!r} in row {row}: drop that row."
+        )
+    if warn:
+        for sentence in misfits(inputs, x):
+            warnings.warn(sentence, ResultWarning, stacklevel=3)
     return x, y, gradients

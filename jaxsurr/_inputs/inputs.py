@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,16 +14,17 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._core.checks import check_key, is_traced, is_whole
-from jaxsurr._core.diagnostics import name_some
+from jaxsurr._core.diagnostics import ResultWarning, name_some
 from jaxsurr._core.module import Jittable
 from jaxsurr._inputs import structure
 from jaxsurr._inputs.correlation import cholesky_factor, parse_correlation
 from jaxsurr._inputs.discrete import ROUNDING, Categorical, Discrete, Integer, Listed
+from jaxsurr._inputs.estimation import estimate
 from jaxsurr._inputs.flatten import flatten
 from jaxsurr._inputs.keys import journal_row
 from jaxsurr._inputs.marginals import Marginal
 from jaxsurr._inputs.parse import parse_marginal, parse_salib
-from jaxsurr._inputs.structure import Branch, Leaf
+from jaxsurr._inputs.structure import Branch
 from jaxsurr._inputs.tabulated import Tabulated
 
 
@@ -132,6 +134,31 @@ class Inputs(Jittable):
         """The inputs of a SALib problem, with its `dists` and `groups` if it has them."""
         names, marginals, groups = parse_salib(problem)
         return cls(marginals, names=names, groups=groups)
+
+    @classmethod
+    def from_data(
+        cls,
+        data: Any,
+        *,
+        columns: Sequence[Any] | None = None,
+        marginals: Mapping[str, Any] | None = None,
+        independent: bool = False,
+    ) -> "Inputs":
+        """Inputs with the distributions and correlations seen in a table.
+
+        Text and boolean columns become categories, and whole numbers or a few repeated values a
+        discrete input. It warns if a Gaussian copula describes the data badly.
+
+        Args:
+            data: A data frame, or a dict of columns.
+            columns: The columns that are inputs; by default all.
+            marginals: Distributions by name, for the columns whose law you know.
+            independent: Whether to estimate no correlations.
+        """
+        laws, correlation, doubts = estimate(data, columns, marginals or {}, independent)
+        for doubt in doubts:
+            warnings.warn(doubt, ResultWarning, stacklevel=2)
+        return cls(laws, correlation=correlation)._replace(_doubts=doubts)
 
     @property
     def dim(self) -> int:

@@ -1,4 +1,4 @@
-"""SciPy's distributions, of the classic kind (`stats.beta(2, 5)`) and the newer (`stats.Normal`)."""
+"""SciPy's distributions, classic (`stats.beta(2, 5)`) and newer (`stats.Normal`)."""
 
 import warnings
 from typing import Any

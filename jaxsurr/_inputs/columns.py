@@ -1,0 +1,140 @@
+"""Numbers and categories in whatever container the user has them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsurr._core.checks import is_traced
+from jaxsurr._core.diagnostics import name_some
+from jaxsurr._inputs.discrete import Categorical, Discrete, label_text
+
+
+def is_frame(data: Any) -> bool:
+    """Whether `data` is a table with labelled columns, of pandas or Polars."""
+    return hasattr(data, "columns") and hasattr(data, "to_numpy")
+
+
+def is_series(data: Any) -> bool:
+    """Whether `data` is one pandas column."""
+    return hasattr(data, "iloc") and not is_frame(data)
+
+
+def named_columns(data: Any) -> list[tuple[Any, Any]] | None:
+    """The labels and columns of a frame, a dict or a structured array; else `None`."""
+    if isinstance(data, Mapping) or (is_frame(data) and hasattr(data, "items")):
+        return list(data.items())
+    if is_frame(data):
+        return [(label, data[label]) for label in data.columns]
+    if isinstance(data, np.ndarray | np.void) and data.dtype.names:
+        return [(label, data[label]) for label in data.dtype.names]
+    return None
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether a cell is `None`, NaN, masked, or pandas' NA or NaT."""
+    if cell is None or cell is np.ma.masked or type(cell).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(cell, float | np.floating) and bool(np.isnan(cell))
+
+
+def _has_masks(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return any(map(_has_masks, data))
+    return np.ma.isMaskedArray(data)
+
+
+def as_cells(data: Any) -> np.ndarray:
+    """`data` as an array of numbers, or else of the objects themselves. Masked cells are NaN."""
+    if isinstance(data, list | tuple) and _has_masks(data):
+        return np.array([as_cells(row) for row in data])
+    if np.ma.isMaskedArray(data):
+        cells = as_cells(np.ma.getdata(data))
+        return np.where(np.ma.getmaskarray(data), np.nan, cells) if np.ma.is_masked(data) else cells
+    cells = np.asarray(data.to_numpy() if hasattr(data, "to_numpy") else data)
+    if cells.dtype.kind in "UST":
+        return np.asarray(data, object)  # NumPy turns the numbers in a list with text into text
+    return cells
+
+
+def _number(cell: Any) -> float:
+    if is_missing(cell):
+        return np.nan
+    if isinstance(cell, complex | np.complexfloating):
+        raise TypeError("it has complex numbers: stack their real and imaginary parts")
+    return float(cell)
+
+
+def read_values(y: Any, what: str = "y") -> Any:
+    """`y` as NumPy float64, with NaN for what is masked or missing; as JAX floats if traced."""
+    try:
+        cells = jnp.asarray(y) if is_traced(y) else as_cells(y)
+        if cells.dtype.kind == "c":
+            raise TypeError("it has complex numbers: stack their real and imaginary parts")
+        if cells.dtype.kind in "mM":
+            raise TypeError("it has dates or durations: convert them to a unit of your choice")
+        if cells.dtype == object:
+            return np.array([_number(cell) for cell in cells.flat], float).reshape(cells.shape)
+        return jnp.asarray(cells, float) if is_traced(cells) else np.asarray(cells, float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{what} must hold real numbers only ({error}).") from None
+
+
+def read_column(name: str, law: Discrete | None, column: Any, coded: bool = False) -> Any:
+    """One input's values in flat coding. `law` is `None` unless the input is discrete.
+
+    With `coded`, numbers are in flat coding already, even where a category is a number too.
+    """
+    what = f"Column {name!r}"
+    if law is None or is_traced(column):
+        return read_values(column, what)
+    if isinstance(law, Categorical):
+        cells = as_cells(column)
+        numeric = cells.dtype.kind in "biuf"
+        if not numeric or not (coded or isinstance(column, jax.Array) or _reads_codes(law)):
+            return _from_labels(name, law, cells)
+    values = read_values(column, what)
+    known = law._is_level(values)
+    if isinstance(law, Categorical) and not np.all(known | np.isnan(values)):
+        raise _unknown(name, law, float(values[~known & ~np.isnan(values)][0]))
+    return np.where(known, law._levels()[0][law._nearest(values)], values)
+
+
+def _reads_codes(law: Categorical) -> bool:
+    """Whether a number can only be a flat code: it cannot be a label with another code."""
+    return law._coding != "position" or not any(isinstance(v, int | float) for v in law.values)
+
+
+def _unknown(name: str, law: Categorical, cell: Any) -> ValueError:
+    return ValueError(
+        f"Input {name!r} has no category {cell!r}: its categories are {name_some(law.values, 10)}."
+    )
+
+
+def _from_labels(name: str, law: Categorical, cells: np.ndarray) -> np.ndarray:
+    pairs = list(zip(law._labels(), law._levels()[0], strict=True))
+    codes: dict[Any, float] = {label_text(label): code for label, code in pairs} | dict(pairs)
+    if law._coding == "boolean":  # as R, JSON and spreadsheets write them
+        for label, code in pairs:
+            codes |= {str(label).upper(): code, str(label).lower(): code}
+
+    def code_of(cell: Any) -> float:
+        if cell is not np.ma.masked and type(cell).__name__ != "NAType" and cell in codes:
+            return codes[cell]
+        if is_missing(cell):
+            return np.nan
+        if label_text(cell) in codes and not isinstance(cell, int | float):
+            return codes[label_text(cell)]  # a stored file knows an object by its name
+        is_word = isinstance(cell, str) and law._coding == "position"
+        if _reads_codes(law) and not is_word:
+            try:
+                number = np.float64(_number(cell))
+            except (TypeError, ValueError):
+                raise _unknown(name, law, cell) from None
+            if law._is_level(np.asarray(number)):
+                return law._levels()[0][law._nearest(number)]
+        raise _unknown(name, law, cell)
+
+    return np.array([code_of(cell) for cell in cells.astype(object).flat]).reshape(cells.shape)

@@ -1,0 +1,93 @@
+"""Reasons to distrust a result from given points: where they do not fit the stated inputs."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurr._core.checks import is_traced
+from jaxsurr._core.diagnostics import name_some
+from jaxsurr._inputs.copula import FALSE_ALARM, TESTED_ROWS, misfit_pairs
+from jaxsurr._inputs.correlation import has_no_order
+from jaxsurr._inputs.discrete import ROUNDING
+from jaxsurr._inputs.inputs import Inputs
+
+_FEW_LEVELS = 10  # with more, a smooth model has little room to stray between them
+
+
+def few_levels(inputs: Inputs, x: Any) -> tuple[int, ...]:
+    """For each continuous input that repeats a few values, as in a grid, their number; else 0."""
+    counts = [0] * inputs.dim
+    if is_traced(x):
+        return tuple(counts)
+    x = np.asarray(x)
+    for j in set(inputs._free) - set(inputs._discrete):
+        count = len(np.unique(x[:, j].astype(np.float32)))
+        if count <= _FEW_LEVELS and 3 * count <= 2 * len(x):
+            counts[j] = count
+    return tuple(counts)
+
+
+def doubts_about(inputs: Inputs, x: Any) -> tuple[str, ...]:
+    """Every doubt, as a sentence, that a result from the flat points `x` should carry."""
+    doubts = [*inputs._doubts, *misfits(inputs, x)]
+    counts = dict(zip(inputs.names, few_levels(inputs, x), strict=True))
+    if sparse := [name for name, count in counts.items() if count]:
+        doubts.append(
+            f"The data have few distinct values (at most {max(counts.values())}) of the continuous "
+            f"{name_some(sparse)}, and show nothing of the model between them: the indices may be "
+            "wrong. Add runs there, or state such an input as Integer or Categorical."
+        )
+    return tuple(doubts)
+
+
+def misfits(inputs: Inputs, x: Any) -> tuple[str, ...]:
+    """Sentences on the ranges, distributions and dependence that the points `x` contradict."""
+    if is_traced((inputs, x)) or not inputs._free:
+        return ()
+    x, found = np.asarray(x, float), []
+    if outside := inputs._outside(x):
+        found.append(f"The data lie outside the stated range of {name_some(outside)}.")
+    if others := [name for name in _of_another_law(inputs, x) if name not in outside]:
+        found.append(
+            f"The data do not follow the stated distribution of {name_some(others)}: the indices "
+            "may be wrong."
+        )
+    return (*found, *_dependence(inputs, x))
+
+
+def _of_another_law(inputs: Inputs, x: np.ndarray) -> list[str]:
+    """Kolmogorov's distance, against the Dvoretzky-Kiefer-Wolfowitz bound, which allows ties."""
+    x = np.sort(x[np.random.default_rng(0).permutation(len(x))[:TESTED_ROWS]], axis=0)
+    n, free = len(x), np.array(inputs._free)
+    gap = np.maximum(2 * ROUNDING * np.abs(x), 1e-30)
+    for j in inputs._discrete:
+        gap[:, j] = np.diff(inputs._levels(j)[0]).min() / 2
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        before, after = np.asarray(inputs.cdf(np.stack([x - gap, x + gap])), float)
+    rank = (np.arange(n)[:, None] + 0.5) / n
+    distance = np.maximum(before - rank, rank - after).max(axis=0)[free]
+    limit = np.sqrt(np.log(2 * len(free) / FALSE_ALARM) / (2 * n))
+    return [inputs.names[j] for j in free[distance > limit]]
+
+
+def _dependence(inputs: Inputs, x: np.ndarray) -> list[str]:
+    varying = inputs._varying()
+    stated = np.eye(varying.dim) if varying.correlation is None else np.asarray(varying.correlation)
+    laws = varying._discrete_laws()
+    unordered = [j in laws and has_no_order(laws[j]) for j in range(varying.dim)]
+    for j, k, gap in misfit_pairs(inputs._narrow(x), unordered, stated):
+        pair = f"{varying.names[j]!r} and {varying.names[k]!r}"
+        if any(pair in doubt for doubt in inputs._doubts):
+            continue
+        if stated[j, k] == 0:
+            return [
+                f"Inputs {pair} are not independent in the data (rank correlation {gap:.2f}): the "
+                "indices assume that they are."
+            ]
+        return [
+            f"Inputs {pair} do not depend on each other in the data as their stated correlation of "
+            f"{stated[j, k]:.2f} implies (a rank correlation is off by {gap:.2f}): the indices "
+            "may be wrong."
+        ]
+    return []
