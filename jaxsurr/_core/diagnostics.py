@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsurr._core.checks import is_traced
 
-_SHOWN_COORDINATES = 20
+_SHOWN_COORDINATES = 20  # about four lines of a message
 
 
 class ResultWarning(UserWarning):

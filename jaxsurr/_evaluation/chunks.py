@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 def chunk_size(numbers_per_item: int) -> int:
     """How many items to take at once: enough to fill a CPU's cache, or to keep a GPU busy."""
+    # In float32, 1 MB for a core's second-level cache, and 128 MB for an accelerator.
     numbers = 2**18 if jax.default_backend() == "cpu" else 2**25
     return max(1, numbers // max(1, numbers_per_item))
 
@@ -34,7 +35,10 @@ def map_chunks(
 
 
 def _even_chunk(count: int, chunk: int) -> int:
-    """A chunk that divides the count spares a second compilation, for the remainder."""
+    """The largest size up to `chunk` that divides `count`, or `chunk` if it is under a quarter.
+
+    With no remainder, the function is compiled for one size only.
+    """
     return next((c for c in range(chunk, chunk // 4, -1) if count % c == 0), chunk)
 
 

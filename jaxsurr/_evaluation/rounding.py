@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-_SAMPLE = 2000
+_SAMPLE = 2000  # values are printed one by one, and this many show the pattern of their digits
 # Arithmetic after the rounding, such as a change of units, may disturb the digits beyond these.
 _DIGITS = 15
-_TOLERATED_SHARE = 0.01
+_TOLERATED_SHARE = 0.01  # of the variance: an index below this is read as no effect
 
 
 class Rounding(NamedTuple):

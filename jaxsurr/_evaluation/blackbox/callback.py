@@ -24,7 +24,7 @@ def unwrap_keys(tree: PyTree) -> PyTree:
 
 
 def _pack(array: Array) -> Array:
-    """Cross as 32-bit words: the callback's thread may have x64 off, and would round the rest."""
+    """Split 64-bit numbers into 32-bit words, which a thread with x64 off cannot round."""
     if array.dtype.itemsize == 8 and not jnp.iscomplexobj(array):
         return jax.lax.bitcast_convert_type(array, jnp.uint32)
     return array

@@ -18,12 +18,14 @@ from jaxsurr._core.checks import is_number, is_traced, is_whole
 from jaxsurr._core.container import PathLike
 from jaxsurr._evaluation.blackbox.batch import Batch
 from jaxsurr._evaluation.blackbox.callback import call_host, unwrap_keys
-from jaxsurr._evaluation.blackbox.journal import Identity, Journal
+from jaxsurr._evaluation.blackbox.journal import Journal
+from jaxsurr._evaluation.blackbox.journal_format import Identity
 from jaxsurr._evaluation.blackbox.run_log import RunLog
 from jaxsurr._evaluation.blackbox.workers import Dispatcher, Job, check_executor
 from jaxsurr._inputs.inputs import Inputs
 
-# A vectorized function's points are split into this many calls, to be shared out or journaled.
+# A vectorized function's points are split into this many calls, to be shared out or journaled:
+# enough to occupy a workstation's cores, and an interruption then loses about 3% of the work.
 _PIECES = 32
 
 
@@ -126,7 +128,7 @@ class BlackBox:
         return self.batch(_as_batch_of_one(unwrap_keys(x)), args, keys, drop=False)[0]
 
     def analysis(self, inputs: Inputs | None) -> contextlib.AbstractContextManager[Any]:
-        """Bracket all the batches of one call of an estimator, which has these inputs if any."""
+        """A context for one call of an estimator, in which all batches share one `RunLog`."""
         if self._journal and inputs is not None:
             self._journal.check_inputs(inputs)
         stack = contextlib.ExitStack()
@@ -158,6 +160,7 @@ class BlackBox:
         return RunLog(self._journal, self._kept, self._retry_failed)
 
     def _run(self, batches: list[Batch], run_log: RunLog, drop: bool, catch: bool) -> None:
+        """Fill in the values of the batches: from earlier runs, or else from the function."""
         run_log.open(batches)
         jobs = []
         for batch in batches:

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
-from jaxsurr._evaluation.blackbox.journal import Identity, Journal
+from jaxsurr._evaluation.blackbox.journal import Journal
+from jaxsurr._evaluation.blackbox.journal_format import Identity
 
-# Without a journal, the latest runs of a call that fails stay in memory, up to this many.
+# Without a journal, the latest runs of a call that fails stay in memory, up to this many:
+# about 100 MB at ten inputs. A model with more runs than that is cheap to run again.
 _MOST_KEPT = 250_000
 _log = logging.getLogger("jaxsurr")
 
 
 def add_note(error: BaseException, note: str, **attributes: Any) -> None:
-    """Tell more about an exception of any class, and overwrite nothing of its own."""
+    """Add a note and attributes to any exception, a frozen one too. Its own attributes stay."""
     vars(error).setdefault("__notes__", []).append(note)
     for name, value in attributes.items():
         if not hasattr(error, name):
@@ -44,6 +46,7 @@ class RunLog:
         self._lock = threading.Lock()
 
     def _identify(self, batch: Batch) -> list[Identity]:
+        """The identity of each run. Batches must come in the order in which they were opened."""
         if batch not in self._identities:
             identities = []
             for pair in zip(batch.contexts(), map(np.ndarray.tobytes, batch.rows), strict=True):
@@ -59,7 +62,7 @@ class RunLog:
             return []
 
     def open(self, batches: list[Batch]) -> None:
-        """Take on batches, and fill in the runs that an earlier call finished."""
+        """Add batches to the log, and fill in the runs that an earlier call finished."""
         while self._batches and self._held > _MOST_KEPT:
             self._held -= self._batches[0].size
             self._identities.pop(self._batches.popleft(), None)
@@ -80,6 +83,7 @@ class RunLog:
     def _fill(
         self, batch: Batch, identities: list[Identity], known: dict[Identity, Any]
     ) -> list[Identity]:
+        """Copy the `known` values into the batch, and return the runs that need not be made."""
         rows = [k for k, identity in enumerate(identities) if identity in known]
         if rows:
             batch.values[rows] = [known[identities[k]] for k in rows]
@@ -132,6 +136,7 @@ class RunLog:
             self._attach(error)
 
     def _attach(self, error: BaseException) -> None:
+        """Give the exception the finished runs, as `.points` and `.values`."""
         finished = list(self._finished())
         points = np.concatenate([batch.rows[rows] for batch, rows in finished])
         values = np.concatenate([batch.values[rows] for batch, rows in finished])

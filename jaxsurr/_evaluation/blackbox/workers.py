@@ -15,8 +15,9 @@ import numpy as np
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
 from jaxsurr._evaluation.blackbox.run_log import RunLog, add_note
 
+# More than any cluster runs at once, while the futures of a huge design would fill the memory.
 _MOST_SUBMITTED = 10_000
-_BAR_DELAY = 2.0
+_BAR_DELAY = 2.0  # seconds; a call that ends sooner prints nothing
 _log = logging.getLogger("jaxsurr")
 
 
@@ -77,9 +78,9 @@ class Dispatcher:
         with contextlib.nullcontext() if bar is None else bar:
             advance = (lambda count: None) if bar is None else bar.update
             if executor is None:
-                self._here(advance)
+                self._run_serially(advance)
             else:
-                self._there(executor, advance)
+                self._run_in_executor(executor, advance)
         if self._raised:
             _log.warning(
                 "%d run(s) raised an exception, and count as failed. The first: %s",
@@ -90,7 +91,7 @@ class Dispatcher:
     def _task(self, job: Job) -> Callable[[], Any]:
         return job.batch.task(self._fn, job.rows if self._vectorized else int(job.rows[0]))
 
-    def _here(self, advance: Callable[[int], Any]) -> None:
+    def _run_serially(self, advance: Callable[[int], Any]) -> None:
         while self._waiting:
             job = self._waiting.popleft()
             task = self._task(job)
@@ -101,7 +102,7 @@ class Dispatcher:
             else:
                 advance(self._finish(job, output))
 
-    def _there(self, executor: futures.Executor, advance: Callable[[int], Any]) -> None:
+    def _run_in_executor(self, executor: futures.Executor, advance: Callable[[int], Any]) -> None:
         # Dask would otherwise run a repeated point of a noisy model only once.
         options = {"pure": False} if type(executor).__module__.startswith("distributed") else {}
         submitted: dict[futures.Future[Any], Job] = {}

@@ -1,0 +1,106 @@
+"""The lines of a journal, as docs/formats.md gives them. No other module names their keys."""
+
+import codecs
+import json
+import uuid
+import zlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# What tells one run from all others: the digest of its other arguments, the bytes of its point,
+# and how often the same call of an estimator had already asked for both.
+Identity = tuple[str, bytes, int]
+
+VERSION = 1
+_FORMAT = "jaxsurr journal"
+OPENING = json.dumps({"format": _FORMAT}).encode()[:-1]  # the first bytes of every journal
+
+
+class Header(NamedTuple):
+    """The first line. Its fields are unchecked when it comes from a file."""
+
+    version: Any
+    id: Any
+    model: Any
+    dim: Any
+    output_shape: Any
+
+
+class InputRows(NamedTuple):
+    """A line that describes the inputs, in rows `[name, text, *numbers]`."""
+
+    rows: list[list[Any]]
+
+
+class Run(NamedTuple):
+    """A line that holds one finished run. `value` is a number, or nested lists of them."""
+
+    identity: Identity
+    value: Any
+
+
+def new_header(model: str, dim: int, output_shape: list[int]) -> Header:
+    """The header of a new file. Its random id shows a reader when a file was replaced."""
+    return Header(VERSION, uuid.uuid4().hex, model, dim, output_shape)
+
+
+def header_line(header: Header) -> str:
+    """The text of the first line, which has no checksum."""
+    record = {
+        "format": _FORMAT,
+        "version": header.version,
+        "id": header.id,
+        "model": header.model,
+        "dim": header.dim,
+        "output_shape": header.output_shape,
+    }
+    return json.dumps(record) + "\n"
+
+
+def inputs_line(rows: list[list[Any]]) -> str:
+    """The text of a line that describes the inputs."""
+    return _with_checksum({"inputs": rows})
+
+
+def run_line(identity: Identity, value: Any) -> str:
+    """The text of a line that holds one run."""
+    context, point, repeat = identity
+    record = {"x": np.frombuffer(point).tolist(), "y": value}
+    if context:
+        record["with"] = context
+    if repeat:
+        record["repeat"] = repeat
+    return _with_checksum(record)
+
+
+def _with_checksum(record: dict[str, Any]) -> str:
+    text = json.dumps(record, sort_keys=True)
+    return f'{text[:-1]}, "crc": {zlib.crc32(text.encode())}}}\n'
+
+
+def parse_line(line: bytes) -> Header | InputRows | Run | None:
+    """What a line holds, or `None` if it is torn or damaged."""
+    try:
+        record = json.loads(line)
+    except ValueError:
+        return None
+    if not isinstance(record, dict):
+        return None
+    if record.get("format") == _FORMAT:
+        return Header(*map(record.get, ("version", "id", "model", "dim", "output_shape")))
+    checksum = record.pop("crc", None)
+    if checksum != zlib.crc32(json.dumps(record, sort_keys=True).encode()):
+        return None
+    if "inputs" in record:
+        return InputRows(record["inputs"])
+    if "x" in record:
+        point = np.array(record["x"], np.float64).tobytes()
+        return Run((record.get("with", ""), point, record.get("repeat", 0)), record["y"])
+    return None
+
+
+def is_torn_header(line: bytes) -> bool:
+    """Whether a line is what a process leaves if it dies as it makes the file."""
+    text = line.removeprefix(codecs.BOM_UTF8).strip(b"\0\r\n ")
+    return b"\r" not in text and (text.startswith(OPENING) or OPENING.startswith(text))
