@@ -53,7 +53,7 @@ def as_cells(data: Any) -> np.ndarray:
     if np.ma.isMaskedArray(data):
         cells = as_cells(np.ma.getdata(data))
         return np.where(np.ma.getmaskarray(data), np.nan, cells) if np.ma.is_masked(data) else cells
-    cells = np.asarray(data.to_numpy() if hasattr(data, "to_numpy") else data)
+    cells = np.asarray(getattr(data, "to_numpy", lambda: data)())
     if cells.dtype.kind in "UST":
         return np.asarray(data, object)  # NumPy turns the numbers in a list with text into text
     return cells
@@ -70,7 +70,7 @@ def _number(cell: Any) -> float:
 def read_values(y: Any, what: str = "y") -> Any:
     """`y` as NumPy float64, with NaN for what is masked or missing; as JAX floats if traced."""
     try:
-        cells = jnp.asarray(y) if is_traced(y) else as_cells(y)
+        cells: Any = jnp.asarray(y) if is_traced(y) else as_cells(y)
         if cells.dtype.kind == "c":
             raise TypeError("it has complex numbers: stack their real and imaginary parts")
         if cells.dtype.kind in "mM":
@@ -134,7 +134,7 @@ def _from_labels(name: str, law: Categorical, cells: np.ndarray) -> np.ndarray:
             except (TypeError, ValueError):
                 raise _unknown(name, law, cell) from None
             if law._is_level(np.asarray(number)):
-                return law._levels()[0][law._nearest(number)]
+                return float(law._levels()[0][law._nearest(number)])
         raise _unknown(name, law, cell)
 
     return np.array([code_of(cell) for cell in cells.astype(object).flat]).reshape(cells.shape)

@@ -6,6 +6,7 @@ when the scores have the correlation `rho`. That holds with ties, which blunt a 
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class _Ranks:
 
     def scores(self) -> np.ndarray:
         """The mean normal score of each level."""
-        return self.standardised(-np.diff(np.pad(self.bell, 1)) / self.mass)
+        return self.standardised(np.divide(-np.diff(np.pad(self.bell, 1)), self.mass))
 
     def hermite(self, steps: np.ndarray) -> np.ndarray:
         """The coefficients of a step function in the orthonormal Hermite polynomials, from 1."""
@@ -84,7 +85,7 @@ def estimate_correlation(x: np.ndarray) -> np.ndarray:
     for label in np.flatnonzero(np.bincount(chain) > 1):
         members = np.flatnonzero(chain == label)
         series = [ranks[j].hermite(ranks[j].scores()) for j in members]
-        block = np.eye(len(members))
+        block: Any = np.eye(len(members))
         for a, b in zip(*np.triu_indices(len(members), 1), strict=True):
             known = series[a] * series[b], seen[members[a], members[b]]
             if _mehler(-_MOST, *known) < 0 < _mehler(_MOST, *known):
@@ -119,8 +120,8 @@ def misfit_pairs(
         owners += [j] * len(shapes)
         steps += map(r.standardised, shapes)
     features = np.stack([s[ranks[j].level] for j, s in zip(owners, steps, strict=True)])
-    rho = np.triu(correlation, 1)[np.ix_(owners, owners)]
-    expected = np.zeros_like(rho)
+    rho: Any = np.triu(correlation, 1)[np.ix_(owners, owners)]
+    expected: Any = np.zeros_like(rho)
     series = {a: ranks[owners[a]].hermite(steps[a]) for a in np.unique(np.argwhere(rho))}
     for a, b in np.argwhere(rho):
         expected[a, b] = _mehler(rho[a, b], series[a] * series[b])

@@ -101,7 +101,7 @@ def _from_matrix(given: Any, names: Sequence[str]) -> Any:
 
 
 def _checked(matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:
-    for j in np.flatnonzero(~(np.abs(np.diag(matrix) - 1) <= _ROUNDING)):
+    for j in np.flatnonzero(~(np.abs(np.diag(matrix) - 1) <= _ROUNDING)).tolist():
         raise ValueError(
             f"The correlation of {names[j]!r} with itself is {matrix[j, j]:.6g}, and must be 1. "
             "Give correlations, not covariances."
@@ -121,7 +121,7 @@ def _checked(matrix: np.ndarray, names: Sequence[str]) -> np.ndarray:
     eigenvalues, vectors = np.linalg.eigh(matrix)
     if eigenvalues[0] < _LEAST_EIGENVALUE:
         weights = np.abs(vectors[:, 0])
-        culprits = [names[j] for j in np.flatnonzero(weights > 0.1 * weights.max())]
+        culprits = [names[j] for j in np.flatnonzero(weights > 0.1 * weights.max()).tolist()]
         raise ValueError(
             f"correlation is not positive definite (its least eigenvalue is {eigenvalues[0]:.3g}): "
             f"the correlations among {name_some(culprits)} cannot all hold. Pairs that are not "

@@ -65,6 +65,8 @@ def _of_another_law(inputs: Inputs, x: np.ndarray) -> list[str]:
         gap[:, j] = np.diff(inputs._levels(j)[0]).min() / 2
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         before, after = np.asarray(inputs.cdf(np.stack([x - gap, x + gap])), float)
+        # At its lower end a law from data may have an atom, such as the days without rain.
+        before = np.where(x <= np.asarray(inputs._low), 0, before)
     rank = (np.arange(n)[:, None] + 0.5) / n
     distance = np.maximum(before - rank, rank - after).max(axis=0)[free]
     limit = np.sqrt(np.log(2 * len(free) / FALSE_ALARM) / (2 * n))

@@ -94,7 +94,7 @@ def _same(a: Any, b: Any) -> bool:
 
 
 def _bytes(array: Any) -> bytes:
-    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     return np.asarray(array).tobytes()
 
@@ -112,8 +112,8 @@ def _content(value: Any) -> str:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)}
         return type(value).__name__ + _content(fields)
-    if hasattr(value, "to_csv"):  # the repr of a table leaves rows out
-        return value.to_csv()
+    if to_csv := getattr(value, "to_csv", None):  # the repr of a table leaves rows out
+        return to_csv()
     if isinstance(value, np.ndarray):
         return _content(value.tolist())
     return repr(value) if isinstance(value, str) else re.sub(r" at 0x\w+", "", repr(value))

@@ -103,3 +103,9 @@ def test_from_data_allows_for_ties_and_keeps_its_doubts():
 def test_a_grid_has_few_levels():
     x = np.array(list(itertools.product([0, 0.5, 1], [0, 1, 2], [0, 0.5, 1])))
     assert few_levels(js.Inputs([(0, 1), js.Integer(0, 2), (0, 1)]), x) == (3, 0, 3)
+
+
+def test_a_column_with_many_zeros_fits_the_law_taken_from_it():
+    table = {"rain": np.maximum(np.random.default_rng(0).normal(size=500), 0)}
+    inputs = js.Inputs.from_data(table)
+    assert doubts_about(inputs, as_points(inputs, table)) == ()
