@@ -13,9 +13,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxsurr._core.checks import check_key, is_traced
-from jaxsurr._derivatives.at_point.budget import Request
-from jaxsurr._derivatives.at_point.driver import Options, Policy, pose, solve
-from jaxsurr._derivatives.at_point.engine import Problem, value_at
+from jaxsurr._derivatives.at_point.allocation import Request
+from jaxsurr._derivatives.at_point.arguments import Operands, Options, Policy, parse_arguments
+from jaxsurr._derivatives.at_point.driver import differentiate
+from jaxsurr._derivatives.at_point.engine import value_at
 from jaxsurr._derivatives.point import flatten, read_bounds
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._evaluation.evaluator import Model, evaluator
@@ -24,23 +25,25 @@ if TYPE_CHECKING:
     import optax
 
 
-def _pose(f: Model, x: PyTree, args: tuple, key: Any, options: Options) -> tuple[Problem, Request]:
-    problem, request = pose("gradient", 1, flatten(x, evaluator(f).on_host), args, key, options)
-    return problem, dataclasses.replace(request, for_optimiser=True)
+def _parse(
+    f: Model, x: PyTree, args: tuple, key: Any, options: Options
+) -> tuple[Operands, Request]:
+    operands, request = parse_arguments(f, x, args, key, options, "gradient")
+    return operands, dataclasses.replace(request, for_optimiser=True)
 
 
 def _value_and_grad(
     f: Model, params: PyTree, args: tuple, key: Any, options: Options, turn: Array | None = None
 ) -> tuple[Array, PyTree]:
-    problem, request = _pose(f, params, args, key, options)
-    estimate, value = solve(f, dataclasses.replace(problem, turn=turn), request, options)
+    operands, request = _parse(f, params, args, key, options)
+    estimate, value = differentiate(f, dataclasses.replace(operands, turn=turn), request, options)
     if np.shape(value) != ():
         raise TypeError(
             f"The model must return one number, not shape {np.shape(value)}: use js.gradient or "
             "js.differentiable for an array."
         )
     gradient = estimate.value
-    if evaluator(f).on_host and is_traced(gradient):  # a loop's carry must keep its types
+    if operands.on_host and is_traced(gradient):  # a loop's carry must keep its types
         narrow = flatten(params)[1]
         gradient = narrow.split(flatten(gradient)[0], cast=True)
     return value, gradient
@@ -80,21 +83,22 @@ def value_and_grad(
 
 
 @eqx.filter_custom_jvp
-def _opaque(f: Model, problem: Problem, *, request: Request, options: Options) -> Array:
-    return jnp.asarray(evaluator(f).run(value_at, problem, options.on_failure == "drop"))
+def _opaque(f: Model, operands: Operands, *, request: Request, options: Options) -> Array:
+    """`f(x)`, hidden from autodiff, which gets the estimated Jacobian instead."""
+    return jnp.asarray(evaluator(f).run(value_at, operands, options.on_failure == "drop"))
 
 
 @_opaque.def_jvp
 def _opaque_jvp(
     primals: tuple, tangents: tuple, *, request: Request, options: Options
 ) -> tuple[Array, Array]:
-    (f, problem), (in_f, moved) = primals, tangents
+    (f, operands), (in_f, moved) = primals, tangents
     if jax.tree.leaves((in_f, moved.args)):
         raise TypeError(
             "js.differentiable gives derivatives in its first argument only: put everything to be "
             "differentiated in that pytree, or pass the rest through jax.lax.stop_gradient."
         )
-    estimate, value = solve(f, problem, request, options)
+    estimate, value = differentiate(f, operands, request, options)
     value = jnp.asarray(value)
     if moved.x is None:
         return value, jnp.zeros_like(value)
@@ -104,12 +108,12 @@ def _opaque_jvp(
 
 
 def _differentiable(f: Model, x: PyTree, args: tuple, key: Any, options: Options) -> Array:
-    problem, request = _pose(f, x, args, key, options)
-    if not is_traced((f, problem)):
-        return evaluator(f).run(value_at, problem, options.on_failure == "drop")
-    # The problem holds the numbers of the scheme and the bounds, which may be traced.
+    operands, request = _parse(f, x, args, key, options)
+    if not is_traced((f, operands)):
+        return evaluator(f).run(value_at, operands, options.on_failure == "drop")
+    # The operands hold the numbers of the scheme and the bounds, which may be traced.
     rest = dataclasses.replace(options, scheme=None, bounds=None)
-    return _opaque(f, problem, request=request, options=rest)
+    return _opaque(f, operands, request=request, options=rest)
 
 
 def differentiable(

@@ -1,5 +1,6 @@
 """The paper's bounds, optimal steps and rates, and a measurement of any scheme to set beside them.
 
+The numbers of theorems and equations are those of Lamboni (2024).
 The bounds are for independent perturbations. They also cover the bias of orthogonal signs. In the
 formulas `k` is the order, `N` the number of directions, and `G(r) = sum(|weights * nodes**r|)`.
 """
@@ -41,7 +42,9 @@ def _powers(stencil: Stencil, order: int) -> tuple[int, int]:
     """The power of the step in the paper's bias bound, and its `r* + 1`."""
     nodes, weights = stencil.solve(order)
     cancelled = next(r for r in range(order + 1) if moment(nodes, weights, r))
-    return 1 if stencil._is_rough else accuracy(nodes, weights, order, stride=2), cancelled
+    if stencil._is_rough:
+        return 1, cancelled
+    return accuracy(nodes, weights, order, stride=2), cancelled
 
 
 def _steps(step: ArrayLike, d: int, order: int, perturbation: str) -> np.ndarray:
@@ -54,7 +57,10 @@ def _steps(step: ArrayLike, d: int, order: int, perturbation: str) -> np.ndarray
 
 
 def _norm_moment(perturbation: str, d: int, order: int, power: float) -> float:
-    """A bound on `E[|R**2|**power * prod(R[:order]**2)]`, for standardised entries `R`."""
+    """A bound on `E[|R**2|**power * prod(R[:order]**2)]`, for standardised entries `R`.
+
+    It stands for the paper's `K_{1,L}` (over `Gamma`) and `K_{2,r}`, at the law that is used.
+    """
     if perturbation != "normal":
         return d ** (power / 2)
     # Integer moments of sum(R**4), from the product of the entries' generating functions.
@@ -70,8 +76,9 @@ def _norm_moment(perturbation: str, d: int, order: int, power: float) -> float:
 def uniform_width(stencil: Stencil, order: int, d: int) -> float:
     """The half-width `xi` of uniform perturbations that frees the bias bound of `d`.
 
-    It is `1 / (d G(k + 1))` for the `single`, `antithetic` and `minimal` families, and
-    `d**(-1/2) max(1, G(k + 2L))**(-1 / 2L)` for the others, whose bias is of order `2L`.
+    It is `1 / (d G(k + 1))` for the `single`, `antithetic` and `minimal` families (Corollary 2),
+    and `d**(-1/2) max(1, G(k + 2L))**(-1 / 2L)` for the others, whose bias is of order `2L`
+    (Corollary 1).
     """
     return perturbations.width("uniform", d, stencil, check_order(order, d))
 
@@ -85,10 +92,11 @@ def bias_bound(
     smoothness: float = 1.0,
     perturbation: str = "uniform",
 ) -> float:
-    """The paper's bound on the bias of a cross-partial.
+    """The paper's bound on the bias of a cross-partial: Corollaries 1 and 2.
 
     With uniform perturbations it is `M xi |h|_1 G(k + 1)` for the `single`, `antithetic` and
-    `minimal` families, and `M xi**2L |h**2|_1**L G(k + 2L)` for the others.
+    `minimal` families, which is equation (7), and `M xi**2L |h**2|_1**L G(k + 2L)` for the others,
+    which is equation (5). For other perturbations the equations are (6) and (4).
 
     Args:
         stencil: The nodes and weights.
@@ -122,6 +130,7 @@ def variance_bound(
 ) -> float:
     """The paper's bound on the variance, for the worst subset of this order.
 
+    It is the second term of Theorem 2: of equation (9) if uniform, and otherwise of equation (8).
     With uniform perturbations, and a stencil that cancels the powers below `r = r* + 1`, it is
     `3**k (H G(r))**2 |h|**2r / (N xi**(2k - 2r) prod(h_u**2))`. `directions` is `N`. `holder` is
     `H`: the model differs from its Taylor polynomial of degree `r*` by at most `H |dx|**r`. The
@@ -149,7 +158,7 @@ def mse_bound(
     holder: float = 1.0,
     perturbation: str = "uniform",
 ) -> float:
-    """The square of `bias_bound`, plus `variance_bound`."""
+    """The square of `bias_bound`, plus `variance_bound`: Theorem 2, and Theorem 3's bounds."""
     shared = (stencil, order, d, step)
     bias = bias_bound(*shared, smoothness=smoothness, perturbation=perturbation)
     return bias**2 + variance_bound(*shared, directions, holder=holder, perturbation=perturbation)
@@ -165,10 +174,11 @@ def optimal_step(
     holder: float = 1.0,
     perturbation: str = "uniform",
 ) -> float:
-    """The common step that minimises `mse_bound`.
+    """The common step that minimises `mse_bound`, from the proofs of Corollary 3 and Theorem 3.
 
     With `r* = k - 1` the variance does not depend on the step, and the bound has no minimum. The
-    result is then the paper's `N**(-3/4)`. Rounding and noise play no part in either.
+    result is then `N**(-3/4)`, the middle of the range in Corollary 4. Rounding and noise play no
+    part in either.
     """
     power, cancelled = _powers(stencil, order)
     shared, excess = (stencil, order, d, 1.0), order - cancelled
@@ -182,7 +192,8 @@ def optimal_step(
 def rate(stencil: Stencil, order: int) -> Rate:
     """The exponents of `N` and `d` in `mse_bound` at the optimal step, with uniform perturbations.
 
-    With a bias of order `p` and `e = k - r* - 1`, that of `N` is `-p / (p + e)`.
+    With a bias of order `p` and `e = k - r* - 1`, that of `N` is `-p / (p + e)`. This is
+    Corollary 3 for `p = 1`, Corollary 4 for `e = 0`, and Theorem 3's equation (10) for `p = 2L'`.
     """
     power, cancelled = _powers(stencil, order)
     share = power / (power + order - cancelled)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxsurr._core.checks import is_number, is_traced
-from jaxsurr._designs.arrays import pytree, static
+from jaxsurr._derivatives.records import pytree, static
 from jaxsurr._designs.scheme import is_numbers
 from jaxsurr._inputs.inputs import Inputs
 
@@ -34,9 +34,14 @@ class Unravel:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         leaves = []
         for shape, end, dtype in zip(self.shapes, ends, self.dtypes, strict=True):
-            leaf = rows if len(ends) == 1 else rows[..., end - math.prod(shape) : end]
-            leaf = leaf if leaf.shape[-1:] == shape else leaf.reshape(rows.shape[:-1] + shape)
-            leaves.append(leaf.astype(dtype) if cast and dtype else leaf)
+            leaf = rows
+            if len(ends) > 1:
+                leaf = rows[..., end - math.prod(shape) : end]
+            if leaf.shape[-1:] != shape:
+                leaf = leaf.reshape(rows.shape[:-1] + shape)
+            if cast and dtype:
+                leaf = leaf.astype(dtype)
+            leaves.append(leaf)
         return self.structure.unflatten(leaves)
 
     @property
@@ -50,7 +55,7 @@ class Unravel:
 
 
 def _join(leaves: list[Any]) -> Any:
-    """One row. Numbers on the host stay in float64, for a black box to keep their digits."""
+    """Concatenate leaves into a row. NumPy's stay in float64, so a black box gets every digit."""
     if any(isinstance(leaf, jax.Array) for leaf in leaves):
         parts = [jnp.ravel(jnp.asarray(leaf, float)) for leaf in leaves]
         return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
@@ -115,6 +120,7 @@ def per_input(name: str, value: PyTree, unravel: Unravel) -> Any:
 
 
 def _ends(bounds: Any, d: int) -> tuple[Any, Any]:
+    """The lower and the upper bounds, from any of the forms that `bounds=` takes."""
     if isinstance(bounds, Inputs):
         return bounds._low, bounds._high
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
@@ -122,7 +128,9 @@ def _ends(bounds: Any, d: int) -> tuple[Any, Any]:
     if isinstance(bounds, tuple) and len(bounds) == 2:
         return bounds
     if isinstance(bounds, np.ndarray | jax.Array) and bounds.shape in ((d, 2), (2,), (2, d)):
-        return (bounds[:, 0], bounds[:, 1]) if bounds.shape == (d, 2) else (bounds[0], bounds[1])
+        if bounds.shape == (d, 2):
+            return bounds[:, 0], bounds[:, 1]
+        return bounds[0], bounds[1]
     if isinstance(bounds, list | tuple):
         if len(bounds) == d and all(np.shape(pair) == (2,) for pair in bounds):
             return (

@@ -1,4 +1,4 @@
-"""The random directions along which a model is differenced: the paper's `V`."""
+"""The random directions along which a model is differenced: the paper's `V` (section 3.1)."""
 
 import math
 
@@ -14,7 +14,7 @@ KINDS = ("orthogonal", "coordinate", *INDEPENDENT)
 
 
 def variance(kind: str, d: int) -> float:
-    """The mean square of one entry of `draw`."""
+    """The mean square of one entry of `draw`: the paper's `sigma**2`."""
     return {"uniform": 1 / 3, "coordinate": 1 / d}.get(kind, 1.0)
 
 
@@ -24,7 +24,10 @@ def magnitude(kind: str) -> float:
 
 
 def width(kind: str, d: int, stencil: Stencil, order: int) -> float:
-    """The factor on `draw`: for uniform entries the paper's `xi`, which frees the bias of `d`."""
+    """The factor on `draw`: for uniform entries the paper's `xi`, which frees the bias of `d`.
+
+    The two formulas follow Corollary 2 and Corollary 1.
+    """
     if kind != "uniform":
         return 1.0
     nodes, weights = stencil.solve(order)

@@ -1,4 +1,4 @@
-"""The paper's families of constraints on nodes and weights."""
+"""The families of constraints on nodes and weights in Lamboni (2024), sections 3.1 to 3.3."""
 
 import itertools
 import math
@@ -59,7 +59,7 @@ class Stencil(eqx.Module):
 
     @classmethod
     def single(cls, *, centre: bool = True) -> "Stencil":
-        """The paper's `L = 1`: one run a direction, at node 1.
+        """The paper's `L = 1` (Remark 1): one run a direction, at node 1.
 
         Args:
             centre: Whether to subtract `f(x)`, which costs one run in all. Without that the
@@ -69,20 +69,27 @@ class Stencil(eqx.Module):
 
     @classmethod
     def antithetic(cls, *, centre: bool = True) -> "Stencil":
-        """Nodes 1 and -1, with weights 1/2 and `(-1)**k / 2`; `centre` is as in `single`."""
+        """Nodes 1 and -1, with weights 1/2 and `(-1)**k / 2` (Remark 4).
+
+        `centre` is as in `single`.
+        """
         return cls("antithetic", (), fractions([1, -1]), bool(centre))
 
     @classmethod
     def high_order(cls, accuracy: int, *, nodes: Nodes = None, centre: bool = True) -> "Stencil":
         """Bias of order `accuracy = 2L` from `L` nodes: powers `k, k + 2, ..., k + 2L - 2`.
 
-        The other powers cancel only on average over the directions. `centre` is as in `single`.
+        These are the constraints of Corollary 1. The other powers cancel only on average over the
+        directions. `centre` is as in `single`.
         """
         return cls("high_order", (_even(accuracy),), _exact(nodes), bool(centre))
 
     @classmethod
     def central(cls, accuracy: int = 2, *, nodes: Nodes = None) -> "Stencil":
-        """The paper's full set: all powers below `k + accuracy`, on `k + accuracy - 1` nodes."""
+        """The paper's full set: all powers below `k + accuracy`, on `k + accuracy - 1` nodes.
+
+        These are the constraints that follow Theorem 1.
+        """
         return cls("central", (_even(accuracy),), _exact(nodes))
 
     @classmethod
@@ -95,7 +102,7 @@ class Stencil(eqx.Module):
         """The same `size = L` nodes for every order, with `cancel = r*` at most `size - 2`.
 
         Orders up to `cancel` use the powers below `size`. Higher ones use the powers up to
-        `cancel`, then `k, k + 1, ...`.
+        `cancel`, then `k, k + 1, ...`. This is the paper's equation (3).
         """
         size, cancel = _whole("size", size, 2), _whole("cancel", cancel, 0)
         if cancel > size - 2:
@@ -104,17 +111,20 @@ class Stencil(eqx.Module):
 
     @classmethod
     def minimal(cls, cancel: int | None = None, *, nodes: Nodes = None) -> "Stencil":
-        """Powers `0, ..., cancel` and `k`, on `cancel + 2` nodes.
+        """Powers `0, ..., cancel` and `k`, on `cancel + 2` nodes, as in Corollary 2 and Theorem 2.
 
         `cancel` is the paper's `r*`, held to at most `k - 1`. That is also the default, and gives
-        the optimal rate: a mean squared error in `1 / N`.
+        the optimal rate: a mean squared error in `1 / N` (Corollary 4).
         """
         cancel = None if cancel is None else _whole("cancel", cancel, 0)
         return cls("minimal", (cancel,), _exact(nodes))
 
     @classmethod
     def intermediate(cls, cancel: int, accuracy: int, *, nodes: Nodes = None) -> "Stencil":
-        """Powers `0, ..., cancel` and `k, k + 2, ...`, for a bias of order `accuracy = 2L'`."""
+        """Powers `0, ..., cancel` and `k, k + 2, ...`, for a bias of order `accuracy = 2L'`.
+
+        These are the constraints of Theorem 3.
+        """
         return cls("intermediate", (_whole("cancel", cancel, 0), _even(accuracy)), _exact(nodes))
 
     def powers(self, order: int) -> tuple[int, ...]:
@@ -136,7 +146,9 @@ class Stencil(eqx.Module):
                 powers = [*range(min(cancel + 1, k)), *range(k, k + accuracy, 2)]
             case _:
                 powers = [k]
-        return (*[0] * self._centre, *powers)
+        if self._centre:
+            return (0, *powers)
+        return tuple(powers)
 
     def solve(self, order: int, *, shared: int | None = None) -> tuple[Numbers, Numbers]:
         """The nodes and their exact weights, for a derivative of this order.
@@ -157,17 +169,17 @@ class Stencil(eqx.Module):
                 "degree of freedom, and 0 an even one: add nodes, or leave out nodes=."
             )
         if self._given is None and shared is None:
-            return tuple(b for b, w in zip(nodes, weights, strict=True) if w), tuple(
-                w for w in weights if w
-            )
+            used = [i for i, weight in enumerate(weights) if weight]
+            return tuple(nodes[i] for i in used), tuple(weights[i] for i in used)
         return nodes, weights
 
     @property
     def _is_rough(self) -> bool:
-        """Whether the paper bounds the family's bias from only one more derivative."""
+        """Whether the paper bounds the family's bias from one more derivative (Corollary 2)."""
         return self._family in ("single", "antithetic", "minimal")
 
     def _nodes(self, orders: tuple[int, ...]) -> Numbers:
+        """The given nodes, with 0 if the centre needs it; or the fewest that serve the orders."""
         count = max(len(self.powers(k)) for k in orders)
         if self._given is not None:
             if not self._centre or 0 in self._given:
@@ -202,5 +214,5 @@ def accuracy(nodes: Numbers, weights: Numbers, order: int, stride: int = 1) -> i
 
 
 def gamma(nodes: Numbers, weights: Numbers, power: int) -> float:
-    """The paper's constant: `sum(|weights * nodes**power|)`."""
+    """The paper's `Gamma` (section 3.2): `sum(|weights * nodes**power|)`."""
     return math.fsum(abs(w * node**power) for node, w in zip(nodes, weights, strict=True))

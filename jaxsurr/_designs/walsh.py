@@ -12,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
-from jaxsurr._designs.arrays import namespace
-
 _MOST_BITS = 32
 _SEARCHED_BITS = 18
 
@@ -110,7 +108,7 @@ def shuffle(rows: UInt32[Array, "..."], bits: int, salt: UInt32[Array, " 4"]) ->
 
 def transform(values: Float[Array, "blocks n ..."]) -> Float[Array, "blocks n ..."]:
     """The mean of `values` times each column of the matrix, in `n log n` steps."""
-    xp = namespace(values)
+    xp = jnp if isinstance(values, jax.Array) else np
 
     def stage(_: int, values: Array) -> Array:
         first, second = values[:, 0::2], values[:, 1::2]
@@ -120,4 +118,6 @@ def transform(values: Float[Array, "blocks n ..."]) -> Float[Array, "blocks n ..
     stages = size.bit_length() - 1
     if xp is jnp and stages:
         return jax.lax.fori_loop(0, stages, stage, values) / size
-    return functools.reduce(lambda values, k: stage(k, values), range(stages), values) / size
+    for k in range(stages):
+        values = stage(k, values)
+    return values / size

@@ -38,7 +38,8 @@ class _Elimination:
 def solve(nodes: Numbers, powers: tuple[int, ...], order: int) -> Numbers | None:
     """Weights with `sum(weights * nodes**r) == (r == order)` for each power, if there are any.
 
-    Freedom that the powers leave is spent on cancelling the lowest others.
+    These are the coefficients `C` of the paper's Theorem 1. Freedom that the powers leave is spent
+    on cancelling the lowest others.
     """
     system = _Elimination(len(nodes))
 
@@ -70,9 +71,11 @@ def moment(nodes: Sequence[Fraction], weights: Sequence[Fraction], power: int) -
 
 
 def mirrored(count: int) -> Numbers:
-    """The `count` nodes 1, -1, 2, -2, ..., after 0 if `count` is odd."""
+    """The `count` nodes 1, -1, 2, -2, ..., after 0 if `count` is odd. Compare Remark 1."""
     pairs = (sign * k for k in range(1, count // 2 + 1) for sign in (1, -1))
-    return fractions([0] * (count % 2) + list(pairs))
+    if count % 2:
+        return fractions([0, *pairs])
+    return fractions(pairs)
 
 
 def fractions(values: Iterable[int]) -> Numbers:

@@ -3,7 +3,8 @@ import itertools
 import pytest
 
 from jaxsurr import Stencil
-from jaxsurr._derivatives.at_point.budget import Request, choose_layout
+from jaxsurr._derivatives.at_point.allocation import Request
+from jaxsurr._derivatives.at_point.budget import allocate
 
 
 def request(task="gradient", d=10, order=1, runs=None, **options):
@@ -30,20 +31,20 @@ TASKS += [("one", 2, 2), ("one", 4, 4), ("all", 6, 3)]
 def test_no_budget_is_exceeded_and_the_stated_minimum_is_enough(options):
     for task in TASKS[:2] if "for_optimiser" in options else TASKS:
         with pytest.raises(ValueError, match="the minimum is") as refusal:
-            choose_layout(request(*task, 0, **options))
+            allocate(request(*task, 0, **options))
         least = int(str(refusal.value).split()[-1].rstrip("."))
         for runs in itertools.chain(range(least, least + 130), (500, 777, 3000, 100_000)):
-            layout = choose_layout(request(*task, runs, **options))
-            assert runs / 2.5 < layout.runs <= runs
-            assert options.get("noise") != "auto" or layout.probes.noise
+            design = allocate(request(*task, runs, **options))
+            assert runs / 2.5 < design.runs <= runs
+            assert options.get("noise") != "auto" or design.probes.noise
 
 
 def test_a_larger_budget_removes_sampling_error_and_then_raises_the_order():
-    layouts = [choose_layout(request(d=50, runs=runs)) for runs in (50, 51, 100, 450, 750, 1500)]
-    assert [layout.block.is_complete for layout in layouts] == [False] + [True] * 5
-    moves = [layout.rule.moves for layout in layouts[1:]]
+    designs = [allocate(request(d=50, runs=runs)) for runs in (50, 51, 100, 450, 750, 1500)]
+    assert [design.block.is_complete for design in designs] == [False] + [True] * 5
+    moves = [design.rule.moves for design in designs[1:]]
     assert moves == sorted(set(moves))
-    assert layouts[0].block.kind == layouts[-1].block.kind == "orthogonal"
+    assert designs[0].block.kind == designs[-1].block.kind == "orthogonal"
 
 
 @pytest.mark.parametrize(
@@ -52,4 +53,4 @@ def test_a_larger_budget_removes_sampling_error_and_then_raises_the_order():
 )
 def test_limits_are_refused(too_much):
     with pytest.raises(ValueError, match="limit"):
-        choose_layout(too_much)
+        allocate(too_much)

@@ -6,12 +6,11 @@ from typing import Any
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxsurr._core.subsets import MAX_SUBSETS, check_order, check_subset
-from jaxsurr._derivatives.at_point.driver import Options, Policy, pose, solve
+from jaxsurr._derivatives.at_point.arguments import Options, Policy, parse_arguments
+from jaxsurr._derivatives.at_point.driver import differentiate
 from jaxsurr._derivatives.at_point.estimate import Estimate
-from jaxsurr._derivatives.point import flatten
 from jaxsurr._designs.scheme import Scheme
-from jaxsurr._evaluation.evaluator import Model, evaluator
+from jaxsurr._evaluation.evaluator import Model
 
 
 def gradient(
@@ -28,9 +27,10 @@ def gradient(
 ) -> Estimate:
     """The gradient of `f` at `x`, or its Jacobian, with an error for each entry.
 
-    It averages `sum(weights * f(x + nodes * step * v)) * v / (step * var(v))` over directions `v`.
-    From `d + 1` runs the directions can leave no sampling error, and further runs go to finding
-    the step and raising the order of the stencil. With fewer, the estimate is random but unbiased.
+    It averages `sum(weights * f(x + nodes * step * v)) * v / (step * var(v))` over directions `v`,
+    which is equation (2) of Lamboni (2024). From `d + 1` runs the directions can leave no sampling
+    error, and further runs go to finding the step and raising the order of the stencil. With
+    fewer, the estimate is random but unbiased.
 
     Args:
         f: The model `f(x, *args)`, which returns a number or an array. If it has a parameter
@@ -50,8 +50,8 @@ def gradient(
         An estimate whose `value` and `error` have the structure of `jax.jacobian(f)(x)`.
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    point = flatten(x, evaluator(f).on_host)
-    return solve(f, *pose("gradient", 1, point, args, key, options), options)[0]
+    operands, request = parse_arguments(f, x, args, key, options, "gradient")
+    return differentiate(f, operands, request, options)[0]
 
 
 def hessian(
@@ -75,14 +75,8 @@ def hessian(
         An estimate whose `value` and `error` have the structure of `jax.hessian(f)(x)`.
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    point = flatten(x, evaluator(f).on_host)
-    d = point[1].size
-    if d * (d + 1) // 2 > MAX_SUBSETS:
-        raise ValueError(
-            f"A Hessian in {d:,} inputs has {d * (d + 1) // 2:,} distinct entries, and the limit "
-            f"is {MAX_SUBSETS:,}: use js.cross_partial for the entries that you need."
-        )
-    return solve(f, *pose("hessian", 2, point, args, key, options), options)[0]
+    operands, request = parse_arguments(f, x, args, key, options, "hessian")
+    return differentiate(f, operands, request, options)[0]
 
 
 def cross_partial(
@@ -100,17 +94,16 @@ def cross_partial(
 ) -> Estimate:
     """The derivative of `f` at `x`, taken once in each input of `subset`.
 
-    The inputs are counted from 0, in the order of the leaves for a pytree. No others move, so the
-    cost does not depend on their number: from `2**len(subset)` runs there is no sampling error.
-    The other arguments are those of `gradient`.
+    The inputs are counted from 0, in the order of the leaves for a pytree. No others move
+    (Remark 2 of the paper), so the cost does not depend on their number: from `2**len(subset)` runs
+    there is no sampling error. The other arguments are those of `gradient`.
 
     Returns:
         An estimate whose `value` and `error` have the shape of the output.
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    point = flatten(x, evaluator(f).on_host)
-    subset = check_subset(subset, point[1].size)
-    return solve(f, *pose("one", len(subset), point, args, key, options, subset), options)[0]
+    operands, request = parse_arguments(f, x, args, key, options, "one", subset)
+    return differentiate(f, operands, request, options)[0]
 
 
 def cross_partials(
@@ -128,12 +121,12 @@ def cross_partials(
 ) -> Estimate:
     """The cross-partials of `f` at `x` for every subset up to size `order`, from the same runs.
 
-    The step suits the highest order. The other arguments are those of `gradient`.
+    This is the paper's Theorem 1, with one set of nodes for all orders. The step suits the highest
+    order. The other arguments are those of `gradient`.
 
     Returns:
         An estimate whose `subsets` label the last axis of `value` and `error`, the smaller first.
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    point = flatten(x, evaluator(f).on_host)
-    order = check_order(order, point[1].size)
-    return solve(f, *pose("all", order, point, args, key, options), options)[0]
+    operands, request = parse_arguments(f, x, args, key, options, "all", order)
+    return differentiate(f, operands, request, options)[0]

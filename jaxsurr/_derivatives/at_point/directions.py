@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,38 +13,22 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsurr._core.subsets import subsets_of_size
+from jaxsurr._derivatives.estimator import direction_sum, subset_product
+from jaxsurr._derivatives.records import pytree, static
 from jaxsurr._designs import perturbations, walsh
-from jaxsurr._designs.arrays import pytree, static
 
 # So that bounds can hold, normal entries stop at six standard deviations: 4e-9 of their variance.
 NORMAL_LIMIT = 6.0
 _NUMBERS_AT_ONCE = 2**19
 
 
-@functools.lru_cache(maxsize=8)
-def _parts(d: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each subset of this size, the sparse rows of its own subsets; and their signs."""
-    places = [c for k in range(1, order + 1) for c in itertools.combinations(range(order), k)]
-    rows = np.stack([_rank(d, subsets_of_size(d, order)[:, c]) for c in places], axis=1)
-    return rows, np.array([(-1.0) ** (order - len(c)) for c in places])
-
-
-def _rank(d: int, subsets: np.ndarray) -> np.ndarray:
-    """The positions of subsets of one size among all subsets, the smaller first."""
-    size = subsets.shape[1]
-    last = sum(math.comb(d, k) for k in range(1, size + 1)) - 1
-    later = (
-        np.array([math.comb(d - 1 - j, size - place) for j in range(d)])[subsets[:, place]]
-        for place in range(size)
-    )
-    return last - sum(later, np.zeros(len(subsets), int))
-
-
 @dataclasses.dataclass(frozen=True)
-class Block:
+class DirectionBlock:
     """The shape of one block: `dense` rows that move every input, then sparse ones.
 
     A sparse row moves the inputs of one subset. There is one for each subset up to size `depth`.
+    Orthogonal rows separate the subsets up to `order`; `mirrored` is as in `walsh.labels`. `width`
+    multiplies independent draws, and is the paper's `xi` for uniform ones.
     """
 
     kind: str
@@ -72,19 +55,25 @@ class Block:
     @property
     def is_complete(self) -> bool:
         """Whether a block leaves no sampling error."""
-        return self.dense == (2 ** self.labels[1] if self.kind == "orthogonal" else 0)
+        if self.kind == "orthogonal":
+            return self.dense == 2 ** self.labels[1]
+        return self.dense == 0
 
     @property
     def variance(self) -> float:
+        """The mean square of an entry that moves: the paper's `sigma**2`."""
         return perturbations.variance(self.kind, 1) * self.width**2
 
     @property
     def magnitude(self) -> float:
+        """The largest absolute value of an entry."""
         return min(perturbations.magnitude(self.kind), NORMAL_LIMIT) * self.width
 
     def words(self, blocks: int) -> int:
-        """How many random words `Directions` needs."""
-        return 4 + -(-blocks * self.d // 32) if self.kind == "orthogonal" and blocks else 0
+        """The random words that `Directions` needs: four to shuffle rows, and one bit a sign."""
+        if self.kind != "orthogonal" or not blocks:
+            return 0
+        return 4 + math.ceil(blocks * self.d / 32)
 
     def columns(self, subsets: np.ndarray) -> np.ndarray:
         """The columns of the Walsh-Hadamard matrix that belong to subsets of one size."""
@@ -103,9 +92,10 @@ class Block:
 class Directions:
     """Rows for a number of blocks. Orthogonal blocks differ in the signs of their columns."""
 
-    block: Block = static()
+    block: DirectionBlock = static()
     blocks: int = static()
     flips: Float[Array, "blocks d"] | None = None
+    # Chooses the order of an orthogonal block's rows, when only some are run.
     salt: UInt32[Array, " 4"] | None = None
     key: PRNGKeyArray | None = None
     # Where part of a block begins, in the shuffled order of its rows.
@@ -113,7 +103,12 @@ class Directions:
 
     @classmethod
     def make(
-        cls, block: Block, blocks: int, words: Array, key: PRNGKeyArray, start: Array | None
+        cls,
+        block: DirectionBlock,
+        blocks: int,
+        words: Array,
+        key: PRNGKeyArray,
+        start: Array | None,
     ) -> "Directions":
         if block.kind != "orthogonal":
             return cls(block, blocks, key=key if block.dense else None)
@@ -124,8 +119,11 @@ class Directions:
         block = self.block
         if self.flips is not None and self.salt is not None:
             labels, bits = block.labels
-            row = (row if self.start is None else row + self.start).astype(jnp.uint32)
-            row = row if block.is_complete else walsh.shuffle(row, bits, self.salt)
+            if self.start is not None:
+                row = row + self.start
+            row = row.astype(jnp.uint32)
+            if not block.is_complete:
+                row = walsh.shuffle(row, bits, self.salt)
             return of_block(self.flips, number) * walsh.entries(row, labels)
         assert self.key is not None
         drawn = perturbations.draw(block.kind, jax.random.fold_in(self.key, row), 1, block.d)[0]
@@ -169,36 +167,32 @@ class Directions:
     def from_sample(
         self, along: Float[Array, "dense o"], order: int
     ) -> tuple[Float[Array, "subsets o"], Float[Array, "subsets o"]]:
-        """The paper's average over the dense rows, and the mean square of its terms."""
+        """The estimator of section 3.3 with steps of 1, and the mean square of its terms.
+
+        `along` has each dense row's stencil sum. The rows are drawn again, a chunk at a time.
+        """
         subsets, n = subsets_of_size(self.block.d, order), len(along)
         chunk = min(n, max(1, _NUMBERS_AT_ONCE // max(self.block.d, subsets.size)))
-        has_signs = self.block.kind in ("orthogonal", "signs")
-        dot = functools.partial(jnp.matmul, precision="highest")
+        has_signs = self.block.kind in ("orthogonal", "signs")  # whose squares are all 1
 
-        def part(pair: tuple[Array, Array]) -> Array:
-            rows, values = pair
+        def chunk_sums(pair: tuple[Array, Array]) -> Array:
+            rows, sums = pair
             v = jax.vmap(lambda row: self._dense(jnp.int32(0), row))(rows) / self.block.variance
-            if subsets.shape != (self.block.d, 1):
-                v = v[:, subsets].prod(axis=-1)
-            first = dot(values.T, v)[None]
-            return first if has_signs else jnp.concatenate([first, dot(values.T**2, v**2)[None]])
+            selectors = subset_product(v.T, subsets)
+            if has_signs:
+                return direction_sum(sums, selectors)[None]
+            return jnp.stack([direction_sum(sums, selectors), direction_sum(sums**2, selectors**2)])
 
         padded = jnp.pad(along, ((0, -n % chunk), (0, 0))).reshape(-1, chunk, along.shape[1])
         rows = jnp.arange(len(padded) * chunk).reshape(-1, chunk)
-        total = part((rows[0], padded[0])) if len(rows) == 1 else _sum_map(part, (rows, padded))
-        mean = total[0].T / n
-        square = jnp.mean(along**2, axis=0, keepdims=True) if has_signs else total[1].T / n
-        return mean, jnp.broadcast_to(square, mean.shape)
-
-    def from_sparse(
-        self, along: Float[Array, "blocks size c o"], subsets: np.ndarray, signed: bool = True
-    ) -> Float[Array, "blocks subsets c o"]:
-        """The partials by inclusion and exclusion over the sparse rows; unsigned, their sum."""
-        block, order = self.block, subsets.shape[1]
-        if order == 1:
-            return along[:, block.dense : block.dense + block.d]
-        rows, signs = _parts(block.d, order)
-        return (along[:, block.dense + rows] * (signs**signed).reshape(1, 1, -1, 1, 1)).sum(axis=2)
+        if len(rows) == 1:
+            means = chunk_sums((rows[0], padded[0])) / n
+        else:
+            means = _sum_map(chunk_sums, (rows, padded)) / n
+        if has_signs:
+            square = jnp.mean(along**2, axis=0, keepdims=True)
+            return means[0], jnp.broadcast_to(square, means[0].shape)
+        return means[0], means[1]
 
 
 def of_block(table: Array, number: Array) -> Array:

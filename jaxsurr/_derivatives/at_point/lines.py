@@ -10,18 +10,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
+from jaxsurr._derivatives.at_point.arrays import namespace
 from jaxsurr._derivatives.at_point.directions import Directions, of_block
 from jaxsurr._derivatives.point import Unravel
-from jaxsurr._designs.arrays import namespace, pytree, static
+from jaxsurr._derivatives.records import pytree, static
 from jaxsurr._evaluation.evaluator import Model, evaluator
 
 
 @pytree
-class Lines:
+class StencilLines:
     """The points `x + node * step * direction`, for every row of every block.
 
     Only the inputs in `subset` move, or all if it is `None`. `step` and `inward` have a row for
-    each block or one for all. The second row of `nodes`, if any, is for lines next to a bound.
+    each block or one for all. The second row of `nodes`, if any, is for lines next to a bound,
+    where `inward` is 1 or -1 for the inputs that may only rise or fall.
     """
 
     x: Float[Array, " inputs"]
@@ -40,9 +42,12 @@ class Lines:
         if self.inward is None:
             return np.zeros(1, int)
         turned = self.inward[0] != 0
-        return (turned if self.directions.block.is_axes else turned.any(keepdims=True)).astype(int)
+        if self.directions.block.is_axes:
+            return turned.astype(int)
+        return turned.any(keepdims=True).astype(int)
 
     def points(self, index: Array) -> Float[Array, "n inputs"]:
+        """The points of one line, whose `index` counts the rows of all blocks."""
         block = self.directions.block
         number, row, size = jnp.int32(0), index, np.array(block.size, index.dtype)
         if self.directions.blocks > 1:
@@ -58,21 +63,24 @@ class Lines:
         return self.x[None] + nodes[:, None] * move[None]
 
 
-_points = eqx.filter_jit(Lines.points)
+_points = eqx.filter_jit(StencilLines.points)
 
 
 def _at(model: Model, x: Array, count: int, keys: Any, options: dict[str, Any]) -> Array:
     return evaluator(model).at_points(jnp.broadcast_to(x, (count, x.size)), keys=keys, **options)
 
 
-def _on(model: Model, lines: Lines, first: Any, count: int, keys: Any, options: dict) -> Array:
+def _on(
+    model: Model, lines: StencilLines, first: Any, count: int, keys: Any, options: dict
+) -> Array:
     rows = first + jnp.arange(count)
-    keys = keys if keys is None or keys.ndim else jnp.broadcast_to(keys, (count,))
+    if keys is not None and keys.ndim == 0:
+        keys = jnp.broadcast_to(keys, (count,))
     return evaluator(model).at_groups(lambda i: _points(lines, i), rows, keys=keys, **options)
 
 
-class Runner:
-    """Runs one model with the same options. Values come back in the kind of array `x` is in."""
+class LineRunner:
+    """LineValues one model with the same options. Values are NumPy's arrays if `x` is one."""
 
     def __init__(
         self, model: Model, args: tuple[Any, ...], unravel: Unravel, drop: bool, mesh: Mesh | None
@@ -89,29 +97,31 @@ class Runner:
         """Values at `x` itself."""
         return self._run(x, _at, x, count, keys, self._options)
 
-    def on(self, lines: Lines, first: Any, count: int, keys: Any) -> Float[Array, "rows n *output"]:
+    def on(
+        self, lines: StencilLines, first: Any, count: int, keys: Any
+    ) -> Float[Array, "rows n *output"]:
         """Values on successive rows, with one key for each or one for all."""
         mesh = self._mesh if self._mesh is not None and count >= self._mesh.size else None
         return self._run(lines.x, _on, lines, first, count, keys, {**self._options, "mesh": mesh})
 
 
 @pytree
-class Runs:
-    """Finished runs."""
+class LineValues:
+    """Lines, and the model's values at their nodes."""
 
-    lines: Lines
+    lines: StencilLines
     values: Float[Array, "rows n *output"]
 
-    def failures(self) -> Array:
-        """A flag for each run."""
-        rows = self.values.reshape(*self.values.shape[:2], -1)
-        return ~namespace(rows).isfinite(rows).all(axis=-1)
+    @property
+    def flat_values(self) -> Float[Array, "runs *output"]:
+        return self.values.reshape(-1, *self.values.shape[2:])
 
-    def first_failure(self) -> Float[Array, " inputs"]:
-        row, node = divmod(self.failures().argmax(), self.values.shape[1])
+    def point(self, run: Any) -> Float[Array, " inputs"]:
+        """The point of one entry of `flat_values`."""
+        row, node = divmod(run, self.values.shape[1])
         return _points(self.lines, jnp.asarray(row))[node]
 
     def table(self) -> tuple[Float[Array, "runs inputs"], Float[Array, "runs *output"]]:
         """The points and their values, one row a run."""
         points = jax.vmap(lambda i: _points(self.lines, i))(jnp.arange(self.lines.count))
-        return points.reshape(-1, points.shape[-1]), self.values.reshape(-1, *self.values.shape[2:])
+        return points.reshape(-1, points.shape[-1]), self.flat_values

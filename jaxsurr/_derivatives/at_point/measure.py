@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxsurr._core.checks import is_whole
-from jaxsurr._core.subsets import check_order, check_subset, list_subsets
-from jaxsurr._derivatives.at_point.budget import Request
-from jaxsurr._derivatives.at_point.driver import Options, pose, solve
-from jaxsurr._derivatives.at_point.engine import Problem
+from jaxsurr._core.subsets import list_subsets
+from jaxsurr._derivatives.at_point.allocation import Request
+from jaxsurr._derivatives.at_point.arguments import Operands, Options, parse_arguments
+from jaxsurr._derivatives.at_point.driver import differentiate
 from jaxsurr._derivatives.exact import exact_partials
-from jaxsurr._derivatives.point import flatten
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks
 from jaxsurr._evaluation.evaluator import Model, evaluator
@@ -46,16 +45,18 @@ class Measurement(eqx.Module):
     coverage: Float[Array, "*output subsets"]
 
 
-def _measure(exact: Any, f: Any, problem: Problem, request: Request, trials: int) -> Measurement:
-    subsets = (problem.subset,) if problem.subset else list_subsets(request.d, request.order)
-    x = jnp.asarray(problem.x, float)
-    truth = exact_partials(lambda row: call(exact, problem.unravel(row), problem.args), x, subsets)
+def _measure(exact: Any, f: Any, operands: Operands, request: Request, trials: int) -> Measurement:
+    subsets = (operands.subset,) if operands.subset else list_subsets(request.d, request.order)
+    x = jnp.asarray(operands.x, float)
+    truth = exact_partials(
+        lambda row: call(exact, operands.unravel(row), operands.args), x, subsets
+    )
     options = Options(request.runs, None, None, "raise", None)
 
     def trial(key: PRNGKeyArray) -> Any:
-        return solve(f, dataclasses.replace(problem, key=key), request, options)[0]
+        return differentiate(f, dataclasses.replace(operands, key=key), request, options)[0]
 
-    keys = jax.random.split(problem.key, trials)
+    keys = jax.random.split(operands.key, trials)
     found = map_chunks(trial, keys, chunk_size((request.runs or 8 * len(subsets)) * x.size))
     misses = found.value.reshape(trials, *truth.shape) - truth[None]
     variance = misses.var(axis=0, ddof=1)
@@ -101,11 +102,8 @@ def measure(
     """
     if not is_whole(trials) or trials < 2:
         raise ValueError(f"trials must be an integer of at least 2, not {trials!r}.")
-    point, options = flatten(x), Options(runs, scheme, bounds, "raise", None)
-    if is_whole(which):
-        posed = pose("all", check_order(which, point[1].size), point, args, key, options)
-    else:
-        subset = check_subset(which, point[1].size)
-        posed = pose("one", len(subset), point, args, key, options, subset)
+    options = Options(runs, scheme, bounds, "raise", None)
+    task = "all" if is_whole(which) else "one"
+    operands, request = parse_arguments(f, x, args, key, options, task, which, keep_dtypes=True)
     exact = evaluator(f if exact is None else exact).jax_function()
-    return evaluator(exact).run(_measure, f, *posed, int(trials))
+    return evaluator(exact).run(_measure, f, operands, request, int(trials))

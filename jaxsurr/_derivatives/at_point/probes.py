@@ -1,24 +1,27 @@
-"""Probes that learn the model's noise and the scale of each input, before the step is chosen."""
+"""The three probes: where each runs the model, and what one round of it learns.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+- The noise probe fits a cubic to nine close points. What is left over is noise.
+- The axes probe fits a quartic along each input, and reads that input's scale from it.
+- The lines probe does so along two lines that move every input, for a factor on all the scales.
 
-import jax
+A scale is the distance at which the higher Taylor terms grow as large as the lower ones.
+"""
+
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxsurr._derivatives.at_point.budget import Layout
-from jaxsurr._derivatives.at_point.directions import Block, Directions
-from jaxsurr._derivatives.at_point.lines import Lines, Runner, Runs
-from jaxsurr._derivatives.at_point.steps import STEP_BITS, Room
-from jaxsurr._designs.arrays import constant, frozen, leading_bits, namespace
+from jaxsurr._derivatives.at_point.arrays import constant, frozen, leading_bits, namespace
+from jaxsurr._derivatives.at_point.directions import Directions
+from jaxsurr._derivatives.at_point.lines import StencilLines
+from jaxsurr._derivatives.at_point.steps import StepLimits
+from jaxsurr._derivatives.at_point.tuning import PROBES, STEPS
 
-# Uneven, so that no periodic noise is in step with them. The second rows are one-sided.
+# The second rows are one-sided, for use next to a bound.
+# The noise probe's nodes are uneven, so that no periodic noise is in step with them.
 _NOISE_NODES = np.array([[-11, -7, -4, -2, 1, 3, 8, 12], [1, 2, 4, 5, 7, 9, 10, 12]], float)
 _SCALE_NODES = np.array([[1, -1, 2, -2], [0.5, 1, 1.5, 2]])
-# The scale of sin(x), as `_radius` reads it from the Taylor coefficients.
-_UNIT_WAVE = 2.5
-_NOISIEST = 0.03
 
 
 def _residual_basis(nodes: np.ndarray) -> np.ndarray:
@@ -27,11 +30,11 @@ def _residual_basis(nodes: np.ndarray) -> np.ndarray:
     return np.linalg.qr(powers, mode="complete")[0][1:, 4:].T
 
 
-_RESIDUALS = np.stack([_residual_basis(nodes) for nodes in _NOISE_NODES])
-_TERMS = np.linalg.inv(_SCALE_NODES[:, :, None] ** np.arange(1, 5))
+_RESIDUAL_WEIGHTS = np.stack([_residual_basis(nodes) for nodes in _NOISE_NODES])
+_TAYLOR_WEIGHTS = np.linalg.inv(_SCALE_NODES[:, :, None] ** np.arange(1, 5))
 
 
-class Survey(NamedTuple):
+class Calibration(NamedTuple):
     """What is known of the model around the point.
 
     Its Taylor coefficients along a line are taken to be `amplitude / scale**m`.
@@ -50,23 +53,29 @@ class Survey(NamedTuple):
     leeway: Float[Array, ""]
 
 
-class _Site(NamedTuple):
-    """What the rounds of one probe share."""
+class NoiseReading(NamedTuple):
+    """The noise seen so far (0 if none), and the next round's step over the input's scale."""
+
+    noise: Float[Array, " o"]
+    spacing: Float[Array, ""]
+
+
+class ProbeSetup(NamedTuple):
+    """What the rounds of one probe share. `eps` is the relative rounding error of a run."""
 
     x: Array
-    room: Room
+    limits: StepLimits
     directions: Directions
     eps: float
     subset: tuple[int, ...] | None
 
-    def lines(self, step: Array, nodes: np.ndarray) -> Lines:
-        xp = namespace(step)
-        block = self.directions.block
-        step, inward = self.room.place(
-            leading_bits(step, STEP_BITS)[None], block, float(nodes.max()), 2, 3
-        )
-        inward = None if inward is None else inward[None]
-        return Lines(self.x, self.directions, constant(xp, nodes), step[None], inward, self.subset)
+    def lines(self, step: Array, nodes: np.ndarray) -> StencilLines:
+        """The probe's lines, at about this step and within the bounds."""
+        wanted, block = leading_bits(step, STEPS.bits)[None], self.directions.block
+        # The nodes are multiples of 1/2, and the third Taylor term is the first that matters.
+        step, inward = self.limits.fit(wanted, block, float(nodes.max()), grain=2, order=3)
+        table = constant(namespace(step), nodes)
+        return StencilLines(self.x, self.directions, table, step, inward, self.subset)
 
 
 def _changes(values: Array, centre: Array) -> tuple[Array, Array]:
@@ -77,227 +86,177 @@ def _changes(values: Array, centre: Array) -> tuple[Array, Array]:
     return xp.where(finite, changes, 0), ~finite.all(axis=(1, 2))
 
 
-def _combine(table: np.ndarray, lines: Lines, changes: Array) -> tuple[Array, Array]:
-    """Apply each line's weights to its changes; also the norms of those weights."""
+def _apply_weights(table: np.ndarray, lines: StencilLines, changes: Array) -> tuple[Array, Array]:
+    """Weighted sums of each line's changes, and the noise in each sum over that of one run."""
     xp = namespace(changes)
-    weights = constant(xp, table)[lines.sides()] if lines.inward is not None else table[:1]
+    weights = table[:1]
+    if lines.inward is not None:
+        weights = constant(xp, table)[lines.sides()]
     norms = (weights**2).sum(axis=-1) + weights.sum(axis=-1) ** 2
     return (weights[..., None] * changes[:, None]).sum(axis=2), xp.sqrt(norms)[..., None]
 
 
-def _rms(values: Array) -> Array:
+def _safe_rms(values: Array) -> Array:
     """The root mean square over the first axis, safe from overflow."""
     xp = namespace(values)
     unit = xp.abs(values).max(axis=0) + np.finfo(values.dtype).tiny
     return unit * xp.sqrt(xp.mean((values / unit) ** 2, axis=0))
 
 
-def _noise_lines(site: _Site, state: tuple[Array, Array, Array]) -> Lines:
-    return site.lines(state[0] * state[1], _NOISE_NODES)
+def noise_lines(setup: ProbeSetup, reading: NoiseReading, scale: Array) -> StencilLines:
+    """The line of one round of the noise probe."""
+    return setup.lines(scale * reading.spacing, _NOISE_NODES)
 
 
-def _noise_round(
-    site: _Site, state: tuple, lines: Lines, values: Array, centre: Array, declared: bool
-) -> tuple:
-    """The residual of a cubic through close points. Equal values call for a wider spacing."""
-    xp = namespace(site.x)
-    base, spacing, known = state
+def read_noise(
+    before: NoiseReading, lines: StencilLines, values: Array, centre: Array, declared: bool
+) -> NoiseReading:
+    """Pool this round's residuals with the noise seen before. `declared` is `noise="auto"`."""
+    xp = namespace(lines.x)
     changes, failed = _changes(values, centre)
-    residuals, _ = _combine(_RESIDUALS, lines, changes)
-    seen = xp.where(failed[0], 0, _rms(residuals[0]))
-    seen = xp.where(known > 0, xp.hypot(known, seen) / 2**0.5, seen)
+    residuals, _ = _apply_weights(_RESIDUAL_WEIGHTS, lines, changes)
+    noise = xp.where(failed[0], 0, _safe_rms(residuals[0]))
+    noise = xp.where(before.noise > 0, xp.hypot(before.noise, noise) / 2**0.5, noise)
+    spacing = before.spacing
+    if declared:
+        spacing = xp.maximum(spacing, PROBES.declared_spacing)
     is_rounded = (changes[0, 1:] == changes[0, :-1]).any(axis=0).all()
-    spacing = xp.where(is_rounded, 3e-3, xp.maximum(spacing, 3e-5 * declared))
-    return base, spacing, seen
+    return NoiseReading(noise, xp.where(is_rounded, PROBES.rounded_spacing, spacing))
 
 
-def _radius(terms: Float[Array, "lines 4 o"], floor: Array) -> tuple[Array, Array]:
-    """The distance, in steps, at which terms 3 or 4 match the lower ones; whether they show."""
-    xp = namespace(terms)
-    t1, t2, t3, t4 = xp.moveaxis(xp.maximum(terms, floor), 1, 0)
-    _, _, shows3, shows4 = xp.moveaxis(terms > floor, 1, 0)
+def scale_lines(setup: ProbeSetup, known: Calibration) -> StencilLines:
+    """The lines of one round of the axes or lines probe: the noisier the model, the longer."""
+    if setup.directions.block.is_axes:
+        power, longest = PROBES.axes_power, PROBES.axes_longest
+    else:
+        power, longest = PROBES.lines_power, PROBES.lines_longest
+    return setup.lines(known.scale * (known.ratio**power).clip(max=longest), _SCALE_NODES)
+
+
+def _taylor_terms(
+    setup: ProbeSetup, known: Calibration, lines: StencilLines, values: Array
+) -> tuple[Float[Array, "lines 4 o"], Float[Array, "lines 4 o"], Bool[Array, " lines"]]:
+    """Terms 1 to 4 at one step, the floor below which they are noise, and which lines failed."""
+    xp = namespace(setup.x)
+    changes, failed = _changes(values, known.centre)
+    terms, gain = _apply_weights(_TAYLOR_WEIGHTS, lines, changes)
+    noise = known.noise + setup.eps * xp.abs(changes).max(axis=1)
+    floor = PROBES.significant * gain * noise[:, None] + np.finfo(terms.dtype).tiny
+    return terms, floor, failed
+
+
+def taylor_radius(sizes: Float[Array, "lines 4 o"], floor: Array) -> tuple[Array, Array]:
+    """The distance, in steps, at which term 3 or 4 matches the lower ones; whether either shows.
+
+    If neither shows above the floor, the distance is only a lower bound.
+    """
+    xp = namespace(sizes)
+    t1, t2, t3, t4 = xp.moveaxis(xp.maximum(sizes, floor), 1, 0)
+    _, _, shows3, shows4 = xp.moveaxis(sizes > floor, 1, 0)
     third = xp.maximum(xp.sqrt(t1 / t3), t2 / t3)
     # A steep trend inflates the first term, so the ratios without it count too.
     fourth = xp.maximum(xp.sqrt(t2 / t4), xp.minimum(xp.cbrt(t1 / t4), t3 / t4))
     shown = xp.minimum(xp.where(shows3, third, np.inf), xp.where(shows4, fourth, np.inf))
-    shows = shows3 | shows4
-    return xp.where(shows, shown, third), shows
+    bends = shows3 | shows4
+    return xp.where(bends, shown, third), bends
 
 
-def _read(site: _Site, survey: Survey, lines: Lines, values: Array) -> tuple[Array, ...]:
-    """Taylor terms 1 to 4 of each line, the size below which they are noise, and failures."""
-    xp = namespace(site.x)
-    changes, failed = _changes(values, survey.centre)
-    terms, norms = _combine(_TERMS, lines, changes)
-    noise = survey.noise + site.eps * xp.abs(changes).max(axis=1)
-    return terms, 3 * norms * noise[:, None] + np.finfo(terms.dtype).tiny, failed
-
-
-def _amplitude(terms: Array, floor: Array, steps: Array) -> Array:
+def _amplitude(sizes: Array, floor: Array, steps: Array) -> Array:
     """The change in the output over so many steps, from the terms that show."""
-    xp = namespace(terms)
-    t1, t2, t3, _ = xp.moveaxis(xp.where(terms > floor, terms, 0), 1, 0)
+    xp = namespace(sizes)
+    t1, t2, t3, _ = xp.moveaxis(xp.where(sizes > floor, sizes, 0), 1, 0)
     return steps * (t1 + steps * (t2 + steps * t3))
 
 
-def _ratio(site: _Site, survey: Survey, amplitude: Array) -> Array:
-    xp = namespace(site.x)
-    worst = xp.where(amplitude > 30 * survey.noise, survey.noise / amplitude, -1).max()
-    return xp.where(worst < 0, survey.ratio, worst).clip(site.eps / 2, _NOISIEST)
+def _noise_ratio(known: Calibration, amplitude: Array, eps: float) -> Array:
+    """The worst noise over amplitude among outputs that clearly vary; unchanged if none does."""
+    xp = namespace(amplitude)
+    varies = amplitude > PROBES.clear_amplitude * known.noise
+    worst = xp.where(varies, known.noise / amplitude, -1).max()
+    return xp.where(worst < 0, known.ratio, worst).clip(eps / 2, PROBES.noisiest)
 
 
-def _growth(ratio: Array) -> Array:
-    """How far past the expected scale it is worth going: the noisier, the further."""
-    return _UNIT_WAVE * (1 + 30 * ratio**0.25)
+def _straight_radius(sizes: Array, floor: Array, centre: Array, expected: Array) -> Array:
+    """For an axis that does not bend: the steps that change the output by its own size."""
+    xp = namespace(sizes)
+    t1, t2, _, _ = xp.moveaxis(xp.where(sizes > floor, sizes, 0), 1, 0)
+    size = xp.abs(centre) + (expected * (t1 + expected * t2)).max(axis=0) + floor[:, 0]
+    return PROBES.unit_wave * xp.minimum(size / t1, xp.sqrt(size / t2))
 
 
-def _scale_lines(site: _Site, survey: Survey) -> Lines:
-    is_axes = site.directions.block.is_axes
-    share = survey.ratio ** (1 / 8 if is_axes else 1 / 6)
-    return site.lines(survey.scale * share.clip(max=0.25 if is_axes else 0.35), _SCALE_NODES)
+def _is_singular_at_zero(terms: Array, floor: Array, position: Array) -> Bool[Array, " d"]:
+    """Whether the terms are those of a power or logarithm of `x`, which is `position` steps.
+
+    For `x**p`, term `m + 1` over term `m` is `(p - m) / ((m + 1) x)`. The first test eliminates
+    `p` from two such ratios, and the second leaves out the polynomials.
+    """
+    xp = namespace(terms)
+    _, c2, c3, c4 = xp.moveaxis(terms, 1, 0)
+    is_power = xp.abs(position * (3 * c3 / c2 - 4 * c4 / c3) - 1) < PROBES.power_tolerance
+    is_singular = position * c4 / c3 < PROBES.power_decay
+    return (is_power & is_singular & (xp.abs(c4) > floor[:, 3])).any(axis=1)
 
 
-def _axes_round(site: _Site, survey: Survey, lines: Lines, values: Array, prior: tuple) -> Survey:
-    """Each input's scale, from a quartic along its axis."""
-    xp = namespace(site.x)
-    likely, most = prior
-    signed, floor, failed = _read(site, survey, lines, values)
-    terms, step = xp.abs(signed), xp.where(lines.step[0] > 0, lines.step[0], likely)
-    radius, shows = _radius(terms, floor)
-    # Where nothing bends, an input may go as far as changes the output by its own size.
-    t1, t2 = (xp.where(terms > floor, terms, 0)[:, m] for m in (0, 1))
-    safe = (survey.scale / step)[:, None]
-    size = xp.abs(survey.centre) + (safe * (t1 + safe * t2)).max(axis=0) + floor[:, 0]
-    straight = _UNIT_WAVE * xp.minimum(size / t1, xp.sqrt(size / t2))
-    # A radius of a step or two says only that the true one is no longer.
-    radius = radius * xp.where(safe > 20, (radius / 2).clip(0.3, 1) ** 2, 1)
-    scale = step * xp.where(shows, radius.clip(0.1), straight).min(axis=1)
-    top = _UNIT_WAVE * xp.where(shows.any(axis=1), 2 * most, likely)
-    top = xp.where((t1 > 0).any(axis=1) & (scale > 1e3 * likely), _UNIT_WAVE * most, top)
-    scale = xp.where(failed, step / 2, xp.minimum(scale, top))
-    amplitude = _amplitude(terms, floor, (scale / step)[:, None])
-    # The terms of a power of x, or of its logarithm, betray a singularity at 0.
-    _, c2, c3, c4 = xp.moveaxis(signed, 1, 0)
-    way = 1 if lines.inward is None else xp.where(lines.inward[0] < 0, -1, 1)
-    x = (way * site.room.x / step)[:, None]
-    is_power = (xp.abs(x * (3 * c3 / c2 - 4 * c4 / c3) - 1) < 0.5) & (x * c4 / c3 < -0.1)
-    is_power = (is_power & (terms > floor)[:, 3]).any(axis=1)
-    limit = xp.where(is_power, 0.7 * xp.abs(site.room.x), survey.limit)
-    ratio = _ratio(site, survey, _rms(amplitude))
-    return survey._replace(scale=scale, ratio=ratio, amplitude=amplitude, limit=limit)
+def read_axes(
+    known: Calibration,
+    lines: StencilLines,
+    values: Array,
+    setup: ProbeSetup,
+    likely: Array,
+    most: Array,
+) -> Calibration:
+    """Each input's scale. `likely` and `most` are those of `StepLimits.scales`."""
+    xp = namespace(setup.x)
+    terms, floor, failed = _taylor_terms(setup, known, lines, values)
+    sizes, step = xp.abs(terms), xp.where(lines.step[0] > 0, lines.step[0], likely)
+    expected = (known.scale / step)[:, None]
+
+    # An output that bends gives its Taylor radius. The output with the least radius decides.
+    radius, bends = taylor_radius(sizes, floor)
+    trust = (radius / PROBES.short_radius).clip(PROBES.least_trust, 1) ** 2
+    radius = radius * xp.where(expected > PROBES.surprising_scale, trust, 1)
+    straight = _straight_radius(sizes, floor, known.centre, expected)
+    scale = step * xp.where(bends, radius.clip(PROBES.least_axes_radius), straight).min(axis=1)
+
+    # It may pass the likely scale only on evidence: a bend, or a slope that is tiny for its units.
+    ceiling = xp.where(bends.any(axis=1), PROBES.beyond_seen * most, likely)
+    has_slope = (sizes > floor)[:, 0].any(axis=1)
+    ceiling = xp.where(has_slope & (scale > PROBES.far_straight * likely), most, ceiling)
+    scale = xp.minimum(scale, PROBES.unit_wave * ceiling)
+    scale = xp.where(failed, PROBES.failed_radius * step, scale)
+
+    x = setup.limits.x
+    along_line = x if lines.inward is None else xp.where(lines.inward[0] < 0, -x, x)
+    is_singular = _is_singular_at_zero(terms, floor, (along_line / step)[:, None])
+    limit = xp.where(is_singular, PROBES.singular_reach * xp.abs(x), known.limit)
+    amplitude = _amplitude(sizes, floor, (scale / step)[:, None])
+    ratio = _noise_ratio(known, _safe_rms(amplitude), setup.eps)
+    return known._replace(scale=scale, ratio=ratio, amplitude=amplitude, limit=limit)
 
 
-def _lines_round(site: _Site, survey: Survey, lines: Lines, values: Array, start: Array) -> Survey:
-    """A factor on all the scales, from quartics along lines that move every input."""
-    xp = namespace(site.x)
-    terms, floor, failed = _read(site, survey, lines, values)
-    terms, floor = _rms(terms)[None], 0.8 * floor.max(axis=0, keepdims=True)
-    radius, shows = _radius(terms, floor)
-    share = (lines.step[0] / survey.scale).max() + np.finfo(radius.dtype).tiny
-    # Where nothing bends, the radius is only a lower bound.
-    straight = xp.maximum(2 * radius, _UNIT_WAVE / share)
-    steps = xp.where(failed.any(), 0.5, xp.where(shows, radius.clip(0.5), straight).min())
-    steps = xp.minimum(steps, _growth(survey.ratio) * (start / survey.scale).min() / share)
-    steps = xp.minimum(steps, survey.leeway / share)
-    leeway = xp.where(shows.any() & (steps > 2), 1.1, survey.leeway)
-    amplitude = _amplitude(terms, floor, steps)
-    ratio = _ratio(site, survey, amplitude[0])
-    scale = survey.scale * share * steps
-    return survey._replace(scale=scale, ratio=ratio, amplitude=amplitude, leeway=leeway)
+def read_lines(
+    known: Calibration, lines: StencilLines, values: Array, setup: ProbeSetup, start: Array
+) -> Calibration:
+    """One factor on all the scales. `start` is the scales before the probe's first round."""
+    xp = namespace(setup.x)
+    terms, floor, failed = _taylor_terms(setup, known, lines, values)
+    sizes = _safe_rms(terms)[None]
+    floor = PROBES.pooled_floor * floor.max(axis=0, keepdims=True)
+    radius, bends = taylor_radius(sizes, floor)
+    share = (lines.step[0] / known.scale).max() + np.finfo(radius.dtype).tiny
 
+    # The new scale, in steps. Where nothing bends, the radius is only a lower bound.
+    straight = xp.maximum(PROBES.beyond_seen * radius, PROBES.unit_wave / share)
+    steps = xp.where(bends, radius.clip(PROBES.least_lines_radius), straight).min()
+    steps = xp.where(failed.any(), PROBES.failed_radius, steps)
 
-def _rounds(
-    runner: Runner, site: _Site, key: Any, state: Any, plan: Callable, learn: Callable
-) -> tuple[Any, Runs]:
-    """Plan, run and learn, once for each block of the site's directions."""
-    size, count = site.directions.block.size, site.directions.blocks
+    # All rounds together may grow it only so far, and hardly at all once one has seen a bend.
+    growth = PROBES.unit_wave * (1 + PROBES.noisy_growth * known.ratio**0.25)
+    steps = xp.minimum(steps, growth * (start / known.scale).min() / share)
+    steps = xp.minimum(steps, known.leeway / share)
+    leeway = xp.where(bends.any() & (steps > PROBES.short_radius), PROBES.leeway, known.leeway)
 
-    def one(state: Any, first: Any) -> tuple[Any, tuple]:
-        lines = plan(site, state)
-        values = runner.on(lines, first, size, key)
-        return learn(state, lines, values), (lines.nodes, lines.step, lines.inward, values)
-
-    firsts: Any = size * np.arange(count)
-    if namespace(site.x) is np:
-        kept = []
-        for first in firsts:
-            state, part = one(state, np.asarray(first))
-            kept.append(part)
-        kept = jax.tree.map(lambda *parts: np.stack(parts), *kept)
-    else:
-        state, kept = jax.lax.scan(one, state, firsts)
-    nodes, *rest = kept
-    step, inward, values = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rest)
-    return state, Runs(Lines(site.x, site.directions, nodes[0], step, inward, site.subset), values)
-
-
-def probe_blocks(d: int) -> tuple[Block, Block, Block]:
-    """The directions of one round of each probe: noise, axes and lines."""
-    signs = (Block("orthogonal", d, rows, order=1) for rows in (1, 2))
-    return next(signs), Block("coordinate", d, depth=1), next(signs)
-
-
-def _begin(
-    layout: Layout, room: Room, centre: Array, noise: Array, scale: Any, eps: float
-) -> Survey:
-    """The survey before any probe of the scale."""
-    xp = namespace(centre)
-    probes, d = layout.probes, layout.block.d
-    least, likely, _ = room.scales()
-    scale = (least if probes.axes else likely) if scale is None else scale
-    size = xp.abs(centre)
-    noise = xp.maximum(noise, 0.3 * eps * size)
-    if probes.axes or probes.lines:
-        ratio = xp.where(noise > 0, noise / size, 0).max()
-        amplitude = xp.zeros((d if probes.axes else 1, centre.size))
-    else:
-        ratio, amplitude = (noise / xp.maximum(size, 1)).max(), None
-    if layout.block.dense and not probes.axes and not probes.lines:
-        scale = scale * d**-0.25  # between a sum of separate terms and a function of a sum
-    ratio = ratio.clip(eps / 2, _NOISIEST)
-    free = xp.full(d, np.inf, scale.dtype)
-    return Survey(centre, noise, scale, ratio, amplitude, free, free[0])
-
-
-def _even_out(survey: Survey, likely: Array) -> Survey:
-    """For lines that move every input: rough scales would only shorten some steps needlessly."""
-    xp = namespace(likely)
-    scale = likely.clip(survey.scale / 8, 3 * survey.scale)
-    amplitude = xp.zeros((1, survey.centre.size))
-    return survey._replace(scale=scale, amplitude=amplitude)
-
-
-def take_survey(
-    runner: Runner,
-    layout: Layout,
-    x: Array,
-    subset: tuple[int, ...] | None,
-    room: Room,
-    directions: list[Directions],
-    known: tuple[Array, Array, Array | None],
-    eps: float,
-    key: Any,
-) -> tuple[Survey, list[Runs]]:
-    """Run the layout's probes. `known` is the centre's value, the noise and the scale if given."""
-    xp = namespace(x)
-    probes, done = layout.probes, []
-    centre, noise, given = known
-    on_noise, on_axes, on_lines = (_Site(x, room, each, eps, subset) for each in directions)
-    least, likely, most = room.scales() if given is None else (given,) * 3
-
-    def probe(site: _Site, state: Any, plan: Callable, learn: Callable, *more: Any) -> Any:
-        state, runs = _rounds(runner, site, key, state, plan, lambda *a: learn(site, *a, *more))
-        done.append(runs)
-        return state
-
-    if probes.noise:
-        state = (least, xp.asarray(max(3e-7, 0.3 * eps**0.5), float), noise)
-        declared = layout.request.noise == "auto"
-        noise = probe(on_noise, state, _noise_lines, _noise_round, centre, declared)[2]
-    survey = _begin(layout, room, centre, noise, given, eps)
-    if probes.axes:
-        survey = probe(on_axes, survey, _scale_lines, _axes_round, (likely, most))
-    if probes.lines:
-        survey = _even_out(survey, likely) if probes.axes else survey
-        survey = probe(on_lines, survey, _scale_lines, _lines_round, survey.scale)
-    return survey, done
+    amplitude = _amplitude(sizes, floor, steps)
+    ratio = _noise_ratio(known, amplitude[0], setup.eps)
+    scale = known.scale * share * steps
+    return known._replace(scale=scale, ratio=ratio, amplitude=amplitude, leeway=leeway)

@@ -9,15 +9,16 @@ from fractions import Fraction
 import numpy as np
 from jaxtyping import Float
 
+from jaxsurr._derivatives.estimator import weight_tables
 from jaxsurr._designs.stencils import Stencil, accuracy
 from jaxsurr._designs.weights import Numbers, least_squares, moment, solve
 
-MAX_PAIRS = 8
+# The close pairs of a long ladder, which a kink further out cannot reach.
 _SHORT_NODES = (Fraction(1, 16), Fraction(1, 4))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Side:
+class StencilSide:
     """Nodes, and for each order the weights of every candidate estimate.
 
     Stage `m` takes in one more pair of nodes, from the inside out. Its candidates fit them with
@@ -29,10 +30,10 @@ class Side:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Rule:
-    """The usual side and, where there are bounds, one with as many nodes, all positive."""
+class StencilTable:
+    """The stencils of a design: the usual ones and, if there are bounds, one-sided twins."""
 
-    sides: tuple[Side, ...]
+    sides: tuple[StencilSide, ...]
     # The candidate for which the step is tuned.
     working: int = 0
 
@@ -52,11 +53,17 @@ class Rule:
 
     @property
     def stages(self) -> int:
+        """The stages of a ladder: `m` of them have `m (m + 1) / 2` candidates."""
         return math.isqrt(2 * len(next(iter(self.sides[0].weights.values()))))
 
     @functools.cached_property
     def nodes(self) -> Float[np.ndarray, "sides n"]:
         return np.array([side.nodes for side in self.sides], float)
+
+    @functools.cached_property
+    def reach(self) -> float:
+        """The distance of the furthest node: the paper's `beta_max`."""
+        return float(np.abs(self.nodes).max())
 
     @functools.cached_property
     def grain(self) -> int:
@@ -92,7 +99,10 @@ class Rule:
 
     @functools.cached_property
     def is_mirrored(self) -> bool:
-        """Whether every line is as good as its negative, for the parity of each order."""
+        """Whether the weights are even in the nodes for even orders, and odd for odd ones.
+
+        A direction and its negative then give the same estimate, so only one need be run.
+        """
         side = self.sides[0]
         tables = (
             (order, dict(zip(side.nodes, weights[0], strict=True)))
@@ -113,23 +123,25 @@ def _inward(nodes: Numbers, centre: bool) -> Numbers:
 
 
 @functools.cache
-def from_stencil(stencil: Stencil, orders: tuple[int, ...], centre: bool, bounded: bool) -> Rule:
+def from_stencil(
+    stencil: Stencil, orders: tuple[int, ...], centre: bool, bounded: bool
+) -> StencilTable:
     """The one candidate of a given stencil. `centre` adds node 0, if need be with no weight."""
-    shared = max(orders) if len(orders) > 1 else None
-    tables = {k: dict(zip(*stencil.solve(k, shared=shared), strict=True)) for k in orders}
-    nodes = tuple(
-        sorted({*tables[max(orders)], *[Fraction(0)] * centre}, key=lambda b: (abs(b), -b))
-    )
+    tables = weight_tables(stencil, orders)
+    distinct = set(tables[max(orders)])
+    if centre:
+        distinct.add(Fraction(0))
+    nodes = tuple(sorted(distinct, key=lambda b: (abs(b), -b)))
     usual = {k: (tuple(t.get(b, Fraction(0)) for b in nodes),) for k, t in tables.items()}
     if not bounded:
-        return Rule((Side(nodes, usual),))
+        return StencilTable((StencilSide(nodes, usual),))
     inward = _inward(nodes, 0 in nodes)
     twin = {k: (solve(inward, (k,), k) or (),) for k in orders}
-    return Rule((Side(nodes, usual), Side(inward, twin)))
+    return StencilTable((StencilSide(nodes, usual), StencilSide(inward, twin)))
 
 
 def candidate(stage: int, terms: int) -> int:
-    """The position of a candidate, with both numbers counted from 0."""
+    """The position among a ladder's candidates of the fit with `terms + 1` terms to a stage."""
     return stage * (stage + 1) // 2 + terms
 
 
@@ -139,7 +151,7 @@ def least_pairs(order: int, centre: bool, alone: bool) -> int:
 
 
 def _candidates(nodes: Numbers, order: int, stages: Sequence[tuple[int, range]]) -> tuple:
-    """Weights from each stage's number of nodes and its powers."""
+    """The weights of every candidate. Each stage is given by its count of nodes and its powers."""
     padding = (Fraction(0),) * len(nodes)
     return tuple(
         least_squares(nodes[:count], tuple(powers), order) + padding[count:]
@@ -151,15 +163,18 @@ def _candidates(nodes: Numbers, order: int, stages: Sequence[tuple[int, range]])
 @functools.cache
 def ladder(
     pairs: int, orders: tuple[int, ...], centre: bool, bounded: bool, alone: bool, short: bool
-) -> Rule:
+) -> StencilTable:
     """Central differences of every accuracy that `pairs` pairs of nodes allow.
 
-    With `short`, a long ladder keeps two pairs close in, where a kink further out cannot reach.
+    With `alone` they meet the paper's full constraints (section 3.1), and otherwise those of
+    Corollary 1. With `short`, a long ladder keeps up to two pairs close in.
     """
     first = least_pairs(max(orders), centre, alone)
     close = _SHORT_NODES[: max(0, pairs - first - 3)] if short else ()
     lengths = (*close, *map(Fraction, range(1, pairs - len(close) + 1)))
-    nodes = (*[Fraction(0)] * centre, *(sign * b for b in lengths for sign in (1, -1)))
+    nodes = tuple(sign * b for b in lengths for sign in (1, -1))
+    if centre:
+        nodes = (Fraction(0), *nodes)
     counts = [2 * m + centre for m in range(first, pairs + 1)]
 
     def usual(k: int) -> tuple[Numbers, ...]:
@@ -167,7 +182,7 @@ def ladder(
             return _candidates(nodes, k, [(n, range(k % 2, n, 2)) for n in counts])
         return _candidates(nodes, k, [(n, range(k, k + n - centre, 2)) for n in counts])
 
-    sides = [Side(nodes, {k: usual(k) for k in orders})]
+    sides = [StencilSide(nodes, {k: usual(k) for k in orders})]
     if bounded:
         inward = _inward(nodes, centre)
 
@@ -175,6 +190,6 @@ def ladder(
             stages = [(n, range(n) if alone else range(k, k + n - centre)) for n in counts]
             return _candidates(inward, k, stages)
 
-        sides.append(Side(inward, {k: twin(k) for k in orders}))
+        sides.append(StencilSide(inward, {k: twin(k) for k in orders}))
     top = len(counts) - 1
-    return Rule(tuple(sides), candidate(top, top - len(close)))
+    return StencilTable(tuple(sides), candidate(top, top - len(close)))

@@ -5,17 +5,17 @@ import functools
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._derivatives.at_point.rules import Rule, candidate
-from jaxsurr._designs.arrays import namespace
-
-# A squared difference counts as bias from this many variances of its noise.
-_SIGNIFICANT = 6.0
-_OUTLYING = 16.0
+from jaxsurr._derivatives.at_point.arrays import namespace
+from jaxsurr._derivatives.at_point.rules import StencilTable, candidate
+from jaxsurr._derivatives.at_point.tuning import ERRORS
 
 
 @functools.cache
 def _references(stages: int) -> Int[np.ndarray, "candidates 3"]:
-    """For each candidate, the more accurate ones that show its bias. The top one looks back."""
+    """For each candidate, three more accurate ones, whose differences from it show its bias.
+
+    The most accurate candidate has none, and is compared with the best of the stage before.
+    """
     top, found = stages - 1, []
     for m, p in _grid(stages):
         if p == m:
@@ -28,12 +28,13 @@ def _references(stages: int) -> Int[np.ndarray, "candidates 3"]:
 
 
 def _grid(stages: int) -> list[tuple[int, int]]:
+    """The arguments of `candidate` for each candidate, in order."""
     return [(m, p) for m in range(stages) for p in range(m + 1)]
 
 
 def select(
     candidates: Float[Array, "entries c o"],
-    rule: Rule,
+    rule: StencilTable,
     order: int,
     sides: Array | np.ndarray,
     noise: Float[Array, "#entries o"],
@@ -50,24 +51,26 @@ def select(
     def by_side(table: np.ndarray) -> Array:
         return xp.asarray(table.copy())[sides][..., None]
 
+    # In units of `noise`: the noise of each candidate, and of its gaps to its references.
     own = by_side(np.linalg.norm(weights, axis=-1))
     apart = by_side(np.linalg.norm(weights[:, references] - weights[:, :, None], axis=-1))
     gaps = xp.abs(candidates[:, references] - candidates[:, :, None]) / noise[:, None, None]
     scores = (gaps / apart) ** 2
     # A bias too small to show in one entry can show in all of them together.
-    pooled = xp.minimum(scores, _OUTLYING).mean(axis=0, keepdims=True) - 1 - len(scores) ** -0.5
-    shown = xp.maximum(xp.where(scores > _SIGNIFICANT, scores, 0), pooled)
+    pooled = (
+        xp.minimum(scores, ERRORS.outlying).mean(axis=0, keepdims=True) - 1 - len(scores) ** -0.5
+    )
+    shown = xp.maximum(xp.where(scores > ERRORS.significant, scores, 0), pooled)
     bias = (apart * xp.sqrt(shown)).max(axis=2)
 
     # The top candidate's bias is the last correction times the rate at which corrections fall.
     power, constant = rule.truncation(order, top)
     before, smaller = rule.truncation(order, references[top, 0])
     expected = by_side(constant / smaller) * share ** by_side(power - before)
-    earlier = (
-        gaps[:, candidate(stages - 3, stages - 3), 0]
-        if stages > 2
-        else xp.abs(candidates[:, 0]) / noise / 4
-    )
+    if stages > 2:
+        earlier = gaps[:, candidate(stages - 3, stages - 3), 0]
+    else:
+        earlier = xp.abs(candidates[:, 0]) / noise / ERRORS.first_correction
     rate = xp.maximum(gaps[:, top, 0] / (earlier + own[:, 0]), expected).clip(max=1)
     is_top = (np.arange(top + 1) == top)[None, :, None]
     bias = bias * xp.where(is_top, rate[:, None], 1) * _tail(stages)
@@ -79,8 +82,8 @@ def select(
 
 
 def _tail(stages: int) -> np.ndarray:
-    """Next to a kink the corrections fall slowly, and those left out add up to more."""
-    return np.array([1.5 if p == m else 1.0 for m, p in _grid(stages)])[None, :, None]
+    """The factor on each candidate's bias for the corrections beyond the next one."""
+    return np.array([ERRORS.slow_tail if p == m else 1.0 for m, p in _grid(stages)])[None, :, None]
 
 
 def pick(table: Float[Array, "#entries c #o"], chosen: Array) -> Float[Array, "entries o"]:

@@ -3,39 +3,40 @@
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsurr._derivatives.at_point.directions import Block
-from jaxsurr._derivatives.at_point.rules import Rule
-from jaxsurr._designs.arrays import leading_bits, namespace, pytree, static
-
-# The share of the distance to a bound that a line may use. Models are often singular on it.
-_MARGIN = 0.9
-# Chosen steps keep few bits, so that rounding in the probes seldom changes which points are run.
-STEP_BITS = 3
-_ONLY_ROUNDING = 1e-10
+from jaxsurr._derivatives.at_point.arrays import leading_bits, namespace
+from jaxsurr._derivatives.at_point.directions import DirectionBlock
+from jaxsurr._derivatives.at_point.rules import StencilTable
+from jaxsurr._derivatives.at_point.tuning import STEPS
+from jaxsurr._derivatives.records import pytree, static
 
 
-def balanced(rule: Rule, order: int, ratio: Array, bold: bool) -> Float[Array, " sides"]:
-    """The step that minimises the error, as a fraction of the scale.
+def balanced_step(
+    rule: StencilTable, order: int, ratio: Array, knows_scales: bool
+) -> Float[Array, " sides"]:
+    """The step that minimises truncation error and noise together, as a fraction of the scale.
 
     The Taylor coefficients are taken to be `amplitude / scale**m`; `ratio` is noise over amplitude.
+    It stands in for the steps of the paper's Corollaries 3 and 4, which assume exact values.
     """
     power, constant = rule.truncation(order, rule.working)
     gain = np.linalg.norm(rule.weights(order)[:, rule.working], axis=-1)
     exponent = 1 / (order + power)
     # A long ladder leans on high terms, which the probes never saw. Too short a step costs little,
-    # so it holds back, unless it has short nodes to fall back on and each input's own scale.
-    length = 1 + (power - 2).clip(0) / 16 * (rule.stages > 1)
-    boldness = length ** (-1 / order)
-    if bold:
-        boldness = namespace(ratio).where(
-            ratio < _ONLY_ROUNDING, length if rule.has_short_nodes else 1.0, boldness
-        )
-    factor = boldness * (np.sqrt(order / power) * gain / constant) ** exponent
+    # so it holds back, unless each input's own scale is known and the only noise is rounding.
+    length = np.ones_like(power)
+    if rule.stages > 1:
+        length = 1 + (power - 2).clip(0) / STEPS.caution
+    adjustment = length ** (-1 / order)
+    if knows_scales:
+        # With short nodes to fall back on, it can even go further.
+        bolder = length if rule.has_short_nodes else 1.0
+        adjustment = namespace(ratio).where(ratio < STEPS.only_rounding, bolder, adjustment)
+    factor = adjustment * (np.sqrt(order / power) * gain / constant) ** exponent
     return ratio**exponent * factor
 
 
 @pytree
-class Room:
+class StepLimits:
     """The inputs that may move: where they are, how finely they can be set, and their bounds."""
 
     x: Float[Array, " d"]
@@ -53,7 +54,7 @@ class Room:
         """
         xp = namespace(self.x)
         size = xp.abs(self.x)
-        likely = most = xp.maximum(size / 4, 1)
+        likely = most = xp.maximum(STEPS.likely_share * size, 1)
         if self.low is not None and self.high is not None:
             width = xp.where(self.high > self.low, self.high - self.low, np.inf)
             likely, most = xp.minimum(likely, width), xp.where(width < np.inf, width, most)
@@ -61,25 +62,38 @@ class Room:
         least = xp.maximum(xp.where(usable, size, 1).clip(max=1), size * self.resolution**0.5)
         return xp.minimum(least, likely), likely, most
 
-    def place(
-        self, wanted: Float[Array, "sides d"], block: Block, reach: float, grain: int, order: int
-    ) -> tuple[Float[Array, " d"], Float[Array, " d"] | None]:
-        """The steps nearest to those wanted that fit, and the way in for inputs next to a bound.
+    def fit(
+        self,
+        wanted: Float[Array, "sides d"],
+        block: DirectionBlock,
+        reach: float,
+        grain: int,
+        order: int,
+    ) -> tuple[Float[Array, "1 d"], Float[Array, "1 d"] | None]:
+        """The steps nearest to those wanted that stay within the bounds, and which way they go.
 
-        A step shrinks to fit while that costs less than going one-sided would.
+        A step shrinks to fit while that costs less than a one-sided stencil would. The second
+        array is 1 or -1 for an input that may only rise or fall, and otherwise 0. `reach` and
+        `grain` are as in `StencilTable`.
         """
         xp = namespace(self.x)
         reach *= max(block.magnitude, block.depth > 0)
         wanted = xp.maximum(wanted, grain * self.spacing(0)[None])
         if self.low is None or self.high is None:
-            return self.snap(wanted[0], reach, grain), None
-        below, above = (_MARGIN / reach * gap for gap in (self.x - self.low, self.high - self.x))
-        near, far = xp.minimum(below, above), xp.maximum(below, above) / (1 + (block.dense > 0))
-        least = xp.maximum(wanted[0] / 16 ** (1 / order), 2 * grain * self.spacing(0))
-        turned = (near < least) & (4 * near < far)
-        step = xp.where(turned if block.is_axes else turned.any(), wanted[-1], wanted[0])
+            return self.snap(wanted[0], reach, grain)[None], None
+        below = STEPS.margin / reach * (self.x - self.low)
+        above = STEPS.margin / reach * (self.high - self.x)
+        near, far = xp.minimum(below, above), xp.maximum(below, above)
+        if block.dense:  # such rows are shifted inward, and so reach twice as far
+            far = far / 2
+        shortest = wanted[0] / STEPS.one_sided_cost ** (1 / order)
+        shortest = xp.maximum(shortest, 2 * grain * self.spacing(0))
+        turned = (near < shortest) & (STEPS.one_sided_gain * near < far)
+        one_sided = turned if block.is_axes else turned.any()
+        step = xp.where(one_sided, wanted[-1], wanted[0])
         step = xp.minimum(step, xp.where(turned, far, near))
-        return self.snap(step, reach, grain), xp.where(turned, xp.sign(above - below), 0)
+        inward = xp.where(turned, xp.sign(above - below), 0)
+        return self.snap(step, reach, grain)[None], inward[None]
 
     def spacing(self, distance: ArrayLike) -> Array:
         """The gap between floating-point numbers this far out from `x`."""

@@ -5,16 +5,20 @@ all subsets up to an order. Points lie along the last axis of every array.
 """
 
 import abc
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._core.subsets import list_subsets, subset_tables
+from jaxsurr._core.subsets import subset_tables
+from jaxsurr._derivatives.estimator import (
+    direction_sum,
+    inclusion_exclusion,
+    stencil_sum,
+    subset_product,
+)
 
 
 class Sites(NamedTuple):
@@ -27,7 +31,11 @@ class Sites(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """The value and cross-partials at each point, and two factors that estimate their squares."""
+    """The value and cross-partials at each point.
+
+    The product of the two `factors` estimates the squared derivatives. With sampled directions
+    they are independent estimates, so that their variance does not add to the product.
+    """
 
     y: Float[Array, " n"]
     derivatives: Float[Array, "subsets n"]
@@ -35,10 +43,8 @@ class Derivatives(NamedTuple):
 
 
 def subset_products(values: Float[Array, "d ..."], order: int) -> Float[Array, "subsets ..."]:
-    """The product of `values` over each subset."""
-    larger = subset_tables(len(values), order)[1:]
-    products = (functools.reduce(jnp.multiply, (values[j] for j in table.T)) for table in larger)
-    return jnp.concatenate([values, *products])
+    """The product of `values` over each subset up to size `order`."""
+    return jnp.concatenate([subset_product(values, t) for t in subset_tables(len(values), order)])
 
 
 class Layout(eqx.Module):
@@ -99,28 +105,14 @@ class Coordinate(Layout):
 
     def reduce(self, values: Float[Array, "rows n"], sites: Sites) -> Derivatives:
         rises = values[1:] - values[:1]
-        differences = [rises[: self.d]]
-        for rows, signs in _inclusion_exclusion(self.d, self.order):
-            differences.append((rises[rows] * jnp.asarray(signs, rises.dtype)).sum(1))
+        sizes = range(1, self.order + 1)
+        differences = [inclusion_exclusion(rises, self.d, size, axis=0) for size in sizes]
         derivatives = jnp.concatenate(differences) / subset_products(sites.step, self.order)
         return Derivatives(values[0], derivatives, (derivatives, derivatives))
 
 
-@functools.lru_cache(maxsize=16)
-def _inclusion_exclusion(d: int, order: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each size above 1: the position of every part of every subset, and its sign."""
-    position = {subset: k for k, subset in enumerate(list_subsets(d, order))}
-    found = []
-    for size, table in enumerate(subset_tables(d, order)[1:], start=2):
-        parts = list_subsets(size, size)
-        rows = [[position[tuple(u[k] for k in part)] for part in parts] for u in table.tolist()]
-        signs = [(-1.0) ** (size - len(part)) for part in parts]
-        found.append((np.array(rows, np.int32), np.array(signs)[None, :, None]))
-    return found
-
-
 class Directional(Layout):
-    """The paper's estimator: a stencil along each of `count` directions from the point.
+    """The paper's estimator (section 3.3): a stencil along `count` directions from the point.
 
     `nodes` are the stencil's nodes other than 0, and `weights` has their weights for each order.
     With `centred`, the point itself is run once and subtracted. Directions have unit variance.
@@ -149,16 +141,22 @@ class Directional(Layout):
 
     def reduce(self, values: Float[Array, "rows n"], sites: Sites) -> Derivatives:
         assert sites.directions is not None
-        y = values[0] if self.centred else values.mean(0)
-        around = values[1:] - values[:1] if self.centred else values
+        if self.centred:
+            y, around = values[0], values[1:] - values[:1]
+        else:
+            y, around = values.mean(0), values
         around = around.reshape(self.count, len(self.nodes), -1)
-        weights = jnp.asarray(self.weights, values.dtype)[:, None, :, None]
-        along = (weights * around[None]).sum(2)
-        sizes = np.concatenate([[t.shape[1]] * len(t) for t in subset_tables(self.d, self.order)])
-        selectors = jax.vmap(lambda v: subset_products(v / sites.step, self.order), out_axes=1)
-        terms = along[sizes - 1] * selectors(sites.directions)
-        derivatives = terms.mean(1)
+        by_order = jnp.moveaxis(stencil_sum(np.array(self.weights), around, axis=1), -1, 0)
+        counts = [len(table) for table in subset_tables(self.d, self.order)]
+        sums = by_order[np.repeat(np.arange(self.order), counts)]
+        scaled = sites.directions.swapaxes(0, 1) / sites.step[:, None]
+        selectors = subset_products(scaled, self.order)
+
+        def mean(start: int, stop: int) -> Array:
+            return direction_sum(sums[:, start:stop], selectors[:, start:stop]) / (stop - start)
+
+        derivatives = mean(0, self.count)
         if not self.halves:
             return Derivatives(y, derivatives, (derivatives, derivatives))
         half = self.count // 2
-        return Derivatives(y, derivatives, (terms[:, :half].mean(1), terms[:, half:].mean(1)))
+        return Derivatives(y, derivatives, (mean(0, half), mean(half, self.count)))

@@ -9,13 +9,14 @@ from jaxtyping import Array
 
 from jaxsurr._core.checks import is_whole
 from jaxsurr._derivatives.at_sample.field import Autodiff, Coordinate, Directional, Layout
+from jaxsurr._derivatives.at_sample.tuning import SAMPLE_STEPS
+from jaxsurr._derivatives.estimator import weight_tables
 from jaxsurr._designs import perturbations, walsh
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.stencils import Stencil
 from jaxsurr._inputs.inputs import Inputs
 
 MAX_COORDINATES = 2**26  # in the runs around one point
-LARGEST_STEP = 0.3
 
 
 class Steps(NamedTuple):
@@ -58,6 +59,7 @@ def choose_layout(
 def _directional(
     scheme: Scheme, d: int, order: int, directions: int | None, copies: int | None
 ) -> Directional:
+    """The paper's estimator, in two independent halves wherever it has sampling error."""
     kind, stencil = scheme.perturbation or "orthogonal", scheme.stencil or Stencil.central(2)
     if kind == "coordinate":
         if order > 1:
@@ -71,18 +73,18 @@ def _directional(
         halves = count % block > 0
     else:
         count, halves = directions or 2 * d, True
-    solved = [stencil.solve(k, shared=order) for k in range(1, order + 1)]
-    nodes = solved[0][0]
-    used = [i for i, node in enumerate(nodes) if node and any(w[i] for _, w in solved)]
+    tables = list(weight_tables(stencil, tuple(range(1, order + 1))).values())
+    used = [node for node in tables[0] if any(table[node] for table in tables)]
+    moves = [node for node in used if node != 0]
     return Directional(
         d,
         order,
         perturbation=kind,
         width=perturbations.width(kind, d, stencil, order),
         count=int(count),
-        nodes=tuple(float(nodes[i]) for i in used),
-        weights=tuple(tuple(float(w[i]) for i in used) for _, w in solved),
-        centred=any(w[i] for _, w in solved for i, node in enumerate(nodes) if not node),
+        nodes=tuple(map(float, moves)),
+        weights=tuple(tuple(float(table[node]) for node in moves) for table in tables),
+        centred=0 in used,
         halves=halves and count > 1,
     )
 
@@ -92,7 +94,7 @@ def step_for_noise(ratio: Any, order: int) -> Any:
 
     The noise then adds less than `ratio` to each bound, and the step's bias is of the same order.
     """
-    return jnp.minimum(1.5 * ratio ** (0.5 / order), LARGEST_STEP)
+    return jnp.minimum(SAMPLE_STEPS.noise_factor * ratio ** (0.5 / order), SAMPLE_STEPS.largest)
 
 
 def choose_steps(scheme: Scheme, inputs: Inputs, order: int, eps: float, ratio: Any = 0.0) -> Steps:
@@ -106,8 +108,9 @@ def choose_steps(scheme: Scheme, inputs: Inputs, order: int, eps: float, ratio: 
     if scale is not None:
         if np.shape(scale) not in ((), (inputs.dim,)) or not hasattr(scale, "shape"):
             raise ValueError(f"{name} must be one number, or one for each of {inputs.dim} inputs.")
-        scale = jnp.broadcast_to(jnp.asarray(scale, float), (inputs.dim,))[np.array(inputs._free)]
+        scale = inputs._narrow(jnp.broadcast_to(jnp.asarray(scale, float), (inputs.dim,)))
     if name == "step":
         return Steps(1.0, scale)
-    least = max(eps ** (1 / (order + 2)), 1e-3, math.pow(2.0, -26 / (order + 1)))
+    for_few_bits = math.pow(2.0, -SAMPLE_STEPS.output_bits / (order + 1))
+    least = max(eps ** (1 / (order + 2)), SAMPLE_STEPS.smallest, for_few_bits)
     return Steps(jnp.maximum(least, step_for_noise(jnp.asarray(ratio, float), order)), scale)

@@ -14,23 +14,24 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from jaxsurr._core.subsets import list_subsets
 from jaxsurr._derivatives.at_sample.field import Autodiff, Coordinate, Directional, Layout, Sites
 from jaxsurr._derivatives.at_sample.layouts import Steps, choose_steps
+from jaxsurr._derivatives.at_sample.tuning import SAMPLE_STEPS
 from jaxsurr._derivatives.exact import exact_partials
 from jaxsurr._designs import perturbations
 from jaxsurr._designs.net import latin_net
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.sobol import draw_scramble
 from jaxsurr._evaluation.chunks import chunk_size, map_columns
-from jaxsurr._evaluation.evaluator import (
-    Model,
-    evaluator,
-)
+from jaxsurr._evaluation.evaluator import Model, evaluator
+from jaxsurr._evaluation.failures import finite_rows
 from jaxsurr._evaluation.fused import call, value_and_jacobian
 from jaxsurr._inputs.inputs import Inputs
 
-_PILOT_POINTS, _PILOT_STEP = 12, 0.03
+# The median size of a second difference of independent normal noise, in standard deviations.
+_MEDIAN_BEND = 0.6745 * math.sqrt(6)
 
 
 def _directions(layout: Directional, key: PRNGKeyArray, n: int) -> Float[Array, "count d n"]:
+    """Fresh directions for each of `n` points, scaled to unit variance."""
     kind, half = layout.perturbation, layout.count // 2
     counts = (half, layout.count - half) if layout.halves else (layout.count,)
 
@@ -64,28 +65,35 @@ def place(
         x = inputs.quantile(u.T).T
         at = jax.lax.stop_gradient(x)
         scale = inputs._local_scale(at.T).T if steps.scale is None else steps.scale[:, None]
-        size = jnp.maximum(steps.factor * scale, 4 * jnp.finfo(x.dtype).eps * jnp.abs(at))
+        size = jnp.maximum(
+            steps.factor * scale, SAMPLE_STEPS.roundings * jnp.finfo(x.dtype).eps * jnp.abs(at)
+        )
         size, directions = jax.lax.stop_gradient(size), None
         if isinstance(layout, Directional):
             assert key is not None
             directions = _directions(layout, jax.random.fold_in(key, k), n)
             size *= layout.width * math.sqrt(perturbations.variance(layout.perturbation, d))
             reach = max(map(abs, layout.nodes)) * jnp.abs(directions).max(0)
-            step = jnp.minimum(size, 0.9 * jnp.minimum(at - low, high - at) / reach)
+            step = jnp.minimum(
+                size, SAMPLE_STEPS.edge_margin * jnp.minimum(at - low, high - at) / reach
+            )
         else:
-            size = jnp.minimum(size, 0.45 * (high - low))
+            size = jnp.minimum(size, SAMPLE_STEPS.range_share * (high - low))
             up = (at + size < high) & (coin | (at - size <= low))
             step = (at + jnp.where(up, size, -size)) - at  # exactly the step that will be taken
         found.append(Sites(x, rank, step, directions))
     return tuple(found)
 
 
-def full_points(inputs: Inputs, layout: Layout, sites: Sites) -> Float[Array, "runs d n"]:
-    """The layout's runs, with the fixed inputs put in."""
-    points = layout.points(sites)
-    if layout.d == inputs.dim:
+def _with_fixed_inputs(inputs: Inputs, points: Array) -> Float[Array, "runs d n"]:
+    if points.shape[1] == inputs.dim:
         return points
     return inputs._complete(points.swapaxes(1, 2)).swapaxes(1, 2)
+
+
+def full_points(inputs: Inputs, layout: Layout, sites: Sites) -> Float[Array, "runs d n"]:
+    """The layout's runs, with the fixed inputs put in."""
+    return _with_fixed_inputs(inputs, layout.points(sites))
 
 
 def measure(
@@ -119,8 +127,9 @@ def count_failures(
     """The number of failed runs, one of their points, and which sites have none."""
     counts, point, works = [], jnp.full(inputs.dim, jnp.nan), jnp.array(True)
     for layout, where, rows in zip(layouts, sites, values, strict=True):
-        bad = ~jnp.isfinite(rows).all(0)
-        bad = bad.any(0, keepdims=True) if isinstance(layout, Autodiff) else bad
+        bad = ~jax.vmap(finite_rows, 1)(rows.swapaxes(0, 2))
+        if isinstance(layout, Autodiff):  # its rows all come from one run
+            bad = bad.any(0, keepdims=True)
         # Sums and maxima of floats are far quicker than `argmax`, to compile and to run.
         marks = jnp.where(bad, jnp.arange(1, len(bad) + 1, dtype=float)[:, None], 0).max(0)
         column = (
@@ -136,23 +145,25 @@ def count_failures(
 
 def pilot_runs(scheme: Scheme) -> int:
     """The runs that go into sizing the step for noise."""
-    return 3 * _PILOT_POINTS if scheme.noise is not None and scheme.step is None else 0
+    return 3 * SAMPLE_STEPS.pilot_points if scheme.noise is not None and scheme.step is None else 0
 
 
 def _noise_ratio(f: Model, inputs: Inputs, scheme: Scheme, key: PRNGKeyArray, drop: bool) -> Array:
     """The output's noise over its spread, from three runs in a line at each of a few points."""
     varying = inputs._varying()
-    scramble, steps = draw_scramble(key, varying.dim), Steps(_PILOT_STEP, None)
-    (sites,) = place([Coordinate(varying.dim, 1)], varying, scramble, None, _PILOT_POINTS, steps)
+    scramble, steps = draw_scramble(key, varying.dim), Steps(SAMPLE_STEPS.pilot_step, None)
+    (sites,) = place(
+        [Coordinate(varying.dim, 1)], varying, scramble, None, SAMPLE_STEPS.pilot_points, steps
+    )
 
     def line(part: Sites) -> Array:
         points = jnp.stack([part.x, part.x + part.step / 2, part.x + part.step])
-        return inputs._complete(points.swapaxes(1, 2)).swapaxes(1, 2)
+        return _with_fixed_inputs(inputs, points)
 
     y = jax.lax.stop_gradient(evaluator(f).at_columns(line, sites, drop=drop))
     if isinstance(scheme.noise, str):
         bends = jnp.abs(y[..., 0, :] - 2 * y[..., 1, :] + y[..., 2, :])
-        noise = jnp.nanmedian(bends, axis=-1) / (0.6745 * math.sqrt(6))
+        noise = jnp.nanmedian(bends, axis=-1) / _MEDIAN_BEND
     else:
         noise = jnp.asarray(scheme.noise, y.dtype)
     ratio = noise / jnp.nanstd(y[..., 0, :], axis=-1)
@@ -167,7 +178,7 @@ def precision(f: Model, d: int) -> float:
 
 
 def digits_ratio(digits: Any) -> float:
-    """The relative noise of results with so many significant digits, some of them an offset."""
+    """The noise over the spread of results with so many digits, one of which may be an offset."""
     if digits is None:
         return 0.0
     if not isinstance(digits, int | np.integer) or digits < 1:

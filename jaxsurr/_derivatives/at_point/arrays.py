@@ -4,25 +4,11 @@ Choosing steps and judging errors takes hundreds of operations on small arrays. 
 compile them, so a plain call on a CPU does them in NumPy and compiles only the runs of the model.
 """
 
-import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-T = TypeVar("T")
-
-
-def static() -> Any:
-    """Marks a field of a `pytree` as part of its structure."""
-    return dataclasses.field(metadata={"static": True})
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-def pytree(cls: type[T]) -> type[T]:
-    """A frozen dataclass that JAX can flatten. It costs far less to use than an equinox module."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
 def namespace(array: Any) -> Any:
@@ -31,7 +17,7 @@ def namespace(array: Any) -> Any:
 
 
 def constant(xp: Any, table: np.ndarray) -> Any:
-    """A lasting table as an array of `xp`.
+    """A cached table as an array of `xp`.
 
     JAX remembers a NumPy array's precision by its identity, even once 64-bit floats are switched.
     """

@@ -1,0 +1,100 @@
+"""The numbers in a derivative at a point that are chosen, not derived.
+
+The defaults were tuned on the eight smooth models of benchmarks/derivatives_models.py, with and
+without noise, so results on those are not independent evidence for them. No record says which
+model decided which value: each comment gives what the value is for. The cases of
+tests/derivatives/test_hard_inputs.py check them on badly scaled inputs.
+
+A change to `BUDGET`, `PROBES` or `STEPS` moves the points that are run, on which journals match.
+"""
+
+from typing import NamedTuple
+
+
+class BudgetTuning(NamedTuple):
+    """How the runs are divided between the probes and the design."""
+
+    default_rows: int = 256  # sampled directions without a budget: 1/16 of one direction's error
+    default_keys: int = 8  # blocks of a stochastic model, whose spread has 7 degrees of freedom
+    # The probes' share of the budget.
+    sampled_share: float = 1 / 8  # small, where sampling error outweighs that of the step
+    unknown_noise_share: float = 0.45  # large, where the step alone decides the error
+    declared_noise_share: float = 1 / 3  # less, since the design's runs also average the noise
+    least_noisy_rounds: int = 2  # allowed beyond that share: a noisy model needs a long, safe step
+    optional_share: float = 1 / 4  # up to which probes are repeated
+    given_step_share: float = 1 / 8  # the same, when probes serve only the error estimate
+    most_pairs: int = 8  # of nodes in a ladder; further runs repeat the block
+    repeat_stages: int = 6  # further stages that each of two ladders must afford, or one is kept
+    ample_stages: int = 6  # past these, averaging orthogonal rows beats a longer ladder
+    axes_saving: int = 4  # without a budget, coordinate directions win if this many times cheaper
+
+
+class ProbeTuning(NamedTuple):
+    """How the probes are spaced and read. `ratio` is the noise over the amplitude."""
+
+    # The spacing of the noise probe, over the input's least scale.
+    closest_spacing: float = 3e-7  # close enough that a cubic leaves nothing but noise
+    spacing_per_root_eps: float = 0.3  # in float32, wide enough that the values differ
+    declared_spacing: float = 3e-5  # second round of noise="auto", for noise that varies slowly
+    rounded_spacing: float = 3e-3  # second round if values were equal, to cross a rounding step
+    rounding_noise: float = 0.3  # in eps times the value; about that of one rounding, 12**-0.5
+    # The step of a scale probe is `ratio**power` of the scale, so that a quartic term can show.
+    axes_power: float = 1 / 8
+    axes_longest: float = 0.25  # the outer nodes then stay within half the scale
+    lines_power: float = 1 / 6
+    lines_longest: float = 0.35
+    significant: float = 3  # standard deviations of noise above which a Taylor term shows
+    pooled_floor: float = 0.8  # lowers that threshold for the steadier mean over two lines
+    clear_amplitude: float = 30  # times the noise; a flatter output does not set the ratio
+    noisiest: float = 0.03  # the largest ratio, which keeps the steps below the scale
+    unit_wave: float = 2.5  # the scale of sin(x), as `probes.taylor_radius` reads it
+    # A radius of a step or two says only that the true one is no longer. If it is also far below
+    # the scale that was expected, it is shortened by a factor down to `least_trust**2`.
+    short_radius: float = 2  # steps
+    surprising_scale: float = 20  # steps
+    least_trust: float = 0.3
+    least_axes_radius: float = 0.1  # steps; limits how far one round can shrink a scale
+    least_lines_radius: float = 0.5  # likewise
+    failed_radius: float = 0.5  # steps; backs away from a run that failed
+    beyond_seen: float = 2  # how far a scale may pass the greatest expected, or a lower bound
+    far_straight: float = 1e3  # likely scales; an input straight for so long is in large units
+    # A power of x makes one combination of Taylor terms 1, and another negative.
+    power_tolerance: float = 0.5
+    power_decay: float = -0.1
+    singular_reach: float = 0.7  # the share of the way to a singularity at 0 that nodes may go
+    noisy_growth: float = 30  # times ratio**0.25: the noisier, the more a long step gains
+    leeway: float = 1.1  # on a scale once a bend is seen: too long a step costs more than too short
+    # Before probing along lines, scales within these factors of the likely one are set to it.
+    even_below: float = 8
+    even_above: float = 3
+
+
+class StepTuning(NamedTuple):
+    """How a step follows from the scale, the noise and the bounds."""
+
+    bits: int = 3  # kept of a step, so that rounding in the probes seldom moves the points
+    round_up: float = 1.1  # makes up for rounding down to those bits
+    margin: float = 0.9  # of the distance to a bound, on which models are often singular
+    one_sided_cost: float = 16  # the growth in noise accepted before a stencil turns one-sided
+    one_sided_gain: float = 4  # times the room that turning one-sided must also win
+    likely_share: float = 1 / 4  # of |x|: the scale of a large input before any probe
+    only_rounding: float = 1e-10  # a smaller noise over amplitude is taken for float64's rounding
+    caution: float = 16  # orders of accuracy that double a ladder's distrust of unseen terms
+    stagger: float = 8  # repeated blocks shorten the step by up to 1 / stagger, for fresh noise
+
+
+class ErrorTuning(NamedTuple):
+    """How an error is estimated, and a candidate of a ladder chosen by it."""
+
+    rounding_noise: float = 0.4  # in eps times the value: a little over one rounding
+    least_rows: int = 4  # sampled directions; fewer give an infinite error
+    centred_rows: int = 16  # fewer signs can agree by chance, so their mean square is used whole
+    noise_in_bend: float = 2  # standard deviations of noise taken off a curvature before it counts
+    smooth_allowance: float = 10  # times rougher than assumed, before a residual counts as noise
+    significant: float = 6.0  # variances of its noise from which a squared difference is bias
+    outlying: float = 16.0  # caps one entry's part in the bias that all entries show together
+    first_correction: float = 4  # with two stages, the value over this stands for the term before
+    slow_tail: float = 1.5  # next to a kink corrections fall slowly, and those left out add up
+
+
+BUDGET, PROBES, STEPS, ERRORS = BudgetTuning(), ProbeTuning(), StepTuning(), ErrorTuning()
