@@ -91,6 +91,27 @@ def test_measured_variance_matches_its_closed_form_and_lies_under_the_bound():
     assert np.all(found.mse < theory.mse_bound(stencil, 1, 4, 0.01, n, holder=2))
 
 
+def test_the_bias_of_a_model_with_one_more_derivative_lies_under_its_bound():
+    """Corollary 2. The second derivative of `x |x|` jumps at 0, so the bias is of first order."""
+    box = js.blackbox(lambda x: x[0] * abs(x[0]) / 2 + x[1])
+    for step in (0.25, 0.125):
+        scheme = js.Scheme(stencil=Stencil.minimal(), perturbation="orthogonal", step=step)
+        bias = js.gradient(box, [0, 0], key=KEY, runs=4, scheme=scheme).value[0]
+        assert bias == pytest.approx(step / 2)
+        assert bias < theory.bias_bound(Stencil.minimal(), 1, 2, step, perturbation="orthogonal")
+
+
+def test_without_bias_a_longer_step_lowers_the_variance_bound():
+    """Remark 6 holds `h sigma` at 1. The bound is then in `1 / N`, and free of `d`."""
+    bare = Stencil.single(centre=False)
+
+    def bound(d, step, n):
+        return theory.variance_bound(bare, 2, d, step, n, perturbation="signs")
+
+    assert bound(2, 1.0, 100) == bound(500, 1.0, 100) == pytest.approx(1 / 100)
+    assert bound(2, 0.5, 100) == pytest.approx(16 / 100)
+
+
 def test_bad_arguments():
     with pytest.raises(ValueError, match="independent"):
         theory.variance_bound(Stencil.minimal(), 1, 4, 0.1, 10, perturbation="orthogonal")
