@@ -16,10 +16,12 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
+from jaxsurr._emulators.spectral.tuning import TUNING
 from jaxsurr._inputs.inputs import Inputs
 
 # A family is one of the four variables, or the first of them with a kink or a jump.
-VARIABLES, KINK, JUMP = 4, 4, 5
+VARIABLES, FAMILIES = 4, 6
+KINK, JUMP = 4, 5
 _LARGEST = 1e9  # keeps polynomials finite far out in a heavy tail
 
 
@@ -31,7 +33,7 @@ class Basis(eqx.Module):
     knot: Float[Array, " d"]
     mix: Float[Array, "d degree degree+3"]
 
-    def pick(self, variables: Sequence[Float[Array, "d n"]]) -> Float[Array, "d n"]:
+    def own_variable(self, variables: Sequence[Float[Array, "d n"]]) -> Float[Array, "d n"]:
         """Each input's own variable."""
         return of_family(variables, self.family)
 
@@ -51,15 +53,18 @@ class Basis(eqx.Module):
         return self.mix @ jnp.concatenate([polynomials(t, self.recurrence), extra], axis=1)
 
 
-class Points(NamedTuple):
-    """What every fit to the same runs shares. The layers are values, then with gradients slopes."""
+class RunTables(NamedTuple):
+    """Each input's four variables and their polynomials at the runs, which all fits share.
+
+    The layers are the values, then with gradients the slopes.
+    """
 
     inputs: Inputs
     recurrences: Float[Array, "4 d degree 2"]
     variables: Float[Array, "d 4 layers n"]
     polynomials: Float[Array, "d 4 degree+1 layers n"]
     order: Int[Array, "d n"]  # sorts each input
-    tame: Int[Array, "d 6"]  # how many functions of each family are not ruled by their tails
+    allowed: Int[Array, "d 6"]  # how many functions of each family a fit may use
 
     def tabulate(self, basis: Basis) -> Float[Array, "layers d degree n"]:
         """The functions of a basis at the runs."""
@@ -145,7 +150,7 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def quadrature(inputs: Inputs) -> tuple[Float[Array, "m all"], Float[Array, " m"]]:
-    """Points and weights for each input's own expectations, evenly spaced in `asinh(score)`."""
+    """RunTables and weights for each input's own expectations, evenly spaced in `asinh(score)`."""
     from scipy import special
 
     reach = 8.0 if jnp.result_type(float) == np.float64 else 5.2  # where 1 - u has no digits left
@@ -174,15 +179,16 @@ def recurrences(
     return found[..., :2], found[..., 2]
 
 
-def count_tame(kurtosis: Float[Array, "4 d degree"], n: int) -> Int[Array, "d 6"]:
+def count_allowed(kurtosis: Float[Array, "4 d degree"], n: int) -> Int[Array, "d 6"]:
     """How many functions of each family `n` runs can pin down; all, if the input has no tails."""
     degree = kurtosis.shape[-1]
-    wild = (kurtosis > max(20, n / 3)) & (np.arange(degree) > 0)[None, None]
-    counts = jnp.min(
-        jnp.where(wild, np.arange(degree, dtype=np.int32)[None, None], degree), axis=-1
-    ).T
+    position = np.arange(degree, dtype=np.int32)[None, None]
+    limit = max(TUNING.max_kurtosis, n / TUNING.runs_per_kurtosis)
+    ruled_by_tails = (kurtosis > limit) & (position > 0)
+    counts = jnp.min(jnp.where(ruled_by_tails, position, degree), axis=-1).T
+    # A kink adds the hinge to the plain polynomials, and a jump the step too.
     counts = jnp.concatenate([counts, counts[:, :1] + 1, counts[:, :1] + 2], axis=1)
-    return jnp.where(counts[:, :1] < 6, counts, degree)
+    return jnp.where(counts[:, :1] < TUNING.light_tail_degree, counts, degree)
 
 
 def orderings(degree: int) -> np.ndarray:

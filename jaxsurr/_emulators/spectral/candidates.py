@@ -1,4 +1,8 @@
-"""Which terms to try next: those one factor away from a chosen term that match the residual."""
+"""Which terms to try next: those one factor away from a chosen term that match the residual.
+
+A candidate is a child: a parent term times one more atom. Atoms and terms are explained in
+`expansion.py`. All arrays have fixed sizes, so a mask says which of their rows count.
+"""
 
 import functools
 import itertools
@@ -6,162 +10,223 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsurr._emulators.spectral.expansion import (
     Terms,
+    atom_inputs,
+    gather_rows,
     is_single,
-    members,
-    owners,
     products,
-    take,
+    term_inputs,
     with_constant,
 )
-from jaxsurr._emulators.spectral.rows import COUPLING, Product, slot_slopes
-from jaxsurr._emulators.spectral.weights import Weights
+from jaxsurr._emulators.spectral.prices import code_lengths, term_price
+from jaxsurr._emulators.spectral.rows import RESERVED, ProductPart, slot_slopes
+from jaxsurr._emulators.spectral.tuning import TUNING
+from jaxsurr._emulators.spectral.weights import RowWeights
 
-_RESERVED = COUPLING + 1
-_POOL = 1.7  # candidates for each term that the expansion can hold
-_OFFERED = 4
 _BUCKETS = 2**13  # more than there can be atoms
 
 
 @functools.lru_cache(maxsize=32)
-def _seeds(d: int, degree: int, slots: int, count: int) -> np.ndarray:
-    """The terms of lowest degree. As parents, they reveal interactions without main effects."""
-    choices = itertools.chain.from_iterable(
-        itertools.combinations_with_replacement(range(d), total) for total in range(1, 7)
+def _low_degree_terms(d: int, degree: int, slots: int, count: int) -> np.ndarray:
+    """Up to `count` terms of the lowest degrees that have room for another factor.
+
+    As parents, they reveal interactions of inputs that have no main effect.
+    """
+    monomials = itertools.chain.from_iterable(
+        itertools.combinations_with_replacement(range(d), total)
+        for total in range(1, TUNING.seed_degree + 1)
     )
-    seeds = [[0] * slots]
-    for choice in itertools.islice(choices, 4 * count):
-        atoms = sorted({j * degree + choice.count(j) for j in choice}, reverse=True)
+    terms = [[0] * slots]
+    for monomial in itertools.islice(monomials, TUNING.seeds_tried * count):
+        atoms = sorted({j * degree + monomial.count(j) for j in monomial}, reverse=True)
         if len(atoms) < slots:
-            seeds.append(atoms + [0] * (slots - len(atoms)))
-    return np.array(seeds[:count], np.int32)
+            terms.append(atoms + [0] * (slots - len(atoms)))
+    return np.array(terms[:count], np.int32)
 
 
-def _first_distinct(terms: Terms, valid: Array, count: int) -> tuple[Terms, Array]:
-    """The first `count` different valid terms, and which of them are not just fillers."""
+def _hash(terms: Terms) -> UInt32[Array, " terms"]:
+    """A hash of each term: its atoms are scrambled by multiplying and shifting, then summed."""
     code = terms.astype(jnp.uint32) * np.uint32(0x9E3779B1)
     code = (code ^ (code >> 15)) * np.uint32(0x85EBCA6B)
-    code = jnp.sum(code ^ (code >> 13), axis=1, dtype=jnp.uint32)
-    position = jnp.arange(len(terms), dtype=jnp.int32)
-    # In this hash table a collision only lets a repeat through, and never for a one-input term.
-    mixed = (_BUCKETS + (code & (_BUCKETS - 1))).astype(jnp.int32)
-    bucket = jnp.where(is_single(terms), terms[:, 0], mixed)
-    earliest = jnp.full(2 * _BUCKETS, len(terms) - 1, jnp.int32)
-    earliest = take(earliest.at[bucket].min(jnp.where(valid, position, len(terms) - 1)), bucket)
-    repeat = (earliest < position) & (take(code, earliest) == code)
-    fresh, first = jax.lax.top_k((valid & ~repeat).astype(jnp.float32), count)
-    return take(terms, first), fresh > 0
+    return jnp.sum(code ^ (code >> 13), axis=1, dtype=jnp.uint32)
 
 
-def code_lengths(
-    terms: Terms, active: Bool[Array, " k"], d: int, degree: int
-) -> tuple[Float[Array, " atoms"], Float[Array, ""]]:
-    """How surprising each atom is among the chosen terms, and a constant for every term.
+def _first_distinct(terms: Terms, valid: Array, count: int) -> tuple[Terms, Bool[Array, " count"]]:
+    """The first `count` different valid terms, and which rows of those are not just fillers.
 
-    Their sum over a term is minus the log of its expected count, if each input's degree is drawn
-    as often as it has been so far. Terms like those already chosen are thus cheap.
+    Repeats are found in a hash table. A collision only lets a repeat through, and never that of a
+    one-input term, since each of those has a bucket of its own.
     """
-    counts = jnp.zeros(1 + d * degree).at[terms].add(active[:, None].astype(float))
-    counts = counts[1:].reshape(d, degree)
-    total = active.sum().astype(float) + d / 2 + 2
-    # An input's count is spread a little over its other degrees, the low ones most.
-    decay = jnp.asarray(np.arange(1, degree + 1) ** -2.0, float)[None]
-    counts = 0.7 * counts + (0.3 * counts.sum(axis=1, keepdims=True) + 0.7) * decay / decay.sum()
-    absent = jnp.maximum(1 - counts.sum(axis=1, keepdims=True) / total, 0.2)
-    lengths = -jnp.log(counts / total / absent)
-    return jnp.pad(lengths.ravel(), (1, 0)), -jnp.log(absent).sum() - jnp.log(total)
-
-
-def _price(length: Array) -> Array:
-    """Akaike's penalty, plus a little over twice the code length."""
-    return 2 + 2.3 * jnp.maximum(length, 0)
+    code, position = _hash(terms), jnp.arange(len(terms), dtype=jnp.int32)
+    shared_bucket = (_BUCKETS + (code & (_BUCKETS - 1))).astype(jnp.int32)
+    bucket = jnp.where(is_single(terms), terms[:, 0], shared_bucket)
+    last = len(terms) - 1
+    first_in_bucket = jnp.full(2 * _BUCKETS, last, jnp.int32)
+    first_in_bucket = first_in_bucket.at[bucket].min(jnp.where(valid, position, last))
+    earliest = gather_rows(first_in_bucket, bucket)
+    is_repeat = (earliest < position) & (gather_rows(code, earliest) == code)
+    # `top_k` keeps the order of ties, so it moves the wanted rows to the front.
+    is_wanted, rows = jax.lax.top_k((valid & ~is_repeat).astype(jnp.float32), count)
+    return gather_rows(terms, rows), is_wanted > 0
 
 
 def _parents(terms: Terms, active: Bool[Array, " k"], d: int, degree: int) -> Terms:
-    """The constant, the chosen terms with and without each of their factors, then the seeds."""
+    """The constant, the chosen terms with and without each factor, then terms of low degree."""
     most, slots = terms.shape
-    seeds = _seeds(d, degree, slots, most)
+    if slots == 1:
+        return jnp.zeros((1, 1), jnp.int32)
+    low = _low_degree_terms(d, degree, slots, most)
+    # Each term gets one more, empty slot. Leaving out that one gives the term itself.
     without = np.array([[*range(k), *range(k + 1, slots + 1)] for k in range(slots + 1)])
     relatives = jnp.pad(terms, ((0, 0), (0, 1)))[:, without].reshape(-1, slots)
-    valid = jnp.pad(jnp.repeat(active, slots + 1), (0, len(seeds)), constant_values=True)
-    return _first_distinct(jnp.concatenate([relatives, seeds]), valid, most)[0]
+    valid = jnp.pad(jnp.repeat(active, slots + 1), (0, len(low)), constant_values=True)
+    return _first_distinct(jnp.concatenate([relatives, low]), valid, most)[0]
 
 
-def _matches(
-    table: Float[Array, "layers d degree n"],
+def _match_values(
+    table: Float[Array, "1 d degree n"],
     parents: Terms,
-    product: Product,
+    product: ProductPart,
+    residual: Float[Array, "1 n"],
+) -> Float[Array, "parents atoms"]:
+    """The inner product of the residual with each child's column, for values alone.
+
+    Parent 0 is the constant. Its children are terms of main effects, which the product part
+    multiplies by the other inputs' factors.
+    """
+    values = table[0]
+    columns = products(with_constant(values), parents, searching=True)
+    matches = (columns * residual) @ values.reshape(-1, values.shape[-1]).T
+    singles = jnp.sum(values * (product.by_effect * residual)[:, None], axis=-1)
+    return matches.at[0].set(singles.ravel())
+
+
+def _match_values_and_slopes(
+    table: Float[Array, "2 d degree n"],
+    parents: Terms,
+    product: ProductPart,
     residual: Float[Array, "blocks n"],
 ) -> Float[Array, "parents atoms"]:
-    """The residual's product with each parent times each atom. Parent 0 is the constant."""
+    """The same inner products with gradients, by the product rule."""
     _, _, degree, n = table.shape
-    columns = products(with_constant(table[0]), parents, searching=True)
-    left, pull = columns * residual[:1], residual[:1]
-    if len(table) == 1:
-        singles = jnp.sum(table[0] * (product.by_effect * pull)[:, None], axis=-1)
-        return (left @ table[0].reshape(-1, n).T).at[0].set(singles.ravel())
+    values, value_residual, slope_residuals = table[0], residual[:1], residual[1:]
+    columns = products(with_constant(values), parents, searching=True)
+    # The atom's value meets the parent's value and slopes; its slope meets the parent's value.
+    parent_side = columns * value_residual
     for slot, slope in zip(parents.T, slot_slopes(table, parents), strict=True):
-        left += slope * take(residual, 1 + owners(slot, degree))
-    own = table[1] * residual[1:, None]
-    across = product.log_slopes * residual[1:]
-    pull = pull + across.sum(axis=0, keepdims=True) - across
-    singles = jnp.sum((table[0] * pull[:, None] + own) * product.by_effect[:, None], axis=-1)
-    matches = left @ table[0].reshape(-1, n).T + columns @ own.reshape(-1, n).T
-    return matches.at[0].set(singles.ravel())
+        parent_side += slope * gather_rows(residual, 1 + atom_inputs(slot, degree))
+    atom_slopes = table[1] * slope_residuals[:, None]
+    matches = parent_side @ values.reshape(-1, n).T + columns @ atom_slopes.reshape(-1, n).T
+
+    # Through the product part, a main effect also moves the slopes along the other inputs.
+    along = product.log_slopes * slope_residuals
+    factor_side = value_residual + along.sum(axis=0, keepdims=True) - along
+    singles = (values * factor_side[:, None] + atom_slopes) * product.by_effect[:, None]
+    return matches.at[0].set(jnp.sum(singles, axis=-1).ravel())
+
+
+def _estimated_gains(
+    table: Float[Array, "layers d degree n"],
+    parents: Terms,
+    product: ProductPart,
+    residual: Float[Array, "q blocks n"],
+    weights: RowWeights,
+) -> Float[Array, "parents atoms"]:
+    """About what each child would gain if it were added alone, in the units of the prices."""
+    match = _match_values
+    squared_norms = jnp.sum(weights.rows[0] ** 2)  # expected ones: a term has variance 1
+    if len(table) > 1:
+        match = _match_values_and_slopes
+        of_slopes = jnp.sum((table[1] * weights.rows[1:, None]) ** 2, axis=-1).ravel()
+        of_parents = gather_rows(jnp.pad(of_slopes, (1, 0)), parents).sum(axis=1)
+        squared_norms += of_parents[:, None] + of_slopes[None]
+    weighted = residual * weights.rows[None] ** 2
+    matches = jax.vmap(match, (None, None, None, 0))(table, parents, product, weighted)
+    noise = jnp.sum(residual * weighted) / weights.effective + jnp.finfo(table.dtype).tiny
+    return TUNING.gain_optimism * jnp.sum(matches**2, axis=0) / squared_norms / noise
+
+
+def _impossible_children(parents: Terms, d: int, degree: int) -> Bool[Array, "parents atoms"]:
+    """Where the parent already has a factor of the atom's input, or has no empty slot."""
+    is_full = parents[:, -1:] > 0
+    return jnp.repeat(term_inputs(parents, d, degree) | is_full, degree, axis=1)
+
+
+def _best_children(
+    parents: Terms, merit: Float[Array, "parents atoms"], count: int
+) -> tuple[Terms, Bool[Array, " count"]]:
+    """Up to `count` children in the order of their merit, and which of them are possible."""
+    atoms = merit.shape[1]
+    best, index = jax.lax.top_k(merit.ravel().astype(jnp.float32), min(count, merit.size))
+    parents = gather_rows(parents, jax.lax.div(index, np.int32(atoms)))
+    atom = 1 + jax.lax.rem(index, np.int32(atoms))[:, None]
+    # Insert the atom so that each row stays sorted from high to low.
+    shifted = jnp.pad(parents[:, :-1], ((0, 0), (1, 0)), constant_values=atoms)
+    return jnp.maximum(parents, jnp.minimum(shifted, atom)), best > -jnp.inf
+
+
+def _starting_terms(
+    pool: Terms, valid: Array, offered: Bool[Array, " atoms"], active: Array, rows: Array
+) -> Bool[Array, " reserved+pool"]:
+    """Where the regression starts: the chosen terms, and the offered ones that have room."""
+    is_offered = valid & is_single(pool) & gather_rows(offered, jnp.maximum(pool[:, 0] - 1, 0))
+    start = jnp.pad(is_offered, (RESERVED, 0))
+    start &= jnp.arange(len(start)) < jnp.minimum(len(active) - 1, TUNING.start_share * rows)
+    return start | jnp.pad(active, (0, len(start) - len(active)))
 
 
 def propose(
     table: Float[Array, "layers d degree n"],
     terms: Terms,
     active: Bool[Array, " k"],
-    product: Product,
+    product: ProductPart,
     residual: Float[Array, "q blocks n"],
-    weights: Weights,
+    weights: RowWeights,
     wanted: Int[Array, " d"],
     allowed: Int[Array, " d"],
 ) -> tuple[Int[Array, "pool slots"], Bool[Array, " pool"], Float[Array, " pool"]]:
-    """A larger pool with the chosen terms in their places; which those are; and each one's price.
+    """A pool of terms for the stepwise regression.
 
-    Only the first `allowed` functions of each input may appear.
-    The first `wanted` one-input terms of each input start as chosen too: those of a product pay
-    only all together, so adding them one by one would fail.
+    Args:
+        table: The basis at the runs.
+        terms: The reserved rows, then the chosen terms, then unused rows.
+        active: Which of those are chosen.
+        product: The product part of the current fit.
+        residual: What the current fit leaves.
+        weights: The weights of the rows.
+        wanted: How many functions each main effect needs. These are offered, that is they start as
+            chosen: those of a product pay only all together, so adding them one by one would fail.
+        allowed: How many functions of each input may appear.
+
+    Returns:
+        The pool, with the chosen terms in their places and then the best children; the terms to
+        start from; and each one's price, which is infinite for one that must not be chosen.
     """
-    (_, d, degree, _), (most, slots), atoms = table.shape, terms.shape, table[0, :, :, 0].size
-    lengths, constant = code_lengths(terms, active, d, degree)
-    barred = jnp.arange(degree)[None] >= allowed[:, None]
-    lengths = jnp.where(jnp.pad(barred.ravel(), (1, 0)), jnp.inf, lengths)
-    parents = _parents(terms, active, d, degree) if slots > 1 else jnp.zeros((1, 1), jnp.int32)
-    weighted = residual * weights.rows[None] ** 2
-    matches = jax.vmap(_matches, (None, None, None, 0))(table, parents, product, weighted)
-    norms = jnp.sum(weights.rows[0] ** 2)
-    if len(table) > 1:
-        steepness = jnp.sum((table[1] * weights.rows[1:, None]) ** 2, axis=-1).ravel()
-        norms += take(jnp.pad(steepness, (1, 0)), parents).sum(axis=1)[:, None] + steepness[None]
-    noise = jnp.sum(residual * weighted) / weights.effective + jnp.finfo(table.dtype).tiny
-    length = take(lengths, parents).sum(axis=1)[:, None] + lengths[None, 1:] + constant
-    merit = 2 * jnp.sum(matches**2, axis=0) / norms / noise - _price(length)
-    offered = (jnp.arange(degree)[None] < jnp.minimum(wanted, _OFFERED)[:, None]).reshape(1, -1)
-    merit = jnp.where(offered & (np.arange(len(parents)) == 0)[:, None], jnp.inf, merit)
-    closed = jnp.repeat(members(parents, d, degree) | (parents[:, -1:] > 0), degree, axis=1)
-    merit = jnp.where(closed | jnp.isnan(merit), -jnp.inf, merit)
+    (_, d, degree, _), most = table.shape, len(terms)
+    functions = jnp.arange(degree)[None]
+    barred = (functions >= allowed[:, None]).ravel()
+    offered = (functions < jnp.minimum(wanted, TUNING.main_terms_offered)[:, None]).ravel()
+    atom_lengths, constant = code_lengths(terms, active, d, degree)
+    atom_lengths = jnp.where(jnp.pad(barred, (1, 0)), jnp.inf, atom_lengths)
 
-    merit, best = jax.lax.top_k(merit.ravel().astype(jnp.float32), min(3 * most, merit.size))
-    parents = take(parents, jax.lax.div(best, np.int32(atoms)))
-    atom = 1 + jax.lax.rem(best, np.int32(atoms))[:, None]
-    before = jnp.pad(parents[:, :-1], ((0, 0), (1, 0)), constant_values=atoms)
-    children = jnp.maximum(parents, jnp.minimum(before, atom))  # inserts the atom in order
-    pool, fresh = _first_distinct(
-        jnp.concatenate([terms[_RESERVED:], children]),
-        jnp.concatenate([active[_RESERVED:], merit > -jnp.inf]),
-        min(int(_POOL * most), most + len(merit)) - _RESERVED,
+    parents = _parents(terms, active, d, degree)
+    parent_lengths = gather_rows(atom_lengths, parents).sum(axis=1)
+    child_prices = term_price(parent_lengths[:, None] + atom_lengths[None, 1:] + constant)
+    merit = _estimated_gains(table, parents, product, residual, weights) - child_prices
+    is_constant = np.arange(len(parents)) == 0
+    merit = jnp.where(offered[None] & is_constant[:, None], jnp.inf, merit)
+    merit = jnp.where(_impossible_children(parents, d, degree) | jnp.isnan(merit), -jnp.inf, merit)
+    children, possible = _best_children(parents, merit, TUNING.children_per_term * most)
+
+    pool, valid = _first_distinct(
+        jnp.concatenate([terms[RESERVED:], children]),
+        jnp.concatenate([active[RESERVED:], possible]),
+        min(int(TUNING.pool_per_term * most), most + len(children)) - RESERVED,
     )
-    prices = jnp.where(fresh, _price(take(lengths, pool).sum(axis=1) + constant), jnp.inf)
-    start = jnp.pad(
-        fresh & is_single(pool) & take(offered[0], jnp.maximum(pool[:, 0] - 1, 0)), (_RESERVED, 0)
-    )
-    start &= jnp.arange(len(start)) < jnp.minimum(most - 1, 0.6 * weights.effective)
-    start |= jnp.pad(active, (0, len(start) - most))
-    return jnp.pad(pool, ((_RESERVED, 0), (0, 0))), start, jnp.pad(prices, (_RESERVED, 0))
+    prices = term_price(gather_rows(atom_lengths, pool).sum(axis=1) + constant)
+    prices = jnp.where(valid, prices, jnp.inf)
+    start = _starting_terms(pool, valid, offered, active, weights.effective)
+    return jnp.pad(pool, ((RESERVED, 0), (0, 0))), start, jnp.pad(prices, (RESERVED, 0))

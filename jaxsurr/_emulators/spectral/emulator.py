@@ -15,6 +15,7 @@ from jaxsurr._emulators.runs import Runs
 from jaxsurr._emulators.shares import SetShares, Shares
 from jaxsurr._emulators.spectral import format, predict, shares
 from jaxsurr._emulators.spectral.training import Training, train
+from jaxsurr._emulators.spectral.tuning import TUNING
 from jaxsurr._inputs.inputs import Inputs
 
 
@@ -98,7 +99,8 @@ def _fit(runs: Runs, order: int) -> SpectralEmulator:
     mean = training.centre + scale * full.coefficients[:, 0].ravel()
     variance, doubtful = (a.ravel() for a in jax.vmap(lambda f: (f.variance, f.tail_error))(full))
     # The outputs were standardised to a sample variance of 1.
-    heavy = (scale > 0) & ((variance > 20) | (doubtful > 0.05 * variance))
+    beyond_runs = variance > TUNING.heavy_variance_ratio
+    heavy = (scale > 0) & (beyond_runs | (doubtful > TUNING.heavy_tail_share * variance))
     q2 = jnp.where(scale > 0, 1 - jnp.sum(training.residuals**2, axis=1) / good.sum(), jnp.nan)
     summary = (a.reshape(shape) for a in (q2, mean, scale**2 * variance, scale == 0, heavy))
     q2, mean, variance, constant, heavy = summary

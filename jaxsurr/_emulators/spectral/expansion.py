@@ -5,7 +5,8 @@ effect of input `j`. With `coupling = 1 / mean`, the main effects and the second
 product `mean * prod_j (1 + g_j / mean)`: one number buys all `2^d` interactions of such a model.
 
 A term `psi_t` is a row of atoms. Atom 0 is the constant, and atom `1 + j * degree + a` is function
-`a` of input `j`. A row is sorted from high to low, and term 0 is the constant.
+`a` of input `j`. A row has a fixed number of slots. It is sorted from high to low, so its empty
+slots, which hold 0, come last. Term 0 is the constant.
 """
 
 import equinox as eqx
@@ -32,9 +33,9 @@ class Expansion(eqx.Module):
         return self.terms.shape[-1] == self.coefficients.shape[-1] == 1
 
     @property
-    def members(self) -> Bool[Array, "terms d"]:
+    def term_inputs(self) -> Bool[Array, "terms d"]:
         """Which inputs each term involves."""
-        return members(self.terms, *self.basis.mix.shape[:2])
+        return term_inputs(self.terms, *self.basis.mix.shape[:2])
 
     @property
     def main_coefficients(self) -> Float[Array, "d degree q"]:
@@ -48,7 +49,7 @@ class Expansion(eqx.Module):
 
     def _by_term(self, per_atom: Float[Array, "d degree"]) -> Float[Array, " terms"]:
         """Sum a number for each function over the factors of each term."""
-        return take(jnp.pad(per_atom.ravel(), (1, 0)), self.terms).sum(axis=1)
+        return gather_rows(jnp.pad(per_atom.ravel(), (1, 0)), self.terms).sum(axis=1)
 
     @property
     def squared_jumps(self) -> Float[Array, " q"]:
@@ -75,7 +76,7 @@ class Expansion(eqx.Module):
     def term_variances(self) -> Float[Array, "terms q"]:
         """What each term adds to the variance of the product part, with which it may overlap."""
         main = with_constant(self.main_coefficients[:, :, :1])
-        factors = take(main[:, 0], self.terms)
+        factors = gather_rows(main[:, 0], self.terms)
         factors = factors.at[:, 1:].multiply(jnp.where(self.terms[:, 1:] > 0, self.coupling, 1))
         order = jnp.sum(self.terms > 0, axis=1, keepdims=True)
         overlap = jnp.where(order > 1, jnp.prod(factors, axis=1, keepdims=True), 0)
@@ -105,7 +106,7 @@ class Expansion(eqx.Module):
 
 
 def with_constant(table: Float[Array, "d degree n"], value: float = 1) -> Float[Array, "atoms n"]:
-    """One row an atom."""
+    """A table with one row for each atom: `value` for the constant, then the functions."""
     return jnp.pad(table.reshape(-1, table.shape[-1]), ((1, 0), (0, 0)), constant_values=value)
 
 
@@ -113,26 +114,31 @@ def products(
     atoms: Float[Array, "atoms n"], terms: Terms, searching: bool = False
 ) -> Float[Array, "terms n"]:
     """The product of each term's atoms. A search, which needs no derivative, skips empty slots."""
-    slots = jnp.max(jnp.sum(terms > 0, axis=1)) if searching else terms.shape[1]
+    first, slots = gather_rows(atoms, terms[:, 0]), terms.shape[1]
+    if slots == 1:
+        return first
+    if searching:
+        slots = jnp.max(jnp.sum(terms > 0, axis=1))
 
     def multiply(slot: Array, found: Array) -> Array:
-        return found * take(atoms, jax.lax.dynamic_index_in_dim(terms, slot, 1, keepdims=False))
+        return found * gather_rows(
+            atoms, jax.lax.dynamic_index_in_dim(terms, slot, 1, keepdims=False)
+        )
 
-    first = take(atoms, terms[:, 0])
-    return first if terms.shape[1] == 1 else jax.lax.fori_loop(1, slots, multiply, first)
+    return jax.lax.fori_loop(1, slots, multiply, first)
 
 
-def owners(atoms: Array, degree: int) -> Array:
+def atom_inputs(atoms: Array, degree: int) -> Array:
     """The input of each atom; 0 for the constant."""
     return jax.lax.div(jnp.maximum(atoms - 1, 0), jnp.asarray(degree, atoms.dtype))
 
 
-def take(rows: Array, index: Array) -> Array:
+def gather_rows(rows: Array, index: Array) -> Array:
     """`rows[index]`, for an index known to be in range."""
     return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def members(terms: Terms, d: int, degree: int) -> Bool[Array, "terms d"]:
+def term_inputs(terms: Terms, d: int, degree: int) -> Bool[Array, "terms d"]:
     """Which inputs each term involves."""
     first = 1 + degree * jnp.arange(d, dtype=terms.dtype)[None, None]
     return jnp.any((terms[..., None] >= first) & (terms[..., None] < first + degree), axis=1)
@@ -140,7 +146,10 @@ def members(terms: Terms, d: int, degree: int) -> Bool[Array, "terms d"]:
 
 def is_single(terms: Terms) -> Bool[Array, " terms"]:
     """Which terms belong to a main effect."""
-    return (terms[:, 0] > 0) & (terms[:, 1] == 0 if terms.shape[1] > 1 else True)
+    has_factor = terms[:, 0] > 0
+    if terms.shape[1] == 1:
+        return has_factor
+    return has_factor & (terms[:, 1] == 0)
 
 
 def main_coefficients(

@@ -1,4 +1,9 @@
-"""Choosing each input's family: the one that describes its main effect in the fewest terms."""
+"""Choosing each input's family: the one that describes its main effect in the fewest terms.
+
+Each family's functions are ordered, the simplest first. One Cholesky factor of their Gram matrix
+then gives the error of the fit with the first 1, 2, ... of them. `size` counts the functions, with
+the constant, and `rows` are the layers of all the runs.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,64 +11,107 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._emulators.spectral.basis import JUMP, KINK, VARIABLES, layered_breaks, orderings
-from jaxsurr._emulators.spectral.expansion import take
+from jaxsurr._emulators.spectral.basis import (
+    FAMILIES,
+    JUMP,
+    KINK,
+    VARIABLES,
+    layered_breaks,
+    orderings,
+)
+from jaxsurr._emulators.spectral.knots import find_knots
 from jaxsurr._emulators.spectral.rows import resolution
+from jaxsurr._emulators.spectral.tuning import TUNING
 
-# In units of twice a log likelihood. Plain polynomials win unless another family is clearly better.
-_FAMILY_PRICES = (0, 6, 6, 6, 14, 14)
-_CAUTIOUS_PRICES = (6, 0, 6, 4, 14, 14)  # where plain polynomials are cut short
-_CHANGE_PRICE, _TERM_PRICE = 4, 3
-_SMOOTH = 6  # polynomials that are fitted beside a break while its place is sought
+# Prices that nothing can pay, yet finite. The second outweighs any sum of the first.
+_UNSEEN_PRICE, _LOCKED_PRICE = 1e9, 1e12
 
 
-def _factor(gram: Float[Array, "*batch k k"]) -> Float[Array, "*batch k k"]:
+def _cholesky(gram: Float[Array, "*batch k k"]) -> Float[Array, "*batch k k"]:
+    """The Cholesky factor, with the diagonal raised a little so that a singular matrix has one."""
     identity = np.broadcast_to(np.eye(gram.shape[-1], dtype=bool), gram.shape)
     raised = jnp.where(identity, gram * (1 + 100 * jnp.finfo(gram.dtype).eps) + 1e-25, gram)
     return jax.lax.linalg.cholesky(raised, symmetrize_input=False)
 
 
-def _knots(
-    t: Float[Array, "layers n"],
-    order: Int[Array, " n"],
-    probes: Float[Array, "smooth+q layers n"],
-    weight: Float[Array, "layers n"],
-) -> Float[Array, " 2"]:
-    """Where a hinge, and where a step, best matches the residual of a low polynomial.
+def _low_polynomial_fit(
+    columns: Float[Array, "4 size rows"],
+    grams: Float[Array, "4 size size"],
+    crosses: Float[Array, "4 size q"],
+    y: Float[Array, "q rows"],
+) -> Float[Array, "polynomials+q rows"]:
+    """The lowest plain polynomials, made orthonormal on the runs; then what they leave of `y`."""
+    count = TUNING.knot_polynomials
+    identity = jnp.eye(count, dtype=y.dtype)
+    inverse = solve_triangular(_cholesky(grams[0, :count, :count]), identity, lower=True)
+    orthonormal = inverse @ columns[0, :count]
+    return jnp.concatenate([orthonormal, y - (inverse @ crosses[0, :count]).T @ orthonormal])
 
-    `probes` are that polynomial's orthonormal columns, then the residuals. Running sums over the
-    runs in the `order` of `t` give the gain in every gap, and its best hinge in closed form.
+
+def _add_kink_and_jump(
+    columns: Float[Array, "4 size rows"],
+    grams: Float[Array, "4 size size"],
+    crosses: Float[Array, "4 size q"],
+    y: Float[Array, "q rows"],
+    breaks: Float[Array, "4 rows"],
+) -> tuple[Float[Array, "6 size size"], Float[Array, "6 size q"]]:
+    """Extend the smooth families' Gram matrices, and products with `y`, to all the families.
+
+    `breaks` are the hinge and the step at the kink's knot, then both at the jump's.
     """
-    n, line, eps = t.shape[1], t * weight, jnp.finfo(t.dtype).eps
-    with_step = jnp.concatenate([probes[:, 0], weight[:1], line[:1]]) * weight[:1]
-    with_line = jnp.sum(jnp.concatenate([probes, line[None]]) * line[None], axis=1)
-    rows = take(jnp.concatenate([t[:1], with_step, with_line]).T, order)
-    sums = jax.lax.scan(lambda s, row: (s + row, s + row), jnp.zeros_like(rows[0]), rows)[1]
-    edge = min(max(5, n // 50), n // 4)
-    low, high, sums = rows[edge : -edge - 1, 0], rows[edge + 1 : -edge, 0], sums[edge : -edge - 1]
-    step, line = sums[:, 1 : len(probes) + 3], sums[:, len(probes) + 3 :]
+    size = columns.shape[1]
+    border = breaks @ jnp.concatenate([columns[0], breaks, y]).T
+    # The plain polynomials and the breaks, against both of those and `y`.
+    whole = jnp.block([[grams[0], border[:, :size].T, crosses[0]], [border]])
+    used = orderings(size - 1)[KINK:]
+    used[1] += 2 * (used[1] >= size)  # the jump takes the second pair of breaks
+    grams = jnp.concatenate([grams, whole[used[:, :, None], used[:, None]]])
+    return grams, jnp.concatenate([crosses, whole[used, size + len(breaks) :]])
 
-    def product(a: Array, b: Array, part: range) -> Array:
-        return sum((a[:, k] * b[:, k] for k in part), jnp.zeros(()))
 
-    # A hinge is `line - knot * step`. Its gain is a ratio of two quadratics in the knot.
-    pairs, smooth = ((step, step), (step, line), (line, line)), range(_SMOOTH)
-    a0, a1, a2 = (product(a, b, range(_SMOOTH, len(probes))) for a, b in pairs)
-    norms = step[:, -2] * (1 + 100 * eps), step[:, -1], line[:, -1] * (1 + 100 * eps)
-    b0, b1, b2 = (norm - product(a, b, smooth) for norm, (a, b) in zip(norms, pairs, strict=True))
-    best = (a0 * b2 - a1 * b1) / (a0 * b1 - a1 * b0)
-    middle = (low + high) / 2
-    best = jnp.where(jnp.isnan(best), middle, jnp.clip(best, low, high))
-    kink = (a2 - 2 * best * a1 + best**2 * a0) / (b2 - 2 * best * b1 + best**2 * b0)
-    gains = jnp.stack([kink, a0 / b0])
-    found = jnp.argmax(jnp.where(jnp.isfinite(gains) & (high > low)[None], gains, 0), axis=1)
-    return jnp.take_along_axis(jnp.stack([best, middle]), found[:, None], 1, mode="clip")[:, 0]
+def _cumulative(values: Float[Array, "6 size"]) -> Float[Array, "6 size"]:
+    """Running sums over each family's functions."""
+    size = values.shape[1]
+    return values @ np.triu(np.ones((size, size), values.dtype))
+
+
+def _nested_errors(
+    factors: Float[Array, "6 size size"], crosses: Float[Array, "6 size q"], y: Array, count: Array
+) -> Float[Array, "6 size"]:
+    """The squared error that each family's first 1, 2, ... functions leave, down to rounding."""
+    explained = jnp.sum(solve_triangular(factors, crosses, lower=True) ** 2, axis=-1)
+    total = jnp.sum(y**2)
+    rounding = 1000 * jnp.finfo(y.dtype).eps * total + resolution() * count
+    return jnp.maximum(total - _cumulative(explained), 0) + rounding
+
+
+def _function_prices(factors: Float[Array, "6 size size"]) -> Float[Array, "6 size"]:
+    """The price of each family's first 1, 2, ... functions.
+
+    A polynomial that is large only where there are no runs has a small pivot, and costs more.
+    """
+    size = factors.shape[-1]
+    variable = np.array([*range(VARIABLES), 0, 0])[:, None]  # a kink and a jump use the first
+    functions = orderings(size - 1)
+    degrees = np.where(functions < size, functions, 0)  # a hinge or a step pays as the constant
+    unseen = (factors[0, 0, 0] / factors[variable, degrees, degrees]) ** 2
+    unseen = jnp.where(unseen < _UNSEEN_PRICE, unseen, _UNSEEN_PRICE)  # NaN too
+    return _cumulative(TUNING.function_price + unseen)
+
+
+def _family_prices(has_tails: Array, current: Array, locked: Array) -> Float[Array, " 6"]:
+    """The price of each family, with that of leaving the current one."""
+    prices = jnp.where(
+        has_tails, np.array(TUNING.family_prices_with_tails), np.array(TUNING.family_prices)
+    )
+    change_price = jnp.where(locked, _LOCKED_PRICE, TUNING.family_change_price)
+    return prices + change_price * (jnp.arange(FAMILIES) != current)
 
 
 def choose_family(
     t: Float[Array, "layers n"],
     order: Int[Array, " n"],
-    polynomials: Float[Array, "4 degree+1 layers n"],
+    polynomials: Float[Array, "4 size layers n"],
     y: Float[Array, "q layers n"],
     weight: Float[Array, "layers n"],
     allowed: Int[Array, " 6"],
@@ -71,47 +119,39 @@ def choose_family(
     locked: Bool[Array, ""],
     count: Float[Array, ""],
 ) -> tuple[Int[Array, ""], Float[Array, ""], Int[Array, ""]]:
-    """The family, knot and number of terms that best fit `y` as `weight` times a function of `t`.
+    """The family that best fits `y` as `weight` times a function of one input.
 
-    Each family may use `allowed` functions, and `count` rows are in use. If `locked`, the
-    `current` family stays.
+    Args:
+        t: The standardised input at the runs.
+        order: The permutation that sorts it.
+        polynomials: Those of each of its four variables, at the runs.
+        y: What is to be fitted.
+        weight: What multiplies the function in each row.
+        allowed: How many functions each family may use.
+        current: The input's family so far.
+        locked: Whether that family must stay.
+        count: The number of rows in use.
+
+    Returns:
+        The family, its knot, and how many of its functions are needed beside the constant.
     """
     size, y = polynomials.shape[1], y.reshape(len(y), -1)
-    smooth = (polynomials * weight[None, None]).reshape(VARIABLES, size, -1)
-    grams, crosses = smooth @ smooth.mT, smooth @ y.T
-    identity = jnp.eye(_SMOOTH, dtype=y.dtype)
-    inverse = solve_triangular(_factor(grams[0, :_SMOOTH, :_SMOOTH]), identity, lower=True)
-    low = inverse @ smooth[0, :_SMOOTH]
-    probes = jnp.concatenate([low, y - (inverse @ crosses[0, :_SMOOTH]).T @ low])
-    knots = _knots(t, order, probes.reshape(-1, *t.shape), weight)
+    columns = (polynomials * weight[None, None]).reshape(VARIABLES, size, -1)
+    grams, crosses = columns @ columns.mT, columns @ y.T
 
-    # Extend the plain polynomials by the hinge and the step at each knot.
-    extra = (jax.vmap(layered_breaks, (None, 0))(t, knots) * weight[None, None]).reshape(4, -1)
-    border = extra @ jnp.concatenate([smooth[0], extra, y]).T
-    whole = jnp.block([[grams[0], border[:, :size].T, crosses[0]], [border]])
-    used = orderings(size - 1)[KINK:]
-    used[1] += 2 * (used[1] >= size)
-    grams = jnp.concatenate([grams, whole[used[:, :, None], used[:, None]]])
-    factor = _factor(grams)
-    parts = solve_triangular(
-        factor, jnp.concatenate([crosses, whole[used, size + 4 :]]), lower=True
-    )
+    low_fit = _low_polynomial_fit(columns, grams, crosses, y)
+    knots = find_knots(t, order, low_fit.reshape(-1, *t.shape), weight)
+    breaks = jax.vmap(layered_breaks, (None, 0))(t, knots) * weight[None, None]
+    grams, crosses = _add_kink_and_jump(columns, grams, crosses, y, breaks.reshape(4, -1))
 
-    sums, total = np.triu(np.ones((size, size), y.dtype)), jnp.sum(y**2)
-    errors = jnp.maximum(total - jnp.sum(parts**2, axis=-1) @ sums, 0)
-    errors += 1000 * jnp.finfo(y.dtype).eps * total + resolution() * count
-    # A function that is large only where there are no runs costs more.
-    plain = np.array([0, 1, 2, 3, 0, 0])[:, None]
-    degrees = orderings(size - 1) * (orderings(size - 1) < size)
-    doubt = (factor[0, 0, 0] / factor[plain, degrees, degrees]) ** 2
-    prices = (_TERM_PRICE + jnp.where(doubt < 1e9, doubt, 1e9)) @ sums
-    own = jnp.where(allowed[0] < size - 1, np.array(_CAUTIOUS_PRICES), np.array(_FAMILY_PRICES))
-    own = (own + jnp.where(locked, 1e12, _CHANGE_PRICE) * (jnp.arange(JUMP + 1) != current)).astype(
-        y.dtype
-    )
-    scores = (count - np.arange(size, dtype=y.dtype))[None] * jnp.log(errors / errors[0, 0])
-    scores += prices + own[:, None]
+    factors = _cholesky(grams)
+    errors = _nested_errors(factors, crosses, y, count)
+    freedom = count - np.arange(size, dtype=y.dtype)
+    family_prices = _family_prices(allowed[0] < size - 1, current, locked).astype(y.dtype)
+    prices = _function_prices(factors) + family_prices[:, None]
+    scores = freedom[None] * jnp.log(errors / errors[0, 0]) + prices
+
     barred = jnp.isnan(scores) | (np.arange(size)[None] > allowed[:, None])
     best = jnp.argmin(jnp.where(barred, jnp.inf, scores)).astype(jnp.int32)
-    family, terms = jax.lax.div(best, np.int32(size)), jax.lax.rem(best, np.int32(size))
-    return family, jnp.where(family == JUMP, knots[1], knots[0]), terms
+    family, functions = jax.lax.div(best, np.int32(size)), jax.lax.rem(best, np.int32(size))
+    return family, jnp.where(family == JUMP, knots[1], knots[0]), functions

@@ -17,8 +17,9 @@ def full_fits(training: Training) -> Expansion:
 
 
 def _component(fit: Expansion, t: Float[Array, "d n"], subset: Bool[Array, " d"]) -> Array:
+    """One ANOVA component: the terms of exactly these inputs, and their part of the product."""
     columns, effects = fit.pieces(fit.basis(t))
-    own = jnp.all(fit.members == subset[None], axis=1, keepdims=True)
+    own = jnp.all(fit.term_inputs == subset[None], axis=1, keepdims=True)
     later = subset & (jnp.cumsum(subset) > 1)
     factors = jnp.where(subset[:, None], effects, 1) * jnp.where(later, fit.coupling, 1)[:, None]
     joint = jnp.where(later.any(), jnp.prod(factors, axis=0, keepdims=True), 0)
@@ -34,10 +35,10 @@ def predict(
     def block(x: Array) -> Array:
         options = variables(inputs, x, fits.basis.family)
         if subset is None:
-            values = jax.vmap(lambda fit: fit(fit.basis.pick(options)))(fits)
+            values = jax.vmap(lambda fit: fit(fit.basis.own_variable(options)))(fits)
             return values.reshape(outputs, -1).T * training.scale[None] + training.centre[None]
         free = inputs._narrow(subset)
-        values = jax.vmap(lambda fit: _component(fit, fit.basis.pick(options), free))(fits)
+        values = jax.vmap(lambda fit: _component(fit, fit.basis.own_variable(options), free))(fits)
         has_fixed = free.sum() < subset.sum()
         return values.reshape(outputs, -1).T * jnp.where(has_fixed, 0, training.scale)[None]
 

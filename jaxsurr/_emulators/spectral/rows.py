@@ -13,18 +13,19 @@ from jaxtyping import Array, Float
 
 from jaxsurr._emulators.spectral.expansion import (
     Terms,
+    atom_inputs,
+    gather_rows,
     is_single,
-    owners,
     products,
-    take,
     with_constant,
 )
 
 COUPLING = 1  # the position among the terms that stands for the coupling during a fit
+RESERVED = 2  # the constant and the coupling come before the other terms
 
 
-class Product(NamedTuple):
-    """The derivatives of the product part, at given main effects and coupling."""
+class ProductPart(NamedTuple):
+    """The product part at the runs and its derivatives, at given main effects and coupling."""
 
     coupling: Float[Array, ""]
     value: Float[Array, "blocks n"]  # of the main effects and their product together
@@ -33,7 +34,7 @@ class Product(NamedTuple):
     by_coupling: Float[Array, "blocks n"]
 
 
-def linearise(effects: Float[Array, "layers d n"], coupling: Float[Array, ""]) -> Product:
+def linearise(effects: Float[Array, "layers d n"], coupling: Float[Array, ""]) -> ProductPart:
     """Differentiate `(prod_j (1 + coupling * effects_j) - 1) / coupling`."""
 
     def step(sums: tuple[Array, Array], effect: Array) -> tuple[tuple[Array, Array], None]:
@@ -51,30 +52,30 @@ def linearise(effects: Float[Array, "layers d n"], coupling: Float[Array, ""]) -
         slopes = effects[1] * others * (ratios.sum(axis=0, keepdims=True) - ratios)
         by_coupling = jnp.concatenate([by_coupling, slopes])
         value = jnp.concatenate([value, effects[1] * others])
-    return Product(coupling, value, others, coupling * effects[-1] / factors, by_coupling)
+    return ProductPart(coupling, value, others, coupling * effects[-1] / factors, by_coupling)
 
 
 def slot_slopes(table: Float[Array, "2 d degree n"], terms: Terms) -> list[Float[Array, "terms n"]]:
     """Each term's slope along the input of each of its slots."""
     values, slopes = with_constant(table[0]), with_constant(table[1], 0)
-    factors = [take(values, slot) for slot in terms.T]
+    factors = [gather_rows(values, slot) for slot in terms.T]
     return [
-        math.prod([*factors[:k], *factors[k + 1 :]], start=take(slopes, slot))
+        math.prod([*factors[:k], *factors[k + 1 :]], start=gather_rows(slopes, slot))
         for k, slot in enumerate(terms.T)
     ]
 
 
-def design(
+def design_matrix(
     table: Float[Array, "layers d degree n"],
     terms: Terms,
-    product: Product,
+    product: ProductPart,
     searching: bool = False,
 ) -> Float[Array, "terms blocks n"]:
     """The derivative of every row with respect to every coefficient."""
     _, d, degree, _ = table.shape
-    owner = owners(terms, degree)
+    owner = atom_inputs(terms, degree)
     single = is_single(terms)[:, None]
-    others = jnp.where(single, take(product.by_effect, owner[:, 0]), 1)
+    others = jnp.where(single, gather_rows(product.by_effect, owner[:, 0]), 1)
     columns = (products(with_constant(table[0]), terms, searching) * others)[:, None]
     if len(table) > 1:
         along = (owner[:, :, None] == jnp.arange(d)[None, None])[..., None]
@@ -86,7 +87,9 @@ def design(
     return jnp.where(is_coupling, product.by_coupling[None], columns)
 
 
-def target(y: Float[Array, "q blocks n"], product: Product) -> Float[Array, "q blocks n"]:
+def design_target(
+    y: Float[Array, "q blocks n"], product: ProductPart
+) -> Float[Array, "q blocks n"]:
     """What the design times the coefficients should equal (by Euler's identity)."""
     return y + 2 * product.coupling * product.by_coupling[None]
 

@@ -5,9 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-# How far the zero of the product may lie beyond the extreme value, in distances from there to the
-# mean. The last is as good as an additive model.
-_GAPS = (1e-3, 0.02, 0.15, 1.0, 100.0)
+from jaxsurr._emulators.spectral.tuning import TUNING
 
 
 def guess_product(
@@ -18,17 +16,21 @@ def guess_product(
     Gauss-Newton steps from an additive start do not find a product of many strong factors.
     """
     layers, d, degree, n = legendre.shape
-    degree = min(degree, 6, n // (4 * d))
+    degree = min(degree, TUNING.guess_degree, n // (TUNING.guess_runs_per_function * d))
     if degree == 0:
         return jnp.zeros((layers, d, n), y.dtype), jnp.zeros((), y.dtype)
     legendre, count = legendre[:, :, :degree], used.sum()
-    signs = jnp.asarray(np.repeat([1, -1], len(_GAPS)), float)[:, None]
+    # One row for each place of the product's zero: below the values, then above them.
+    places = len(TUNING.zero_gaps)
+    signs = jnp.asarray(np.repeat([1, -1], places), float)[:, None]
     signed = signs * y[None]
     above = used[None] * (signed - jnp.where(used[None] > 0, signed, jnp.inf).min(1, keepdims=True))
-    gaps = jnp.asarray(np.tile(_GAPS, 2), float)[:, None] * above.sum(1, keepdims=True) / count
+    gaps = jnp.asarray(np.tile(TUNING.zero_gaps, 2), float)[:, None]
+    gaps = gaps * above.sum(1, keepdims=True) / count
     logs = jnp.log1p(above / gaps)
+
     columns = jnp.concatenate([used[None], legendre[0].reshape(-1, n) * used[None]])
-    gram = columns @ columns.T + 1e-2 * jnp.eye(len(columns), dtype=y.dtype)
+    gram = columns @ columns.T + TUNING.guess_ridge * jnp.eye(len(columns), dtype=y.dtype)
     centred = logs - logs.sum(axis=1, keepdims=True) / count * used[None]
     fitted = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(gram), True), columns @ centred.T).T
     errors = jnp.sum((centred - fitted @ columns) ** 2, axis=1)
@@ -39,5 +41,5 @@ def guess_product(
     factors /= (factors @ used / count)[:, None]
     coupling = signs[best, 0] / (above[best].sum() / count + gaps[best, 0])
     effects = jnp.concatenate([factors[None] - 1, factors[None] * effects[1:]]) / coupling
-    useful = (best % len(_GAPS) < len(_GAPS) - 1) & jnp.isfinite(effects).all()
+    useful = (best % places < places - 1) & jnp.isfinite(effects).all()
     return jnp.where(useful, effects, 0), jnp.where(useful, coupling, 0)

@@ -1,4 +1,9 @@
-"""Stepwise regression by the sweep operator: add or drop the best column until none pays."""
+"""Stepwise regression by the sweep operator: add or drop the best column until none pays.
+
+Sweeping the Gram matrix on a column moves that column into the regression, or out of it, by one
+rank-one update. Only the diagonal and the products with `y` are kept up to date. A row of the swept
+matrix is rebuilt from the stored updates when its column is picked.
+"""
 
 from typing import NamedTuple
 
@@ -7,24 +12,95 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._emulators.spectral.rows import resolution
+from jaxsurr._emulators.spectral.tuning import TUNING
+
+_DROP_FIRST = 1e4  # added to the merit of a drop that pays, to rank it above additions
 
 
-class _Sweeps(NamedTuple):
-    done: Int[Array, ""]
+class _Regression(NamedTuple):
+    """What stays the same from sweep to sweep. See `stepwise` for the fields that it is given."""
+
+    gram: Float[Array, "c+q c+q"]  # of the columns, then the residuals of the guess
+    squares: Float[Array, " c"]  # the columns' squared norms
+    norms: Float[Array, " c"]
+    rounding: Float[Array, ""]  # the squared error below which no gain counts
+    start: Bool[Array, " c"]
+    start_count: Int[Array, ""]
+    guess: Float[Array, "c q"]
+    prices: Float[Array, " c"]
+    expected: Float[Array, " c"]
+    rows: Float[Array, ""]
+    most: int
+
+
+class _Swept(NamedTuple):
+    """The regression after some sweeps, with every column scaled to norm 1."""
+
+    sweeps: Int[Array, ""]
     going: Bool[Array, ""]
     active: Bool[Array, " c"]
     # For an active column: its coefficient, and minus its entry of the inverse Gram matrix. For
     # another: its product with the residual, and its squared distance from the active ones.
     cross: Float[Array, "q c"]
     diagonal: Float[Array, " c"]
-    error: Float[Array, ""]
-    vectors: Float[Array, "steps c"]  # the rank-one updates so far, applied only when needed
-    pivots: Float[Array, " steps"]
+    error: Float[Array, ""]  # the sum of the squared residuals
+    updates: Float[Array, "sweeps c"]  # each sweep took `outer(update, update) / pivot` away
+    pivots: Float[Array, " sweeps"]
 
 
 def free_share(chosen: Array, rows: Array) -> Array:
-    """The share of the degrees of freedom that is left. A picked term uses up more than one."""
-    return jnp.maximum(1 - 1.7 * chosen / rows, 0.1)
+    """The share of the degrees of freedom that `chosen` terms leave in `rows` rows."""
+    return jnp.maximum(1 - TUNING.freedom_per_term * chosen / rows, TUNING.least_free_share)
+
+
+def _merits(regression: _Regression, state: _Swept, position: Array) -> Float[Array, " c"]:
+    """The worth of adding each inactive column and dropping each active one. Above 0 it pays."""
+    rows, rounding, active = regression.rows, regression.rounding, state.active
+    chosen = active.sum().astype(state.error.dtype)
+    freedom = rows * free_share(chosen, rows)
+    error_after = jnp.maximum(state.error - jnp.sum(state.cross**2, axis=0) / state.diagonal, 0)
+    gain = -freedom * jnp.log((error_after + rounding) / (state.error + rounding))
+
+    distance = jnp.where(active, -1 / state.diagonal, state.diagonal)
+    surcharge = regression.expected / regression.squares * freedom / rows / distance
+    price = regression.prices + surcharge
+
+    has_room = chosen < jnp.minimum(regression.most - 1, TUNING.max_terms_per_row * rows)
+    is_independent = distance > 1000 * jnp.finfo(distance.dtype).eps
+    of_adding = jnp.where(has_room & is_independent, gain - price, -1)
+    of_dropping = gain + TUNING.drop_refund * price
+    merit = jnp.where(active, of_dropping + _DROP_FIRST * (of_dropping > 0), of_adding)
+    return jnp.where(jnp.isnan(merit) | (position == 0), -1, merit)
+
+
+def _sweep(regression: _Regression, state: _Swept) -> _Swept:
+    """Enter the next starting column, or else make the best move. If none pays, change nothing."""
+    sweeps, _, active, cross, diagonal, error, updates, pivots = state
+    norms, position = regression.norms, jnp.arange(len(active))
+    is_starting = sweeps < regression.start_count
+    merit = jnp.where(is_starting, regression.start & ~active, _merits(regression, state, position))
+    best = jnp.argmax(merit)
+    going = merit[best] > 0
+    moved = (position == best) & going
+
+    sign = jnp.where(active[best], -1, 1)
+    least_pivot = 100 * jnp.finfo(diagonal.dtype).eps
+    pivot = jnp.where(going, sign * jnp.maximum(sign * diagonal[best], least_pivot), 1)
+    unswept_row = regression.gram[best, : len(active)] / (norms * norms[best])
+    row = unswept_row - (updates[:, best] / pivots) @ updates
+    update = jnp.where(going, jnp.where(moved, pivot - sign, row), 0)
+    # The guess was taken out of `y`, so a starting column gets its guessed coefficient back.
+    guessed = jnp.where(moved & is_starting, norms, 0)[None] * regression.guess.T
+    return _Swept(
+        sweeps=sweeps + 1,
+        going=going,
+        active=active ^ moved,
+        cross=cross - cross[:, best, None] * update[None] / pivot + guessed,
+        diagonal=jnp.where(moved, -1 / pivot, diagonal - update**2 / pivot),
+        error=jnp.maximum(error - going * jnp.sum(cross[:, best] ** 2) / pivot, 0),
+        updates=jax.lax.dynamic_update_index_in_dim(updates, update, sweeps, 0),
+        pivots=jax.lax.dynamic_update_index_in_dim(pivots, pivot, sweeps, 0),
+    )
 
 
 def stepwise(
@@ -37,69 +113,48 @@ def stepwise(
     rows: Float[Array, ""],
     most: int,
 ) -> tuple[Bool[Array, " c"], Float[Array, "c q"], Float[Array, " c"]]:
-    """Choose fewer than `most` columns, beginning with those of `start`. Column 0 stays.
+    """Choose columns for a least-squares fit that all the outputs share.
 
-    A column must lower `freedom * log(squared error)` by more than its price. It costs more if its
-    squared distance from the others is short of `expected`, for then the runs barely see it. The
-    sweeps work on the residual of `guess`, which keeps their digits when the fit is nearly exact.
+    Args:
+        columns: The candidates.
+        y: The outputs.
+        start: The columns to begin with. Column 0 is never dropped.
+        guess: Rough coefficients, 0 outside `start`. The sweeps work on their residual, which keeps
+            the digits when the fit is nearly exact.
+        prices: By how much each column must lower `degrees of freedom * log(squared error)`.
+        expected: The squared norm that each column should have. It costs more if its squared
+            distance from the chosen ones is short of that, for then the runs barely see it.
+        rows: The effective number of rows.
+        most: Fewer columns than this are chosen.
 
-    Returns the choice, the coefficients, and the squared error that each chosen column saves.
+    Returns:
+        Which are chosen, their coefficients, and the squared error that each saves (-1 for others).
     """
-    size, eps = len(columns), jnp.finfo(columns.dtype).eps
-    residual = y - guess.T @ columns
-    stacked = jnp.concatenate([columns, residual])
+    size, limits = len(columns), jnp.finfo(columns.dtype)
+    stacked = jnp.concatenate([columns, y - guess.T @ columns])
     gram = stacked @ stacked.T
-    squares = jnp.diag(gram)
-    initial, squares = squares[size:].sum(), squares[:size] + jnp.finfo(gram.dtype).tiny ** 0.5
+    diagonal = jnp.diag(gram)
+    error, squares = diagonal[size:].sum(), diagonal[:size] + limits.tiny**0.5
     norms = jnp.sqrt(squares)
-    floor = resolution() * rows + 100 * eps * initial
-    position, forced = jnp.arange(size), start.sum()
-
-    def sweep(state: _Sweeps) -> _Sweeps:
-        count, _, active, cross, diagonal, error, vectors, pivots = state
-        chosen = active.sum().astype(error.dtype)
-        freedom = rows * free_share(chosen, rows)
-        distance = jnp.where(active, -1 / diagonal, diagonal)
-        change = jnp.sum(cross**2, axis=0) / diagonal
-        gain = -freedom * jnp.log((jnp.maximum(error - change, 0) + floor) / (error + floor))
-        price = prices + expected / squares * freedom / rows / distance
-        room = (chosen < jnp.minimum(most - 1, 0.75 * rows)) & (distance > 1000 * eps)
-        # Dropping comes first. It saves a little less than adding costs, so nothing goes round.
-        drop = gain + 0.95 * price
-        merit = jnp.where(active, drop + 1e4 * (drop > 0), jnp.where(room, gain - price, -1))
-        merit = jnp.where(jnp.isnan(merit) | (position == 0), -1, merit)
-        merit = jnp.where(count < forced, start & ~active, merit)
-        best = jnp.argmax(merit)
-        going = merit[best] > 0
-        here = (position == best) & going
-        sign = jnp.where(active[best], -1, 1)
-        pivot = jnp.where(going, sign * jnp.maximum(sign * diagonal[best], 100 * eps), 1)
-        row = gram[best, :size] / (norms * norms[best]) - (vectors[:, best] / pivots) @ vectors
-        vector = jnp.where(going, jnp.where(here, pivot - sign, row), 0)
-        restored = jnp.where(here & (count < forced), norms, 0)[None] * guess.T
-        return _Sweeps(
-            count + 1,
-            going,
-            active ^ here,
-            cross - cross[:, best, None] * vector[None] / pivot + restored,
-            jnp.where(here, -1 / pivot, diagonal - vector**2 / pivot),
-            jnp.maximum(error - going * jnp.sum(cross[:, best] ** 2) / pivot, 0),
-            jax.lax.dynamic_update_index_in_dim(vectors, vector, count, 0),
-            jax.lax.dynamic_update_index_in_dim(pivots, pivot, count, 0),
-        )
-
-    steps = most + most // 4 + 16
-    state = _Sweeps(
-        jnp.array(0),
-        jnp.array(True),
-        jnp.zeros(size, bool),
-        gram[size:, :size] / norms[None],
-        jnp.ones_like(norms),
-        initial,
-        jnp.zeros((steps, size), gram.dtype),
-        jnp.ones(steps, gram.dtype),
+    rounding = resolution() * rows + 100 * limits.eps * error
+    regression = _Regression(
+        gram, squares, norms, rounding, start, start.sum(), guess, prices, expected, rows, most
     )
-    state = jax.lax.while_loop(lambda s: s.going & (s.done < steps), sweep, state)
+
+    max_sweeps = most + most // TUNING.extra_sweep_divisor + TUNING.spare_sweeps
+    state = _Swept(
+        sweeps=jnp.array(0),
+        going=jnp.array(True),
+        active=jnp.zeros(size, bool),
+        cross=gram[size:, :size] / norms[None],
+        diagonal=jnp.ones_like(norms),
+        error=error,
+        updates=jnp.zeros((max_sweeps, size), gram.dtype),
+        pivots=jnp.ones(max_sweeps, gram.dtype),
+    )
+    state = jax.lax.while_loop(
+        lambda s: s.going & (s.sweeps < max_sweeps), lambda s: _sweep(regression, s), state
+    )
     coefficients = jnp.where(state.active[:, None], state.cross.T / norms[:, None], 0)
-    worth = jnp.where(state.active, -jnp.sum(state.cross**2, axis=0) / state.diagonal, -1)
-    return state.active, coefficients, worth
+    savings = jnp.where(state.active, -jnp.sum(state.cross**2, axis=0) / state.diagonal, -1)
+    return state.active, coefficients, savings

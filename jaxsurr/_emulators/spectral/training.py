@@ -10,15 +10,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxsurr._emulators.runs import FOLDS, MIN_RUNS, standardise_outputs
 from jaxsurr._emulators.spectral import basis
-from jaxsurr._emulators.spectral.basis import Points
+from jaxsurr._emulators.spectral.basis import RunTables
 from jaxsurr._emulators.spectral.expansion import Expansion
-from jaxsurr._emulators.spectral.rows import resolution
-from jaxsurr._emulators.spectral.search import Shape
+from jaxsurr._emulators.spectral.refit import FitProblem, FitSizes
+from jaxsurr._emulators.spectral.rows import RESERVED, resolution
 from jaxsurr._emulators.spectral.solve import fit_expansion
+from jaxsurr._emulators.spectral.tuning import TUNING
 from jaxsurr._inputs.inputs import Inputs
-
-MAX_SLOTS = 6  # inputs in one term; the product part has no such limit
-_SEPARATE = 4  # up to this many outputs get an expansion each
 
 
 class Training(NamedTuple):
@@ -36,17 +34,23 @@ class Training(NamedTuple):
     moments: Float[Array, "fits groups terms q"]  # each term times the residual, summed over a fold
 
 
-def _sizes(n: int, d: int, blocks: int) -> tuple[int, int]:
+def _degree_and_terms(n: int, d: int, blocks: int) -> tuple[int, int]:
     """The highest degree and the most terms, from what the rows support and what they cost."""
     rows = n * blocks
-    degree = int(np.clip(rows // (3 * d), 10, 24 if d <= 20 else 12))
-    wanted = max(60 + rows / 5, 10 + 1.25 * d)
-    possible = min(0.75 * rows + 4, 2 + (degree + 1) ** min(d, 3))
-    terms = min(wanted, possible, 500, math.sqrt(3e9 / rows))
-    return degree, int(terms)
+    max_degree = TUNING.max_degree
+    if d > TUNING.many_inputs:
+        max_degree = TUNING.max_degree_of_many
+    degree = int(np.clip(rows // (TUNING.rows_per_function * d), TUNING.min_degree, max_degree))
+    for_rows = TUNING.base_terms + rows / TUNING.rows_per_term
+    for_inputs = TUNING.spare_terms + TUNING.terms_per_input * d
+    # No more room than the regression can fill, or than there are terms of few inputs.
+    possible = min(TUNING.max_terms_per_row * rows + 4, RESERVED + (degree + 1) ** min(d, 3))
+    affordable = min(TUNING.max_terms, math.sqrt(TUNING.max_gram_work / rows))
+    return degree, int(min(max(for_rows, for_inputs), possible, affordable))
 
 
-def _prepare(inputs: Inputs, x: Array, degree: int, stretch: Array | None) -> Points:
+def _tabulate_runs(inputs: Inputs, x: Array, degree: int, stretch: Array | None) -> RunTables:
+    """The tables at the runs. With gradients, `stretch` is the weight of each slope."""
     nodes, weights = basis.quadrature(inputs)
     n = len(x)
 
@@ -63,7 +67,7 @@ def _prepare(inputs: Inputs, x: Array, degree: int, stretch: Array | None) -> Po
         t, polynomials = map(jnp.stack, zip(values, slopes, strict=True))
     t, polynomials = t.transpose(2, 1, 0, 3), polynomials.transpose(2, 1, 3, 0, 4)
     order = jnp.argsort(t[:, 0, 0], axis=1, dtype=jnp.int32)
-    return Points(inputs, recurrences, t, polynomials, order, basis.count_tame(kurtosis, n))
+    return RunTables(inputs, recurrences, t, polynomials, order, basis.count_allowed(kurtosis, n))
 
 
 def train(
@@ -88,31 +92,38 @@ def train(
         stretch = jnp.where(jnp.isfinite(stretch), stretch, 0)
         slopes = jnp.where(good[:, None, None], gradients, 0) * stretch[:, None]
         rows = jnp.concatenate([rows, inputs._narrow(slopes).transpose(1, 2, 0)], axis=1)
-    groups = outputs if outputs <= _SEPARATE else 1
+    groups = outputs
+    if outputs > TUNING.separate_outputs:
+        groups = 1
     rows = (rows * inverse[:, None, None]).reshape(groups, outputs // groups, -1, n)
 
-    degree, terms = _sizes(n, d, rows.shape[2])
-    points = _prepare(inputs, x, degree, stretch)
-    shape = Shape(terms, min(order, MAX_SLOTS), groups == outputs and 1 < d == order)
+    degree, terms = _degree_and_terms(n, d, rows.shape[2])
+    tables = _tabulate_runs(inputs, x, degree, stretch)
+    has_product = groups == outputs and d > 1 and order == d
+    sizes = FitSizes(terms, min(order, TUNING.max_factors), has_product)
 
-    def one(job: Int[Array, " 2"]) -> tuple[Expansion, Array, Array, Array]:
+    def fit_one(job: Int[Array, " 2"]) -> tuple[Expansion, Array, Array, Array]:
+        """Fit group `job[1]` of the outputs without fold `job[0]`; 0 leaves nothing out."""
         is_fold, y = job[0] > 0, rows[job[1]]
         held_out = is_fold & (folds == job[0])
-        # A fold only has to show that the error is negligible.
-        tolerance = jnp.maximum(jnp.where(is_fold, 1e-7, 1e-16), 100 * resolution())
-        fit = fit_expansion(points, y, (good ^ held_out).astype(float), shape, tolerance)
-        columns, effects = fit.pieces(points.tabulate(fit.basis)[0])
+        tolerance = jnp.where(is_fold, TUNING.fold_tolerance, TUNING.full_tolerance)
+        tolerance = jnp.maximum(tolerance, 100 * resolution())
+        used = (good ^ held_out).astype(float)
+        fit = fit_expansion(FitProblem(tables, y, used, sizes), tolerance)
+        columns, effects = fit.pieces(tables.tabulate(fit.basis)[0])
         judged = jnp.where(is_fold, held_out, good)
         residuals = jnp.where(judged[None], y[:, 0] - fit.combine(columns, effects), 0)
         return fit, residuals, jnp.where(held_out[None], effects, 0), columns @ residuals.T
 
     jobs = np.indices((1 + FOLDS, groups), np.int32).reshape(2, -1).T
-    found = jax.tree.map(lambda a: a.reshape(-1, groups, *a.shape[1:]), jax.lax.map(one, jobs))
+    found = jax.lax.map(fit_one, jobs)
+    found = jax.tree.map(lambda a: a.reshape(-1, groups, *a.shape[1:]), found)
     fits, residuals, effects, moments = found
     misfit = jnp.sum(residuals[0] ** 2, axis=-1).ravel() / good.sum()
     values, residuals = rows[:, :, 0].reshape(outputs, n), residuals[1:].sum(0).reshape(outputs, n)
     # Around 0 there is no size to compare rounding with: there it is tiny, and fits nothing.
     tiny = jnp.max(jnp.abs(y), axis=1) <= 64 * jnp.finfo(y.dtype).eps
-    scale = jnp.where(tiny & (jnp.sum(residuals**2, axis=1) > 0.5 * good.sum()), 0, scale)
+    unfitted = jnp.sum(residuals**2, axis=1) > TUNING.rounding_unexplained * good.sum()
+    scale = jnp.where(tiny & unfitted, 0, scale)
     scale = jnp.where(good.sum() < MIN_RUNS, jnp.nan, scale)
     return Training(fits, centre, scale, values, misfit, folds, residuals, effects.sum(0), moments)

@@ -5,25 +5,37 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsurr._emulators.spectral.rows import Product, resolution
-
-# The error may be taken to grow as `1 + growth * |product|`, where the product has mean 1.
-_GROWTHS = (0.0, 3.0, 20.0, 100.0)
-_LEAST_GAIN = 0.1  # in the log of the squared error, for a growth to be accepted
+from jaxsurr._emulators.spectral.rows import ProductPart, resolution
+from jaxsurr._emulators.spectral.tuning import TUNING
 
 
-class Weights(NamedTuple):
+class RowWeights(NamedTuple):
+    """What multiplies each row of the least-squares problem."""
+
     rows: Float[Array, "blocks n"]
     effective: Float[Array, ""]  # the number of rows that they amount to
     log_error: Float[Array, ""]  # of the weighted residuals, averaged over values and slopes
 
 
-def weigh(
+def _run_weights(
+    squares: Array, used: Array, count: Array, product: ProductPart, relative: Array
+) -> Float[Array, " n"]:
+    """The runs' weights under the likeliest growth of the error. Without `relative`, even ones."""
+    growths = jnp.asarray(TUNING.error_growths, float)
+    spreads = jnp.log1p(growths[:, None] * jnp.abs(1 + product.coupling * product.value[:1]))
+    # Each option has a geometric mean of 1, so its weighted error alone gives its likelihood.
+    options = jnp.exp((spreads @ used / count)[:, None] - spreads) * used[None]
+    price = jnp.where(relative, TUNING.least_growth_gain, jnp.inf)
+    likelihood = (-jnp.log(options**2 @ squares) - price).at[0].set(-jnp.log(used @ squares))
+    return options[jnp.argmax(likelihood)]
+
+
+def choose_weights(
     residual: Float[Array, "q blocks n"],
     used: Float[Array, " n"],
-    product: Product | None,
+    product: ProductPart | None,
     relative: Array,
-) -> Weights:
+) -> RowWeights:
     """Give every row a like error.
 
     The error of a strong product is relative, and its few large values would otherwise decide the
@@ -31,17 +43,12 @@ def weigh(
     """
     squares, count, runs = jnp.sum(residual**2, axis=0), used.sum(), used
     if product is not None:
-        growths = jnp.asarray(_GROWTHS, float)
-        spreads = jnp.log1p(growths[:, None] * jnp.abs(1 + product.coupling * product.value[:1]))
-        options = jnp.exp((spreads @ used / count)[:, None] - spreads) * used[None]
-        likelihood = -jnp.log(options**2 @ squares[0]) - jnp.where(relative, _LEAST_GAIN, jnp.inf)
-        likelihood = likelihood.at[0].set(-jnp.log(used @ squares[0]))
-        runs = options[jnp.argmax(likelihood)]
+        runs = _run_weights(squares[0], used, count, product, relative)
     errors = squares @ runs**2 / count + resolution()
     if len(errors) == 1:
-        return Weights(runs[None], count, jnp.log(errors[0]))
+        return RowWeights(runs[None], count, jnp.log(errors[0]))
     typical = jnp.mean(errors[1:])
-    padded = errors.at[1:].add(0.1 * typical)
-    blocks = jnp.sqrt(jnp.clip(errors[0] / padded, 1e-8, 1e3))
+    padded = errors.at[1:].add(TUNING.slope_error_padding * typical)
+    blocks = jnp.sqrt(jnp.clip(errors[0] / padded, *TUNING.slope_weight_range))
     rows = blocks[:, None] * runs[None]
-    return Weights(rows, count * jnp.sum(errors / padded), jnp.log(errors[0] * typical) / 2)
+    return RowWeights(rows, count * jnp.sum(errors / padded), jnp.log(errors[0] * typical) / 2)

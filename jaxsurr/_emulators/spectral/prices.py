@@ -1,0 +1,36 @@
+"""What a term must gain to be chosen: little if it is like the terms already chosen."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsurr._emulators.spectral.expansion import Terms
+from jaxsurr._emulators.spectral.tuning import TUNING
+
+
+def _smoothed(counts: Float[Array, "d degree"]) -> Float[Array, "d degree"]:
+    """Spread each input's counts a little over its other degrees, the low ones most."""
+    decay = jnp.asarray(np.arange(1, counts.shape[1] + 1) ** -TUNING.degree_decay, float)[None]
+    spread = TUNING.spread_degree_share * counts.sum(axis=1, keepdims=True) + TUNING.prior_count
+    return TUNING.own_degree_share * counts + spread * decay / decay.sum()
+
+
+def code_lengths(
+    terms: Terms, active: Bool[Array, " k"], d: int, degree: int
+) -> tuple[Float[Array, " atoms"], Float[Array, ""]]:
+    """How surprising each atom is among the chosen terms, and a constant for every term.
+
+    A term's code length is the sum over its atoms, plus the constant. It is minus the log of the
+    term's expected count, if each input's degree is drawn as often as it has been so far.
+    """
+    counts = jnp.zeros(1 + d * degree).at[terms].add(active[:, None].astype(float))
+    counts = _smoothed(counts[1:].reshape(d, degree))
+    total = active.sum().astype(float) + d * TUNING.prior_terms_per_input + TUNING.prior_terms
+    absent = jnp.maximum(1 - counts.sum(axis=1, keepdims=True) / total, TUNING.least_absence)
+    lengths = -jnp.log(counts / total / absent)
+    return jnp.pad(lengths.ravel(), (1, 0)), -jnp.log(absent).sum() - jnp.log(total)
+
+
+def term_price(code_length: Array) -> Array:
+    """The price of a term, in units of twice a log likelihood."""
+    return TUNING.base_price + TUNING.code_length_price * jnp.maximum(code_length, 0)

@@ -1,0 +1,213 @@
+"""Where the search starts, and its step: choose the families, then the terms, and fit them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurr._emulators.spectral.basis import FAMILIES, Basis, RunTables, make_basis
+from jaxsurr._emulators.spectral.candidates import propose
+from jaxsurr._emulators.spectral.expansion import (
+    Terms,
+    atom_inputs,
+    gather_rows,
+    is_single,
+    main_coefficients,
+    term_inputs,
+)
+from jaxsurr._emulators.spectral.families import choose_family
+from jaxsurr._emulators.spectral.rows import (
+    COUPLING,
+    RESERVED,
+    ProductPart,
+    design_matrix,
+    design_target,
+)
+from jaxsurr._emulators.spectral.start import guess_product
+from jaxsurr._emulators.spectral.stepwise import stepwise
+from jaxsurr._emulators.spectral.tuning import TUNING
+from jaxsurr._emulators.spectral.weights import RowWeights
+
+
+class FitSizes(NamedTuple):
+    """The sizes of a fit's arrays, which are fixed before it is compiled."""
+
+    terms: int  # the most terms, with the constant and the coupling
+    slots: int  # the most inputs in one term
+    has_product: bool
+
+
+class FitProblem(NamedTuple):
+    """The data of one search."""
+
+    tables: RunTables
+    y: Float[Array, "q blocks n"]  # standardised values, then with gradients each input's slopes
+    used: Float[Array, " n"]  # 1 for a run that is fitted, 0 for one held out or failed
+    sizes: FitSizes
+
+
+class Trial(NamedTuple):
+    """An expansion during the search. Term `COUPLING` stands for the coupling."""
+
+    basis: Basis
+    terms: Terms  # the most useful first
+    active: Bool[Array, " k"]  # which rows of `terms` are in use
+    coefficients: Float[Array, "k q"]
+    weights: RowWeights  # those that it was fitted with
+
+
+class Iterate(NamedTuple):
+    """A trial, with what the next round needs of its values at the runs."""
+
+    trial: Trial
+    effects: Float[Array, "layers d q n"]  # the main effects
+    remainder: Float[Array, "q blocks n"]  # the data, less the terms outside the product part
+
+
+def first_iterate(problem: FitProblem) -> Iterate:
+    """The linear terms if the rows allow, and a guess of the product part."""
+    tables, y, used, sizes = problem
+    d, _, size, layers, n = tables.polynomials.shape
+    degree = size - 1
+    effects, coupling = jnp.zeros((layers, d, n)), jnp.zeros(())
+    if sizes.has_product:
+        legendre = jnp.moveaxis(tables.polynomials[:, 1, 1:], 2, 0)
+        effects, coupling = guess_product(legendre, y[0, 0], used)
+
+    terms, count = np.zeros((sizes.terms, sizes.slots), np.int32), RESERVED
+    if RESERVED + d < min(sizes.terms, TUNING.linear_start_share * y[0].size):
+        count += d
+        terms[RESERVED:count, 0] = 1 + degree * np.arange(d)
+    position = np.arange(sizes.terms)
+    active = jnp.where(position == COUPLING, coupling != 0, position < count)
+    coefficients = jnp.where(position[:, None] == COUPLING, coupling, jnp.zeros((1, len(y))))
+
+    # The first round makes the real basis and weights. These only have the right shapes.
+    mix = jnp.zeros((d, degree, degree + 3))
+    basis = Basis(jnp.zeros(d, jnp.int32), jnp.zeros((d, degree, 2)), jnp.zeros(d), mix)
+    weights = RowWeights(jnp.zeros(y.shape[1:]), jnp.ones(()), jnp.zeros(()))
+    trial = Trial(basis, jnp.asarray(terms), active, coefficients, weights)
+    return Iterate(trial, jnp.broadcast_to(effects[:, :, None], (layers, d, len(y), n)), y)
+
+
+def _acts_only_in_interactions(trial: Trial) -> Bool[Array, " d"]:
+    """Which inputs have a main effect that is tiny beside their interactions.
+
+    Such an effect is an error of the fit, and says nothing about the family that they need.
+    """
+    variances, single = jnp.sum(trial.coefficients**2, axis=1), is_single(trial.terms)
+    involved = term_inputs(trial.terms, *trial.basis.mix.shape[:2]).astype(variances.dtype)
+    alone, joint = jnp.stack([variances * single, variances * ~single]) @ involved
+    return alone < TUNING.least_main_effect * joint
+
+
+def _choose_basis(
+    tables: RunTables,
+    current: Iterate,
+    product: ProductPart,
+    residual: Float[Array, "q blocks n"],
+    weights: Float[Array, "blocks n"],
+    locked: Bool[Array, " d"],
+) -> tuple[Basis, Int[Array, " d"]]:
+    """Choose each input's family, with the rest of the fit held as it is.
+
+    Also returns the number of functions that each main effect needs.
+    """
+    layers, d, _, _ = current.effects.shape
+
+    def by_input(blocks: Float[Array, "blocks ... n"]) -> Float[Array, "d ... layers n"]:
+        """Each input's own rows: the values, then with gradients the slopes along it."""
+        values = jnp.broadcast_to(blocks[:1], (d, *blocks.shape[1:]))
+        return jnp.stack([values, blocks[1:]][:layers], axis=-2)
+
+    row_count = layers * jnp.sum(weights[0] > 0)
+    weights, other_factors = by_input(weights), product.by_effect[:, None]
+    effects = current.effects.transpose(1, 2, 0, 3) * other_factors[:, None]
+    partial_residuals = by_input(residual.swapaxes(0, 1)) + effects
+    family, knot, wanted = jax.vmap(choose_family, (0, 0, 0, 0, 0, 0, 0, 0, None))(
+        tables.variables[:, 0],
+        tables.order,
+        tables.polynomials,
+        partial_residuals * weights[:, None],
+        other_factors * weights,
+        tables.allowed,
+        current.trial.basis.family,
+        locked | _acts_only_in_interactions(current.trial),
+        row_count,
+    )
+    return make_basis(tables.inputs, tables.recurrences, family, knot), wanted
+
+
+def _coupling_price(problem: FitProblem, current: Iterate, product: ProductPart) -> Array | float:
+    """What the coupling must gain to be chosen."""
+    if not problem.sizes.has_product:
+        return jnp.inf
+    # The linearised problem cannot judge the loss of a strong coupling, so that one stays.
+    strength = product.coupling**2 * jnp.sum(current.effects[0] ** 2) / problem.y.shape[-1]
+    return jnp.where(strength > TUNING.strong_product, -jnp.inf, TUNING.coupling_price)
+
+
+def _expected_squares(
+    pool: Terms, single: Array, product: ProductPart, weights: RowWeights, degree: int
+) -> Float[Array, " pool"]:
+    """The squared norm that each column would have if the runs saw its term as the inputs do.
+
+    A term has variance 1, but one of a main effect is multiplied by the other inputs' factors.
+    """
+    squares = weights.rows[0] ** 2
+    of_singles = gather_rows(product.by_effect**2 @ squares, atom_inputs(pool[:, 0], degree))
+    return jnp.where(single, of_singles, squares.sum() * (np.arange(len(pool)) >= RESERVED))
+
+
+def _keep_chosen(
+    pool: Terms, active: Array, coefficients: Array, savings: Array, count: int
+) -> tuple[Terms, Bool[Array, " count"], Float[Array, "count q"]]:
+    """Cut a pool to `count` rows: the reserved ones, then the chosen by the error they save."""
+    rank = jnp.where(active, jnp.abs(savings), -1)
+    rank = jnp.where(np.arange(len(pool)) < RESERVED, jnp.inf, rank)
+    kept = jax.lax.top_k(rank.astype(jnp.float32), count)[1]
+    active = gather_rows(active, kept)
+    terms = jnp.where(active[:, None], gather_rows(pool, kept), 0)
+    return terms, active, gather_rows(coefficients, kept)
+
+
+def refit(
+    problem: FitProblem,
+    current: Iterate,
+    product: ProductPart,
+    residual: Float[Array, "q blocks n"],
+    weights: RowWeights,
+    locked: Bool[Array, " d"],
+) -> Iterate:
+    """A Gauss-Newton step on the product part, with the bases and the terms chosen afresh."""
+    tables, y, _, sizes = problem
+    last = current.trial
+    basis, wanted = _choose_basis(tables, current, product, residual, weights.rows, locked)
+    table = tables.tabulate(basis)
+    _, d, degree, _ = table.shape
+
+    in_family = basis.family[:, None] == np.arange(FAMILIES)[None]
+    allowed = jnp.sum(tables.allowed * in_family, axis=1)
+    pool, start, prices = propose(
+        table, last.terms, last.active, product, residual, weights, wanted, allowed
+    )
+    is_coupling, single = np.arange(len(pool)) == COUPLING, is_single(pool)
+    columns = design_matrix(table, pool, product, searching=True)
+    active, coefficients, savings = stepwise(
+        columns=(columns * weights.rows[None]).reshape(len(pool), -1),
+        y=(design_target(y, product) * weights.rows[None]).reshape(len(y), -1),
+        start=start,
+        guess=jnp.pad(last.coefficients, ((0, len(pool) - sizes.terms), (0, 0))),
+        prices=jnp.where(is_coupling, _coupling_price(problem, current, product), prices),
+        expected=_expected_squares(pool, single, product, weights, degree),
+        rows=weights.effective,
+        most=sizes.terms,
+    )
+
+    effects = main_coefficients(pool, coefficients, d, degree).mT[None] @ table
+    in_product = (single | is_coupling) & sizes.has_product
+    remainder = y - jnp.tensordot(jnp.where(in_product[:, None], 0, coefficients).T, columns, 1)
+    terms, active, coefficients = _keep_chosen(pool, active, coefficients, savings, sizes.terms)
+    return Iterate(Trial(basis, terms, active, coefficients, weights), effects, remainder)
