@@ -1,5 +1,6 @@
 """Most tests share one shape, three uniform inputs and 200 runs, which compiles once."""
 
+import functools
 import itertools
 import warnings
 
@@ -17,6 +18,8 @@ from jaxsurr._emulators.spectral import basis
 KEY, RUNS = jax.random.key(0), 200
 CUBE = js.Inputs([(0.0, 1.0)] * 3)
 X, FRESH = np.split(np.random.default_rng(0).random((RUNS + 5000, 3)), [RUNS])
+emulate = functools.partial(js.emulate, method="spectral")
+fit = functools.partial(js.fit, method="spectral")
 
 
 def product(x):
@@ -30,7 +33,7 @@ def fresh_q2(emulator, values):
 
 @pytest.fixture(scope="module")
 def emulator():
-    return js.emulate(product, CUBE, key=KEY, runs=RUNS)
+    return emulate(product, CUBE, key=KEY, runs=RUNS)
 
 
 def test_predictions_mean_and_variance(emulator):
@@ -64,7 +67,7 @@ def test_jit_vmap_and_grad_accept_it(emulator):
 
 def test_active_subspace_of_a_ridge():
     inputs, direction = js.Inputs([(0, 1), (0, 10), (0, 1)]), np.array([0.8, 0.06, 0])
-    found = js.emulate(lambda x: (x @ direction) ** 2, inputs, key=KEY, runs=RUNS).active_subspace()
+    found = emulate(lambda x: (x @ direction) ** 2, inputs, key=KEY, runs=RUNS).active_subspace()
     assert_allclose(found.eigenvectors[:, 0], [0.8, 0.6, 0], atol=1e-6)
     assert_allclose(found.eigenvalues, [4 * (0.49 + 1 / 12) / 12, 0, 0], atol=1e-5)
 
@@ -73,14 +76,14 @@ def test_a_kink_is_found_wherever_it_is():
     def f(x):
         return np.maximum(x[:, 0], 0.37) + np.abs(x[:, 1] - 0.71) * x[:, 2]
 
-    assert fresh_q2(js.fit(CUBE, X, f(X)), f(FRESH)) > 1 - 1e-5
+    assert fresh_q2(fit(CUBE, X, f(X)), f(FRESH)) > 1 - 1e-5
 
 
 def test_noise_is_not_fitted_and_q2_and_intervals_are_honest():
     errors, gaps, hits = [], [], []
     for seed in range(8):
         random = np.random.default_rng(seed)
-        emulator = js.fit(CUBE, X, product(X) + 0.3 * random.normal(size=RUNS))
+        emulator = fit(CUBE, X, product(X) + 0.3 * random.normal(size=RUNS))
         fresh = product(FRESH) + 0.3 * random.normal(size=len(FRESH))
         errors.append(np.mean((emulator(FRESH) - product(FRESH)) ** 2))
         gaps.append(emulator.q2 - fresh_q2(emulator, fresh))
@@ -97,7 +100,7 @@ def test_noise_is_not_fitted_and_q2_and_intervals_are_honest():
 def test_pure_noise_earns_no_q2_even_with_repeated_rows(repeats):
     rows = np.arange(RUNS) // repeats
     with warnings.catch_warnings(action="ignore", category=js.ResultWarning):
-        emulator = js.fit(CUBE, X[rows], np.random.default_rng(1).normal(size=RUNS)[rows])
+        emulator = fit(CUBE, X[rows], np.random.default_rng(1).normal(size=RUNS)[rows])
     assert emulator.q2 < 0.03 and "fit is poor" in repr(emulator)
 
 
@@ -109,7 +112,7 @@ def test_folds_are_even_and_keep_repeats_together():
 
 def test_frames_are_matched_by_name_and_float64_data_keep_their_digits(dtype):
     frame = pd.DataFrame(X, columns=CUBE.names)[["x3", "x1", "x2"]]
-    emulator = js.fit(CUBE, frame, 1e8 + frame["x1"] + 2 * frame["x2"])
+    emulator = fit(CUBE, frame, 1e8 + frame["x1"] + 2 * frame["x2"])
     assert_allclose(emulator.indices().main, [0.2, 0.8, 0], atol=1e-6)
     observed, predicted = emulator._held_out()
     assert_allclose([observed, predicted, emulator(frame)], [1e8 + X @ [1, 2, 0]] * 3, rtol=1e-14)
@@ -120,7 +123,7 @@ def test_order_limits_the_interactions_and_given_gradients_are_used():
         return x[0] ** 3 + jnp.sin(3 * x[1]) + 0.3 * (x[0] - 0.5) * (x[2] - 0.5)
 
     x = X[:12]
-    emulator = js.fit(CUBE, x, jax.vmap(f)(x), jax.vmap(jax.grad(f))(x), order=1)
+    emulator = fit(CUBE, x, jax.vmap(f)(x), jax.vmap(jax.grad(f))(x), order=1)
     assert_array_equal(emulator.component((0, 2))(FRESH), 0)
     assert fresh_q2(emulator, jax.vmap(f)(FRESH)) > 0.99
     parts = sum(emulator.component((j,))(FRESH) for j in range(3))
@@ -129,13 +132,13 @@ def test_order_limits_the_interactions_and_given_gradients_are_used():
 
 def test_bad_data_is_named():
     with pytest.raises(ValueError, match="200 rows"):
-        js.fit(CUBE, X, X[:-1, 0])
+        fit(CUBE, X, X[:-1, 0])
     with pytest.raises(ValueError, match="from 1 to 3"):
-        js.fit(CUBE, X, X[:, 0], order=4)
+        fit(CUBE, X, X[:, 0], order=4)
     with pytest.raises(js.FailedRunsError, match="1 of 200"):
-        js.fit(CUBE, X, np.where(np.arange(RUNS) == 7, np.nan, X[:, 0]))
+        fit(CUBE, X, np.where(np.arange(RUNS) == 7, np.nan, X[:, 0]))
     with pytest.warns(js.ResultWarning, match="distribution of 'x2'"):
-        js.fit(CUBE, X ** [1, 3, 1], X[:, 0])
+        fit(CUBE, X ** [1, 3, 1], X[:, 0])
 
 
 @pytest.mark.parametrize("law", [js.Uniform(2.0, 3.0), js.Gumbel(0.0, 1.0)])
@@ -147,7 +150,7 @@ def test_every_family_is_orthonormal(law):
         nodes, weights = basis.quadrature(inputs)
         options = basis.recurrences(jnp.stack(basis.variables(inputs, nodes)), weights, degree)[0]
         found = basis.make_basis(inputs, options, jnp.arange(6), jnp.array([0, 0, 0, 0, 0.4, -0.9]))
-        return found(found.pick(basis.variables(inputs, inputs.quantile(u))))
+        return found(found.own_variable(basis.variables(inputs, inputs.quantile(u))))
 
     from scipy.stats import norm
 

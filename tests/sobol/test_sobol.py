@@ -29,7 +29,11 @@ MIXED = js.Inputs(
 
 
 def sobol(f, inputs=CUBE, **options):
-    return js.sobol(f, inputs, **{"key": KEY, "runs": RUNS} | options)
+    return js.sobol(f, inputs, **{"key": KEY, "runs": RUNS, "method": "spectral"} | options)
+
+
+def from_runs(x, y):
+    return js.fit(CUBE, x, y, method="spectral").indices()
 
 
 def inside(interval, truth):
@@ -203,7 +207,7 @@ def test_intervals_cover_a_jump_that_lies_between_two_runs():
     truth, hits = np.array([4, 1, 1]) / 6, []
     for seed in range(20):
         x = np.asarray(sobol_design(CUBE, jax.random.key(seed), RUNS))
-        result = sobol_reduce(CUBE, x, (x[:, 0] > 0.2) + 0.48**0.5 * (x[:, 1] + x[:, 2]))
+        result = from_runs(x, (x[:, 0] > 0.2) + 0.48**0.5 * (x[:, 1] + x[:, 2]))
         assert_allclose(result.main, truth, atol=2 / RUNS)
         hits.append(inside(result.main_interval, truth))
     assert np.mean(hits) >= 0.9
@@ -229,7 +233,7 @@ def test_intervals_cover_and_are_no_wider_than_the_fit_requires(f, main, total):
     for seed in range(20):
         x = np.asarray(sobol_design(CUBE, jax.random.key(seed), RUNS))
         with warnings.catch_warnings(action="ignore", category=js.ResultWarning):
-            result = sobol_reduce(CUBE, x, f(x, np.random.default_rng(seed).normal(size=RUNS)))
+            result = from_runs(x, f(x, np.random.default_rng(seed).normal(size=RUNS)))
         hits += [inside(result.main_interval, np.array(main))]
         hits += [inside(result.total_interval, np.array(total))]
         unexplained = 1 - result.q2
@@ -267,9 +271,8 @@ def test_too_few_finished_runs_give_no_numbers(survivors):
 def test_design_and_reduce_make_up_sobol_and_a_larger_budget_only_adds_points():
     x = sobol_design(CUBE, KEY, RUNS)
     assert_array_equal(sobol_design(CUBE, KEY, 333)[:RUNS], x)
-    assert_allclose(
-        sobol_reduce(CUBE, x, jax.vmap(smooth)(x)).total, sobol(smooth).total, atol=1e-9
-    )
+    whole = js.sobol(smooth, CUBE, key=KEY, runs=RUNS)  # both with the default method
+    assert_allclose(sobol_reduce(CUBE, x, jax.vmap(smooth)(x)).total, whole.total, atol=1e-9)
 
 
 def test_a_repeated_call_does_not_compile(count_compiles):

@@ -1,5 +1,7 @@
 """Other shapes of inputs and outputs, gradients, and JAX's transformations."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +12,12 @@ import jaxsurr as js
 
 KEY = jax.random.key(0)
 CUBE = js.Inputs([(0.0, 1.0)] * 3)
+sobol = functools.partial(js.sobol, method="spectral")
 
 
 def test_one_input_and_a_constant_output_beside_another():
     with pytest.warns(js.ResultWarning, match="1 of 2 outputs are constant"):
-        result = js.sobol(lambda x: jnp.array([jnp.exp(x[0]), 5.0]), [(0, 1)], key=KEY, runs=20)
+        result = sobol(lambda x: jnp.array([jnp.exp(x[0]), 5.0]), [(0, 1)], key=KEY, runs=20)
     assert_allclose([result.main, result.total, result.shapley], [[[1], [0]]] * 3, atol=1e-12)
     assert_allclose(result.variance, [(np.e**2 - 1) / 2 - (np.e - 1) ** 2, 0], rtol=1e-5)
     assert_allclose(result.aggregate.main, 1)
@@ -28,7 +31,7 @@ def test_a_series_shares_its_terms():
         return times * (x[0] - 0.5) + times**2 * jnp.abs(x[1] - 0.3)
 
     with pytest.warns(js.ResultWarning, match="1 of 200 outputs are constant"):
-        result = js.sobol(f, CUBE, key=KEY, runs=100)
+        result = sobol(f, CUBE, key=KEY, runs=100)
     parts = np.stack([times**2 / 12, times**4 * (0.37 / 3 - 0.29**2), 0 * times], axis=-1)
     assert result.emulator._training.fits.terms.shape[1] == 1
     assert_allclose(result.main * result.variance[..., None], parts, atol=1e-6)
@@ -50,7 +53,7 @@ def test_gradients_stand_in_for_runs():
         return jnp.prod(1 + weights * x[:8]) + 0.3 * x[8] * x[9] + x[30]
 
     inputs = js.Inputs([js.Normal(0.0, 1.0)] * 30 + [1.0])
-    result = js.sobol(f, inputs, key=KEY, runs=25, derivatives="autodiff")
+    result = sobol(f, inputs, key=KEY, runs=25, derivatives="autodiff")
     variance = np.prod(1 + weights**2) - 1 + 0.09
     assert result.runs == 25
     assert_allclose(result.main, np.pad(weights**2, (0, 23)) / variance, atol=1e-5)
@@ -59,7 +62,7 @@ def test_gradients_stand_in_for_runs():
 
 def test_jit_and_vmap_over_keys_and_parameters():
     def main(key, a):
-        return js.sobol(lambda x: jnp.log(a) * x[0] + x[1], CUBE, key=key, runs=30).main
+        return sobol(lambda x: jnp.log(a) * x[0] + x[1], CUBE, key=key, runs=30).main
 
     found = jax.jit(jax.vmap(main))(jax.random.split(KEY, 3), jnp.array([np.e, np.e**2, -1.0]))
     assert_allclose(found[:2], [[0.5, 0.5, 0], [0.8, 0.2, 0]], atol=1e-9)
@@ -71,7 +74,7 @@ def test_grad_reaches_the_parameters_of_the_model_and_of_an_input():
         a, b, high = parameters
         inputs = js.Inputs([(0.0, high), (0.0, 1.0), (0.0, 1.0)])
         f = lambda x: (a + x[0]) * (1 + b * x[1]) * (1 + x[2])  # noqa: E731
-        return js.sobol(f, inputs, key=KEY, runs=40).total[0]
+        return sobol(f, inputs, key=KEY, runs=40).total[0]
 
     def exact(parameters):
         a, b, high = parameters
@@ -84,7 +87,7 @@ def test_grad_reaches_the_parameters_of_the_model_and_of_an_input():
 
 def test_it_lowers_for_cuda(lowers_for_cuda):
     def indices(key):
-        result = js.sobol(jnp.prod, CUBE, key=key, runs=30, derivatives="autodiff")
+        result = sobol(jnp.prod, CUBE, key=key, runs=30, derivatives="autodiff")
         return result.total_interval, result.emulator(jnp.ones(3))
 
     lowers_for_cuda(indices, KEY)
