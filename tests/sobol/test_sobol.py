@@ -275,6 +275,17 @@ def test_design_and_reduce_make_up_sobol_and_a_larger_budget_only_adds_points():
     assert_allclose(sobol_reduce(CUBE, x, jax.vmap(smooth)(x)).total, whole.total, atol=1e-9)
 
 
+def test_derivatives_none_and_estimate_both_mean_values_alone():
+    def without_a_gradient(x):
+        return jax.lax.stop_gradient(smooth(x))
+
+    plain = sobol(smooth, derivatives=None)
+    estimated = sobol(without_a_gradient, derivatives="estimate")
+    assert estimated.runs == plain.runs == RUNS
+    assert_array_equal(estimated.total, plain.total)
+    assert_array_equal(estimated.main_interval, plain.main_interval)
+
+
 def test_a_repeated_call_does_not_compile(count_compiles):
     sobol(smooth)
     with count_compiles() as seen:
@@ -294,7 +305,7 @@ def never(x):
         ([(0, 1)] * 301, {}, ValueError, r"up to 300.*js\.screen"),
         ([(0, 1)] * 200, {"runs": 501, "derivatives": "autodiff"}, ValueError, "500 runs with"),
         (CUBE, {"key": 3}, TypeError, r"jax\.random\.key\(3\)"),
-        (CUBE, {"derivatives": "estimate"}, ValueError, "autodiff"),
+        (CUBE, {"derivatives": "exact"}, ValueError, "autodiff"),
         (CUBE, {"on_failure": "skip"}, ValueError, "drop"),
         ([1.0, 2.0], {}, ValueError, "Every input is fixed"),
     ],
