@@ -135,7 +135,7 @@ class SpectralTuning(NamedTuple):
     own_degree_share: float = 0.7
     spread_degree_share: float = 0.3
     prior_count: float = 0.7
-    degree_decay: float = 2.0  # (trial)
+    degree_decay: float = 2.0
     # Imagined terms, beside those chosen, that keep the frequencies moderate while terms are few.
     prior_terms: int = 2
     prior_terms_per_input: float = 0.5
