@@ -1,7 +1,8 @@
 """Figures of results. Each function draws on the axes `ax`, or on new ones, and returns them.
 
 They need matplotlib. Where a result has an array output, `output` picks one of its entries; by
-default the outputs are aggregated.
+default the outputs are aggregated. A result's warnings are printed at the foot of the figure, which
+grows to hold them.
 """
 
 from collections.abc import Sequence
@@ -36,10 +37,12 @@ def indices(
     total = draw.total_name(columns)
     order = draw.largest(columns[total])
     count = draw.check_top(top, len(order))
-    count += count == len(order) - 1
+    if count == len(order) - 1:
+        count += 1  # a row for one other input may as well name it
     shown, rest = order[:count], order[count:]
     labels = [draw.literal(result.names[j]) for j in shown]
-    labels += [f"{len(rest)} others"] * bool(len(rest))
+    if len(rest):
+        labels.append(f"{len(rest)} others")
     ax = draw.axes(ax, height=max(2.4, 1.3 + 0.27 * len(labels)))
     for name, shift, color in (("main", -0.19, "C0"), (total, 0.19, "C1")):
         values, rows = columns[name], np.arange(count) + shift
@@ -50,7 +53,7 @@ def indices(
     ax.set_yticks(range(len(labels)), labels)
     ax.set(ylim=(len(labels) - 0.4, -0.6), xlabel="share of the variance, with 95% interval")
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderaxespad=0)
-    return draw.finish(ax, result, grid="x")
+    return draw.finish(ax, result.warnings, grid="x")
 
 
 def interactions(
@@ -88,7 +91,7 @@ def interactions(
         for i, j in np.argwhere(pairs >= 0.0005):
             color = "white" if pairs[i, j] > 0.6 * largest else "black"
             ax.text(j, i, f"{pairs[i, j]:.3f}", ha="center", va="center", color=color, size=8)
-    return draw.finish(ax, result, grid=None)
+    return draw.finish(ax, result.warnings, grid=None)
 
 
 def main_effects(
@@ -130,7 +133,7 @@ def main_effects(
         draw.legend(ax, lines, [inputs.names[chosen[k]] for k in order], len(chosen))
         ax.set(xlabel="quantile of the input", xlim=(0, 1))
     ax.set_ylabel("main effect on the output")
-    return draw.finish(ax, emulator)
+    return draw.finish(ax, emulator.warnings)
 
 
 def predicted(
@@ -151,7 +154,8 @@ def predicted(
         ax: Axes to draw on.
         output: The position of one output. By default all are drawn, and Q2 is their aggregate.
     """
-    seen, guess = draw.observed_and_predicted(draw.emulator_of(emulator), x, y)
+    emulator = draw.emulator_of(emulator)
+    seen, guess = draw.observed_and_predicted(emulator, x, y)
     if output is not None:
         guess, seen = draw.one_output(guess, output), draw.one_output(seen, output)
     finite = np.isfinite(seen).reshape(len(seen), -1).all(axis=1)
@@ -174,7 +178,7 @@ def predicted(
     ax.set(xlabel="observed", ylabel="predicted" if x is not None else "predicted, held out")
     ax.set_aspect("equal", adjustable="datalim")
     ax.text(0.04, 0.96, f"{label}{len(seen):,} points", transform=ax.transAxes, va="top")
-    return draw.finish(ax, None)
+    return draw.finish(ax, emulator.warnings)
 
 
 def series(
@@ -209,7 +213,7 @@ def series(
     draw.bands(ax, along, values, intervals, result.names, top)
     ax.set(xlabel="output", ylabel=draw.TITLES[name])
     ax.margins(x=0)
-    return draw.finish(ax, result)
+    return draw.finish(ax, result.warnings)
 
 
 def convergence(
@@ -252,7 +256,9 @@ def convergence(
         )
         draw.bands(ax, runs[order], values, bands, results[0].names, top, marker="o")
         ax.set_ylabel(draw.TITLES[name])
+        warnings = [f"At {runs[k]:,} runs: {w}" for k in order for w in results[k].warnings]
     else:
+        warnings = []  # the true error says more than they would
         squares = np.array([np.mean((t[name] - np.asarray(truth)) ** 2) for t in tables])
         errors = [np.sqrt(squares[runs == budget].mean()) for budget in np.unique(runs)]
         ax.plot(np.unique(runs), errors, marker="o", label=label and draw.literal(label))
@@ -260,4 +266,4 @@ def convergence(
         if label:
             ax.legend(frameon=False)
     draw.budget_axis(ax)
-    return draw.finish(ax, None)
+    return draw.finish(ax, warnings)

@@ -47,7 +47,7 @@ def every_figure_renders():
 
 @pytest.fixture(scope="module")
 def result():
-    return js.sobol(js.blackbox(mixed), MIXED, key=KEY, runs=64)
+    return js.sobol(js.blackbox(mixed), MIXED, key=KEY, runs=64, method="spectral")
 
 
 @pytest.fixture(scope="module")
@@ -174,3 +174,36 @@ def test_mistakes_are_named_before_a_figure_is_made(result, screened):
         with pytest.raises((TypeError, ValueError), match=match):
             call()
     assert not pyplot.get_fignums()
+
+
+DOUBTS = [
+    f"Doubt {k} costs $5 or $6: " + "the fit is poor, so go by the intervals. " * 6 for k in "AB"
+]
+
+
+@pytest.mark.parametrize("layout", [None, "constrained", "tight", "tightened later"])
+@pytest.mark.parametrize("shape", [(1, 1), (2, 2)])
+def test_warnings_are_whole_and_overlap_nothing(result, monkeypatch, layout, shape):
+    monkeypatch.setattr(type(result), "warnings", DOUBTS)
+    engine = None if layout == "tightened later" else layout
+    figure, grid = pyplot.subplots(*shape, squeeze=False, layout=engine, figsize=(8, 5))
+    result.plot(grid[0, 0])
+    js.plot.interactions(result, grid[-1, -1])
+    if layout == "tightened later":
+        figure.tight_layout()
+    label = figure.supxlabel("a label of the user's")
+    figure.canvas.draw()
+    shown = [
+        t for ax in figure.axes for t in ax.texts if t.get_visible() and "Doubt" in t.get_text()
+    ]
+    assert [t.get_text().split("Doubt")[1].split() for t in shown] == [
+        d.split()[1:] for d in DOUBTS
+    ]
+    assert ("row 1, column 1; row 2, column 2" in shown[0].get_text()) == (shape == (2, 2))
+    first, second = (text.get_window_extent() for text in shown)
+    others = [label.get_window_extent(), *(ax.get_tightbbox() for ax in figure.axes)]
+    assert not first.overlaps(second)
+    for box in (first, second):
+        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+        assert not box.count_overlaps(others)
+    assert figure.get_tightbbox().y0 * figure.dpi <= second.y0

@@ -1,6 +1,5 @@
-"""What the figures of `plot` share: reading results, and dressing axes."""
+"""What the figures of `plot` share: reading results, and labelling axes."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -31,20 +30,24 @@ def all_columns(result: Any) -> dict[str, np.ndarray]:
 
 
 def _position(output: Output, shape: tuple[int, ...]) -> tuple[int, ...]:
-    position = () if output is None else output if isinstance(output, tuple) else (output,)
+    if output is None:
+        output = ()
+    position = output if isinstance(output, tuple) else (output,)
     if len(position) != len(shape) or not all(
         is_whole(k) and -size <= k < size for k, size in zip(position, shape, strict=True)
     ):
-        raise ValueError(f"output= must be a position in an output of shape {shape}, not {output}.")
+        raise ValueError(
+            f"output= must be a position in an output of shape {shape}, not {position}."
+        )
     return position
 
 
 def _select(result: Any, output: Output) -> tuple[Any, tuple[int, ...]]:
     """The result to read from, and the position in its output."""
     shape = all_columns(result)["main"].shape[:-1]
-    return (
-        (result.aggregate, ()) if shape and output is None else (result, _position(output, shape))
-    )
+    if shape and output is None:
+        return result.aggregate, ()
+    return result, _position(output, shape)
 
 
 def columns(result: Any, output: Output) -> dict[str, np.ndarray]:
@@ -126,7 +129,8 @@ def largest(values: np.ndarray) -> np.ndarray:
 def literal(name: str) -> str:
     """A label that is never read as mathematics, cut in the middle if it is long."""
     text, half = printable(name), _LONGEST_LABEL // 2
-    text = text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+    if len(text) > _LONGEST_LABEL:
+        text = f"{text[: half - 1]}…{text[-half:]}"
     return text.replace("$", r"\$")
 
 
@@ -190,25 +194,22 @@ def budget_axis(ax: "Axes") -> None:
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
-def finish(ax: "Axes", source: Any, grid: Literal["x", "both"] | None = "both") -> "Axes":
-    """Add a light grid. A figure travels without its result, so it says if that has warnings."""
+def show_warnings(ax: "Axes", warnings: Sequence[str]) -> None:
+    """Print each warning in full at the foot of the figure, in place of any that the axes had."""
+    from jaxsurr._drawing.footer import set_warnings
+
+    set_warnings(ax, [printable(warning) for warning in warnings])
+
+
+def finish(
+    ax: "Axes", warnings: Sequence[str], grid: Literal["x", "both"] | None = "both"
+) -> "Axes":
+    """Add a light grid, and the result's warnings, since a figure travels without its result."""
     if grid:
         ax.grid(axis=grid, color="0.9")
         ax.set_axisbelow(True)
         ax.spines[["top", "right"]].set_visible(False)
-    if warnings := getattr(source, "warnings", ()):
-        more = f" (and {len(warnings) - 1} more)" if len(warnings) > 1 else ""
-        text = textwrap.shorten(printable(warnings[0]), 150, placeholder=" …")
-        ax.annotate(
-            textwrap.fill(f"Warning: {text}{more}", 75).replace("$", r"\$"),
-            xy=(0.5, 0),
-            xycoords=("axes fraction", ax.xaxis.label),
-            xytext=(0, -4),
-            textcoords="offset points",
-            ha="center",
-            va="top",
-            size="small",
-            color="firebrick",
-            annotation_clip=False,
-        )
+    if warnings:
+        earlier = [getattr(text, "sentence", "") for text in ax.texts]
+        show_warnings(ax, list(filter(None, dict.fromkeys([*earlier, *warnings]))))
     return ax
