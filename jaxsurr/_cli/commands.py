@@ -3,6 +3,7 @@
 import argparse
 import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -11,10 +12,10 @@ import numpy as np
 from jaxsurr import _plans
 from jaxsurr._cli import reports
 from jaxsurr._cli.parameters import read_parameters
-from jaxsurr._cli.results import Results, read_results
-from jaxsurr._cli.tables import Sheet, read_sheet
-from jaxsurr._cli.writing import write_points
-from jaxsurr._core import container
+from jaxsurr._cli.results import OutputColumns, read_results
+from jaxsurr._cli.sheet import Sheet
+from jaxsurr._cli.studies import load_plan, write_study
+from jaxsurr._cli.tables import read_sheet
 from jaxsurr._core.diagnostics import ResultWarning
 
 # More columns than this are taken for a series, and analysed together.
@@ -30,37 +31,26 @@ def _check_target(target: Path, *sources: Path) -> None:
         raise ValueError(f"{target}: the command reads this file: give -o another name.")
 
 
-def _load_plan(path: Path) -> _plans.Plan:
-    stored = container.read(path)
-    try:
-        if stored.kind != "plan":
-            raise ValueError("This is an emulator, and not a plan.")
-        return _plans.restore(stored)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+def _read(path: Path, options: argparse.Namespace, names: Sequence[str] = ()) -> Sheet:
+    return read_sheet(path, options.encoding, options.decimal, worksheet=options.sheet, names=names)
 
 
-def _extends(plan: _plans.Plan, path: Path) -> bool:
-    """Whether results of the plan at `path` are, id by id, results of `plan` too."""
-    try:
-        old = _load_plan(path)
-    except ValueError:
-        return False
-    return (
-        (old.task, old.inputs.names) == (plan.task, plan.inputs.names)
-        and (old.task == "sobol" or old.runs == plan.runs)
-        and np.array_equal(old.points, plan.points[: old.runs])
-    )
+def _print_notes(sheet: Sheet) -> None:
+    for note in sheet.notes:
+        print(f"jaxsurr: note: {sheet.path}: {note}", file=sys.stderr)
 
 
 def sample(options: argparse.Namespace) -> None:
     """Write the points and their plan."""
-    inputs = read_parameters(read_sheet(options.params, options.encoding, options.decimal))
+    sheet = _read(options.params, options)
+    inputs = read_parameters(sheet)
     points_path = options.output
     _check_target(points_path, options.params)
     plan_path = points_path.with_suffix(".plan")
-    if plan_path == points_path:
-        raise ValueError(f"{plan_path}: -o names the points file, as in -o points.csv.")
+    if points_path.suffix.lower() in (".plan", ".xlsx", ".xls"):
+        raise ValueError(
+            f"{points_path}: -o names the points file, which is CSV, as in -o points.csv."
+        )
     _check_target(plan_path, options.params)
     design = {k: v for k in ("digits", "order") if (v := getattr(options, k)) is not None}
     if design and options.task != "screen":
@@ -71,27 +61,55 @@ def sample(options: argparse.Namespace) -> None:
         raise ValueError(f"--seed must be from 0 to {2**32 - 1}.")
     key = jax.random.key(options.seed)
     plan = _plans.plan(inputs, key=key, runs=options.runs, task=options.task, **design)
+    for name, column in zip(inputs.names, plan.points.T, strict=True):
+        if not np.isfinite(column).all():
+            problem = f"input {name!r} goes beyond the range of floating point: check its numbers."
+            raise sheet.error(None, problem)
 
-    # Runs may be under way, and without their plan they could not be analysed.
-    taken = next((path for path in (plan_path, points_path) if path.exists()), None)
-    if taken and not options.force and not (taken == plan_path and _extends(plan, plan_path)):
-        raise ValueError(f"{taken}: this is not of the same plan: pass another -o, or --force.")
-    plan.save(plan_path)
-    write_points(points_path, inputs.names, plan.points)
+    write_study(plan, plan_path, points_path, options.force)
+    _print_notes(sheet)
     print(f"Wrote {plan.runs:,} points of {inputs.dim} inputs to {points_path}.")
     print(f"Run the model on each, then: jaxsurr analyze {plan_path} RESULTS")
 
 
-def _refuse_failures(sheet: Sheet, results: Results) -> None:
-    failed = np.flatnonzero(~np.isfinite(results.values).all(axis=1))
-    if failed.size:
-        row = results.rows[failed[0]]
+def _count_gaps(results: OutputColumns, values: np.ndarray) -> str:
+    """How many runs have no row in the file, and how many have a row but no finite result."""
+    lacking = int((~np.isfinite(values).reshape(len(values), -1).all(axis=1)).sum())
+    missing = results.rows.count(None)
+    count = f"{lacking:,} of {len(values):,} runs"
+    if missing == 0:
+        return f"{count} failed"
+    if missing == lacking:
+        return f"{count} {'is' if missing == 1 else 'are'} missing"
+    return f"{count} failed or are missing ({lacking - missing:,} failed, {missing:,} missing)"
+
+
+def _refuse_failures(sheet: Sheet, results: OutputColumns) -> None:
+    lacking = np.flatnonzero(~np.isfinite(results.values).all(axis=1))
+    if lacking.size:
+        row = results.rows[lacking[0]]
         raise sheet.error(
             row,
-            f"run {failed[0] + 1} {'has no finite result' if row else 'is missing'}; "
-            f"{failed.size:,} of {len(results.rows):,} runs failed or are missing. Make them "
-            "again, or pass --on-failure drop.",
+            f"run {lacking[0] + 1} {'has no finite result' if row else 'is missing'}; "
+            f"{_count_gaps(results, results.values)}. Make those runs, or pass --on-failure drop.",
         )
+
+
+def _analyze_part(
+    plan: _plans.Plan, results: OutputColumns, names: list[str], values: np.ndarray
+) -> reports.Analysis:
+    """The indices of one output or series, with the warnings of the file and of the result."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResultWarning)  # they are printed with the tables
+        result = plan.analyze(values, on_failure="drop")
+    doubts = list(result.warnings)
+    if None in results.rows:
+        # The library sees a missing run as NaN, and its first warning calls that a failure.
+        doubts[0] = (
+            f"{_count_gaps(results, values)}; the first with no row is run "
+            f"{results.rows.index(None) + 1}. They were left out, which may bias the result."
+        )
+    return reports.Analysis(names, result, [*results.warnings, *doubts])
 
 
 def analyze(options: argparse.Namespace) -> None:
@@ -99,11 +117,11 @@ def analyze(options: argparse.Namespace) -> None:
     plan_path = options.plan
     if plan_path.suffix == ".csv" and plan_path.with_suffix(".plan").exists():
         plan_path = plan_path.with_suffix(".plan")
-    plan = _load_plan(plan_path)
+    plan = load_plan(plan_path)
     for target in options.output:
         reports.check_format(target)
         _check_target(target, options.plan, options.results, plan_path.with_suffix(".csv"))
-    sheet = read_sheet(options.results, options.encoding, options.decimal)
+    sheet = _read(options.results, options, plan.inputs.names)
     results = read_results(sheet, plan.inputs.names, plan.points, options.column)
     if options.on_failure == "raise":
         _refuse_failures(sheet, results)
@@ -115,12 +133,11 @@ def analyze(options: argparse.Namespace) -> None:
         if not np.isfinite(y).reshape(len(y), -1).all(axis=1).any():
             raise sheet.error(None, f"no run has a finite result for {names[0]!r}.")
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ResultWarning)  # they are printed with the tables
-        found = [reports.Analysis(names, plan.analyze(y, on_failure="drop")) for names, y in parts]
+    _print_notes(sheet)
+    found = [_analyze_part(plan, results, names, y) for names, y in parts]
     print("\n\n".join(reports.text(plan, part) for part in found))
     if not sys.stdout.isatty():
-        for warning in dict.fromkeys(w for part in found for w in part.result.warnings):
+        for warning in dict.fromkeys(w for part in found for w in part.warnings):
             print(f"jaxsurr: warning: {options.results}: {warning}", file=sys.stderr)
     for target in options.output:
         reports.write(target, plan, found)

@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="chooses the points (0)")
     add("--digits", type=int, help="for screen: the significant digits that the results will have")
     add("--order", type=int, help="for screen: the most inputs in an interaction (1)")
-    add("--force", action="store_true", help="replace the files of another plan")
+    add("--force", action="store_true", help="start anew; another plan's files are renamed")
 
     about = "print the indices, from a plan and the results of its runs"
     analyze = commands.add_parser("analyze", help=about, description=about, allow_abbrev=False)
@@ -79,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     for command in (sample, analyze):
         add = command.add_argument
         add("--encoding", help="of a file that is not UTF-8 or UTF-16, such as cp1252")
+        add("--sheet", metavar="NAME", help="of an .xlsx workbook with several tables")
         add("--decimal", type=_decimal_mark, metavar="point|comma", help="if the file leaves doubt")
     commands.add_parser("demo", help="screen four test functions beside their true indices")
     return parser

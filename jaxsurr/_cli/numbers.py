@@ -4,7 +4,8 @@ import math
 import re
 
 _EXPONENT = r"(?:[eEdDqQ]([+-]?[0-9]+)|([+-][0-9]{3}))?"  # Fortran drops the letter above 1e99
-_MINUS_SIGNS = str.maketrans("\u2212\u2013", "--")
+# Typeset minus signs, and the full-width characters of East Asian keyboards.
+_TO_ASCII = str.maketrans("\u2212\u2013－＋．０１２３４５６７８９", "---+.0123456789")
 _NOT_FINITE = re.compile(
     r"[+-]?(?:nan[qs]?(?:\(\w*\))?|inf(?:inity)?|∞|1\.#\w+)"  # C, Fortran, old Windows
     r"|na|n/a|null|none|\*+|#n/a|#nv|#[\w/]+[!?]|",  # R, a Fortran overflow, spreadsheets, empty
@@ -28,7 +29,7 @@ _GROUP_MARKS = {
 
 def parse(text: str, decimal: str) -> float | None:
     """The number that `text` spells with this decimal mark, or `None`."""
-    match = _PATTERNS[decimal].fullmatch(text if text.isascii() else text.translate(_MINUS_SIGNS))
+    match = _PATTERNS[decimal].fullmatch(text if text.isascii() else text.translate(_TO_ASCII))
     if match is None:
         return None
     mantissa, exponent = match[1], match[2] or match[3]
@@ -51,3 +52,14 @@ def parse_failure(text: str) -> float | None:
     if "inf" in text.lower() or "∞" in text:
         return -math.inf if text.startswith("-") else math.inf
     return math.nan
+
+
+def is_value(text: str) -> bool:
+    """Whether `text` is a number, or a word for the lack of one."""
+    return is_number(text) or bool(text) and parse_failure(text) is not None
+
+
+def is_comment(line: str) -> bool:
+    """Whether a line starts with `#`, other than in a spreadsheet's error such as `#N/A`."""
+    start = re.split(r"[\s,;|]", line.strip().lstrip('"'), maxsplit=1)[0].rstrip('"')
+    return start.startswith("#") and parse_failure(start) is None

@@ -1,121 +1,163 @@
 """SALib's parameter files: rows of `name low high [group [dist]]`."""
 
+import math
 import re
-from typing import NamedTuple
+import sys
 
 import numpy as np
 
 from jaxsurr._cli import numbers
-from jaxsurr._cli.tables import Row, Sheet
+from jaxsurr._cli.parameter_columns import (
+    LAYOUT,
+    ParameterRow,
+    find_parameter_rows,
+    is_law,
+    may_be_law,
+)
+from jaxsurr._cli.sheet import Sheet
 from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._inputs.parse import SALIB_LAWS
+from jaxsurr._inputs.marginals import Marginal
 from jaxsurr._plans import plain
 
-_LAYOUT = "name low high [group [dist]]"
-_HEADINGS = {
-    "name": "name names parameter parameters param input inputs variable var factor",
-    "low": "low lower lowerbound min minimum lb lo from",
-    "high": "high upper upperbound max maximum ub hi to",
-    "group": "group groups",
-    "dist": "dist dists distribution law",
-    "ignored": "unit units description note notes comment comments remark remarks",
-}
-_FIELDS = {word: field for field, words in _HEADINGS.items() for word in words.split()}
-
-
-class _Entry(NamedTuple):
-    row: Row
-    name: str
-    bounds: list[str]
-    group: str
-    dist: str
-
-
-def _trim(cells: list[str]) -> list[str]:
-    filled = [k for k, cell in enumerate(cells) if cell]
-    return cells[filled[0] : filled[-1] + 1]
-
-
-def _find_header(sheet: Sheet) -> tuple[list[str] | None, list[Row]]:
-    """The meaning of each column if a header gives it, and the rows of inputs."""
-    for k, row in enumerate(sheet.rows):
-        fields = [_FIELDS.get(plain(cell), "?") if cell else "ignored" for cell in row.cells]
-        if "low" in fields and "high" in fields:
-            if "name" not in fields and "?" in fields:
-                fields[fields.index("?")] = "name"
-            for cell, field in zip(row.cells, fields, strict=True):
-                if field == "?" or field != "ignored" and fields.count(field) > 1:
-                    raise sheet.error(row, f"cannot place column {cell!r} among {_LAYOUT}.")
-            if "name" not in fields:
-                fields[0] = "name" if fields[0] == "ignored" else fields[0]
-            if "name" not in fields:
-                raise sheet.error(row, "there is no column of names.")
-            return fields, [r for r in sheet.rows[k + 1 :] if r.cells != row.cells]
-        if sum(map(numbers.is_number, row.cells)) >= 2 and sheet.delimiter != " ":
-            break
-    # With no header, only a lone cell is a title: anything more may be a mistyped input.
-    start = 0
-    while start < len(sheet.rows) - 1 and _is_title(sheet.rows[start]):
-        start += 1
-    return None, sheet.rows[start:]
-
-
-def _is_title(row: Row) -> bool:
-    cells = _trim(row.cells)
-    return len(cells) == 1 and not re.search(r"[\s,;|][-+]?[\d.]+[\s,;|]+[-+]?[\d.]+", cells[0])
-
-
-def _by_header(sheet: Sheet, row: Row, fields: list[str]) -> _Entry:
-    if any(row.cells[len(fields) :]):
-        raise sheet.error(row, f"there are more cells than the {len(fields)} of the header.")
-    cells = dict.fromkeys(_HEADINGS, "") | dict(zip(fields, row.cells, strict=False))
-    return _Entry(row, cells["name"], [cells["low"], cells["high"]], cells["group"], cells["dist"])
-
-
-def _by_position(sheet: Sheet, row: Row) -> _Entry:
-    cells = list(filter(None, row.cells)) if sheet.delimiter == "\t" else _trim(row.cells)
-    if sheet.delimiter == "\t" and len(_trim(row.cells)) == 5 and all(row.cells[:3]):
-        cells = _trim(row.cells)  # an empty group, and not tabs that align the columns
-    if len(cells) < 3:
-        raise sheet.error(row, f"expected {_LAYOUT}, or a comment that starts with #.")
-    if len(cells) > 5 and cells[-1].lower() in SALIB_LAWS:  # a law of three or four numbers
-        return _Entry(row, cells[0], cells[1:-2], cells[-2], cells[-1])
-    if len(cells) > 5:
-        raise sheet.error(row, f"expected {_LAYOUT}, but there are {len(cells)} cells.")
-    if len(cells) == 4 and cells[3].lower() in SALIB_LAWS:
-        raise sheet.error(row, f"{cells[3]!r} stands where the group goes: put NA before it.")
-    name, low, high, group, dist = (*cells, "", "")[:5]
-    return _Entry(row, name, [low, high], group, dist)
+_NO_GROUP = ("", "NA", "N/A", "n/a", "#N/A")  # but `Na` is sodium
+_LARGEST_LOG = math.log(sys.float_info.max)
+# A normal variable is beyond this many standard deviations once in 500 million draws.
+_FARTHEST_DRAW = 6
+# Few quantities are beyond 1e±30 in any unit, so such a law was probably not meant.
+_LARGEST_LIKELY_LOG = 69
 
 
 def read_parameters(sheet: Sheet) -> Inputs:
     """The inputs that a parameter file describes."""
-    fields, rows = _find_header(sheet)
-    if not rows:
-        raise sheet.error(None, f"there are no inputs: each needs a row {_LAYOUT}.")
-    entries = [_by_header(sheet, r, fields) if fields else _by_position(sheet, r) for r in rows]
-    decimal = sheet.settle_decimal((e.row, text) for e in entries for text in e.bounds)
-    marginals, groups, first_rows = {}, [], {}
-    sums = np.zeros(2)
-    for row, name, bounds, group, dist in entries:
+    entries = find_parameter_rows(sheet)
+    if not entries:
+        raise sheet.error(None, f"there are no inputs: each needs a row {LAYOUT}.")
+    decimal = sheet.find_decimal((entry.row, k) for entry in entries for k in entry.bounds)
+    bounds = [_read_bounds(sheet, entry, decimal) for entry in entries]
+    _check_numbers_as_groups(sheet, entries, bounds)
+    _check_laws_as_groups(sheet, entries)
+
+    marginals, first_rows, sums = {}, {}, np.zeros(2)
+    for entry, values in zip(entries, bounds, strict=True):
+        row, name = entry.row, entry.text(entry.name)
         if not name:
             raise sheet.error(row, "the input has no name.")
         if first_rows.setdefault(name, row.number) != row.number:
             raise sheet.error(row, f"input {name!r} is on row {first_rows[name]} already.")
-        if group.isdigit() and sheet.delimiter == "," and not all(e.group for e in entries):
-            raise sheet.error(row, f"{group!r} stands where the group goes: is a number split?")
-        if not all(bounds):
-            raise sheet.error(row, f"a bound is missing: expected {_LAYOUT}.")
-        hint = f": expected {_LAYOUT}, or a comment that starts with #"
-        values = [sheet.number(row, text, decimal, hint) for text in bounds]
         if plain(name) in ("total", "sum") and np.allclose(sums, values[:2], 1e-3, 0):
             raise sheet.error(row, "this row adds up the others, and is no input: remove it.")
         sums += values[:2]
-        dist = "unif" if dist.upper() in ("", "NA") else dist.lower()
-        try:
-            problem = {"names": [name], "bounds": [values], "dists": [dist]}
-            (marginals[name],) = Inputs.from_salib(problem).marginals
-        except ValueError as error:
-            raise sheet.error(row, str(error)) from None
-        groups.append(None if group.upper() in ("", "NA", "N/A") else group)
+        marginals[name] = _read_marginal(sheet, entry, values)
+    groups = [_read_group(sheet, entry) for entry in entries]
+    spellings: dict[str, str] = {}
+    for group in dict.fromkeys(filter(None, groups)):
+        if spellings.setdefault(plain(group), group) != group:
+            sheet.notes.append(f"{spellings[plain(group)]!r} and {group!r} are two groups.")
     return Inputs(marginals, groups=groups)
+
+
+def _read_bounds(sheet: Sheet, entry: ParameterRow, decimal: str) -> list[float]:
+    for k in entry.bounds:
+        if not entry.text(k):
+            raise sheet.error(
+                entry.row, f"a bound is missing in column {k + 1}: expected {LAYOUT}."
+            )
+    hint = f": expected {LAYOUT}, or a comment that starts with #"
+    return [sheet.number(entry.row, k, decimal, hint) for k in entry.bounds]
+
+
+def _read_marginal(sheet: Sheet, entry: ParameterRow, values: list[float]) -> Marginal:
+    name, dist = entry.text(entry.name), entry.text(entry.dist).split(" #")[0].strip().lower()
+    if dist in ("", "na"):
+        dist = "unif"
+    if dist == "lognorm" and len(values) == 2:
+        mean, sd = values
+        meaning = "the numbers of lognorm are the mean and standard deviation of the logarithm"
+        if _LARGEST_LOG < abs(mean) + _FARTHEST_DRAW * sd < math.inf:
+            problem = f"input {name!r} would go beyond the range of floating point: {meaning}."
+            raise sheet.error(entry.row, problem)
+        if abs(mean) + 2 * sd > _LARGEST_LIKELY_LOG:
+            sheet.notes.append(f"Input {name!r} reaches beyond 1e30 or 1e-30: {meaning}.")
+    try:
+        return Inputs.from_salib({"names": [name], "bounds": [values], "dists": [dist]}).marginals[
+            0
+        ]
+    except ValueError as error:
+        raise sheet.error(entry.row, str(error)) from None
+
+
+def _misplaced(sheet: Sheet, entry: ParameterRow, advice: str) -> ValueError:
+    """The error for a group that may be something else."""
+    place = f"stands where the group goes, in column {(entry.group or 0) + 1}"
+    return sheet.error(entry.row, f"{entry.text(entry.group)!r} {place}: {advice}.")
+
+
+def _read_group(sheet: Sheet, entry: ParameterRow) -> str | None:
+    """The group as it is typed, unless a `#` leaves in doubt where the row ends."""
+    group = entry.text(entry.group)
+    if group in _NO_GROUP and not entry.row.remark:
+        return None
+    if not entry.text(entry.dist) and not entry.is_headed:
+        has_hash = re.search(r"(^|\s)#(?! ?\d+$)", group) and group not in _NO_GROUP
+        # After a delimiter, the last word of a comment would be the row's law if it were none.
+        marks = re.escape(sheet.delimiter)
+        last = re.split(f"[{marks}]", entry.row.remark)[1:][-1:] if marks else []
+        hides_law = last and is_law(last[0]) and (group or sheet.delimiter != " ")
+        if has_hash or hides_law:
+            raise sheet.error(
+                entry.row,
+                f"the # in column {(entry.group or entry.bounds[-1]) + 1} or after it could start "
+                "a comment, or be part of the group: move a comment to a line of its own, or put "
+                "the group in quotes and its law after it.",
+            )
+    return None if group in _NO_GROUP else group
+
+
+def _check_laws_as_groups(sheet: Sheet, entries: list[ParameterRow]) -> None:
+    """Refuse rows like `b 5 10 normal`, which would give a uniform input."""
+    unsure = [e for e in entries if not e.is_headed and not e.text(e.dist)]
+    unsure = [e for e in unsure if e.text(e.group) not in _NO_GROUP]
+    are_all_laws = all(may_be_law(e.text(e.group)) for e in unsure)
+    for entry in unsure:
+        if are_all_laws or is_law(entry.text(entry.group)):
+            advice = "put NA before it if it is the law, or unif after it if it is a group"
+            raise _misplaced(sheet, entry, advice)
+
+
+def _check_numbers_as_groups(
+    sheet: Sheet, entries: list[ParameterRow], bounds: list[list[float]]
+) -> None:
+    """Refuse rows like `a 1 5 10`, unless the last numbers can only be the labels of groups."""
+    unsure = [
+        (entry, values)
+        for entry, values in zip(entries, bounds, strict=True)
+        if not entry.is_headed and len(values) == 2 and numbers.is_number(entry.text(entry.group))
+    ]
+    if not unsure:
+        return
+    first = unsure[0][0]
+    if sheet.delimiter == "," and not all(entry.text(entry.group) for entry in entries):
+        raise _misplaced(sheet, first, "is a number split at its comma? If not, add a header")
+    triples = [(low, high, entry.text(entry.group)) for entry, (low, high) in unsure]
+    if _are_labels(triples):
+        return
+    raise _misplaced(
+        sheet,
+        first,
+        "is it a third number? Add a header such as name, min, default, max or name, low, high, "
+        "group; a law of three numbers needs NA before its name",
+    )
+
+
+def _are_labels(triples: list[tuple[float, float, str]]) -> bool:
+    """Whether the last of three numbers counts groups, and is neither a bound nor a default."""
+    if not all(last.isdecimal() for _, _, last in triples):
+        return False
+    rows = [(low, high, int(last)) for low, high, last in triples]
+    labels = sorted({last for _, _, last in rows})
+    if labels[0] > 1 or labels != list(range(labels[0], labels[-1] + 1)):
+        return any(last < low < high for low, high, last in rows)
+    if any(last < high for _, high, last in rows):
+        return True
+    rising = sum(low < high < last for low, high, last in rows)
+    return rising == 0 or len(labels) > 1 and 2 * rising <= len(rows)

@@ -17,10 +17,14 @@ _FIGURES = (".png", ".pdf", ".svg")
 
 
 class Analysis(NamedTuple):
-    """The result for one column of a results file, or for a series of them."""
+    """The result for one column of a results file, or for a series of them.
+
+    Its warnings stand in for those of the result: they also tell what was wrong with the file.
+    """
 
     outputs: list[str]
     result: Any
+    warnings: list[str]
 
     @property
     def title(self) -> str:
@@ -31,12 +35,12 @@ class Analysis(NamedTuple):
 
 def text(plan: Plan, analysis: Analysis) -> str:
     """The tables to print."""
-    parts = [printable(analysis.title), repr(analysis.result)]
+    parts = [printable(analysis.title), analysis.result._text()]
     if plan.task == "screen" and (groups := _groups(plan)):
         bounds = np.asarray(analysis.result.aggregate.total_bound)
         sums = np.array([bounds[members].sum() for members in groups.values()])
         parts.append(Table("group", list(groups), {"total_bound": sums}).text())
-    return "\n".join(parts)
+    return "\n".join([*parts, *(f"Warning: {warning}" for warning in analysis.warnings)])
 
 
 def _groups(plan: Plan) -> dict[str, list[int]]:
@@ -88,7 +92,7 @@ def _records(plan: Plan, analysis: Analysis) -> Iterator[dict[str, Any]]:
     result, entries = analysis.result, list(_entries(plan, analysis.result))
     for k, output in enumerate(analysis.outputs):
         at = (k,) if len(analysis.outputs) > 1 else ()
-        record = {"output": output, "failed": int(result.failed), "warnings": list(result.warnings)}
+        record = {"output": output, "failed": int(result.failed), "warnings": analysis.warnings}
         for field in ("variance", "q2") if plan.task == "sobol" else ("variance",):
             record[field] = _finite(np.asarray(getattr(result, field))[at])
         record["indices"] = []
@@ -112,6 +116,7 @@ def _draw(path: Path, analyses: list[Analysis]) -> None:
     for k, analysis in enumerate(analyses, start=1):
         ax = plot.indices(analysis.result, figure.add_subplot(len(analyses), 1, k))
         ax.set_title(_drawing.literal(analysis.title), pad=28)
+        _drawing.show_warnings(ax, analysis.warnings)
     figure.savefig(path, dpi=150)
 
 

@@ -111,6 +111,9 @@ def test_failed_and_missing_runs(command):
     header, _, *lines = Path("results.csv").read_text().splitlines()
     Path("results.csv").write_text("\n".join([header, *lines]))
     assert "run 400 is missing; 1 of 400" in command("analyze points.plan results.csv", 1)
+    dropped = command("analyze points.plan results.csv --on-failure drop -o out.json -o out.svg")
+    for said in (dropped, Path("out.json").read_text(), Path("out.svg").read_text()):
+        assert "1 of 400 runs is missing" in said and "NaN" not in said
     Path("results.csv").write_text("\n".join([header, "399,NaN", *lines[1:]]))
     assert "results.csv, row 2: run 399" in command("analyze points.plan results.csv", 1)
     assert "2 of 400 runs failed" in command("analyze points.plan results.csv --on-failure drop")
@@ -135,12 +138,29 @@ def test_coarse_results_and_constant_ones(command):
 def test_a_plan_is_replaced_only_by_one_that_keeps_its_runs(command):
     command("sample params.csv --runs 20")
     before = Path("points.csv").read_text()
-    for other in ("--runs 20 --seed 1", "--runs 10", "--runs 400 --task screen"):
-        assert "--force" in command(f"sample params.csv {other}", 1)
+    Path("wider.csv").write_text(PARAMS.replace("0,2", "0,3"))
+    for other, cause in [
+        ("params.csv --runs 20 --seed 1", "made with --seed 0"),
+        ("params.csv --runs 10", "20 runs already"),
+        ("params.csv --runs 400 --task screen", "--task sobol"),
+        ("wider.csv --runs 20", "'=b' is"),
+    ]:
+        message = command(f"sample {other}", 1)
+        assert cause in message and "--force" not in message
     assert Path("points.csv").read_text() == before
     command("sample params.csv --runs 20")
     command("sample params.csv --runs 33")
     assert Path("points.csv").read_text().startswith(before) and js.load("points.plan").runs == 33
+
+
+def test_no_file_of_a_study_is_overwritten(command):
+    command("sample params.csv --runs 20")
+    with_results = Path("points.csv").read_text().replace("\n", ",1.5\n")
+    Path("points.csv").write_text(with_results)
+    assert "points.old1.csv" in command("sample params.csv --runs 33")
+    assert Path("points.old1.csv").read_text() == with_results
+    command("sample params.csv --runs 20 --seed 1 --force")
+    assert js.load("points.old2.plan").runs == 33 and Path("points.old2.csv").exists()
 
 
 def test_errors_are_one_line(command):

@@ -74,6 +74,22 @@ def test_what_is_no_number(text):
         ",run,y,status\n7,1,1.5,ok\n8,2,-0.025,ok\n9,3,1234.5,ok\n5,4,4,ok\n",
         "run,A,B,y\n1,0.1235,5.5,1.5\n2,0.3,6.25,-0.025\n4,0.9,0.000,4\n3,0.7,7.12,1234.5\n",
         "0.12345679 5.5 1.5\n0.3 6.25 -0.025\n0.7 7.125 1234.5\n0.9 1e-9 4\n",
+        'run,"flow\n(m3/s)",note\n1,1.5,"a\r\n\r\n# b,\n9,9"\n2,-0.025,\n3,1234.5,c\n4,4,d\n',
+        '# the 5" pipe, "wet\n' + PLAIN,
+        "run,policy,y\n1,None,1.5\n2,None,-0.025\n3,None,1234.5\n4,None,4\n",
+        "policy,y\nwet,1.5\nNone,-0.025\nNone,1234.5\nNone,4\n",
+        "run,note,y\n1,try # 2,1.5\n2,,-0.025\n3,from 1000 to 2000 m,1234.5\n4,ok,4\n",
+        "case\ty\nrun 4\t4\nrun 1\t1.5\nrun 2\t-0.025\nrun 3\t1234.5\n",
+        "out_04.txt 4\nout_01.txt 1.5\nout_02.txt -0.025\nout_03.txt 1234.5\n",
+        "run,y\n-,1\n" + PLAIN[6:],
+        "run,y\n-,m3/s\n1,1.5\n2,-0.025\nrun,y\n-,m3/s\n3,1234.5\n4,4\n",
+        "0\n1.5\n-0.025\n1234.5\n4.0\n",
+        "0,1\n4,4.0\n1,1.5\n2,-0.025\n3,1234.5\n",
+        ",0\n0,1.5\n1,-0.025\n2,1234.5\n3,4.0\n",
+        '"run" "y"\n"1" 4 4\n"2" 1 1.5\n"3" 2 -0.025\n"4" 3 1234.5\n',
+        '"","x"\n"1",1.5\n"2",-0.025\n"3",1234.5\n"4",4\n',
+        PLAIN.replace("y", "débit").encode("cp1252"),
+        PLAIN.replace("y", "流量").encode("cp932"),
     ],
 )
 def test_results_as_people_save_them(sheet, content):
@@ -99,7 +115,19 @@ def test_marks_of_a_failed_run(sheet, mark, row):
         ("", "no rows"),
         ("run,y\n", "no numbers"),
         (b"PK\x03\x04...", "save it as CSV"),
-        ("run,débit\n1,2.5".encode("cp1252"), "row 1: .*--encoding"),
+        (b"\xd0\xcf\x11\xe0...", r"an \.xls workbook.*save it as \.xlsx"),
+        (b"\x80\x04\x95\x01", "binary file"),
+        (b"run,y\n1,2.5\xb0\n2,3\n", "row 2: '2.5°' is not a number in column 2"),
+        ('run,y,note\n1,1.5,"cut\n2,2.5,ok\n', "row 2: the quote that opens column 3"),
+        ('run,y,note\n1,1.5,"a\nb"\n2,x,ok\n', "row 4: 'x' is not a number"),
+        ("0\n1.5\n2.5\n3.5\n", "row 1: '0' in column 1 could be a heading"),
+        ("0,1\n1,1.5\n2,2.5\n3,3.5\n", "row 1: '0' in column 1 could be a heading"),
+        ("0\n7\n8\n9\n7\n", "row 1: '0' in column 1 could be a heading"),
+        (",y\n1,1.5\n2,2.5\n3,3.5\n", "row 2: the row labels in column 1 do not tell"),
+        ("u,v,y\n2,4,1.5\n1,1,2.5\n3,2,1.5\n4,3,2.5\n", "column 1 or column 2 could be the ids"),
+        ("job,y\nj12,1.5\nj11,2.5\nj13,1.5\nj14,2.5\n", "labels in column 1 are out of order"),
+        ("u,v\n1.5,2.5,3.5\n2.5,2.5,3.5\n", "row 1: there are 2 headings for 3 columns"),
+        ("run,y\n1,5%\n2,6%\n", "row 2: '5%' is not a number in column 2"),
         ("1.5\n2.5\n3.5\n", "row 3: there are 3 rows .* 4 runs"),
         ("1.5\n2.5\n3.5\n4.5\n5.5\n", "row 5: there are 5 rows"),
         (PLAIN.replace("1,1.5", "1,1.5O"), "row 2: '1.5O' is not a number"),
@@ -113,7 +141,7 @@ def test_marks_of_a_failed_run(sheet, mark, row):
         ("run;y\n1;1.5\n2;2,5\n", "row 3: '2,5' does not have the file's decimal point"),
         ("run;y\n1;1.234\n2;5\n", "row 2: '1.234' could be 1234 or 1.234"),
         ("1,5\n2,7\n3,1\n4,9\n", "row 1: '1,5' could be one number or two"),
-        ("run,y,status\n1,1.5,ok\n2,0,crashed\n", "row 2: 'ok' is not a number .*--column"),
+        ("run,y,z\n1,1.5,ok\n2,0,7\n", "row 2: 'ok' is not a number in column 3 .*--column"),
         ("run,a,b\n1,0.123456789,5.5\n", "no column of results"),
         ("run,y,y\n1,1.5,2.5\n", "2 columns are named 'y'"),
         ("run,a,y\n1,0.1235,1\n2,0.32,1\n", "row 3: 'a' is 0.32, but 0.3 in run 2 .* another plan"),
@@ -165,6 +193,14 @@ def test_a_points_file_with_results_added_reads_back(sheet, tmp_path, names):
         "Study 3 of 4\nname lower upper group\nk 0,5 1,5 soil\nq -2 1200\n",
         "unit,group,high,low,parameter\nm,soil,1.5,0.5,k\nm/s,,1200,-2,q\n",
         '"k"|"0.5"|"1.5"|"soil"\n"q"|"-2"|"1,200"|""\n',
+        "k\t0.5  1.5\tsoil\nq -2 1200\n",
+        "# name min default max group\nk 0.5 1 1.5 soil\nq -2 0 1200 NA\n",
+        "name,min,max,group,source\n-,[m],[m],,\nk,0.5,1.5,soil,a survey\nq,-2,1200,,a guess\n",
+        "0,1,2,3\nk,0.5,1.5,soil\nq,-2.0,1200.0,\n",
+        ",0,1,2,3\n0,k,0.5,1.5,soil\n1,q,-2.0,1200.0,\n",
+        '"V1" "V2" "V3" "V4"\n"1" "k" 0.5 1.5 "soil"\n"2" "q" -2 1200 NA\n',
+        '"low" "high" "group"\n"k" 0.5 1.5 "soil"\n"q" -2 1200 NA\n',
+        "k,0.5,1.5,soil,unif # wet, or dry\nq,-2,1200 # in m, not ft\n",
     ],
 )
 def test_parameters_as_people_save_them(sheet, content):
@@ -200,9 +236,91 @@ def test_every_law_of_salib(sheet):
         ("name,min,max,Verteilung\nx,0,1,norm\n", "row 1: cannot place column 'Verteilung'"),
         ("name,min,max\nx,,1\n", "row 2: a bound is missing"),
         ("name,min,max\n", "no inputs"),
+        ("x 0.1 1.5 2.5\ny 1 2.5 3.5\n", "row 1: '2.5' stands where the group goes, in column 4"),
+        ("x 1 5 10\ny 2 4 10\n", "row 1: '10' stands where the group goes"),
+        ("x 0 0.5 1\ny 0 0.2 1\n", "row 1: '1' stands where the group goes"),
+        ("x 2 0.5 3 weibull\n", "row 1: '3' stands where the group goes"),
+        ("x 0 1 soil\ny 5 10 Log-Normal\n", "row 2: 'Log-Normal' stands where the group goes"),
+        ("x 0 1 U\ny 5 10 N\n", "row 1: 'U' stands where the group goes"),
+        ("x,0,1,soil # wet\n", "row 1: the # in column 4"),
+        ("x 10 12 Zone # 1 norm\n", "row 1: the # in column 4"),
+        ("x,10,12, # 1,norm\n", "row 1: the # in column"),
+        ("0,1,2\n1,0,1\n2,0,1\n", "row 1: '0' in column 1 could be an input's name"),
+        ("x 500 270 NA lognorm\n", "row 1: input 'x' would go beyond .* logarithm"),
+        ("name,min,max,scale\nx,1,9,log\n", "row 1: cannot place column 'scale'"),
         ("x,0,1\ny,1,3\nTotal,1,4\n", "row 3: this row adds up"),
     ],
 )
 def test_bad_parameters_name_file_row_and_cause(sheet, content, match):
     with pytest.raises(ValueError, match=f"file.txt.*{match}"):
         read_parameters(sheet(content))
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ",", ";", ", "])
+@pytest.mark.parametrize("name", ["Clay 1", "Layer 10 2000", "Pump # 1", "1000 m depth"])
+def test_names_and_groups_are_kept_as_typed(sheet, delimiter, name):
+    rows = [[name, "100", "200", "Zone # 1", "norm"], [f"{name}0", "100", "200", "Na"]]
+    inputs = read_parameters(sheet("".join(delimiter.join(row) + "\n" for row in rows)))
+    assert (inputs.names, inputs.groups) == ((name, f"{name}0"), ("Zone # 1", "Na"))
+    assert list(map(type, inputs.marginals)) == [js.Normal, js.Uniform]
+    bare = read_parameters(sheet(delimiter.join(rows[0][:3])))
+    assert (bare.names, bare.marginals[0].low) == ((name,), 100)
+
+
+@pytest.mark.parametrize("groups", [("1", "1", "2"), ("alpha", "beta", "gamma")])
+def test_groups_that_only_resemble_numbers_or_laws(sheet, groups):
+    content = "".join(f"{name} 0 1 {group}\n" for name, group in zip("abc", groups, strict=True))
+    assert read_parameters(sheet(content)).groups == groups
+
+
+def test_a_code_page_is_told_by_the_names_or_else_noted(sheet):
+    content = "run,длина,поток\n1,0.1235,1.5\n".encode("cp1251")
+    known = sheet(content, names=["длина"])
+    assert read_results(known, ["длина", "b"], POINTS).names == ["поток"] and not known.notes
+    assert "cp1252" in sheet(content).notes[0]
+    with pytest.raises(ValueError, match="row 1: the text is not utf-8"):
+        sheet(content, encoding="utf-8")
+
+
+def test_units_are_not_taken_for_headings(sheet):
+    content = "depth,width\nm,m\n" + "".join(f"{y},2.5\n" for y in Y)
+    assert read_results(sheet(content), NAMES, POINTS).names == ["depth", "width"]
+
+
+@pytest.mark.parametrize("content", ['"run" "y"\n"1" 1 1.5\n"2" 4 4\n', ",y\n0,1.5\n3,4.0\n"])
+def test_frames_that_lack_runs(sheet, content):
+    values = read_results(sheet(content), NAMES, POINTS).values
+    np.testing.assert_array_equal(values, [[1.5], [np.nan], [np.nan], [4]])
+
+
+def test_a_column_of_words_is_noted_and_a_bad_status_warned_of(sheet):
+    table = sheet("run,y,status\n1,1.5,ok\n2,0,crashed\n3,,crashed\n")
+    (warning,) = read_results(table, NAMES, POINTS).warnings
+    assert "Row 3 says 'crashed'" in warning and "kind: 1" in warning
+    assert "'status' was left out" in table.notes[0]
+
+
+@pytest.mark.parametrize("form", ["{:.6f}", "{:.4e}", "{!r}", "{:g}", "{:.0f}"])
+@pytest.mark.parametrize("scale", [1e3, 1e-7])
+def test_a_last_number_that_is_cut_is_never_taken_silently(sheet, form, scale):
+    y = (scale * np.random.default_rng(0).uniform(1, 9, 12)).tolist()
+    whole = "run,y\n" + "".join(f"{k + 1},{form.format(v)}\n" for k, v in enumerate(y))
+    right = read_results(sheet(whole), NAMES, np.zeros((12, 2)))
+    assert not right.warnings
+    for cut in range(1, len(form.format(y[-1])) + 1):
+        try:
+            found = read_results(sheet(whole[:-cut]), NAMES, np.zeros((12, 2)))
+        except ValueError as error:
+            assert "row 13" in str(error) and cut > 1
+        else:
+            assert found.warnings or np.allclose(found.values, right.values, 1e-10, 0)
+
+
+def test_a_first_run_that_lacks_a_number_is_no_header(sheet):
+    found = read_results(sheet("u,v\n,2.5\n1.5,３.5\n2.5,4.5\n3.5,5.5\n"), NAMES, POINTS)
+    assert found.names == ["u", "v"]
+    np.testing.assert_array_equal(found.values[:2], [[np.nan, 2.5], [1.5, 3.5]])
+
+
+def test_a_stray_byte_spoils_no_other_letter(sheet):
+    assert sheet("côté,é".encode() + b"\xeb,1\n").rows[0].cells[0] == "côté"

@@ -1,0 +1,85 @@
+"""From the bytes of a text file to its text."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Those of Windows, DOS and the old Mac. All write digits, signs and quotes as ASCII does.
+_CODE_PAGES = (
+    *(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874)),
+    *(f"cp{page}" for page in (932, 936, 949, 950, 850, 437, 866)),
+    "mac_roman",
+)
+# Marks inside joined files, padding after text, the Ctrl-Z of DOS, a terminal's colours.
+_INVISIBLE = re.compile(r"[\ufeff\u200b\x1a]|(?<=[^\W\d])\0+|\x1b\[[0-9;]*m")
+_CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19]")
+
+
+def clean(text: str) -> str:
+    """The text without invisible characters, and with one spelling of each accented letter."""
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).replace("\u00a0", " ")
+
+
+def decode(
+    path: Path, data: bytes, encoding: str | None, names: Sequence[str]
+) -> tuple[str, list[str]]:
+    """The file's text, and a note if its code page was assumed.
+
+    `names` are words that the file may hold. A code page that spells them is the right one.
+    """
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    encoding = encoding or _unmarked_utf16(data)
+    try:
+        return clean(data.decode(encoding or "utf-8")), []
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not a known text encoding.") from None
+    except UnicodeDecodeError as error:
+        row = data[: error.start].decode(encoding or "utf-8", "replace").count("\n") + 1
+    if encoding:
+        raise ValueError(
+            f"{path}, row {row}: the text is not {encoding}: save it as UTF-8, or name its "
+            "encoding, as in --encoding cp1252."
+        )
+    if _CONTROL_BYTES.search(data):
+        raise ValueError(f"{path}: this is a binary file: save it as CSV text or as .xlsx.")
+
+    telling = [clean(name) for name in names if not name.isascii()]
+    for page in _CODE_PAGES if telling else ():
+        text = _decode_lines(data, page)
+        if all(name in text for name in telling):
+            return text, []
+    note = (
+        f"Row {row} is not UTF-8, and was read as cp1252. If a name looks wrong, pass --encoding, "
+        "as in --encoding cp1251."
+    )
+    return _decode_lines(data, "cp1252"), [note]
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """UTF-16 shows without its mark: every other byte of digits and Latin letters is zero."""
+    start = data[:2000]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if abs(even - odd) <= len(start) / 4:
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _decode_lines(data: bytes, page: str) -> str:
+    """Use the code page for lines that are mostly not UTF-8. Two programs may share a file."""
+    lines = []
+    for line in data.splitlines(keepends=True):
+        text = line.decode("utf-8", "replace")
+        stray = text.count("\ufffd")
+        if 2 * stray > sum(not letter.isascii() for letter in text):
+            text = line.decode(page, "backslashreplace")
+        lines.append(text)
+    return clean("".join(lines))

@@ -1,0 +1,105 @@
+"""Writing a plan and its points without harm to a study that is under way."""
+
+import itertools
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxsurr import _plans
+from jaxsurr._cli.writing import write_points
+from jaxsurr._core import container
+
+# A plan does not store its seed. Most are small, and these few are quickly tried.
+_COMMON_SEEDS = (*range(101), 123, 1234, 12345)
+_FEWEST_RUNS = 10
+
+
+def load_plan(path: Path) -> _plans.Plan:
+    """The plan in a file, or an error that names the file."""
+    stored = container.read(path)
+    try:
+        if stored.kind != "plan":
+            raise ValueError("This is an emulator, and not a plan.")
+        return _plans.restore(stored)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def write_study(plan: _plans.Plan, plan_path: Path, points_path: Path, force: bool) -> None:
+    """Write both files. Those of another study are refused, or with `force` set aside."""
+    separate = "A separate study needs another name, with -o."
+    old = None
+    if plan_path.exists():
+        try:
+            old = load_plan(plan_path)
+        except ValueError as error:
+            if not force:
+                raise ValueError(f"{error} {separate}") from None
+    if old is not None and _extends(plan, old):
+        if points_path.exists() and not _holds_only_points(points_path, old):
+            _set_aside(points_path)  # results may have been entered beside the points
+    elif force:
+        _set_aside(plan_path, points_path)
+    elif old is not None:
+        raise ValueError(f"{plan_path}: {_difference(plan, old)} {separate}")
+    elif points_path.exists():
+        raise ValueError(f"{points_path}: this file exists, with no plan beside it. {separate}")
+    plan.save(plan_path)
+    write_points(points_path, plan.inputs.names, plan.points)
+
+
+def _extends(plan: _plans.Plan, old: _plans.Plan) -> bool:
+    """Whether results of `old` are, id by id, results of `plan` too."""
+    return (
+        (old.task, old.inputs.names) == (plan.task, plan.inputs.names)
+        and (old.task == "sobol" or old.runs == plan.runs)
+        and np.array_equal(old.points, plan.points[: old.runs])
+    )
+
+
+def _difference(plan: _plans.Plan, old: _plans.Plan) -> str:
+    """Why `plan` does not continue `old`, and what would."""
+    if old.task != plan.task:
+        return f"this study was made with --task {old.task}, and its runs serve no other."
+    if old.inputs.names != plan.inputs.names:
+        return "this study has other inputs, or another order: continue it with its own file."
+    laws = zip(old.inputs.names, old.inputs.marginals, plan.inputs.marginals, strict=True)
+    for name, was, now in laws:
+        if repr(was) != repr(now):
+            return f"in this study {name!r} is {was!r}, not {now!r}: restore that to continue it."
+    if old.task == "screen":
+        return (
+            f"this screening has {old.runs:,} runs, and cannot be extended. Its points come again "
+            "only with the same --runs, --seed, --order and --digits."
+        )
+    if plan.runs < old.runs:
+        return (
+            f"this study has {old.runs:,} runs already: to analyse only those that are done, pass "
+            "--on-failure drop to analyze."
+        )
+    for seed in _COMMON_SEEDS:
+        start = _plans.plan(plan.inputs, key=jax.random.key(seed), runs=_FEWEST_RUNS).points
+        if np.array_equal(start, old.points[:_FEWEST_RUNS]):
+            return f"this study was made with --seed {seed}: pass that too, to add runs to it."
+    return "this study has other points: to add runs, pass the --seed that it was made with."
+
+
+def _holds_only_points(path: Path, plan: _plans.Plan) -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        write_points(Path(folder, "points.csv"), plan.inputs.names, plan.points)
+        return Path(folder, "points.csv").read_bytes() == path.read_bytes()
+
+
+def _set_aside(*paths: Path) -> None:
+    """Rename files to the first free name like `points.old1.csv`, with one number for all."""
+    for number in itertools.count(1):
+        targets = [path.with_suffix(f".old{number}{path.suffix}") for path in paths]
+        if any(target.exists() or target.with_suffix(".plan").exists() for target in targets):
+            continue
+        for path, target in zip(paths, targets, strict=True):
+            if path.exists():
+                path.rename(target)
+                print(f"Kept the earlier {path} as {target}.")
+        return
