@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.stats
 
 import jaxsurr as js
 
@@ -19,18 +18,6 @@ KEY = jax.random.key(0)
 
 def model(x):
     return x[0] + 3 * x[1] + 3 * x[0] * x[2]  # variances 1/3, 3 and 1
-
-
-# The tests of plans fit the same inputs and budget, so the fit compiles once for both.
-MIXED = js.Inputs(
-    {"a": (0, 1), "b": js.Normal(1, 0.5), "g": 9.81, "c": scipy.stats.beta(2, 5)},
-    groups=["first", "first", None, None],
-)
-
-
-def mixed(x):
-    """`model`, with the same variances, of the inputs `MIXED`."""
-    return model([2 * x[0] - 1, (x[1] - 1) * (4 / 3) ** 0.5, (x[3] - 2 / 7) * (392 / 30) ** 0.5])
 
 
 def outputs(x):
@@ -47,7 +34,7 @@ def every_figure_renders():
 
 @pytest.fixture(scope="module")
 def result():
-    return js.sobol(js.blackbox(mixed), MIXED, key=KEY, runs=64, method="spectral")
+    return js.sobol(js.blackbox(model), INPUTS, key=KEY, runs=64, method="spectral")
 
 
 @pytest.fixture(scope="module")
@@ -63,8 +50,8 @@ def texts(artists):
 def test_indices_are_sorted_by_total_with_their_intervals(result):
     given = pyplot.subplots()[1]
     ax = result.plot(given)
-    order = np.array([1, 0, 3, 2])
-    assert ax is given and texts(ax.get_yticklabels()) == ["b", "a", "c", "g"]
+    order = np.array([1, 0, 2])
+    assert ax is given and texts(ax.get_yticklabels()) == [NAMES[j] for j in order]
     for bars, lines, name in zip(ax.containers, ax.collections, ("main", "total"), strict=True):
         np.testing.assert_array_equal(bars.datavalues, getattr(result, name)[order])
         ends = np.array(lines.get_segments())[..., 0]
@@ -95,8 +82,8 @@ def test_array_outputs_are_aggregated_or_picked_and_warnings_shown(screened):
 
 def test_interactions(result, screened):
     ax = js.plot.interactions(result, top=2)
-    assert texts(ax.get_yticklabels()) == ["a", "c"]
-    assert ax.images[0].get_array()[0, 1] == pytest.approx(3 / 13, abs=1e-3)
+    assert texts(ax.get_yticklabels()) == ["_a", "c"]
+    assert ax.images[0].get_array()[0, 1] == pytest.approx(3 / 13, abs=1e-8)
     shown = js.plot.interactions(screened, output=0).images[0].get_array()
     assert shown[0, 2] == shown[2, 0] == screened.interaction[0, screened.subsets.index((0, 2))]
     assert shown.mask.diagonal().all()
@@ -104,11 +91,11 @@ def test_interactions(result, screened):
 
 def test_main_effects(result):
     ax = js.plot.main_effects(result, top=2)
-    assert texts(ax.get_legend().get_texts()) == ["b", "a"]
+    assert texts(ax.get_legend().get_texts()) == [NAMES[1], "_a"]
     level, effect = ax.lines[0].get_data()
-    np.testing.assert_allclose(effect, 3**0.5 * scipy.stats.norm.ppf(level), atol=1e-3)
-    x, effect = js.plot.main_effects(result.emulator, names="a").lines[0].get_data()
-    np.testing.assert_allclose(effect, 2 * x - 1, atol=1e-3)
+    np.testing.assert_allclose(effect, 3 * (2 * level - 1), atol=1e-8)
+    x, effect = js.plot.main_effects(result.emulator, names="_a").lines[0].get_data()
+    np.testing.assert_allclose(effect, x, atol=1e-8)
 
 
 def test_main_effects_of_the_kernel_emulator():
@@ -120,17 +107,17 @@ def test_main_effects_of_the_kernel_emulator():
 
 
 def test_predicted_leaves_out_failed_runs(result):
-    x = np.random.default_rng(0).uniform(0.1, 0.7, (50, 4))
-    y = np.append(np.nan, mixed(x[1:].T) + 0.5)
+    x = np.random.default_rng(0).uniform(0.1, 0.7, (50, 3))
+    y = np.append(np.nan, model(x[1:].T) + 0.5)
     ax = js.plot.predicted(result, x, y)
-    np.testing.assert_allclose(ax.collections[0].get_offsets(), np.c_[y, y - 0.5][1:], atol=1e-3)
+    np.testing.assert_allclose(ax.collections[0].get_offsets(), np.c_[y, y - 0.5][1:], atol=1e-8)
     assert texts(ax.texts) == [f"Q² = {1 - 0.25 / y[1:].var():.4f}, 49 points"]
 
 
 def test_predicted_without_new_runs(result):
     seen, guess = js.plot.predicted(result).collections[0].get_offsets().T
-    np.testing.assert_allclose(seen, mixed(js.plan(MIXED, key=KEY, runs=64).points.T), atol=1e-3)
-    np.testing.assert_allclose(guess, seen, atol=1e-3)
+    np.testing.assert_allclose(seen, model(js.plan(INPUTS, key=KEY, runs=64).points.T), atol=1e-8)
+    np.testing.assert_allclose(guess, seen, atol=1e-8)
 
 
 def test_series(screened):
@@ -164,11 +151,11 @@ def test_mistakes_are_named_before_a_figure_is_made(result, screened):
         (lambda: screened.plot(output=3), r"shape \(3,\)"),
         (lambda: js.plot.main_effects(screened), "emulator"),
         (lambda: js.plot.main_effects(result, names=["z"]), "among"),
-        (lambda: js.plot.predicted(result, np.zeros((4, 4)), np.zeros(5)), r"\(4,\)"),
+        (lambda: js.plot.predicted(result, np.zeros((4, 3)), np.zeros(5)), r"\(4,\)"),
         (lambda: js.plot.series(result), "one axis"),
         (lambda: js.plot.series(screened, steps=[1]), "3 outputs"),
         (lambda: js.plot.convergence(result), "list of results"),
-        (lambda: js.plot.convergence([result], truth=[1]), "4 inputs"),
+        (lambda: js.plot.convergence([result], truth=[1]), "3 inputs"),
         (lambda: js.plot.convergence([result, screened], index="total"), "same kind"),
     ]:
         with pytest.raises((TypeError, ValueError), match=match):
