@@ -32,8 +32,14 @@ def is_number(value: Any) -> bool:
 def check_key(key: Any) -> PRNGKeyArray:
     """Return `key` as one typed PRNG key."""
     if isinstance(key, jax.Array | np.ndarray):
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
+        if key.dtype == np.uint32:  # raw data, as from jax.random.PRNGKey
+            default = jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape
+            if key.shape == default:
+                return jax.random.wrap_key_data(jnp.asarray(key))
+            if key.shape == (2,):  # made before the default generator was changed
+                return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+            if key.shape[-1:] == default:
+                raise ValueError(f"key has shape {key.shape}: pass one key, or jax.vmap over them.")
         if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape != ():
                 raise ValueError(f"key has shape {key.shape}: pass one key, or jax.vmap over them.")

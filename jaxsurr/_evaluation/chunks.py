@@ -77,11 +77,25 @@ def _map_sharded(function: Callable[[Any], Any], items: PyTree, mesh: Mesh) -> P
     if count % mesh.size:
         padded = np.minimum(np.arange(count + -count % mesh.size), count - 1)
         items = jax.tree.map(lambda a: a[jnp.asarray(padded)], items)
+    # Under `jax.set_mesh` only that mesh may be used, and its axes may be explicit ones, which
+    # would not split the items unasked. So each device is given all, and takes its own share.
+    devices: Any = jax.sharding.get_abstract_mesh()
+    if devices.empty:
+        devices = Mesh(mesh.devices.ravel(), ("runs",))
+    elif devices.size != mesh.size:
+        raise ValueError(
+            f"mesh has {mesh.size} device(s), but the mesh of jax.set_mesh has {devices.size}: "
+            "pass the same mesh to both."
+        )
+    share = _count(items) // mesh.size
+
+    def on_device(items: PyTree) -> PyTree:
+        start = jax.lax.axis_index(devices.axis_names) * share
+        part = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, share), items)
+        return jax.lax.all_gather(function(part), devices.axis_names, tiled=True)
+
+    whole = PartitionSpec()
     results = jax.shard_map(
-        lambda part: jax.lax.all_gather(function(part), "runs", tiled=True),
-        mesh=Mesh(mesh.devices.ravel(), ("runs",)),
-        in_specs=PartitionSpec("runs"),
-        out_specs=PartitionSpec(),
-        check_vma=False,
+        on_device, mesh=devices, in_specs=whole, out_specs=whole, check_vma=False
     )(items)
     return jax.tree.map(lambda a: a[:count], results)

@@ -19,7 +19,9 @@ _NOT_JAX = (
 def call(model: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), key: Any = None) -> Array:
     """The model's output as a floating-point array."""
     try:
-        output = model(x, *args) if key is None else model(x, *args, key=key)
+        # By default a GPU multiplies float32 matrices with 10 bits, too few to take differences.
+        with jax.default_matmul_precision("highest"):
+            output = model(x, *args) if key is None else model(x, *args, key=key)
     except (*_NOT_JAX, ValueError) as error:
         # NumPy wraps the error when a tracer is assigned into one of its arrays.
         if not isinstance(error, _NOT_JAX) and not isinstance(error.__cause__, _NOT_JAX):

@@ -6,12 +6,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsurr._core.checks import is_traced
 from jaxsurr._evaluation.blackbox.batch import Batch
+
+# On a CPU, `pure_callback` copies an argument of over 100 kB on another of XLA's threads, and so
+# waits for ever if none is free: on one core, or when other devices wait on them for its result.
+_MOST_BYTES = 100_000
 
 
 def _is_key(leaf: Any) -> bool:
@@ -35,15 +40,62 @@ def _unpack(packed: Any, dtype: np.dtype) -> np.ndarray:
     return array if array.dtype == dtype else np.ascontiguousarray(array).view(dtype)[..., 0]
 
 
+def _buffer_callback() -> Callable[..., Any] | None:
+    """JAX's experimental `buffer_callback`, which copies nothing, if it can be used.
+
+    Every device calls it, so with several it would make each run several times.
+    """
+    if jax.device_count() > 1:
+        return None
+    try:
+        from jax.experimental.buffer_callback import buffer_callback
+    except ImportError:
+        return None
+    return buffer_callback
+
+
+def _split(array: Array) -> list[Array]:
+    if array.nbytes <= _MOST_BYTES:
+        return [array]
+    step = _MOST_BYTES // array.dtype.itemsize
+    return jnp.split(array.ravel(), list(range(step, array.size, step)))
+
+
+def _callback_in_pieces(
+    host: Callable[..., np.ndarray], result: jax.ShapeDtypeStruct, *arrays: Array
+) -> Any:
+    """`pure_callback`, with each argument cut into pieces of at most `_MOST_BYTES`."""
+
+    @jax.custom_batching.custom_vmap
+    def call(*arrays: Array) -> Any:
+        shapes = [array.shape for array in arrays]
+
+        def join(*pieces: list[Any]) -> np.ndarray:
+            flat = [np.concatenate([np.asarray(p).ravel() for p in own]) for own in pieces]
+            return host(*map(np.reshape, flat, shapes))
+
+        return jax.pure_callback(join, result, *map(_split, arrays))
+
+    @call.def_vmap
+    def call_mapped(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Any, bool]:
+        # The arguments are cut only when all of vmap's axes are known.
+        expanded = [a if mapped else a[None] for a, mapped in zip(arrays, is_mapped, strict=True)]
+        stacked = jax.ShapeDtypeStruct((size, *result.shape), result.dtype)
+        return _callback_in_pieces(host, stacked, *expanded), True
+
+    return call(*arrays)
+
+
 def _callback(host: Callable[..., np.ndarray], result: jax.ShapeDtypeStruct, *arrays: Array) -> Any:
+    """Call `host` once. Each `vmap` adds a leading axis, of length 1 where it does not map."""
     if jax.default_backend() != "cpu":
         return jax.pure_callback(host, result, *arrays, vmap_method="expand_dims")
-
-    # pure_callback copies an argument of over 100 kB on one of XLA's threads, and so waits for ever
-    # if there is only one core. The buffers can be read in place, but only during the call.
-    from jax.experimental.buffer_callback import buffer_callback
+    buffer_callback = _buffer_callback()
+    if buffer_callback is None:
+        return _callback_in_pieces(host, result, *arrays)
 
     def fill(context: Any, output: Any, *buffers: Any) -> None:
+        # The buffers last only as long as this call.
         np.asarray(output)[...] = host(*(np.asarray(buffer).copy() for buffer in buffers))
 
     return buffer_callback(fill, result, vmap_method="expand_dims")(*arrays)
@@ -113,8 +165,9 @@ def call_host(
     @cross.defjvp
     def refuse(primals: Any, tangents: Any) -> Any:
         raise TypeError(
-            "JAX cannot differentiate through a black box: wrap it in js.differentiable, or call "
-            "js.gradient on it."
+            "JAX cannot differentiate through a black box. For first derivatives, call "
+            "js.gradient on it or wrap it in js.differentiable. For second derivatives, which "
+            "js.differentiable does not give, call js.hessian on the black box itself."
         )
 
     return cross(*arrays)
