@@ -1,12 +1,14 @@
 """The container of stored plans and emulators: a NumPy `.npz` archive with a JSON header."""
 
+import contextlib
 import json
 import os
+import sys
 import uuid
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +42,28 @@ class Stored(NamedTuple):
             )
 
 
+def sync_file(file: IO[bytes]) -> None:
+    """Wait until all that was written to an open file would survive a power cut."""
+    file.flush()
+    if sys.platform == "darwin":  # where fsync leaves the data in the drive's own cache
+        import fcntl
+
+        with contextlib.suppress(OSError):  # network file systems lack it
+            fcntl.fcntl(file.fileno(), fcntl.F_FULLFSYNC)
+            return
+    os.fsync(file.fileno())
+
+
+def sync_folder(folder: Path) -> None:
+    """Put a new or renamed file's name on the disk, except where folders cannot be synced."""
+    with contextlib.suppress(OSError):  # as on Windows, and on some network file systems
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def write(
     path: PathLike, kind: str, version: int, meta: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
@@ -56,9 +80,9 @@ def write(
                 for name, array in arrays.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         np.save(member, np.asarray(array), allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
+            sync_file(file)
         os.replace(draft, target)
+        sync_folder(target.parent)
     finally:
         draft.unlink(missing_ok=True)
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxsurr._core.checks import is_traced
+from jaxsurr._core.clusters import cluster_notes
 
 _SHOWN_COORDINATES = 20  # about four lines of a message
 
@@ -36,6 +37,13 @@ class Result(eqx.Module):
     def _text(self) -> str:
         """The result as it is printed, without its warnings."""
 
+    def _failed_runs(self) -> tuple[Any, Any] | None:
+        """The points `(n, d)` of all runs and which of them failed `(n,)`, if the result has them.
+
+        The warnings then say where the failures cluster.
+        """
+        return None
+
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to distrust the result, as sentences."""
@@ -44,7 +52,9 @@ class Result(eqx.Module):
         if not np.asarray(cast(Any, self).failed).any():
             return tuple(self._doubts())
         dropped = f"{describe_failures(self)} They were dropped, which may bias the result."
-        return (dropped, *self._doubts())
+        if (runs := self._failed_runs()) is None:
+            return (dropped, *self._doubts())
+        return (dropped, *cluster_notes(names_of(self), *runs), *self._doubts())
 
     def __repr__(self) -> str:
         try:
@@ -55,14 +65,38 @@ class Result(eqx.Module):
         return eqx.tree_pformat(self)
 
 
+def names_of(result: Any) -> Any:
+    """What knows the names of a result's inputs: its `Inputs`, its emulator's, or else itself."""
+    return getattr(getattr(result, "emulator", result), "inputs", result)
+
+
+def _shorten(words: list[str], count: int) -> str:
+    return ", ".join(words) + (", ..." if count > len(words) else "")
+
+
+def describe_point(point: np.ndarray, named: Any = None) -> str:
+    """A flat point with all its digits, and by name if `named` has the inputs' `names`.
+
+    If `named` is an `Inputs`, categories are shown as the user wrote them.
+    """
+    shown = [float(x) for x in point[:_SHOWN_COORDINATES]]
+    text = f"x = [{_shorten(list(map(repr, shown)), len(point))}]"
+    names = getattr(named, "names", ())
+    if len(names) != len(point):
+        return text
+    values = [f"{x:.6g}" for x in shown]
+    for j in getattr(named, "_unordered", ()):
+        if j < len(values):
+            values[j] = repr(named._decode(point[None])[names[j]].tolist()[0])
+    pairs = [f"{name} = {value}" for name, value in zip(names, values, strict=False)]
+    return f"{text} ({_shorten(pairs, len(point))})"
+
+
 def describe_failures(result: Any) -> str:
     """How many runs failed, and one of their points. Of a batch of results, the worst."""
     counts = np.ravel(result.failed)
     point = np.reshape(result.failed_point, (len(counts), -1))[counts.argmax()]
-    shown = [repr(float(x)) for x in point[:_SHOWN_COORDINATES]]
-    if len(point) > _SHOWN_COORDINATES:
-        shown.append("...")
     return (
         f"{counts.max():,} of {int(np.max(result.runs)):,} runs failed (NaN or inf), "
-        f"one of them at x = [{', '.join(shown)}]."
+        f"one of them at {describe_point(point, names_of(result))}."
     )

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._core.checks import check_choice, is_traced
-from jaxsurr._core.diagnostics import ResultWarning, describe_failures
+from jaxsurr._core.clusters import cluster_notes
+from jaxsurr._core.diagnostics import ResultWarning, describe_failures, names_of
 
 T = TypeVar("T")
 
@@ -22,7 +23,8 @@ class FailedRunsError(ValueError):
     Attributes:
         points: The points that were run, one row each, or `None` if there were too many to hold.
         values: Their results, failed ones included, or `None` likewise.
-        result: What the call returns with `on_failure="drop"`.
+        result: What the call returns with `on_failure="drop"`, or `None` if it stopped early
+            because every run failed.
     """
 
     def __init__(
@@ -52,6 +54,27 @@ def find_failures(
     return bad.sum(dtype=jnp.int32), jnp.where(bad.any(), point, jnp.nan)
 
 
+def failure_notes(named: Any, points: Any, values: Any) -> tuple[str, ...]:
+    """A sentence on where failed runs cluster, if they do. `named` is as in `cluster_notes`."""
+    values = np.asarray(values)
+    return cluster_notes(named, points, ~np.isfinite(values).reshape(len(values), -1).all(axis=1))
+
+
+def _failure_message(result: Any, points: Any, values: Any) -> str:
+    sentences = [describe_failures(result)]
+    if points is not None:
+        sentences += failure_notes(names_of(result), points, values)
+    if np.max(result.failed) >= np.max(result.runs):
+        sentences.append("Mend the model or narrow its inputs.")
+    else:
+        sentences.append("Mend the model or narrow its inputs, or pass on_failure='drop'.")
+    sentences.append(
+        "This error keeps the runs in .points and .values, and the result without the failed ones "
+        "in .result."
+    )
+    return " ".join(sentences)
+
+
 def apply_failure_policy(
     result: T, on_failure: str, finished: Callable[[], tuple[Any, Any]] | None = None
 ) -> T:
@@ -73,14 +96,7 @@ def apply_failure_policy(
         return jax.tree.map(poison, result)
     if not drop and np.asarray(outcome.failed).any():
         points, values = jax.tree.map(np.asarray, finished()) if finished else (None, None)
-        raise FailedRunsError(
-            f"{describe_failures(outcome)} Mend the model or narrow its inputs, or pass "
-            "on_failure='drop'. This error keeps the runs in .points and .values, and the result "
-            "without the failed ones in .result.",
-            points,
-            values,
-            result,
-        )
+        raise FailedRunsError(_failure_message(outcome, points, values), points, values, result)
     for message in outcome.warnings:
         warnings.warn(message, ResultWarning, stacklevel=3)
     return result

@@ -120,7 +120,7 @@ def test_other_shapes_files_and_versions_are_refused(path):
         go(path, points=np.ones((1, 3)))
     with pytest.raises(ValueError, match=r"outputs of shape \[\], not \[2\]"):
         go(path, output_shape=2)
-    path.write_text(path.read_text().replace('"version": 1', '"version": 2'))
+    path.write_text(path.read_text().replace('"version": 2', '"version": 3'))
     with pytest.raises(ValueError, match="upgrade"):
         go(path)
     path.write_bytes(path.read_bytes().replace(b"\n", b"\r"))

@@ -1,10 +1,7 @@
 """Runs of a black box that share their extra arguments, in NumPy alone."""
 
 import functools
-import hashlib
 import math
-import os
-import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -13,31 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxsurr._evaluation.blackbox.content import UnknownContentError, digest, digest_bytes
+from jaxsurr._evaluation.blackbox.digest_v1 import contexts_v1
+from jaxsurr._evaluation.blackbox.journal_format import BY_CONTENT
+from jaxsurr._evaluation.blackbox.outputs import Incomplete, read_output, read_outputs
+
 Rows = Int[np.ndarray, " m"]
+_ALL = slice(None)
 
 
 def _is_float(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
-
-
-def _fingerprint(leaf: Any) -> bytes:
-    """Bytes that differ whenever a run's argument does."""
-    if isinstance(leaf, np.ndarray | np.generic) and not leaf.dtype.hasobject:
-        return f"{leaf.dtype.str}{leaf.shape}".encode() + leaf.tobytes()
-    if isinstance(leaf, str | bytes | int | float | os.PathLike):
-        return repr(leaf).encode()
-    try:
-        return pickle.dumps(leaf, protocol=5)  # only ever hashed, never loaded
-    except Exception as error:
-        raise TypeError(
-            f"A journal cannot tell whether an argument of type {type(leaf).__name__} has changed "
-            "between calls: let the function close over it."
-        ) from error
-
-
-def _digest(*parts: bytes) -> str:
-    joined = b"".join(len(part).to_bytes(8, "little") + part for part in parts)
-    return hashlib.blake2b(joined, digest_size=16).hexdigest()
 
 
 class Batch:
@@ -82,60 +65,55 @@ class Batch:
         key = {} if self._keys is None else {"key": self._keys[index].copy()}
         return functools.partial(fn, self.point(index), *self._args, **key)
 
-    def finish(self, rows: Rows, output: Any, stacked: bool) -> None:
-        """Check and store the function's output for `rows`; `stacked` if it has an axis of runs."""
-        shape = (len(rows),) * stacked + self.values.shape[1:]
-        if not (isinstance(output, float) and shape == ()):
-            output = _checked(output, shape, stacked)
-        self.values[rows] = output
-        self.done[rows] = True
+    def finish(self, rows: Rows, output: Any, stacked: bool) -> Incomplete | None:
+        """Store the function's output for `rows`, unless it is incomplete.
 
-    def succeeded(self) -> Bool[np.ndarray, " n"]:
+        It is `stacked` if it has an axis of runs.
+        """
+        shape = self.values.shape[1:]
+        values = read_outputs(output, len(rows), shape) if stacked else read_output(output, shape)
+        if isinstance(values, Incomplete):
+            return values
+        self.values[rows] = values
+        self.done[rows] = True
+        return None
+
+    def succeeded(self, rows: Rows | slice = _ALL) -> Bool[np.ndarray, " n"]:
         """Which runs have given only finite numbers."""
-        return np.all(np.isfinite(self.values), axis=tuple(range(1, self.values.ndim)))
+        return np.all(np.isfinite(self.values[rows]), axis=tuple(range(1, self.values.ndim)))
+
+    def _is_plain(self) -> bool:
+        """Whether the function gets one vector, and nothing else."""
+        is_vector = self._structure.num_nodes == 1 and self._leaves[0].ndim == 2
+        return is_vector and not self._args and self._keys is None
+
+    def _varying(self) -> list[np.ndarray]:
+        """The arrays with a row for each run that are not in `rows`: integers, flags and keys."""
+        leaves = (*self._leaves, self._keys)
+        return [leaf for leaf in leaves if isinstance(leaf, np.ndarray) and not _is_float(leaf)]
 
     def contexts(self) -> list[str]:
         """For each run, a digest of all that the function gets besides the numbers in `rows`."""
-        plain = self._structure.num_nodes == 1 and self._leaves[0].ndim == 2
-        if plain and not self._args and self._keys is None:
+        if self._is_plain():
             return [""] * self.size
-        arrays = [leaf for leaf in self._leaves if isinstance(leaf, np.ndarray)]
-        others = [leaf for leaf in self._leaves if not isinstance(leaf, np.ndarray)]
-        args, structure = jax.tree.flatten(self._args)
-        layout = f"{self._structure}{structure}{[leaf.shape[1:] for leaf in arrays]}"
-        shared = _digest(layout.encode(), *map(_fingerprint, others + args))
-        varying = [leaf for leaf in (*arrays, self._keys) if not (leaf is None or _is_float(leaf))]
-        if not varying:
-            return [shared] * self.size
-        return [
-            _digest(shared.encode(), *(_fingerprint(leaf[k]) for leaf in varying))
-            for k in range(self.size)
-        ]
-
-
-def _checked(output: Any, shape: tuple[int, ...], stacked: bool) -> np.ndarray:
-    try:
-        array = np.asarray(output)
-    except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind == "c":
-        raise TypeError("The model returns complex numbers: stack their real and imaginary parts.")
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"The model must return a number or one array, not {output!r:.80}.")
-    array = array.astype(np.float64)
-    if np.ma.isMaskedArray(output):
-        array = np.where(np.ma.getmaskarray(output), np.nan, array)
-    if array.ndim == 0 and not stacked and not np.isfinite(array):
-        return array  # a bare NaN marks a failed run, whatever the shape of the others
-    if array.squeeze().shape == tuple(size for size in shape if size != 1):
-        return array.reshape(shape)
-    if stacked:
-        raise ValueError(
-            f"With vectorized=True and output_shape={shape[1:]}, {shape[0]} points must give shape "
-            f"{shape}, but the model returned {array.shape}: return one row a point, and give "
-            "js.blackbox the shape of a row as output_shape."
+        blank = self._structure.unflatten(
+            np.zeros(leaf.shape[1:], leaf.dtype) if isinstance(leaf, np.ndarray) else leaf
+            for leaf in self._leaves
         )
-    raise ValueError(
-        f"The model returned shape {array.shape}, but output_shape is {shape}: pass "
-        f"js.blackbox(f, output_shape={array.shape})."
-    )
+        try:
+            shared = digest((blank, self._args))
+            if not (varying := self._varying()):
+                return [BY_CONTENT + shared] * self.size
+            own = [digest([array[k] for array in varying]) for k in range(self.size)]
+        except UnknownContentError as error:
+            raise UnknownContentError(
+                "A journal cannot tell whether the model's arguments have changed between calls, "
+                f"since they hold {error}: let the function close over it."
+            ) from error
+        return [BY_CONTENT + digest_bytes(shared.encode(), part.encode()) for part in own]
+
+    def contexts_v1(self) -> list[str] | None:
+        """The digests that version 1 of the journal gave the runs, if they differ and are sound."""
+        if self._is_plain():
+            return None
+        return contexts_v1(self._structure, self._leaves, self._args, self._varying(), self.size)

@@ -1,6 +1,5 @@
 """The journal: finished runs, one line of JSON each, in a file that only grows."""
 
-import dataclasses
 import logging
 import os
 import threading
@@ -11,26 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurr._core.checks import is_traced
-from jaxsurr._core.container import PathLike
+from jaxsurr._core.container import PathLike, sync_file, sync_folder
 from jaxsurr._evaluation.blackbox import journal_format as lines
 from jaxsurr._evaluation.blackbox.journal_format import Header, Identity, InputRows, Run
+from jaxsurr._evaluation.blackbox.locking import WriterLock
 from jaxsurr._inputs.inputs import Inputs
 
 # A sync takes some milliseconds, more than a quick run. So there is at most one in this time.
 _SYNC_SECONDS = 0.05
 _log = logging.getLogger("jaxsurr")
-
-
-def _describe(inputs: Inputs) -> list[list[Any]]:
-    """Each input's name, law and parameters; the name alone if they are traced."""
-    if is_traced(inputs):
-        return [[name] for name in inputs.names]
-    rows = []
-    for name, law in zip(inputs.names, inputs.marginals, strict=True):
-        fields = (getattr(law, field.name) for field in dataclasses.fields(law))
-        rows.append([name, type(law).__name__, *(float(p) for p in fields if np.ndim(p) == 0)])
-    return rows
 
 
 def _same_input(ours: list[Any], theirs: list[Any]) -> bool:
@@ -42,8 +30,25 @@ def _same_input(ours: list[Any], theirs: list[Any]) -> bool:
     return ours[:2] == theirs[:2] and np.allclose(ours[2:], theirs[2:], rtol=tolerance, atol=0)
 
 
+def _difference(ours: list[list[Any]], theirs: list[list[Any]]) -> str | None:
+    """The first row in which two descriptions of the inputs differ, in words."""
+    for new, old in zip(ours, theirs, strict=False):
+        if not _same_input(new, old):
+            return f"{old}, not {new}"
+    # Rows for correlations and constants follow those of the inputs, unless these were traced.
+    if len(ours) > len(theirs) and len(theirs[0]) > 1:
+        return f"without {ours[len(theirs)]}"
+    if len(theirs) > len(ours) and len(ours[0]) > 1:
+        return f"with {theirs[len(ours)]}"
+    return None
+
+
 class Journal:
-    """The file at `path`, and the runs read from it so far."""
+    """The file at `path`, and the runs read from it so far.
+
+    Attributes:
+        writer_lock: To be held from the first read of a call to its last run.
+    """
 
     def __init__(self, path: PathLike, output_shape: tuple[int, ...], model: str) -> None:
         self.path = Path(path).expanduser().absolute()  # the model may change directory
@@ -51,6 +56,7 @@ class Journal:
             raise FileNotFoundError(f"There is no folder {self.path.parent} for the journal.")
         self._output_shape, self._model = list(output_shape), model
         self._lock = threading.RLock()
+        self.writer_lock = WriterLock(self.path)
         self._synced = 0.0
         self._forget()
 
@@ -61,18 +67,22 @@ class Journal:
         self._runs: dict[Identity, Any] = {}
         self._first_line, self._offset = b"", 0
 
+    @property
+    def version(self) -> int:
+        """The version of the format in which the file was begun."""
+        return self._header.version if self._header else lines.VERSION
+
     def _refuse(self, reason: str) -> ValueError:
         return ValueError(f"The journal {self.path} {reason}: give this call a journal of its own.")
 
     def check_inputs(self, inputs: Inputs) -> None:
         """Refuse a journal of other inputs; record these if it has none."""
-        ours = _describe(inputs)
+        ours = inputs._description()
         with self._lock:
             self.read(inputs.dim)
             for theirs in self._inputs:
-                for new, old in zip(ours, theirs, strict=True):
-                    if not _same_input(new, old):
-                        raise self._refuse(f"holds runs of other inputs ({old}, not {new})")
+                if difference := _difference(ours, theirs):
+                    raise self._refuse(f"holds runs of other inputs ({difference})")
             if all(len(theirs[0]) < len(ours[0]) for theirs in self._inputs):
                 self._write(lines.inputs_line(ours), sync=True)
 
@@ -84,7 +94,7 @@ class Journal:
             if header is None:
                 header = lines.new_header(self._model, dim, self._output_shape)
                 self._write(lines.header_line(header), sync=True)
-                _sync_folder(self.path.parent)
+                sync_folder(self.path.parent)
                 self._catch_up()
             if header.dim != dim:
                 raise self._refuse(f"holds runs of other inputs ({header.dim} of them, not {dim})")
@@ -162,17 +172,5 @@ class Journal:
                 text = lines.header_line(self._header) + text  # deleted while the model ran
             file.write(text.encode())
             if sync:
-                file.flush()
-                os.fsync(file.fileno())
+                sync_file(file)
                 self._synced = time.monotonic()
-
-
-def _sync_folder(folder: Path) -> None:
-    try:
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-    except OSError:
-        pass  # Windows and some network file systems cannot sync a folder

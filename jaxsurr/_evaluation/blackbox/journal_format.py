@@ -12,7 +12,10 @@ import numpy as np
 # and how often the same call of an estimator had already asked for both.
 Identity = tuple[str, bytes, int]
 
-VERSION = 1
+VERSION = 2
+# Version 2 knows arguments by their content. Such a digest has this prefix, so that it can stand
+# in a file begun by version 1, and neither kind is ever taken for the other.
+BY_CONTENT = "2:"
 _FORMAT = "jaxsurr journal"
 OPENING = json.dumps({"format": _FORMAT}).encode()[:-1]  # the first bytes of every journal
 

@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsurr._core.checks import is_number, is_traced, is_whole
+from jaxsurr._core.checks import check_key, is_number, is_traced, is_whole
 from jaxsurr._core.container import PathLike
 from jaxsurr._evaluation.blackbox.batch import Batch
 from jaxsurr._evaluation.blackbox.callback import call_host, unwrap_keys
+from jaxsurr._evaluation.blackbox.executors import check_executor
 from jaxsurr._evaluation.blackbox.journal import Journal
 from jaxsurr._evaluation.blackbox.journal_format import Identity
 from jaxsurr._evaluation.blackbox.run_log import RunLog
-from jaxsurr._evaluation.blackbox.workers import Dispatcher, Job, check_executor
+from jaxsurr._evaluation.blackbox.workers import Dispatcher, Job
 from jaxsurr._inputs.inputs import Inputs
 
 # A vectorized function's points are split into this many calls, to be shared out or journaled:
@@ -46,6 +47,9 @@ def blackbox(
     that finished in `.points` and `.values`. Inside `jit` or `vmap`, `fn` is reached through a
     callback and must not use JAX; a run that raises is logged and gives NaN.
 
+    A result that is `None` or too short is a failed run, like NaN. If the first 16 runs all fail
+    alike, the call ends with their cause, even with `on_failure="drop"`.
+
     Args:
         fn: `fn(x, *args)`, where `x` is a float64 NumPy array of shape `(d,)`, or a pytree of such
             arrays if the estimator was given one. If `fn` takes `key`, it gets the key's data,
@@ -57,6 +61,7 @@ def blackbox(
             a Dask cluster's `client.get_executor()`. It is yours to shut down.
         journal: A file to which each run is added as it finishes. A run that is already there,
             at exactly the same point and arguments, is not made again. Keep one for each model.
+            It is locked against other writers during each call.
         batch_size: The most points in one call of a vectorized `fn`. By default all of them, or a
             32nd with an executor or a journal.
         retry_failed: Whether a run that failed in an earlier call is made again.
@@ -119,23 +124,28 @@ class BlackBox:
         self._journal, self._retry_failed = journal, retry_failed
         self._kept: dict[Identity, Any] = {}
         self._thread = threading.local()
+        self._has_worked = False
 
     def __repr__(self) -> str:
         return f"blackbox({_name(self.__wrapped__)})"
 
     def __call__(self, x: Any, *args: Any, key: Any = None) -> Any:
+        if not (key is None or eqx.is_array(key)):
+            check_key(key)  # raises, with the remedy
         keys = None if key is None else unwrap_keys(key)[None]
         return self.batch(_as_batch_of_one(unwrap_keys(x)), args, keys, drop=False)[0]
 
     def analysis(self, inputs: Inputs | None) -> contextlib.AbstractContextManager[Any]:
         """A context for one call of an estimator, in which all batches share one `RunLog`."""
-        if self._journal and inputs is not None:
-            self._journal.check_inputs(inputs)
-        stack = contextlib.ExitStack()
-        if getattr(self._thread, "run_log", None) is None:  # an estimator may call another
-            self._thread.run_log = stack.enter_context(self._new_run_log())
-            stack.callback(setattr, self._thread, "run_log", None)
-        return stack
+        with contextlib.ExitStack() as stack:
+            if getattr(self._thread, "run_log", None) is None:  # an estimator may call another
+                self._thread.run_log = stack.enter_context(self._new_run_log())
+                stack.callback(setattr, self._thread, "run_log", None)
+            if inputs is not None:
+                self._thread.run_log.inputs = inputs
+                if self._journal:
+                    self._journal.check_inputs(inputs)
+            return stack.pop_all()
 
     def batch(self, points: PyTree, args: tuple[Any, ...], keys: Any, drop: bool) -> Any:
         """Run every row of `points`, and return values of shape `(n, *output_shape)`.
@@ -148,18 +158,18 @@ class BlackBox:
 
             def run(batches: list[Batch]) -> None:
                 with self._new_run_log() as run_log:
-                    self._run(batches, run_log, drop, catch=True)
+                    self._run(batches, run_log, drop, traced=True)
 
             return call_host(run, points, args, keys, self.output_shape)
         batch = Batch(_to_numpy(points), _to_numpy(args), _to_numpy(keys), self.output_shape)
         with self.analysis(None):
-            self._run([batch], self._thread.run_log, drop, catch=drop)
+            self._run([batch], self._thread.run_log, drop, traced=False)
         return batch.values
 
     def _new_run_log(self) -> RunLog:
         return RunLog(self._journal, self._kept, self._retry_failed)
 
-    def _run(self, batches: list[Batch], run_log: RunLog, drop: bool, catch: bool) -> None:
+    def _run(self, batches: list[Batch], run_log: RunLog, drop: bool, traced: bool) -> None:
         """Fill in the values of the batches: from earlier runs, or else from the function."""
         run_log.open(batches)
         jobs = []
@@ -167,7 +177,16 @@ class BlackBox:
             missing = np.flatnonzero(~batch.done)
             size = self._rows_per_call(len(missing))
             jobs += [Job(batch, missing[k : k + size]) for k in range(0, len(missing), size)]
-        Dispatcher(self.__wrapped__, self._vectorized, run_log, catch).work(jobs, self._executor)
+        dispatcher = Dispatcher(
+            self.__wrapped__,
+            self._vectorized,
+            run_log,
+            drop=drop,
+            traced=traced,
+            has_worked=self._has_worked,
+        )
+        dispatcher.work(jobs, self._executor)
+        self._has_worked |= run_log.any_succeeded
         if not drop and not all(batch.succeeded().all() for batch in batches):
             run_log.note_failures()
 

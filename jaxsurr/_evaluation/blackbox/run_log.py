@@ -1,6 +1,7 @@
 """What one call has run, so that no finished run is lost or made twice."""
 
 import collections
+import contextlib
 import logging
 import threading
 from collections.abc import Iterator
@@ -9,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
+from jaxsurr._evaluation.blackbox.content import UnknownContentError
 from jaxsurr._evaluation.blackbox.journal import Journal
 from jaxsurr._evaluation.blackbox.journal_format import Identity
+from jaxsurr._evaluation.failures import FailedRunsError
+from jaxsurr._inputs.inputs import Inputs
 
 # Without a journal, the latest runs of a call that fails stay in memory, up to this many:
 # about 100 MB at ten inputs. A model with more runs than that is cheap to run again.
@@ -21,6 +25,10 @@ _log = logging.getLogger("jaxsurr")
 def add_note(error: BaseException, note: str, **attributes: Any) -> None:
     """Add a note and attributes to any exception, a frozen one too. Its own attributes stay."""
     vars(error).setdefault("__notes__", []).append(note)
+    _add_attributes(error, **attributes)
+
+
+def _add_attributes(error: BaseException, **attributes: Any) -> None:
     for name, value in attributes.items():
         if not hasattr(error, name):
             vars(error)[name] = value
@@ -31,6 +39,11 @@ class RunLog:
 
     Finished runs go to the `journal`. With none, they go to `kept` if the call ends in an
     exception or has failed runs that it may not drop.
+
+    Attributes:
+        inputs: The estimator's inputs, if it has any.
+        any_succeeded: Whether a run of this call, or one that it reused, gave finite numbers.
+        first_cause: A sentence on the first run that raised, or returned too little.
     """
 
     def __init__(
@@ -43,7 +56,9 @@ class RunLog:
         self._reused: list[Identity] = []
         self._held = 0
         self._failed = self._unsynced = self._closed = False
-        self._lock = threading.Lock()
+        self._lock, self._writing = threading.Lock(), contextlib.ExitStack()
+        self.inputs: Inputs | None = None
+        self.any_succeeded, self.first_cause = False, ""
 
     def _identify(self, batch: Batch) -> list[Identity]:
         """The identity of each run. Batches must come in the order in which they were opened."""
@@ -58,7 +73,7 @@ class RunLog:
     def _identify_if_possible(self, batch: Batch) -> list[Identity]:
         try:
             return self._identify(batch)
-        except TypeError:
+        except UnknownContentError:
             return []
 
     def open(self, batches: list[Batch]) -> None:
@@ -68,7 +83,7 @@ class RunLog:
             self._identities.pop(self._batches.popleft(), None)
         for batch in batches:
             if self._journal:
-                self._fill(batch, self._identify(batch), self._journal.read(batch.rows.shape[1]))
+                self._fill_from_journal(batch, self._journal)
             elif self._kept:
                 found = self._fill(batch, self._identify_if_possible(batch), self._kept)
                 if found and not self._reused:
@@ -79,6 +94,15 @@ class RunLog:
                 self._reused += found
             self._batches.append(batch)
             self._held += batch.size
+            self.any_succeeded |= bool(batch.succeeded().any())
+
+    def _fill_from_journal(self, batch: Batch, journal: Journal) -> None:
+        identities = self._identify(batch)
+        known = journal.read(batch.rows.shape[1])
+        if journal.version == 1 and (contexts := batch.contexts_v1()):
+            pairs = zip(contexts, identities, strict=True)
+            self._fill(batch, [(old, point, repeat) for old, (_, point, repeat) in pairs], known)
+        self._fill(batch, identities, known)
 
     def _fill(
         self, batch: Batch, identities: list[Identity], known: dict[Identity, Any]
@@ -118,10 +142,13 @@ class RunLog:
         return ((batch, np.flatnonzero(batch.done)) for batch in self._batches)
 
     def __enter__(self) -> "RunLog":
+        if self._journal:
+            self._writing.enter_context(self._journal.writer_lock)
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        self.sync()
+        with self._writing:
+            self.sync()
         with self._lock:
             self._closed = True
             if error is None and not self._failed:
@@ -140,11 +167,14 @@ class RunLog:
         finished = list(self._finished())
         points = np.concatenate([batch.rows[rows] for batch, rows in finished])
         values = np.concatenate([batch.values[rows] for batch, rows in finished])
+        if self.first_cause and isinstance(error, FailedRunsError):
+            add_note(error, self.first_cause)
         where = f"the journal {self._journal.path}" if self._journal else "the black box"
-        add_note(
-            error,
-            f"{len(points):,} finished run(s) are kept in {where}: the same call with it runs "
-            "only what is missing.",
-            points=points,
-            values=values,
-        )
+        note = f"{len(points):,} finished run(s) are kept in {where}: the same call with it runs "
+        note += "only what is missing."
+        if not all(batch in self._identities for batch in self._batches):
+            note = f"{len(points):,} finished run(s) are in this error's .points and .values. The "
+            note += "black box cannot reuse them, since it cannot tell if its arguments change."
+        if self.any_succeeded:
+            add_note(error, note)
+        _add_attributes(error, points=points, values=values)

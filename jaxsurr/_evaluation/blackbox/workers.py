@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import logging
-import pickle
 import queue
 import sys
 from collections.abc import Callable
@@ -12,8 +11,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsurr._core.diagnostics import describe_point
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
+from jaxsurr._evaluation.blackbox.early_stop import (
+    FIRST_RUNS,
+    Cause,
+    EarlyStop,
+    describe,
+    signature_mistake,
+)
+from jaxsurr._evaluation.blackbox.executors import (
+    DaskWatch,
+    is_dask,
+    is_executors_fault,
+    is_killed_worker,
+)
+from jaxsurr._evaluation.blackbox.outputs import Incomplete
 from jaxsurr._evaluation.blackbox.run_log import RunLog, add_note
+from jaxsurr._evaluation.failures import FailedRunsError
 
 # More than any cluster runs at once, while the futures of a huge design would fill the memory.
 _MOST_SUBMITTED = 10_000
@@ -26,25 +41,6 @@ class Job(NamedTuple):
 
     batch: Batch
     rows: Rows
-
-
-def check_executor(executor: Any, fn: Callable[..., Any]) -> None:
-    """Refuse what is no executor, or one that `fn` cannot reach."""
-    if hasattr(executor, "get_executor"):
-        raise TypeError("This is a Dask client: pass executor=client.get_executor().")
-    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
-        raise TypeError(
-            "executor must be a concurrent.futures executor, such as ThreadPoolExecutor(4), "
-            f"not {executor!r}."
-        )
-    if isinstance(executor, futures.ProcessPoolExecutor):
-        try:
-            pickle.dumps(fn)
-        except Exception as error:
-            raise TypeError(
-                "The function cannot be sent to another process: define it at the top level of a "
-                "module, or use a ThreadPoolExecutor."
-            ) from error
 
 
 def _progress_bar(total: int) -> Any:
@@ -61,19 +57,35 @@ def _progress_bar(total: int) -> Any:
 class Dispatcher:
     """Works through jobs, and tells the log of each as it ends.
 
-    With `catch`, a run that raises gives NaN; otherwise the first one ends the work.
+    Args:
+        drop: Whether a run that raises gives NaN. Otherwise the first one ends the work.
+        traced: Whether this is a callback, from which no exception arrives as itself. A run that
+            raises then gives NaN, however many do.
+        has_worked: Whether the function has given a whole result in an earlier call.
     """
 
     def __init__(
-        self, fn: Callable[..., Any], vectorized: bool, run_log: RunLog, catch: bool
+        self,
+        fn: Callable[..., Any],
+        vectorized: bool,
+        run_log: RunLog,
+        *,
+        drop: bool,
+        traced: bool,
+        has_worked: bool,
     ) -> None:
-        self._fn, self._vectorized, self._run_log, self._catch = fn, vectorized, run_log, catch
+        self._fn, self._vectorized, self._run_log = fn, vectorized, run_log
+        self._drop, self._traced, self._has_worked = drop, traced, has_worked
         self._waiting: collections.deque[Job] = collections.deque()
-        self._raised, self._first_raised = 0, ""
+        self._suspects: collections.deque[Job] = collections.deque()  # of killing Dask's workers
+        self._failed, self._first_cause = 0, ""
 
     def work(self, jobs: list[Job], executor: futures.Executor | None) -> None:
         """Run all the jobs."""
+        if not jobs:
+            return
         self._waiting.extend(jobs)
+        self._early_stop = EarlyStop(list(jobs))
         bar = _progress_bar(sum(len(job.rows) for job in jobs))
         with contextlib.nullcontext() if bar is None else bar:
             advance = (lambda count: None) if bar is None else bar.update
@@ -81,12 +93,18 @@ class Dispatcher:
                 self._run_serially(advance)
             else:
                 self._run_in_executor(executor, advance)
-        if self._raised:
-            _log.warning(
-                "%d run(s) raised an exception, and count as failed. The first: %s",
-                self._raised,
-                self._first_raised,
-            )
+        if self._failed:
+            _log.warning("%d run(s) count as failed. %s", self._failed, self._first_cause)
+
+    def _move_trial_forward(self) -> None:
+        """Put first, each as a job of its own, the runs that decide on an early stop."""
+        first, later = [], []
+        for batch, rows in self._waiting:
+            chosen = np.array([(batch, row) in self._early_stop.trial for row in rows.tolist()])
+            first += [Job(batch, row) for row in rows[chosen, None]]
+            if not chosen.all():
+                later.append(Job(batch, rows[~chosen]))
+        self._waiting = collections.deque(first + later)
 
     def _task(self, job: Job) -> Callable[[], Any]:
         return job.batch.task(self._fn, job.rows if self._vectorized else int(job.rows[0]))
@@ -104,36 +122,53 @@ class Dispatcher:
 
     def _run_in_executor(self, executor: futures.Executor, advance: Callable[[int], Any]) -> None:
         # Dask would otherwise run a repeated point of a noisy model only once.
-        options = {"pure": False} if type(executor).__module__.startswith("distributed") else {}
+        options = {"pure": False} if is_dask(executor) else {}
         submitted: dict[futures.Future[Any], Job] = {}
         ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
+        watch, alone = DaskWatch(executor), None
+
+        def submit(job: Job) -> futures.Future[Any]:
+            future = executor.submit(self._task(job), **options)
+            submitted[future] = job
+            future.add_done_callback(ended.put)
+            return future
+
+        if not (self._vectorized or self._run_log.any_succeeded):
+            self._move_trial_forward()  # the order cannot be changed once all are submitted
         try:
-            while self._waiting or submitted:
+            while self._waiting or submitted or self._suspects:
                 if self._waiting and len(submitted) < _MOST_SUBMITTED and ended.empty():
-                    job = self._waiting.popleft()
-                    future = executor.submit(self._task(job), **options)
-                    submitted[future] = job
-                    future.add_done_callback(ended.put)
+                    submit(self._waiting.popleft())
                     continue
+                if not submitted:
+                    alone = submit(self._suspects.popleft())
                 if ended.empty():
                     self._run_log.sync()
                 try:
                     future = ended.get(timeout=1)  # on Windows, Ctrl-C cannot end an endless wait
                 except queue.Empty:
+                    watch.check()
                     continue
-                advance(self._collect(submitted[future], future))
+                advance(self._collect(submitted[future], future, future is alone))
                 del submitted[future]
         except BaseException as error:
             self._wind_down(submitted, wait=isinstance(error, Exception))
             raise
 
-    def _collect(self, job: Job, future: futures.Future[Any]) -> int:
+    def _collect(self, job: Job, future: futures.Future[Any], ran_alone: bool) -> int:
+        """Deal with a future that has ended, and return the number of runs that ends."""
         error = future.exception()
         if error is None:
             return self._finish(job, future.result())
-        # A broken executor fails every run that is left, through no fault of their points.
-        broken = isinstance(error, futures.BrokenExecutor | futures.CancelledError)
-        if broken or not isinstance(error, Exception):
+        if not isinstance(error, Exception):
+            raise error
+        if is_killed_worker(error):
+            # Dask blames every task that a dying worker held, even those that had not begun.
+            if not ran_alone:
+                self._suspects.append(job)
+                return 0
+        elif is_executors_fault(error):
+            add_note(error, "This is a failure of the executor, and not of the model.")
             raise error
         return self._fail(job, error)
 
@@ -141,9 +176,14 @@ class Dispatcher:
         """Cancel the jobs that have not begun, and keep the others' results whenever they come."""
 
         def salvage(future: futures.Future[Any]) -> None:
-            if not future.cancelled() and future.exception() is None:
-                with contextlib.suppress(TypeError, ValueError):  # one error is on its way already
-                    self._finish(submitted[future], future.result())
+            if future.cancelled() or future.exception() is not None:
+                return
+            batch, rows = submitted[future]
+            if batch.done[rows].all():
+                return
+            with contextlib.suppress(TypeError, ValueError):  # one error is on its way already
+                if batch.finish(rows, future.result(), self._vectorized) is None:
+                    self._record(batch, rows)
 
         # From the back, so that the workers find nothing further to begin.
         begun = collections.deque(f for f in reversed(submitted) if not f.cancel())
@@ -155,30 +195,77 @@ class Dispatcher:
             for future in begun:
                 future.add_done_callback(salvage)
 
+    def _record(self, batch: Batch, rows: Rows) -> None:
+        self._run_log.record(batch, rows)
+        if not self._run_log.any_succeeded:
+            self._run_log.any_succeeded = bool(batch.succeeded(rows).any())
+
     def _finish(self, job: Job, output: Any) -> int:
-        job.batch.finish(job.rows, output, self._vectorized)
-        self._run_log.record(*job)
+        """Deal with what the function returned, and return the number of runs that ends."""
+        if incomplete := job.batch.finish(job.rows, output, self._vectorized):
+            return self._fail(job, incomplete)
+        self._record(*job)
+        self._stop_if_hopeless(job, None)
         return len(job.rows)
 
-    def _fail(self, job: Job, error: Exception) -> int:
-        """Deal with an exception from the function, and return the number of runs that ends."""
+    def _fail(self, job: Job, cause: Exception | Incomplete) -> int:
+        """Deal with an exception or an incomplete result; return the number of runs that ends."""
         batch, rows = job
+        if isinstance(cause, Exception) and (mistake := signature_mistake(self._task(job), cause)):
+            add_note(cause, mistake)
+            raise cause
         if len(rows) > 1:  # halve a vectorized call until the point at fault stands alone
             self._waiting.extendleft(Job(batch, half) for half in np.array_split(rows, 2)[::-1])
             return 0
-        shown = np.array2string(
-            batch.rows[rows[0]],
-            max_line_width=sys.maxsize,
-            separator=", ",
-            formatter={"float_kind": lambda x: repr(float(x))},
-            threshold=50,
-        )
-        if not self._catch:
-            note = f"The model raised this at x = {shown}. on_failure='drop' goes on without it."
-            add_note(error, note, point=batch.point(int(rows[0])))
-            raise error
-        self._raised += 1
-        self._first_raised = self._first_raised or f"{error!r} at x = {shown}"
+        if isinstance(cause, Exception) and not (self._drop or self._traced):
+            note = f"The model raised this at {self._where(job)}."
+            if self._run_log.any_succeeded:
+                note += " on_failure='drop' goes on without it."
+            else:
+                note += " No run has succeeded yet."
+            add_note(cause, note, point=batch.point(int(rows[0])))
+            raise cause
+        self._failed += 1
+        if not self._first_cause:
+            self._first_cause = f"The run at {self._where(job)} {describe(cause)}."
+            self._run_log.first_cause = self._run_log.first_cause or self._first_cause
         batch.values[rows], batch.done[rows] = np.nan, True
         self._run_log.record(batch, rows)
+        self._stop_if_hopeless(job, cause)
         return 1
+
+    def _where(self, job: Job) -> str:
+        return describe_point(job.batch.rows[job.rows[0]], self._run_log.inputs)
+
+    def _stop_if_hopeless(self, job: Job, cause: Cause) -> None:
+        """Raise the cause of a job's failure, if no run has succeeded and enough failed alike."""
+        if self._run_log.any_succeeded:
+            return
+        watch = self._early_stop
+        watch.note(cause, len(job.rows))
+        if watch.failures == FIRST_RUNS:
+            self._move_trial_forward()
+        hopeless = watch.is_hopeless and not self._traced
+        if cause is None:
+            # Derivatives have no inputs, and may yet recover from NaN with smaller steps.
+            if not hopeless or watch.all_failed or self._run_log.inputs is None:
+                return
+            done = job.batch.done
+            message = "The model gives NaN or infinity: mend it, or narrow its inputs."
+            error = FailedRunsError(message, job.batch.rows[done], job.batch.values[done])
+        elif isinstance(cause, Incomplete):
+            never_whole = watch.all_failed and watch.all_alike and not self._has_worked
+            if not (hopeless or never_whole):
+                return
+            error = cause.mistake
+        elif hopeless:
+            error = cause
+        else:
+            return
+        add_note(
+            error,
+            f"All {watch.failures:,} run(s) so far failed in this way, the last at "
+            f"{self._where(job)}, so no more are made.",
+            point=job.batch.point(int(job.rows[0])),
+        )
+        raise error
