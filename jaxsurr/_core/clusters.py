@@ -51,7 +51,7 @@ def _best_range(
     score += _log_likelihood(len(bad) - failures, len(every) - runs)
     score[failures * len(every) <= len(bad) * runs] = -np.inf  # no more failures than elsewhere
     best = score.argmax()
-    return score[best], Range(column, low[best], high[best]), len(low)
+    return score[best], Range(column, float(low[best]), float(high[best])), len(low)
 
 
 def _chance(inside: np.ndarray, failed: np.ndarray) -> float:

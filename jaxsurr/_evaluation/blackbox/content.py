@@ -174,7 +174,7 @@ def _array_parts(array: np.ndarray) -> list[Any]:
     if dtype.hasobject:
         return ["objects", array.shape, array.ravel().tolist()]
     if dtype.char in "gG":  # a long double has padding too
-        numbers = np.concatenate([array.real.ravel(), array.imag.ravel()])
+        numbers = np.concatenate([np.real(array).ravel(), np.imag(array).ravel()])
         return [dtype.name, array.shape, [np.format_float_scientific(x) for x in numbers]]
     return [dtype.name, dtype.str, array.shape, array.tobytes()]
 

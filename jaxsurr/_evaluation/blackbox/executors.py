@@ -65,8 +65,27 @@ class DaskWatch:
     def __init__(self, executor: Any) -> None:
         self._client: Any = getattr(executor, "_client", None) if is_dask(executor) else None
         self._checked = self._last_seen = time.monotonic()
-        self._warned = False
+        self._warned = self._restoring = False
+        self._addresses: set[Any] = set()
         self._had_workers = self._client is not None and bool(self._client.nthreads())
+
+    def note_result(self) -> None:
+        """Take a future that has ended as a sign of workers."""
+        self._last_seen, self._had_workers = time.monotonic(), True
+
+    def _restore(self, cluster: Any) -> None:
+        """Start the workers that a local cluster has dropped."""
+        is_short = len(cluster.workers) < len(cluster.worker_spec)
+        if is_short:
+            if not self._restoring:
+                _log.warning("The Dask cluster has dropped a worker that died: starting another.")
+            cluster.scale(len(cluster.worker_spec))
+        self._restoring = is_short
+        # A worker that starts and is killed between two checks leaves only a new address.
+        addresses = {worker.worker_address for worker in list(cluster.workers.values())}
+        if addresses - self._addresses:
+            self._last_seen = time.monotonic()
+        self._addresses |= addresses
 
     def check(self) -> None:
         """Restore a local cluster's lost workers. Raise if there are none, and none will come."""
@@ -77,9 +96,8 @@ class DaskWatch:
         if self._client.status == "closed":
             raise futures.BrokenExecutor("The Dask client was closed while runs were waiting.")
         is_local = type(cluster).__name__ == "LocalCluster"
-        if is_local and len(cluster.workers) < len(cluster.worker_spec):
-            _log.warning("The Dask cluster has dropped a worker that died: starting another.")
-            cluster.scale(len(cluster.worker_spec))
+        if is_local:
+            self._restore(cluster)
         if self._client.nthreads():
             self._last_seen, self._had_workers = now, True
         if now - self._last_seen < _PATIENCE_SECONDS:

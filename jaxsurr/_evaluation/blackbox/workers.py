@@ -54,6 +54,16 @@ def _progress_bar(total: int) -> Any:
     return tqdm(total=total, unit="run", delay=_BAR_DELAY, leave=False, file=stream)
 
 
+def _next_ended(ended: queue.SimpleQueue[Any], watch: DaskWatch) -> futures.Future[Any]:
+    """Wait for a future to end, a second at a time: on Windows, Ctrl-C cannot end a wait."""
+    while True:
+        with contextlib.suppress(queue.Empty):
+            future = ended.get(timeout=1)
+            watch.note_result()
+            return future
+        watch.check()
+
+
 class Dispatcher:
     """Works through jobs, and tells the log of each as it ends.
 
@@ -144,11 +154,7 @@ class Dispatcher:
                     alone = submit(self._suspects.popleft())
                 if ended.empty():
                     self._run_log.sync()
-                try:
-                    future = ended.get(timeout=1)  # on Windows, Ctrl-C cannot end an endless wait
-                except queue.Empty:
-                    watch.check()
-                    continue
+                future = _next_ended(ended, watch)
                 advance(self._collect(submitted[future], future, future is alone))
                 del submitted[future]
         except BaseException as error:
