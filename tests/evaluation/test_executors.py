@@ -9,14 +9,11 @@ import pytest
 
 import jaxsurr as js
 from jaxsurr._evaluation.blackbox import workers
+from jaxsurr._evaluation.evaluator import evaluator
 
 POINTS = np.arange(40.0).reshape(20, 2)
 VALUES = POINTS[:, 0] * POINTS[:, 1]
 
-# Workers import this module, and through it neither JAX nor jaxsurr.
-SOURCE = """
-import os, random, sys
-from pathlib import Path
 
 def run(estimator, model, *args, **options):
     return evaluator(model).run(estimator, *args, **options)
@@ -25,6 +22,11 @@ def run(estimator, model, *args, **options):
 def evaluate(model, points, **options):
     return evaluator(model).at_points(points, **options)
 
+
+# Workers import this module, and through it neither JAX nor jaxsurr.
+SOURCE = """
+import os, random, sys
+from pathlib import Path
 
 def product(x):
     assert "jaxsurr" not in sys.modules
