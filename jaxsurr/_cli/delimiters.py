@@ -46,9 +46,11 @@ def find_delimiter(lines: list[str]) -> str:
 
 
 def _without_comment(line: str) -> str:
-    """The line up to a `#` that comes after a number. An earlier one is part of a name."""
+    """The line up to its comment. A `#` with more cells of numbers after it is part of a name."""
     for mark in re.finditer(r"\s#\s", line):
-        if re.search(r"(^|[\s,;|])[-+.]?[0-9]", line[: mark.start()]):
+        before = re.findall(r"(?:^|[\s,;|])[-+.]?[0-9]", line[: mark.start()])
+        after = re.findall(r"[\t,;|] ?[-+.]?[0-9]", line[mark.end() :])
+        if len(before) > 1 or before and not after:
             return line[: mark.start()]
     return line
 

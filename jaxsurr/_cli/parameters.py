@@ -97,7 +97,7 @@ def _read_group(sheet: Sheet, entry: ParameterRow) -> str | None:
     group = entry.text(entry.group)
     if group in _NO_GROUP and not entry.row.remark:
         return None
-    if not entry.text(entry.dist) and not entry.is_headed:
+    if not (entry.text(entry.dist) or entry.is_headed or entry.row.ends_in_quote):
         has_hash = re.search(r"(^|\s)#(?! ?\d+$)", group) and group not in _NO_GROUP
         # After a delimiter, the last word of a comment would be the row's law if it were none.
         marks = re.escape(sheet.delimiter)
@@ -108,7 +108,7 @@ def _read_group(sheet: Sheet, entry: ParameterRow) -> str | None:
                 entry.row,
                 f"the # in column {(entry.group or entry.bounds[-1]) + 1} or after it could start "
                 "a comment, or be part of the group: move a comment to a line of its own, or put "
-                "the group in quotes and its law after it.",
+                "the group in quotes.",
             )
     return None if group in _NO_GROUP else group
 

@@ -18,6 +18,7 @@ class SheetRow(NamedTuple):
     number: int
     cells: list[str]
     remark: str = ""
+    ends_in_quote: bool = False
 
     @property
     def width(self) -> int:

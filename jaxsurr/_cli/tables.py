@@ -91,7 +91,7 @@ def _split(path: Path, lines: list[str], delimiter: str, decimal: str | None) ->
         else:
             cells = split_line(line, delimiter)
         if any(cells):
-            sheet.rows.append(SheetRow(start + 1, cells, remark))
+            sheet.rows.append(SheetRow(start + 1, cells, remark, line.rstrip().endswith('"')))
     return sheet
 
 

@@ -257,7 +257,9 @@ def test_bad_parameters_name_file_row_and_cause(sheet, content, match):
 
 
 @pytest.mark.parametrize("delimiter", ["\t", ",", ";", ", "])
-@pytest.mark.parametrize("name", ["Clay 1", "Layer 10 2000", "Pump # 1", "1000 m depth"])
+@pytest.mark.parametrize(
+    "name", ["Clay 1", "Layer 10 2000", "Pump # 1", "Site 1 # a", "1000 m depth"]
+)
 def test_names_and_groups_are_kept_as_typed(sheet, delimiter, name):
     rows = [[name, "100", "200", "Zone # 1", "norm"], [f"{name}0", "100", "200", "Na"]]
     inputs = read_parameters(sheet("".join(delimiter.join(row) + "\n" for row in rows)))
@@ -271,6 +273,10 @@ def test_names_and_groups_are_kept_as_typed(sheet, delimiter, name):
 def test_groups_that_only_resemble_numbers_or_laws(sheet, groups):
     content = "".join(f"{name} 0 1 {group}\n" for name, group in zip("abc", groups, strict=True))
     assert read_parameters(sheet(content)).groups == groups
+
+
+def test_a_hash_in_quotes_starts_no_comment(sheet):
+    assert read_parameters(sheet('a,0,1,"Zone # B" # wet\n')).groups == ("Zone # B",)
 
 
 def test_a_code_page_is_told_by_the_names_or_else_noted(sheet):
