@@ -40,9 +40,22 @@ def test_float32_inputs_among_64_bit_floats():
 
 
 def test_more_runs_buy_more_digits():
+    """From 12 to 65 runs the measured gain is 8.1 to 10.5 over 32 keys.
+
+    65 runs leave no probe along lines that move every input, so the step is about twice the best
+    and truncation dominates. The next test holds the stencil itself to a gain of 30.
+    """
     found = [js.gradient(smooth, X, key=KEY, runs=runs).value for runs in (12, 65, 200)]
     errors = [relative(value, exact(X)) for value in found]
     assert errors[0] < 1e-9 and errors[1] < errors[0] / 5 and errors[2] < 3e-14
+
+
+def test_fourth_order_gains_thirtyfold_at_half_the_chosen_step():
+    second_order = js.gradient(smooth, X, key=KEY, runs=12)
+    step = js.gradient(smooth, X, key=KEY, runs=65).step / 2
+    scheme = js.Scheme(stencil=js.Stencil.central(4), perturbation="orthogonal", step=step)
+    fourth_order = js.gradient(smooth, X, key=KEY, runs=33, scheme=scheme)
+    assert relative(fourth_order.value, exact(X)) < relative(second_order.value, exact(X)) / 30
 
 
 def test_a_pytree_with_array_output_has_the_shape_of_the_jacobian():
