@@ -10,6 +10,7 @@ demo: $(VENV)/.core
 # Compiling takes most of the time, so the tests ask for less optimisation, and all the processes
 # of one run share a cache of programs.
 test: export XLA_FLAGS = --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true
+test: export OPENBLAS_NUM_THREADS = 1
 test: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0.2
 test: $(VENV)/.dev
 	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && JAX_COMPILATION_CACHE_DIR="$$cache" \

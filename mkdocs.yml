@@ -6,6 +6,7 @@ nav:
   - index.md
   - Guides:
       - choosing.md
+      - inputs.md
       - results.md
       - derivatives.md
       - optimisation.md

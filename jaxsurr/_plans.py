@@ -5,16 +5,16 @@ import functools
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._core.checks import check_choice, check_key, is_traced
 from jaxsurr._core.container import PathLike, Stored
 from jaxsurr._core.precision import in_float64, in_precision_of, is_eager
-from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
+from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, failure_notes
 from jaxsurr._evaluation.rounding import rounding_notes
 from jaxsurr._formats.plans import read_plan, write_plan
+from jaxsurr._inputs.columns import read_values
 from jaxsurr._inputs.inputs import Inputs, as_inputs
 from jaxsurr._screening.plan import ScreenPlan, screen_design, screen_reduce
 from jaxsurr._sobol.api import sobol_design, sobol_reduce
@@ -48,7 +48,7 @@ class Plan(eqx.Module):
         """The number of points, which is at most the budget."""
         return self.points.shape[-2]
 
-    def analyze(self, y: ArrayLike, *, on_failure: str = "raise") -> Any:
+    def analyze(self, y: ArrayLike, *, method: str = "auto", on_failure: str = "raise") -> Any:
         """The result that `sobol` or `screen` gives for a black box with these values.
 
         A screening warns if the values are rounded too coarsely for its steps.
@@ -57,16 +57,23 @@ class Plan(eqx.Module):
             y: The model's values, of shape `(runs, *output)`, in the order of `points`; NaN for a
                 run that failed. The rows of a pandas frame or series may be in any order if it has
                 a column or an index named `run`, with the ids of a points file, from 1.
+            method: The emulator of a plan for `sobol`.
             on_failure: `"raise"` or `"drop"`, for runs with NaN or infinity.
         """
         drop, values = check_policy(on_failure), self._values(y)
         if self._screening is None:
-            return sobol_reduce(self.inputs, self.points, values, on_failure)
+            return sobol_reduce(self.inputs, self.points, values, on_failure, method)
+        if method != "auto":
+            raise ValueError("method= chooses an emulator, and a screening has none.")
         if not is_eager(self, values):
             return apply_failure_policy(screen_reduce(self._screening, values, drop), on_failure)
         result = in_float64(screen_reduce, self._screening, values, not np.isfinite(values).all())
         share = functools.partial(in_float64, self._screening.noise_share)
-        result = dataclasses.replace(result, _notes=rounding_notes(values, share))
+        result = dataclasses.replace(
+            result,
+            _notes=rounding_notes(values, share),
+            _point_notes=failure_notes(self.inputs, self.points, values),
+        )
         return apply_failure_policy(result, on_failure, lambda: (self.points, values))
 
     def save(self, path: PathLike) -> None:
@@ -81,13 +88,7 @@ class Plan(eqx.Module):
     def _values(self, y: Any) -> Any:
         if hasattr(y, "iloc"):
             y = _from_pandas(y, self)
-        if is_traced(y):
-            values = jnp.asarray(y, float)
-        elif np.iscomplexobj(y):
-            raise TypeError("y holds complex numbers: stack their real and imaginary parts.")
-        else:
-            values = np.ma.filled(y.astype(float), np.nan) if np.ma.isMaskedArray(y) else y
-            values = np.asarray(values, np.float64)
+        values = read_values(y)
         if values.shape[:1] != (self.runs,) or not values.size:
             raise ValueError(
                 f"The plan has {self.runs:,} runs, but y has shape {values.shape}: give one row "

@@ -44,4 +44,6 @@ def call_compiled(
     """
     if effort is not None and not is_eager(args, kwargs):
         effort = None
-    return _jit(function, effort)(*args, **kwargs)
+    # By default a GPU multiplies float32 matrices with 10 bits, which no fit survives.
+    with jax.default_matmul_precision("highest"):
+        return _jit(function, effort)(*args, **kwargs)

@@ -8,7 +8,6 @@ import equinox as eqx
 import numpy as np
 
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.clusters import cluster_notes
 
 _SHOWN_COORDINATES = 20  # about four lines of a message
 
@@ -37,13 +36,6 @@ class Result(eqx.Module):
     def _text(self) -> str:
         """The result as it is printed, without its warnings."""
 
-    def _failed_runs(self) -> tuple[Any, Any] | None:
-        """The points `(n, d)` of all runs and which of them failed `(n,)`, if the result has them.
-
-        The warnings then say where the failures cluster.
-        """
-        return None
-
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to distrust the result, as sentences."""
@@ -52,9 +44,7 @@ class Result(eqx.Module):
         if not np.asarray(cast(Any, self).failed).any():
             return tuple(self._doubts())
         dropped = f"{describe_failures(self)} They were dropped, which may bias the result."
-        if (runs := self._failed_runs()) is None:
-            return (dropped, *self._doubts())
-        return (dropped, *cluster_notes(names_of(self), *runs), *self._doubts())
+        return (dropped, *self._doubts())
 
     def __repr__(self) -> str:
         try:

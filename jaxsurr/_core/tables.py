@@ -97,6 +97,10 @@ class IndexTable(Result):
         """What to show under the table of inputs, for a scalar output."""
         return []
 
+    def _reading_notes(self) -> list[str]:
+        """Sentences on how to read the tables."""
+        return []
+
     def _output_shape(self) -> tuple[int, ...]:
         return np.shape(next(iter(self._columns().values())))[:-1]
 
@@ -108,6 +112,7 @@ class IndexTable(Result):
             yield f"Aggregated over outputs of shape {shape}."
         yield Table("input", self.names, {k: np.asarray(v) for k, v in shown._columns().items()})
         yield from shown._further_tables()
+        yield from self._reading_notes()
 
     def _text(self) -> str:
         return "\n".join(p if isinstance(p, str) else p.text() for p in self._parts())

@@ -9,8 +9,14 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxsurr._core.checks import check_choice
 from jaxsurr._designs.scheme import Scheme
-from jaxsurr._emulators.base import FittedEmulator
-from jaxsurr._emulators.fitting import check_size, fit_runs, interaction_order, run_model
+from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.fitting import (
+    check_method,
+    check_size,
+    fit_runs,
+    provenance_of,
+    run_model,
+)
 from jaxsurr._emulators.kernel.build import emulate_kernel
 from jaxsurr._emulators.methods import KINDS, fitted_kind
 from jaxsurr._evaluation.evaluator import Model, evaluator
@@ -26,7 +32,7 @@ def emulate(
     key: PRNGKeyArray,
     runs: int,
     order: int | None = None,
-    method: str = "spectral",
+    method: str = "auto",
     derivatives: str | None = None,
     sampling: Inputs | None = None,
     scheme: Scheme | None = None,
@@ -41,9 +47,10 @@ def emulate(
         inputs: The inputs' distributions.
         key: A JAX PRNG key, which scrambles the points.
         runs: The budget of model runs.
-        order: The most inputs in one interaction, the paper's `s`. By default the spectral method
-            has no limit, and the kernel method has order 1.
-        method: `"spectral"` fits a sparse expansion, and is the more accurate for a budget.
+        order: The most inputs in one interaction, the paper's `s`. By default there is no limit,
+            but the kernel method has order 1. With a limit, `"auto"` is `"spectral"`.
+        method: `"auto"` blends the next two by their held-out errors, and is the most accurate.
+            `"spectral"` is a sparse expansion, and the quickest. `"process"` is a Gaussian process.
             `"kernel"` is the paper's emulator, which integrates cross-partials and fits nothing.
         derivatives: `"autodiff"` uses exact derivatives; a value with its derivatives is one run.
         sampling: For the kernel method, the paper's `G`: where to put the points, within the
@@ -65,7 +72,7 @@ def emulate(
         if value is not None:
             raise ValueError(f"{name}= is for method='kernel'; the {method} method has none.")
     inputs, kind = as_inputs(inputs), fitted_kind(method)
-    interaction_order(inputs, order)
+    check_method(kind, inputs, order)
     with evaluator(f).keeping_runs():
         x, y, gradients = run_model(f, inputs, key, runs, derivatives, on_failure, mesh)
         emulator = fit_runs(kind, inputs, x, y, gradients, order, x.dtype)
@@ -79,7 +86,7 @@ def fit(
     gradients: ArrayLike | None = None,
     *,
     order: int | None = None,
-    method: str = "spectral",
+    method: str = "auto",
     on_failure: str = "raise",
 ) -> FittedEmulator:
     """Fit an emulator to runs that you already have.
@@ -99,9 +106,10 @@ def fit(
     """
     inputs, kind = as_inputs(inputs), fitted_kind(method)
     check_policy(on_failure)
-    interaction_order(inputs, order)
+    check_method(kind, inputs, order)
     dtype = np.float32 if getattr(y, "dtype", None) == np.float32 else np.float64
-    points, values, slopes = given_data(inputs, x, y, gradients)
+    points, values, slopes = given_data(inputs, x, y, gradients, warn=False)
     check_size(inputs, len(points), slopes is not None, math.prod(values.shape[1:]))
-    emulator = fit_runs(kind, inputs, points, values, slopes, order, dtype)
+    provenance = provenance_of(inputs, points, values)
+    emulator = fit_runs(kind, inputs, points, values, slopes, order, dtype, provenance)
     return apply_failure_policy(emulator, on_failure, lambda: (points, values))

@@ -1,54 +1,76 @@
 """From a model or from given runs to a fitted emulator of any kind."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsurr._core.checks import check_key, check_runs
+from jaxsurr._core.checks import check_key, check_runs, is_traced
 from jaxsurr._core.precision import in_precision_of
 from jaxsurr._core.subsets import check_order
 from jaxsurr._designs.sobol import sobol_points
-from jaxsurr._emulators.base import FittedEmulator
-from jaxsurr._emulators.runs import MIN_RUNS, Runs, assign_folds
+from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.runs import MIN_RUNS, Provenance, Runs, assign_folds
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.evaluator import Model, evaluator, wants_autodiff
-from jaxsurr._evaluation.failures import check_policy
+from jaxsurr._evaluation.failures import check_policy, failure_notes
+from jaxsurr._inputs.doubts import doubts_about, few_levels
 from jaxsurr._inputs.inputs import Inputs
 
 # These limits keep a fit under 2 GB.
 MAX_RUNS, MAX_INPUTS = 20_000, 300
 MAX_ENTRIES, MAX_GRADIENT_ENTRIES = 400_000, 100_000  # runs times inputs
 MAX_NUMBERS = 20_000_000  # values and slopes of all outputs
+# Runs are padded to these sizes, and then to three sizes an octave, so that nearby budgets share
+# their compiled programs.
+_SMALL_SIZES = (16, 24, 32, 44, 64, 88, 128)
+_IN_AN_OCTAVE = (1.25, 1.625, 2)
+_TELLING_REPEATS = 5  # fewer repeats that differ may be slips in a table, and not noise
+
+Design = Callable[[Inputs, PRNGKeyArray, int], Float[Array, "runs d"]]
+
+
+def most_runs(inputs: Inputs) -> int:
+    """The most runs without gradients that an emulator of these inputs takes."""
+    return min(MAX_RUNS, MAX_ENTRIES // inputs._varying().dim)
 
 
 def check_size(inputs: Inputs, runs: Any, has_gradients: bool = False, outputs: int = 1) -> int:
     """Return the number of runs, if a fit of this size is possible and within the limits."""
-    d = len(inputs._free)
-    if d == 0:
-        raise ValueError("Every input is fixed: give at least one a range or a distribution.")
+    d, most = inputs._varying().dim, most_runs(inputs)
     if outputs == 0:
         raise ValueError("The model's output is empty: it must give at least one number.")
-    runs = check_runs(runs, MIN_RUNS, "a spectral emulator")
-    entries = MAX_GRADIENT_ENTRIES if has_gradients else MAX_ENTRIES
-    most = min(MAX_RUNS, entries // d, MAX_NUMBERS // (outputs * (1 + d * has_gradients)))
+    runs = check_runs(runs, MIN_RUNS, "an emulator")
     remedy = "js.screen (js.screen_gradients for given data), whose cost is linear in both"
     if d > MAX_INPUTS:
         raise ValueError(
-            f"The spectral emulator takes up to {MAX_INPUTS} varying inputs, not {d:,}. For many "
-            f"inputs or runs use {remedy}, and fix the inputs that do not matter."
+            f"An emulator takes up to {MAX_INPUTS} varying inputs, not {d:,}. For many inputs or "
+            f"runs use {remedy}, and fix the inputs that do not matter."
         )
+    what, numbers = "runs", outputs
+    if has_gradients:
+        what, numbers = "runs with gradients", outputs * (1 + d)
+        most = min(most, MAX_GRADIENT_ENTRIES // d)
+    most = min(most, MAX_NUMBERS // numbers)
     if runs > most:
         raise ValueError(
-            f"The spectral emulator takes up to {most:,} runs{' with gradients' * has_gradients} "
-            f"for {d} inputs and {outputs:,} output{'s' * (outputs > 1)}, not {runs:,}. For many "
-            f"inputs or runs use {remedy}."
+            f"An emulator takes up to {most:,} {what} for {d} inputs and {outputs:,} output(s), "
+            f"not {runs:,}. For many inputs or runs use {remedy}."
         )
     return runs
+
+
+def check_method(method: type[FittedEmulator], inputs: Inputs, order: int | None) -> None:
+    """Refuse, before any run, inputs or an order that this kind of emulator cannot take."""
+    inputs._varying()
+    method._check(inputs, interaction_order(inputs, order))
 
 
 def interaction_order(inputs: Inputs, order: int | None) -> int:
@@ -61,7 +83,7 @@ def interaction_order(inputs: Inputs, order: int | None) -> int:
 @eqx.filter_jit
 def design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
     """Scrambled Sobol' points in the varying inputs."""
-    return inputs.quantile(inputs._spread(sobol_points(key, runs, len(inputs._free)), 0.5))
+    return inputs._from_unit(inputs._spread(sobol_points(key, runs, len(inputs._free)), 0.5))
 
 
 def _run_design(
@@ -72,8 +94,9 @@ def _run_design(
     autodiff: bool,
     drop: bool,
     mesh: Mesh | None,
+    points: Design,
 ) -> tuple[Array, Array, Array | None]:
-    x = design(inputs, key, runs)
+    x = points(inputs, key, runs)
     if autodiff:
         return x, *evaluator(f).with_gradients(x, mesh=mesh)
     return x, evaluator(f).at_points(x, drop=drop, mesh=mesh), None
@@ -87,16 +110,51 @@ def run_model(
     derivatives: str | None,
     on_failure: str,
     mesh: Mesh | None,
+    points: Design | None = None,
 ) -> tuple[Array, Array, Array | None]:
     """Check the arguments, and run the model at its design: the points, values and gradients.
 
+    `points` is another design, which may go on past the most runs that an emulator takes.
     This is compiled apart from the fit, so that another model of the same shape reuses the fit.
     """
     key, drop, autodiff = check_key(key), check_policy(on_failure), wants_autodiff(derivatives)
     check_mesh(mesh)
-    runs = check_size(inputs, runs, autodiff)
-    check_size(inputs, runs, autodiff, math.prod(evaluator(f).output_type(inputs.dim).shape))
-    return evaluator(f).run(_run_design, inputs, key, runs, autodiff, drop, mesh)
+    fitted = runs = check_runs(runs, MIN_RUNS, "an emulator")
+    if points is not None and not autodiff:
+        fitted = min(runs, most_runs(inputs))
+    check_size(inputs, fitted, autodiff)
+    check_size(inputs, fitted, autodiff, math.prod(evaluator(f).output_type(inputs.dim).shape))
+    return evaluator(f).run(_run_design, inputs, key, runs, autodiff, drop, mesh, points or design)
+
+
+def provenance_of(inputs: Inputs, x: Any, y: Any) -> Provenance:
+    """What runs that the user brings show of themselves."""
+    if is_traced((x, y)):
+        return Provenance(inputs._doubts)
+    # Between L levels the model may do anything, which moves an index by the order of 1 / L.
+    margin = max([1 / count for count in few_levels(inputs, x) if count], default=0.0)
+    finished = np.isfinite(y.reshape(len(y), -1)).all(axis=1)
+    x, y = x[finished], y.reshape(len(y), -1)[finished]
+    _, first, point = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    repeats = len(x) - len(first)
+    differing = np.any(y != y[first][point.ravel()], axis=1).sum()
+    stochastic = bool(differing >= max(_TELLING_REPEATS, repeats / 2))
+    return Provenance(doubts_about(inputs, x) if len(x) else (), margin, stochastic)
+
+
+def _padded_size(n: int) -> int:
+    if n <= _SMALL_SIZES[-1]:
+        return next(size for size in _SMALL_SIZES if size >= n)
+    octave = 2 ** ((n - 1).bit_length() - 1)
+    return min(MAX_RUNS, next(int(octave * k) for k in _IN_AN_OCTAVE if octave * k >= n))
+
+
+def _padded(array: Any, size: int, dtype: Any) -> Array:
+    """The rows of `array`, then zeros. One type for all kinds of number means one compilation."""
+    widths = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
+    if is_traced(array):
+        return jnp.pad(array.astype(dtype), widths)
+    return jax.device_put(np.pad(np.asarray(array, dtype), widths))
 
 
 def fit_runs(
@@ -107,13 +165,18 @@ def fit_runs(
     gradients: Any,
     order: int | None,
     dtype: Any,
+    provenance: Provenance | None = None,
 ) -> FittedEmulator:
     """Fit an emulator, in float64 whatever JAX's setting if that is the `dtype` of the data."""
-    folds: Any = assign_folds(x)
+    size, provenance = _padded_size(len(x)), provenance or Provenance(inputs._doubts)
 
     def convert_and_fit(inputs: Inputs, data: Any) -> FittedEmulator:
-        # One type for integers, weak floats and NumPy's arrays means one compilation.
-        x, y, gradients = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(float)), data)
-        return kind._fit(Runs(inputs, x, y, gradients, folds), interaction_order(inputs, order))
+        padded = jax.tree.map(lambda a: _padded(a, size, jnp.result_type(float)), data)
+        runs = Runs(inputs, *padded, folds=_padded(assign_folds(x), size, np.int32))
+        return kind._fit(runs, interaction_order(inputs, order))
 
-    return in_precision_of(dtype, convert_and_fit, inputs, (x, y, gradients))
+    emulator = in_precision_of(dtype, convert_and_fit, inputs, (x, y, gradients))
+    if not is_traced((emulator, x, y)) and emulator.failed:
+        doubts = failure_notes(inputs, x, y) + provenance.doubts
+        provenance = provenance._replace(doubts=doubts)
+    return dataclasses.replace(emulator, runs=len(x), _provenance=provenance)

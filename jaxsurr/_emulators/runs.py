@@ -21,7 +21,7 @@ class Runs(NamedTuple):
     x: Float[Array, "n d"]
     y: Float[Array, "n *output"]
     gradients: Float[Array, "n *output d"] | None
-    folds: Int[Array, " n"]  # from 1
+    folds: Int[Array, " n"]  # from 1; 0 for padding
 
     def flattened(self) -> tuple["Runs", Int[Array, ""], Float[Array, " d"]]:
         """The runs with one axis of outputs, and fold 0 where they failed.
@@ -36,6 +36,46 @@ class Runs(NamedTuple):
             numbers = jnp.concatenate([y, self.inputs._narrow(gradients).reshape(n, -1)], axis=1)
         runs = Runs(self.inputs, self.x, y, gradients, self.folds * finite_rows(numbers))
         return runs, *find_failures(self.x, numbers)
+
+
+class CrossFit(NamedTuple):
+    """Standardised results, each beside what the fit without its fold makes of it."""
+
+    centre: Float[Array, " outputs"]
+    scale: Float[Array, " outputs"]  # 0 for a constant output; NaN if too few runs finished
+    values: Float[Array, "outputs n"]
+    residuals: Float[Array, "outputs n"]  # 0 at a failed run
+    uncertainties: Float[Array, "outputs n"]  # that fit's `_uncertainty` at the run
+    folds: Int[Array, " n"]  # 0 for a failed run, and for padding
+    scatter: Float[Array, " outputs"]  # the variance that the full fit treats as noise
+
+    @property
+    def finished(self) -> Float[Array, ""]:
+        """The number of runs that did not fail, or 1."""
+        return jnp.maximum(jnp.sum(self.folds > 0), 1).astype(self.values.dtype)
+
+    @property
+    def unexplained(self) -> Float[Array, " outputs"]:
+        """The mean squared residual, which is `1 - q2`."""
+        return jnp.sum(self.residuals**2, axis=1) / self.finished
+
+
+class Provenance(NamedTuple):
+    """What is known of the runs besides their numbers."""
+
+    doubts: tuple[str, ...] = ()  # warnings about the points
+    margin: float = 0.0  # what those add to either side of every index's interval
+    stochastic: bool = False  # whether the model takes a key, or repeats of a point differ
+
+
+def final_scale(
+    y: Float[Array, "outputs n"], scale: Array, residuals: Array, good: Array
+) -> Float[Array, " outputs"]:
+    """The scale for `CrossFit`, from the raw results `y` and their standardised residuals."""
+    # Around 0 there is no size to compare rounding with: there it is tiny, and fits nothing.
+    tiny = jnp.max(jnp.abs(y), axis=1) <= 64 * jnp.finfo(y.dtype).eps
+    scale = jnp.where(tiny & (jnp.sum(residuals**2, axis=1) > 0.5 * good.sum()), 0, scale)
+    return jnp.where(good.sum() < MIN_RUNS, jnp.nan, scale)
 
 
 def assign_folds(x: Array | np.ndarray) -> Int[np.ndarray, " n"]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 
@@ -13,6 +14,7 @@ class SetShares(NamedTuple):
     main_interval: Float[Array, "outputs sets 2"]
     total_interval: Float[Array, "outputs sets 2"]
     variance: Float[Array, " outputs"]  # of the model, in its own units
+    noise: Float[Array, " outputs"]  # the share of it that is no input's
 
 
 class Shares(NamedTuple):
@@ -20,5 +22,29 @@ class Shares(NamedTuple):
 
     singles: SetShares
     shapley: Float[Array, "outputs d"]
-    pairs: Float[Array, "outputs d d"]
-    orders: Float[Array, "outputs d"]  # the emulator's shares in components of 1, 2, ... inputs
+    shapley_interval: Float[Array, "outputs d 2"]
+    # These two are `None` for dependent inputs, which have no ANOVA components:
+    pairs: Float[Array, "outputs d d"] | None
+    orders: Float[Array, "outputs d"] | None  # the shares in components of 1, 2, ... inputs
+
+
+class Variances(NamedTuple):
+    """Parts of a function's variance, for some sets of inputs. The last two are for single ones."""
+
+    whole: Float[Array, "outputs sets"]  # the variance, as estimated along with each set
+    main: Float[Array, "outputs sets"]
+    total: Float[Array, "outputs sets"]
+    joint: Float[Array, "outputs d"] | None = None  # the Shapley effect less the main effect
+    pairs: Float[Array, "outputs d d"] | None = None
+
+
+def shapley_interval(singles: SetShares, shapley: Float[Array, "outputs d"]) -> Array:
+    """An interval that is as wide, on each side, as the wider of the main and the total one."""
+    gaps = jnp.stack(
+        [
+            singles.main_interval - singles.main[..., None],
+            singles.total_interval - singles.total[..., None],
+        ]
+    )
+    ends = [shapley + gaps[..., 0].min(axis=0), shapley + gaps[..., 1].max(axis=0)]
+    return jnp.clip(jnp.stack(ends, axis=-1), 0, 1)

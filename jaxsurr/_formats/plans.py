@@ -9,11 +9,11 @@ from jaxsurr._core.container import PathLike, Stored, write
 from jaxsurr._core.precision import in_float64
 from jaxsurr._derivatives.at_sample.field import Coordinate, Directional, Layout, Sites
 from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._inputs.record import from_record, to_record
+from jaxsurr._inputs.record import from_record, needs_version_2, to_record
 from jaxsurr._screening.design import ScreenSettings
 from jaxsurr._screening.plan import ScreenPlan
 
-VERSION = 1
+VERSION = 2  # written only for inputs that version 1 cannot hold
 _SCREEN_PREFIX = "screen."
 
 
@@ -26,7 +26,8 @@ def write_plan(
     if screening is not None:
         header["screen"], more = _write_screening(screening)
         arrays |= {_SCREEN_PREFIX + name: array for name, array in more.items()}
-    write(path, "plan", VERSION, header, arrays | {"points": points})
+    version = VERSION if needs_version_2(inputs) else 1
+    write(path, "plan", version, header, arrays | {"points": points})
 
 
 def read_plan(stored: Stored) -> tuple[Inputs, np.ndarray, str, ScreenPlan | None]:

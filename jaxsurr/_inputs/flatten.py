@@ -159,7 +159,8 @@ class Flattened:
 def flatten(marginals: Any, names: Sequence[str] | None) -> tuple[Flattened, Branch | None]:
     """The inputs in the argument of `Inputs`, and their structure; `None` if names say it all."""
     flat = Flattened()
-    if is_record(marginals) and not (isinstance(marginals, tuple) and names is not None):
+    # A NamedTuple at the top is a sequence like any other, and its model gets one array.
+    if is_record(marginals) and not isinstance(marginals, tuple):
         if names is not None:
             raise TypeError("The fields already name the inputs: leave out names=.")
         return flat, flat.add_record("", marginals)

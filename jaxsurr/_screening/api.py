@@ -28,9 +28,10 @@ from jaxsurr._evaluation.evaluator import (
     Model,
     evaluator,
 )
-from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
+from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, failure_notes
 from jaxsurr._evaluation.rounding import rounding_notes
 from jaxsurr._inputs.data import given_data
+from jaxsurr._inputs.doubts import doubts_about
 from jaxsurr._inputs.inputs import Inputs, as_inputs
 from jaxsurr._screening.block import reduce_block
 from jaxsurr._screening.combine import combine
@@ -93,7 +94,8 @@ def _review(
         result = call_compiled(reduce_plan, plan, values, True)
     if may_round:
         result = dataclasses.replace(result, _notes=rounding_notes(rows, plan.noise_share))
-    return result, (points, rows)
+    notes = failure_notes(plan.inputs, points, rows)
+    return dataclasses.replace(result, _point_notes=notes), (points, rows)
 
 
 def screen(
@@ -214,12 +216,13 @@ def screen_gradients(
     """
     check_policy(on_failure)
     inputs, uncorrected = as_inputs(inputs), check_statistics(weight, statistic)
+    inputs._require("Screening")
     if gradients is None:
         raise TypeError("screen_gradients needs gradients: for values alone, use js.fit.")
     dtype = np.float64
     if getattr(y, "dtype", None) == np.float32:
         dtype = np.float32
-    data = given_data(inputs, x, y, gradients)
+    data = given_data(inputs, x, y, gradients, warn=False)
     n = len(data[0])
     if n < MIN_POINTS:
         raise ValueError(f"{n} points are too few for screening: the minimum is {MIN_POINTS}.")
@@ -232,4 +235,8 @@ def screen_gradients(
         return call_compiled(_screen_given, settings, inputs, data, eps)
 
     result = in_precision_of(dtype, reduce, inputs, data)
+    notes = doubts_about(inputs, data[0])
+    if not is_traced(data):
+        notes = failure_notes(inputs, *data[:2]) + notes
+    result = dataclasses.replace(result, _point_notes=notes)
     return apply_failure_policy(result, on_failure, lambda: data[:2])

@@ -97,6 +97,7 @@ def choose_settings(
     directions: int | None = None,
 ) -> ScreenSettings:
     """Check the options of `screen`, and share out the budget."""
+    inputs._require("Screening")
     check_choice("method", method, ("plugin", "direct"))
     autodiff = wants_autodiff(derivatives)
     uncorrected, order = check_statistics(weight, statistic), check_order(order, inputs.dim)

@@ -58,7 +58,8 @@ class Screening(IndexTable):
     _gradients: Float[Array, "*output factors d points"]
     _order: int = eqx.field(static=True)
     _aggregate: "Screening | None" = None
-    _notes: tuple[str, ...] = eqx.field(static=True, default=())
+    _notes: tuple[str, ...] = eqx.field(static=True, default=())  # on rounding
+    _point_notes: tuple[str, ...] = eqx.field(static=True, default=())  # on the points themselves
 
     @property
     def subsets(self) -> tuple[tuple[int, ...], ...]:
@@ -89,7 +90,7 @@ class Screening(IndexTable):
 
         flags = self.constant, self.jump, self.noisy, self.heavy_tails
         constant, jump, noisy, heavy = map(np.asarray, flags)
-        found = list(self._notes)
+        found = [*self._point_notes, *self._notes]
         if constant.any():
             found.append(f"{which(constant)} is constant, up to rounding: its indices are 0.")
         if jump.any():

@@ -1,11 +1,11 @@
-"""The result of `sobol`, and how it is drawn from an emulator."""
+"""The result of `sobol`."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -14,56 +14,33 @@ from jaxsurr._core.checks import is_whole
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._core.subsets import check_subset
 from jaxsurr._core.tables import IndexTable, Table
-from jaxsurr._emulators.base import FittedEmulator
+from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._sobol.fields import GroupIndices, choose_route, group_indices, pool, result_fields
+from jaxsurr._sobol.model_runs import ModelRuns
 
 _NEGLIGIBLE = 0.01  # the share of the variance that may lie above the reported order
 _SHOWN_PAIRS, _LEAST_PAIR = 5, 0.005
-
-
-class GroupIndices(eqx.Module):
-    """The indices of a set of inputs. It unpacks as `main, total`.
-
-    Attributes:
-        main: The share of the variance that the set explains by itself, its own interactions
-            included: its first-order (closed) index.
-        total: The share that involves any of its inputs.
-        main_interval: A 95% interval, with a last axis (low, high).
-        total_interval: The same for `total`.
-    """
-
-    main: Float[Array, "*output"]
-    total: Float[Array, "*output"]
-    main_interval: Float[Array, "*output 2"]
-    total_interval: Float[Array, "*output 2"]
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.main, self.total))
-
-    def __getitem__(self, position: int) -> Array:
-        return (self.main, self.total)[position]
-
-    def __repr__(self) -> str:
-        return f"GroupIndices(main={self.main}, total={self.total})"
+_SHOWN_NOISE = 0.0005  # less would be printed as 0
 
 
 class SobolIndices(IndexTable):
     """Shares of a model's variance. Those of a constant output are 0.
 
+    With dependent inputs, `main` is `Var E[Y | X_j] / Var Y`, and `total` is
+    `E Var[Y | all others] / Var Y`, which may be the smaller. Rank such inputs by `shapley`.
+
     Attributes:
         names: The inputs' names.
         main: Each input's first-order index.
         total: Each input's total index.
-        shapley: Each input's Shapley effect. They add up to 1.
-        pairs: A symmetric matrix: the index of each interaction of exactly two inputs.
-        main_interval: A 95% interval, with a last axis (low, high). It allows for the whole
-            unexplained variance to belong to this input, or none of it.
+        shapley: Each input's Shapley effect. With `noise` they add up to 1.
+        noise: The share that is no input's, as far as the runs tell it from misfit.
+        main_interval: A 95% interval, with a last axis (low, high).
         total_interval: The same for `total`.
+        shapley_interval: The same for `shapley`.
         variance: The model's variance, with any noise.
         q2: The share of it that the emulator predicts on runs it has not seen.
-        order: The interaction order that the model needs: the least `s` such that components of
-            up to `s` inputs hold 99% of the emulator's variance (the paper's class `A_s`).
-        order_shares: The emulator's shares in components of 1, 2, ... inputs.
         emulator: The emulator behind the indices.
     """
 
@@ -71,15 +48,38 @@ class SobolIndices(IndexTable):
     main: Float[Array, "*output d"]
     total: Float[Array, "*output d"]
     shapley: Float[Array, "*output d"]
-    pairs: Float[Array, "*output d d"]
+    noise: Float[Array, "*output"]
     main_interval: Float[Array, "*output d 2"]
     total_interval: Float[Array, "*output d 2"]
+    shapley_interval: Float[Array, "*output d 2"]
     variance: Float[Array, "*output"]
     q2: Float[Array, "*output"]
-    order: Int[Array, "*output"]
-    order_shares: Float[Array, "*output d"]
     emulator: FittedEmulator
+    _pairs: Float[Array, "*output d d"] | None
+    _order_shares: Float[Array, "*output d"] | None
     _pooled: bool = eqx.field(static=True, default=False)
+
+    @property
+    def pairs(self) -> Float[Array, "*output d d"]:
+        """A symmetric matrix: the index of each interaction of exactly two independent inputs."""
+        self.emulator.inputs._require("An index of a pair", continuous=False)
+        return cast(Array, self._pairs)
+
+    @property
+    def order_shares(self) -> Float[Array, "*output d"]:
+        """The emulator's shares in components of 1, 2, ... independent inputs."""
+        self.emulator.inputs._require("An interaction order", continuous=False)
+        return cast(Array, self._order_shares)
+
+    @property
+    def order(self) -> Int[Array, "*output"]:
+        """The interaction order that the model needs: the paper's class `A_s`.
+
+        It is the least `s` such that components of up to `s` inputs hold 99% of the emulator's
+        variance.
+        """
+        from_here = self.order_shares[..., ::-1].cumsum(axis=-1)
+        return (from_here > _NEGLIGIBLE).sum(axis=-1, dtype=np.int32)
 
     @property
     def runs(self) -> int:
@@ -114,21 +114,11 @@ class SobolIndices(IndexTable):
         """The indices of all outputs together, each weighted by its variance."""
         if self.variance.ndim == 0:
             return self
-        names = [
-            "main",
-            "total",
-            "shapley",
-            "pairs",
-            "main_interval",
-            "total_interval",
-            "q2",
-            "order_shares",
-        ]
-        pooled = {name: _pool(getattr(self, name), self.variance) for name in names}
-        order = _order(pooled["order_shares"])
-        return dataclasses.replace(
-            self, **pooled, variance=self.variance.sum(), order=order, _pooled=True
-        )
+        names = ("main", "total", "shapley", "noise", "q2", "_pairs", "_order_shares")
+        names += ("main_interval", "total_interval", "shapley_interval")
+        shares = {name: getattr(self, name) for name in names}
+        pooled = jax.tree.map(lambda values: pool(values, self.variance), shares)
+        return dataclasses.replace(self, **pooled, variance=self.variance.sum(), _pooled=True)
 
     def group(self, names: str | Sequence[str | int]) -> GroupIndices:
         """The first-order and the total index of a set of inputs.
@@ -137,27 +127,49 @@ class SobolIndices(IndexTable):
             names: Names of inputs, names of groups from `Inputs.groups`, or 0-based positions.
         """
         chosen = _members(self.emulator.inputs, names)
-        return self.emulator._compute(_group, chosen, self._pooled)
+        return self.emulator._compute(
+            group_indices, chosen, self._pooled, choose_route(self.emulator)
+        )
 
     def _title(self) -> str:
         whole = self.aggregate
         title = f"Sobol' indices from {self.runs:,} runs"
         if np.all(self.constant):
             return title
-        return f"{title}: q2 = {float(whole.q2):.4f}, interaction order {int(whole.order)}"
+        title += f": q2 = {float(whole.q2):.4f}"
+        if self._pairs is not None:
+            title += f", interaction order {int(whole.order)}"
+        if whole.noise >= _SHOWN_NOISE:
+            title += f", noise {float(whole.noise):.3f} of the variance"
+        return title
+
+    def _reading_notes(self) -> list[str]:
+        if self._pairs is not None:
+            return []
+        return [
+            "The inputs are dependent: rank them by shapley. main is what an input tells of the "
+            "output, through the inputs that go with it too; total is what the others cannot tell."
+        ]
 
     def _columns(self) -> dict[str, Any]:
-        names = "main", "main_interval", "total", "total_interval", "shapley"
+        names = ["main", "main_interval", "total", "total_interval", "shapley"]
+        if self._pairs is None:
+            names.append("shapley_interval")
         return {name: getattr(self, name) for name in names}
 
-    def _further_tables(self) -> list[Table]:
-        tables = []
+    def _largest_pairs(self) -> list[Table]:
+        if self._pairs is None:
+            return []
         first, second = np.triu_indices(len(self.names), 1)
         values = np.asarray(self.pairs)[first, second]
         shown = [k for k in np.argsort(-values)[:_SHOWN_PAIRS] if values[k] >= _LEAST_PAIR]
-        if shown:
-            labels = [f"{self.names[first[k]]}, {self.names[second[k]]}" for k in shown]
-            tables.append(Table("largest pairs", labels, {"interaction": values[shown]}))
+        if not shown:
+            return []
+        labels = [f"{self.names[first[k]]}, {self.names[second[k]]}" for k in shown]
+        return [Table("largest pairs", labels, {"interaction": values[shown]})]
+
+    def _further_tables(self) -> list[Table]:
+        tables = self._largest_pairs()
         inputs = self.emulator.inputs
         if groups := list(dict.fromkeys(g for g in inputs.groups if g is not None)):
             found = [self.group([j for j, g in enumerate(inputs.groups) if g == n]) for n in groups]
@@ -184,60 +196,9 @@ def _members(inputs: Inputs, names: Any) -> np.ndarray:
     return chosen
 
 
-def _pool(values: Array, variance: Array) -> Array:
-    """Average over the outputs' axes, which lead. A constant output has no weight."""
-    weights = variance.reshape(variance.shape + (1,) * (values.ndim - variance.ndim))
-    xp = np if isinstance(values, np.ndarray) else jnp
-    parts, total = xp.where(weights == 0, 0, values) * weights, variance.sum()
-    return parts.sum(axis=tuple(range(variance.ndim))) / xp.where(total == 0, 1, total)
-
-
-def _order(order_shares: Array) -> Array:
-    from_here = order_shares[..., ::-1].cumsum(axis=-1)
-    return (from_here > _NEGLIGIBLE).sum(axis=-1, dtype=np.int32)
-
-
-def _in_output_shape(emulator: FittedEmulator, shares: Float[Array, "outputs ..."]) -> Array:
-    """Restore the output's axes. A constant output's shares are 0; NaN if there was no fit."""
-    shape, own_axes = emulator.q2.shape, (1,) * (shares.ndim - 1)
-    shares = shares.reshape(shape + shares.shape[1:])
-    shares = jnp.where(emulator.constant.reshape(shape + own_axes), 0, shares)
-    return jnp.where(jnp.isnan(emulator.variance).reshape(shape + own_axes), jnp.nan, shares)
-
-
-def _group(emulator: FittedEmulator, chosen: Bool[Array, " d"], pooled: bool) -> GroupIndices:
-    varying = emulator.inputs._narrow(chosen)
-    *shares, variance = emulator._set_shares(varying[None])
-    shares = [_in_output_shape(emulator, a[:, 0] * varying.any()) for a in shares]
-    if pooled:
-        shares = [_pool(a, variance.reshape(emulator.q2.shape)) for a in shares]
-    return GroupIndices(*shares)
-
-
-def _indices(emulator: FittedEmulator) -> SobolIndices:
-    inputs, shares = emulator.inputs, emulator._shares()
-    singles, fixed = shares.singles, inputs.dim - len(inputs._free)
-    found: dict[str, Any] = dict(
-        main=inputs._spread(singles.main),
-        total=inputs._spread(singles.total),
-        shapley=inputs._spread(shares.shapley),
-        pairs=inputs._spread(inputs._spread(shares.pairs).mT),
-        main_interval=inputs._spread(singles.main_interval.mT).mT,
-        total_interval=inputs._spread(singles.total_interval.mT).mT,
-        order_shares=jnp.pad(shares.orders, ((0, 0), (0, fixed))),
-    )
-    found = {name: _in_output_shape(emulator, values) for name, values in found.items()}
-    return SobolIndices(
-        inputs.names,
-        **found,
-        variance=singles.variance.reshape(emulator.q2.shape),
-        q2=emulator.q2,
-        order=_order(found["order_shares"]),
-        emulator=emulator,
-    )
-
-
 @hooks.indices_of.define
-def indices_of(emulator: FittedEmulator) -> SobolIndices:
-    """All the indices of single inputs and of pairs."""
-    return emulator._compute(_indices, effort=0)
+def indices_of(emulator: FittedEmulator, runs: ModelRuns | None = None) -> SobolIndices:
+    """All the indices of single inputs and of pairs; `runs` are any the emulator did not take."""
+    route = choose_route(emulator) if runs is None else False
+    fields = emulator._compute(result_fields, route, runs, effort=0 if route else 1)
+    return SobolIndices(names=emulator.inputs.names, q2=emulator.q2, emulator=emulator, **fields)

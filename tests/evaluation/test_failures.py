@@ -11,7 +11,7 @@ import jaxsurr as js
 from jaxsurr._core.clusters import cluster_notes
 from jaxsurr._core.diagnostics import Result, describe_point
 from jaxsurr._evaluation.blackbox import executors
-from jaxsurr._evaluation.failures import apply_failure_policy
+from jaxsurr._evaluation.failures import apply_failure_policy, failure_notes
 
 INPUTS = js.Inputs({"a": (0, 1), "b": (0, 1), "method": ["euler", "heun", "rk4"]})
 
@@ -193,11 +193,8 @@ class Study(Result):
     failed = property(lambda self: np.isnan(self.values).sum())
     failed_point = property(lambda self: POINTS[np.isnan(self.values).argmax()])
 
-    def _failed_runs(self):
-        return POINTS, np.isnan(self.values)
-
     def _doubts(self):
-        return iter(())
+        yield from failure_notes(self.inputs, POINTS, self.values)
 
     def _text(self):
         return ""

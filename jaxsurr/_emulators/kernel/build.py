@@ -153,6 +153,7 @@ def emulate_kernel(
 ) -> KernelEmulator:
     """`jaxsurr.emulate` with `method="kernel"`."""
     inputs, key, scheme = as_inputs(inputs), check_key(key), as_scheme(scheme)
+    inputs._require("The kernel emulator")
     drop, d = check_policy(on_failure), inputs._varying().dim
     autodiff = wants_autodiff(derivatives)
     check_mesh(mesh)

@@ -12,13 +12,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxsurr._core.checks import check_choice
 from jaxsurr._core.container import Stored
 from jaxsurr._core.subsets import check_subset, list_subsets
-from jaxsurr._emulators.base import POOR_Q2, Component, Emulator, FittedEmulator
+from jaxsurr._emulators.base import POOR_Q2, Component, Emulator
+from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._emulators.fitting import fit_runs
 from jaxsurr._emulators.kernel import format
 from jaxsurr._emulators.kernel.expansion import DbAnovaTerms, predict
 from jaxsurr._emulators.kernel.tuning import KERNEL
 from jaxsurr._emulators.spectral.emulator import SpectralEmulator
 from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.record import needs_version_2
 
 # Whether the component of the inputs v belongs to a functional of the inputs u.
 _FUNCTIONALS: dict[str, Callable[[set[int], set[int]], bool]] = {
@@ -121,10 +123,14 @@ class KernelEmulator(Emulator):
     def _from_file(cls, stored: Stored) -> Self:
         return cls(**format.from_file(stored))
 
+    def _file_version(self) -> int:
+        return 2 if needs_version_2(self.inputs) else 1
+
     def _title(self) -> str:
         return f"Kernel emulator of order {self.order}"
 
     def _doubts(self) -> Iterator[str]:
+        yield from self.inputs._doubts
         constant, q2 = np.asarray(self.constant), np.asarray(self.q2)
         if constant.any():
             yield f"{constant.sum()} of {constant.size} outputs are constant, up to rounding."

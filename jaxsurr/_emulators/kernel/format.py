@@ -9,7 +9,7 @@ from jaxsurr._core.subsets import list_subsets
 from jaxsurr._emulators.kernel.expansion import DbAnovaTerms
 from jaxsurr._inputs.record import from_record, to_record
 
-VERSION = 1
+VERSION = 2  # written only for inputs that version 1 cannot hold
 
 
 def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -5,27 +5,30 @@ from typing import Any
 import numpy as np
 
 from jaxsurr._core.container import Stored
+from jaxsurr._emulators.format import check_shapes, summary_from_file, summary_to_file
+from jaxsurr._emulators.runs import Provenance
 from jaxsurr._emulators.spectral.basis import JUMP, Basis
 from jaxsurr._emulators.spectral.expansion import Expansion
 from jaxsurr._emulators.spectral.training import Training
-from jaxsurr._inputs.record import from_record, to_record
+from jaxsurr._inputs.record import needs_version_2
 
-VERSION = 1
+VERSION = 2  # which adds to the header: the runs, their provenance, and richer inputs
+
+
+def version_for(emulator: Any) -> int:
+    """1 if that version holds all of the emulator, so that every release can open the file."""
+    is_plain = emulator._provenance == Provenance() and not needs_version_2(emulator.inputs)
+    return 1 if is_plain and emulator.runs == len(emulator._training.folds) else VERSION
 
 
 def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the arrays."""
-    inputs, arrays = to_record(emulator.inputs)
+    meta, arrays = summary_to_file(emulator)
+    if version_for(emulator) == 1:
+        meta = {"inputs": meta["inputs"]}
     training: Training = emulator._training
     fits = training.fits
-    return {"inputs": inputs}, arrays | {
-        "q2": emulator.q2,
-        "mean": emulator.mean,
-        "variance": emulator.variance,
-        "constant": emulator.constant,
-        "heavy_tails": emulator.heavy_tails,
-        "failed": emulator.failed,
-        "failed_point": emulator.failed_point,
+    return meta, arrays | {
         "centre": training.centre,
         "scale": training.scale,
         "values": training.values,
@@ -44,14 +47,13 @@ def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     }
 
 
-def _check(arrays: dict[str, np.ndarray], d: int, free: int) -> None:
+def _check(stored: Stored, free: int) -> None:
     """Evaluation does not check its indices, so a file's must be checked here."""
+    arrays = stored.arrays
     fits, groups, count, _ = arrays["terms"].shape
     n, degree, output = len(arrays["folds"]), arrays["mix"].shape[-2], arrays["q2"].shape
     outputs, each = int(np.prod(output)), (fits, groups, free)
-    shapes = dict.fromkeys(("mean", "variance", "constant", "heavy_tails"), output) | {
-        "failed": (),
-        "failed_point": (d,),
+    shapes = {
         "family": each,
         "recurrence": (*each, degree, 2),
         "knot": each,
@@ -67,9 +69,7 @@ def _check(arrays: dict[str, np.ndarray], d: int, free: int) -> None:
         "folds": (n,),
         "residuals": (outputs, n),
     }
-    for name, shape in shapes.items():
-        if arrays[name].shape != shape or arrays[name].dtype.kind not in "fib":
-            raise ValueError(f"{name} is not an array of numbers of shape {shape}")
+    check_shapes(stored, shapes)
     for name, most in (("terms", free * degree), ("family", JUMP), ("folds", fits - 1)):
         values = arrays[name]
         if values.dtype.kind != "i" or values.min() < 0 or values.max() > most:
@@ -78,8 +78,8 @@ def _check(arrays: dict[str, np.ndarray], d: int, free: int) -> None:
 
 def from_file(stored: Stored) -> dict[str, Any]:
     """The fields of the emulator."""
-    inputs = from_record(stored.meta["inputs"], stored.arrays)
-    _check(stored.arrays, inputs.dim, len(inputs._free))
+    summary = summary_from_file(stored)
+    _check(stored, len(summary["inputs"]._free))
     get = stored.array
     basis = Basis(get("family"), get("recurrence"), get("knot"), get("mix"))
     training = Training(
@@ -93,15 +93,4 @@ def from_file(stored: Stored) -> dict[str, Any]:
         effects=get("effects"),
         moments=get("moments"),
     )
-    return dict(
-        inputs=inputs,
-        q2=get("q2"),
-        mean=get("mean"),
-        variance=get("variance"),
-        constant=get("constant"),
-        heavy_tails=get("heavy_tails"),
-        failed=get("failed"),
-        failed_point=get("failed_point"),
-        _training=training,
-        runs=len(training.folds),
-    )
+    return summary | dict(_training=training)

@@ -27,20 +27,24 @@ def _component(fit: Expansion, t: Float[Array, "d n"], subset: Bool[Array, " d"]
 
 
 def predict(
-    inputs: Inputs, training: Training, x: Float[Array, "n all"], subset: Bool[Array, " all"] | None
+    inputs: Inputs,
+    training: Training,
+    number: Array | int,
+    x: Float[Array, "n all"],
+    subset: Bool[Array, " all"] | None,
 ) -> Float[Array, "n outputs"]:
-    """The emulator at the points, or its component of the inputs that `subset` marks."""
-    fits, outputs = full_fits(training), len(training.scale)
+    """The standardised outputs by fit `number`, or their component that `subset` marks."""
+    fits, outputs = jax.tree.map(lambda a: a[number], training.fits), len(training.scale)
 
     def block(x: Array) -> Array:
         options = variables(inputs, x, fits.basis.family)
         if subset is None:
             values = jax.vmap(lambda fit: fit(fit.basis.own_variable(options)))(fits)
-            return values.reshape(outputs, -1).T * training.scale[None] + training.centre[None]
+            return values.reshape(outputs, -1).T
         free = inputs._narrow(subset)
         values = jax.vmap(lambda fit: _component(fit, fit.basis.own_variable(options), free))(fits)
         has_fixed = free.sum() < subset.sum()
-        return values.reshape(outputs, -1).T * jnp.where(has_fixed, 0, training.scale)[None]
+        return values.reshape(outputs, -1).T * ~has_fixed
 
     groups, d, degree, _ = fits.basis.mix.shape
     size = chunk_size(

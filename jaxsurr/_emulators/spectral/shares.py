@@ -12,12 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._emulators.shares import SetShares, Shares
+from jaxsurr._emulators.shares import SetShares, Shares, Variances, shapley_interval
 from jaxsurr._emulators.spectral.basis import gauss_legendre
 from jaxsurr._emulators.spectral.expansion import Expansion, interactions
+from jaxsurr._emulators.spectral.predict import full_fits
 from jaxsurr._emulators.spectral.training import Training
 from jaxsurr._emulators.spectral.tuning import TUNING
-from jaxsurr._emulators.spectral.variance_parts import NORMAL_95, VarianceParts, variance_parts
+from jaxsurr._emulators.spectral.variance_parts import (
+    NORMAL_95,
+    VarianceParts,
+    own_parts,
+    variance_parts,
+)
 
 T = TypeVar("T")
 
@@ -80,7 +86,7 @@ def _intervals(
     margin += parts.full.tail_error[None, None] / variance
     margin += max(TUNING.least_margin, 100 * float(jnp.finfo(index.dtype).eps))
 
-    largest_variance = variance + limit - parts.unexplained[None, None]
+    largest_variance = variance + limit - (parts.unexplained + parts.noise)[None, None]
     low = jnp.minimum(explained / largest_variance, index) - margin
     high = jnp.maximum((explained + limit) / largest_variance, index) + margin
     return jnp.clip(jnp.stack([low, high], axis=-1), 0, 1)
@@ -98,7 +104,8 @@ def _set_indices(
     index = (explained + guessed * parts.unexplained[None, None]) / parts.variance[None, None]
     main, total = index.swapaxes(1, 2)
     main_interval, total_interval = _intervals(parts, explained, index).swapaxes(1, 2)
-    return SetShares(main, total, main_interval, total_interval, parts.variance * scale**2), guessed
+    variance, noise = parts.variance * scale**2, parts.noise / parts.variance
+    return SetShares(main, total, main_interval, total_interval, variance, noise), guessed
 
 
 def _pair_variances(parts: VarianceParts) -> Float[Array, "q d d"]:
@@ -138,40 +145,66 @@ def _order_variances(fit: Expansion) -> Float[Array, "q d"]:
     return fit.term_variances.T @ has_order.astype(float) + of_product[None]
 
 
-def _for_each_output(training: Training, read: Callable[[VarianceParts, Array], T]) -> T:
+def _for_each_output(
+    training: Training, noise: Array, read: Callable[[VarianceParts, Array], T]
+) -> T:
     """Call `read(parts, scale)` for each group of outputs, and join the groups' leading axes."""
     groups = len(training.effects)
 
     def one_group(fits: Any, moments: Array, effects: Array, *by_output: Array) -> T:
-        values, residuals, misfit, scale = by_output
-        parts = variance_parts(fits, moments, effects, values, residuals, misfit, training.folds)
+        values, residuals, misfit, noise, scale = by_output
+        parts = variance_parts(
+            fits, moments, effects, values, residuals, misfit, noise, training.folds
+        )
         return read(parts, scale)
 
-    by_output = (training.values, training.residuals, training.misfit, training.scale)
+    by_output = (training.values, training.residuals, training.misfit, noise, training.scale)
     by_output = (a.reshape(groups, -1, *a.shape[1:]) for a in by_output)
-    by_group = jax.vmap(one_group, (1, 1, 0, 0, 0, 0, 0))(
+    by_group = jax.vmap(one_group, (1, 1, 0, 0, 0, 0, 0, 0))(
         training.fits, training.moments, training.effects, *by_output
     )
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), by_group)
 
 
-def set_shares(training: Training, sets: Bool[Array, "sets d"]) -> SetShares:
+def set_shares(
+    training: Training, noise: Float[Array, " outputs"], sets: Bool[Array, "sets d"]
+) -> SetShares:
     """The indices of sets of inputs."""
-    return _for_each_output(training, lambda parts, scale: _set_indices(parts, scale, sets)[0])
+    return _for_each_output(
+        training, noise, lambda parts, scale: _set_indices(parts, scale, sets)[0]
+    )
 
 
-def all_shares(training: Training) -> Shares:
+def all_shares(training: Training, noise: Float[Array, " outputs"]) -> Shares:
     """The indices of single inputs and of pairs, the Shapley effects, and the shares by order."""
 
     def read(parts: VarianceParts, scale: Array) -> Shares:
         singles, guessed = _set_indices(parts, scale, jnp.eye(len(parts.effects), dtype=bool))
-        # `Var r` is split as it is among the total indices, so that the effects sum to 1.
+        # `Var r` is split as it is among the total indices, so that all the shares sum to 1.
         unexplained = guessed[1] / guessed[1].sum(axis=0, keepdims=True) * parts.unexplained[None]
         shapley = (_shapley_variances(parts) + unexplained) / parts.variance[None]
         pairs = _pair_variances(parts) / parts.variance[:, None, None]
         orders = _order_variances(parts.full)
         explained = orders.sum(axis=1, keepdims=True)
         orders /= jnp.where(explained > 0, explained, 1)
-        return Shares(singles, shapley.T, pairs, orders)
+        return Shares(singles, shapley.T, shapley_interval(singles, shapley.T), pairs, orders)
 
-    return _for_each_output(training, read)
+    return _for_each_output(training, noise, read)
+
+
+def exact_variances(training: Training, sets: Bool[Array, "sets d"] | None) -> Variances:
+    """The variances of the full fit itself, for some sets of inputs or for single ones."""
+
+    def read(fit: Expansion) -> Variances:
+        parts = own_parts(fit)
+        marks = jnp.eye(len(parts.effects)) if sets is None else sets.astype(float)
+        of_terms = _counted_terms(parts, marks) @ parts.amounts
+        main, total = (of_terms + _product_variances(parts, marks)[..., None]).mT
+        found = Variances(jnp.broadcast_to(parts.variance[:, None], main.shape), main, total)
+        if sets is not None:
+            return found
+        return found._replace(
+            joint=_shapley_variances(parts).T - main, pairs=_pair_variances(parts)
+        )
+
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), jax.vmap(read)(full_fits(training)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._emulators.runs import FOLDS, MIN_RUNS, standardise_outputs
+from jaxsurr._emulators.runs import FOLDS, final_scale, standardise_outputs
 from jaxsurr._emulators.spectral import basis
 from jaxsurr._emulators.spectral.basis import RunTables
 from jaxsurr._emulators.spectral.expansion import Expansion
@@ -121,9 +121,5 @@ def train(
     fits, residuals, effects, moments = found
     misfit = jnp.sum(residuals[0] ** 2, axis=-1).ravel() / good.sum()
     values, residuals = rows[:, :, 0].reshape(outputs, n), residuals[1:].sum(0).reshape(outputs, n)
-    # Around 0 there is no size to compare rounding with: there it is tiny, and fits nothing.
-    tiny = jnp.max(jnp.abs(y), axis=1) <= 64 * jnp.finfo(y.dtype).eps
-    unfitted = jnp.sum(residuals**2, axis=1) > TUNING.rounding_unexplained * good.sum()
-    scale = jnp.where(tiny & unfitted, 0, scale)
-    scale = jnp.where(good.sum() < MIN_RUNS, jnp.nan, scale)
+    scale = final_scale(y, scale, residuals, good)
     return Training(fits, centre, scale, values, misfit, folds, residuals, effects.sum(0), moments)

@@ -164,8 +164,11 @@ class SpectralTuning(NamedTuple):
     least_margin: float = 1e-6
     # Gauss nodes for the Shapley split of the product part: exact for subsets of up to 24 inputs.
     shapley_nodes: int = 12
-    # An output of the size of rounding is constant if over this share of it is unexplained.
-    rounding_unexplained: float = 0.5
+    # A term is marginal if its squared coefficient is under this many squared standard errors,
+    # about three times its usual price. Noise lets few such terms in, where a model with more
+    # detail offers many. Between these counts of them, belief that the residual is noise rises.
+    marginal_size: float = 40
+    marginal_terms: tuple[float, float] = (8.0, 3.0)
     # Tails are heavy if the emulator's variance is this many times that of the runs, or if this
     # share of it is in doubt because the quadrature cuts off a tail.
     heavy_variance_ratio: float = 20

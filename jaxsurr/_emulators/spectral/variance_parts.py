@@ -35,7 +35,8 @@ class VarianceParts(NamedTuple):
     effects: Float[Array, "d products"]
     full: Expansion  # the fit to all the runs
     variance: Float[Array, " q"]  # of the model
-    unexplained: Float[Array, " q"]  # the part of it that the pieces leave over, `Var r`
+    unexplained: Float[Array, " q"]  # the part of it that the fit misses, `Var r` without the noise
+    noise: Float[Array, " q"]  # the part that is no input's
     unexplained_limit: Float[Array, " q"]  # an upper confidence limit for that part
     sampling_variance: Float[Array, " q"]  # of the mean of `g r`, for a unit of variance in `g`
     runs: Float[Array, ""]
@@ -94,6 +95,7 @@ def variance_parts(
     values: Float[Array, "q n"],
     residuals: Float[Array, "q n"],
     misfit: Float[Array, " q"],
+    noise: Float[Array, " q"],
     folds: Int[Array, " n"],
 ) -> VarianceParts:
     """Combine the fit to all the runs with the fits of the folds. See `Training` for the arguments.
@@ -139,8 +141,28 @@ def variance_parts(
         effects=effects,
         full=full,
         variance=jnp.where(variance > 0, variance, 1),
-        unexplained=unexplained,
+        unexplained=unexplained - trust * noise,
+        noise=trust * noise,
         unexplained_limit=_unexplained_limit(means, runs),
         sampling_variance=_sampling_variance(means, by_fit, variance, full.squared_jumps, runs),
         runs=runs,
+    )
+
+
+def own_parts(fit: Expansion) -> VarianceParts:
+    """The pieces of one expansion's own variance, as if it were the model."""
+    zeros, one = jnp.zeros_like(fit.variance), jnp.ones(1, fit.coupling.dtype)
+    return VarianceParts(
+        term_inputs=fit.term_inputs.astype(one.dtype),
+        amounts=fit.term_variances,
+        weights=one,
+        couplings=fit.coupling[None] ** 2,
+        effects=fit.input_variances[:, None],
+        full=fit,
+        variance=fit.variance,
+        unexplained=zeros,
+        noise=zeros,
+        unexplained_limit=zeros,
+        sampling_variance=zeros,
+        runs=one[0],
     )

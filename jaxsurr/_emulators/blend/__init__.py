@@ -1,0 +1,1 @@
+"""The default emulator: the process and the spectral one, blended by their held-out errors."""

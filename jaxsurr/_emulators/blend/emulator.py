@@ -1,0 +1,138 @@
+"""The blend, as users see it."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsurr._core.checks import is_traced
+from jaxsurr._core.compiling import call_compiled
+from jaxsurr._core.container import Stored
+from jaxsurr._emulators.blend import format
+from jaxsurr._emulators.fitted import ClosedFormEmulator, FittedEmulator, summary_of
+from jaxsurr._emulators.process import predict
+from jaxsurr._emulators.process.emulator import ProcessEmulator, fit_processes
+from jaxsurr._emulators.process.training import Processes
+from jaxsurr._emulators.runs import CrossFit, Runs
+from jaxsurr._emulators.spectral.emulator import SpectralEmulator
+from jaxsurr._inputs.inputs import Inputs
+
+# A spectral fit that leaves less of the variance than this has indices good to about 1e-4.
+_NEAR_EXACT = 1e-6
+# With more inputs the process has too many hyperparameters to beat a sparse expansion.
+_MOST_INPUTS = 40
+# The spectral fit is a full control variate if it leaves less of the variance than this.
+_CLOSE = 0.05
+
+
+class BlendedEmulator(FittedEmulator):
+    """A weighted mean of a process emulator and a spectral one."""
+
+    _kind: ClassVar[str] = "auto"
+    _version: ClassVar[int] = format.VERSION
+
+    _spectral: SpectralEmulator
+    _processes: Processes
+    _cross: CrossFit
+    _process_share: Float[Array, " outputs"]
+    _skipped: Bool[Array, ""]  # under `jit`: the spectral fit sufficed, and the processes are fill
+
+    @classmethod
+    def _check(cls, inputs: Inputs, order: int) -> None:
+        if inputs._discrete:
+            ProcessEmulator._check(inputs, order)
+
+    @classmethod
+    def _fit(cls, runs: Runs, order: int) -> FittedEmulator:
+        if runs.inputs._discrete:  # the spectral bases are for continuous inputs
+            return ProcessEmulator._fit(runs, order)
+        spectral, d = SpectralEmulator._fit(runs, order), len(runs.inputs._free)
+        if order < d or d > _MOST_INPUTS:
+            return spectral
+        skip = call_compiled(_is_near_exact, spectral, effort=0)
+        if is_traced(skip):
+            shapes = jax.eval_shape(fit_processes, runs)
+            fill = jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), shapes)
+            processes, cross = jax.lax.cond(skip, lambda: fill, lambda: fit_processes(runs))
+        elif skip:
+            return spectral
+        else:
+            processes, cross = fit_processes(runs)
+        return call_compiled(_blend, runs, spectral, processes, cross, skip)
+
+    def _cross_fit(self) -> CrossFit:
+        return self._cross
+
+    def _standardised(self, x: Float[Array, "n d"], fit: Any) -> Float[Array, "n outputs"]:
+        share = self._process_share[None]
+        process = predict.predict(self.inputs, self._processes, fit, x)
+        return share * process + (1 - share) * self._spectral._standardised(x, fit)
+
+    def _uncertainty(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
+        found = predict.relative_uncertainty(self.inputs, self._processes, 0, x)
+        return jnp.where(self._skipped, 1, found)
+
+    def _cost(self) -> int:
+        return predict.cost(self._processes) + self._spectral._cost()
+
+    def _closed_form(self) -> tuple[ClosedFormEmulator | None, Any]:
+        spectral, _ = self._spectral._closed_form()
+        if spectral is None:
+            return None, False
+        return dataclasses.replace(spectral, _provenance=self._provenance), self._skipped
+
+    def _control_weight(self) -> Float[Array, " outputs"]:
+        poor = jnp.minimum(self._spectral._cross_fit().unexplained / _CLOSE, 1)
+        return jax.lax.stop_gradient(1 - poor * self._process_share)
+
+    def _title(self) -> str:
+        return f"Blended emulator of {self.inputs.dim} inputs"
+
+    def _to_file(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return format.to_file(self)
+
+    @classmethod
+    def _from_file(cls, stored: Stored) -> Self:
+        return cls(**format.from_file(stored))
+
+
+def _is_near_exact(spectral: SpectralEmulator) -> Bool[Array, ""]:
+    return jnp.all((spectral._likely_error() < _NEAR_EXACT) | ~(spectral._cross_fit().scale > 0))
+
+
+def _best_share(process: Float[Array, "outputs n"], spectral: Float[Array, "outputs n"]) -> Array:
+    """The share of the first residuals, from 0 to 1, in the mixture with the least squares."""
+    gap = spectral - process
+    size = jnp.sum(gap**2, axis=1) + jnp.finfo(gap.dtype).tiny
+    share = jnp.clip(jnp.sum(spectral * gap, axis=1) / size, 0, 1)
+    return jax.lax.stop_gradient(jnp.nan_to_num(share))
+
+
+def _blend(
+    runs: Runs, spectral: SpectralEmulator, processes: Processes, own: CrossFit, skipped: Array
+) -> BlendedEmulator:
+    other = spectral._cross_fit()
+    share = jnp.where(skipped, 0, _best_share(own.residuals, other.residuals))
+    cross = other._replace(
+        residuals=share[:, None] * own.residuals + (1 - share[:, None]) * other.residuals,
+        uncertainties=own.uncertainties,
+        scatter=share * own.scatter + (1 - share) * other.scatter,
+    )
+    summary = summary_of(runs, cross)
+    # The spectral fit's own signs of heavy tails count as long as it has a say.
+    summary["heavy_tails"] = spectral.heavy_tails & (share < 0.9).reshape(spectral.q2.shape)
+    blend = BlendedEmulator(
+        **summary,
+        _spectral=spectral,
+        _processes=processes,
+        _cross=cross,
+        _process_share=share,
+        _skipped=skipped,
+    )._with_moments()
+    return dataclasses.replace(
+        blend,
+        mean=jnp.where(skipped, spectral.mean, blend.mean),
+        variance=jnp.where(skipped, spectral.variance, blend.variance),
+    )

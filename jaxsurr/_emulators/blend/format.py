@@ -1,0 +1,37 @@
+"""The file format of a blend. The quoted keys are the format: never change one.
+
+It is that of a process, with the blend's own summary and residuals, plus a spectral file.
+"""
+
+from typing import Any
+
+from jaxsurr._core.container import Stored
+from jaxsurr._emulators.format import check_shapes
+from jaxsurr._emulators.process import format as process
+from jaxsurr._emulators.spectral.emulator import SpectralEmulator
+
+VERSION = 1
+_PREFIX = "spectral/"
+
+
+def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays."""
+    meta, arrays = process.to_file(emulator)
+    inner_meta, inner = emulator._spectral._to_file()
+    meta |= {"spectral": inner_meta, "spectral_version": SpectralEmulator._version}
+    arrays |= {_PREFIX + key: array for key, array in inner.items()}
+    return meta, arrays | {"process_share": emulator._process_share, "skipped": emulator._skipped}
+
+
+def from_file(stored: Stored) -> dict[str, Any]:
+    """The fields of the emulator."""
+    arrays = {k.removeprefix(_PREFIX): a for k, a in stored.arrays.items() if k.startswith(_PREFIX)}
+    inner = Stored("spectral", stored.meta["spectral_version"], stored.meta["spectral"], arrays)
+    shape = stored.arrays["q2"].shape
+    check_shapes(stored, {"process_share": (stored.arrays["q2"].size,), "skipped": ()})
+    check_shapes(inner, {"q2": shape})
+    return process.from_file(stored) | dict(
+        _spectral=SpectralEmulator._from_file(inner),
+        _process_share=stored.array("process_share"),
+        _skipped=stored.array("skipped"),
+    )

@@ -1,0 +1,77 @@
+"""The mean, the variance and the ANOVA components of any emulator, by quadrature."""
+
+import itertools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsurr._designs.sobol import sobol_points
+from jaxsurr._inputs.inputs import Inputs
+
+Function = Callable[[Float[Array, "n d"]], Float[Array, "n outputs"]]
+_POINTS, _INNER_POINTS = 2**14, 2**11
+_HELD_NUMBERS = 2**22  # predictions in memory at once
+_HEAVY = 20  # a variance this many times the runs' own rests on extrapolation
+
+
+def joint_points(inputs: Inputs, count: int) -> Float[Array, "count d"]:
+    """Fixed Sobol' points of the inputs' joint law."""
+    unit = sobol_points(jax.random.key(0), count, len(inputs._free))
+    return inputs._from_unit(inputs._spread(unit, 0.5))
+
+
+def map_rows(function: Callable[[Array], Array], x: Float[Array, "n d"], size: int) -> Array:
+    """`function(x)`, on at most `size` rows at a time. It is traced once."""
+    if len(x) <= size:
+        return function(x)
+    count = -(-len(x) // size)
+    blocks = jnp.pad(x, ((0, -len(x) % count), (0, 0)), mode="edge").reshape(count, -1, x.shape[1])
+    found = jax.lax.map(function, blocks)
+    return found.reshape(-1, *found.shape[2:])[: len(x)]
+
+
+def _in_blocks(points: Float[Array, "n d"], outputs: int) -> Float[Array, "blocks size d"]:
+    size = 2 ** max(0, (_HELD_NUMBERS // outputs).bit_length() - 1)
+    return points.reshape(-1, min(size, len(points)), points.shape[1])
+
+
+def moments(
+    standardised: Function, inputs: Inputs, outputs: int
+) -> tuple[Float[Array, " outputs"], Float[Array, " outputs"], Bool[Array, " outputs"]]:
+    """The mean and variance of a function whose runs have variance 1; and if tails are heavy."""
+
+    def add(sums: Array, x: Array) -> tuple[Array, None]:
+        y = standardised(x)
+        return sums + jnp.stack([y, y * y]).sum(axis=1) / _POINTS, None
+
+    blocks = _in_blocks(joint_points(inputs, _POINTS), outputs)
+    mean, square = jax.lax.scan(add, jnp.zeros((2, outputs), blocks.dtype), blocks)[0]
+    variance = jnp.maximum(square - mean**2, 0)
+    return mean, variance, variance > _HEAVY
+
+
+def component(
+    function: Function,
+    mean: Float[Array, " outputs"],
+    inputs: Inputs,
+    x: Float[Array, "n d"],
+    subset: tuple[int, ...],
+) -> Float[Array, "n outputs"]:
+    """The alternating sum of the function's means given each part of `subset`."""
+    if not set(subset) <= set(inputs._free):
+        return jnp.zeros((len(x), len(mean)), x.dtype)
+    parts = [c for k in range(1, len(subset) + 1) for c in itertools.combinations(subset, k)]
+    given = np.array([np.isin(np.arange(inputs.dim), part) for part in parts])
+    signs = jnp.asarray([(-1.0) ** (len(subset) - len(part)) for part in parts], x.dtype)
+    others = joint_points(inputs, _INNER_POINTS)
+
+    def at(point: Array) -> Array:
+        def conditional_mean(mask: Array) -> Array:
+            return (function(jnp.where(mask[None], point[None], others)) - mean[None]).mean(axis=0)
+
+        return jnp.sum(signs[:, None] * jax.lax.map(conditional_mean, given), axis=0)
+
+    return jax.lax.map(at, x)

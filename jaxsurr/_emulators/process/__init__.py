@@ -1,0 +1,1 @@
+"""The process emulator: Gaussian processes on bent, projected inputs and a warped output."""

@@ -1,0 +1,85 @@
+"""The columns that a process sees: one for each number, and one for each value of a category.
+
+A skewed input is replaced by the shifted logarithm that makes its 5%, 50% and 95% quantiles evenly
+spaced. That is exactly `log x` for a log-normal or a log-uniform input.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsurr._inputs.inputs import Inputs
+
+_SKEWED = 1.5  # the ratio of the two halves of the 90% range from which a logarithm is taken
+_RANGE = 3.2  # that range in standard deviations: 3.1 for a uniform law, 3.3 for a normal one
+_FAR = 4.0  # beyond this a column grows only as a logarithm, so that its bend cannot overflow
+
+
+class Coding(NamedTuple):
+    """The transform of each input that is a number."""
+
+    sign: Float[Array, " numbers"]  # of the skew; 0 where no logarithm is taken
+    origin: Float[Array, " numbers"]
+    middle: Float[Array, " numbers"]  # the median's distance from the origin
+    unit: Float[Array, " numbers"]
+
+
+def numbers(inputs: Inputs) -> np.ndarray:
+    """The positions of the varying inputs that are not categories. Their columns come first."""
+    return np.array([j for j in inputs._free if j not in inputs._unordered], int)
+
+
+def smooth_columns(inputs: Inputs) -> np.ndarray:
+    """The columns along which the model has a slope."""
+    return np.flatnonzero(~np.isin(numbers(inputs), inputs._discrete))
+
+
+def choose_coding(inputs: Inputs) -> Coding:
+    """The coding that suits the inputs' laws."""
+    own = numbers(inputs)
+    levels = np.repeat([[0.05], [0.5], [0.95]], inputs.dim, axis=1)
+    low, median, high = inputs.quantile(levels)[:, own]
+    below, above = median - low, high - median
+    skewed = (above > _SKEWED * below) | (below > _SKEWED * above)
+    skewed &= (below > 0) & (above > 0) & ~np.isin(own, inputs._discrete)
+    below, above = jnp.where(skewed, below, 1), jnp.where(skewed, above, 2)
+    near, far = jnp.minimum(below, above), jnp.maximum(below, above)
+    sign = jnp.sign(above - below)
+    # The quantiles' distances from the origin grow by the factor far / near.
+    nearest = near * (near / (far - near))
+    origin = jnp.where(sign > 0, low - nearest, high + nearest)
+    spread = jnp.where(np.isin(own, inputs._discrete), inputs._std[own], (high - low) / _RANGE)
+    return Coding(
+        sign=jnp.where(skewed, sign, 0),
+        origin=jnp.where(skewed, origin, inputs._mean[own]),
+        middle=nearest + near,
+        unit=jnp.where(skewed, 2 * jnp.log(far / near) / _RANGE, spread),
+    )
+
+
+def encode(inputs: Inputs, coding: Coding, x: Float[Array, "n d"]) -> Float[Array, "n columns"]:
+    """The columns at some points, each with about mean 0 and variance 1."""
+    sign, origin, middle, unit = (a[None] for a in coding)
+    shifted = x[:, numbers(inputs)] - origin
+    ratio = sign * shifted / middle
+    # The logarithm goes on along its tangent, since the origin may lie inside the support.
+    least = jnp.exp(-_FAR * jnp.where(sign == 0, 1, unit))
+    logarithm = jnp.log(jnp.maximum(ratio, least)) + jnp.minimum(ratio / least - 1, 0)
+    t = jnp.where(sign == 0, shifted, sign * logarithm) / unit
+    beyond = jnp.maximum(jnp.abs(t) - _FAR, 0)
+    columns = [t - jnp.sign(t) * (beyond - jnp.log1p(beyond))]
+    for j in inputs._unordered:
+        if j in inputs._free:
+            columns.append(_indicators(x[:, j], inputs._levels(j)[0]))
+    return jnp.concatenate(columns, axis=1)
+
+
+def _indicators(x: Float[Array, " n"], values: np.ndarray) -> Float[Array, "n columns"]:
+    """Columns in which any two categories are at a distance of 2."""
+    nearest = jnp.argmin(jnp.abs(x[:, None] - jnp.asarray(values, x.dtype)[None]), axis=1)
+    marks = (nearest[:, None] == np.arange(len(values))[None]).astype(x.dtype)
+    if len(values) == 2:
+        return 2 * marks[:, 1:] - 1
+    return 2**0.5 * (marks - 1 / len(values))

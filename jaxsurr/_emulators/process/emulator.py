@@ -1,0 +1,110 @@
+"""The process emulator, as users see it."""
+
+import importlib
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import threadpoolctl
+from jaxtyping import Array, Float
+
+from jaxsurr._core.compiling import call_compiled
+from jaxsurr._core.container import Stored
+from jaxsurr._core.precision import is_eager
+from jaxsurr._emulators.fitted import FittedEmulator, summary_of
+from jaxsurr._emulators.process import format, predict
+from jaxsurr._emulators.process.training import Processes, train
+from jaxsurr._emulators.runs import FOLDS, CrossFit, Runs, final_scale, standardise_outputs
+from jaxsurr._inputs.inputs import Inputs
+
+MAX_INPUTS = 100  # beyond this the hyperparameters outnumber the rows that they are learned from
+
+
+class ProcessEmulator(FittedEmulator):
+    """An average of Gaussian processes on bent, projected inputs and a warped output."""
+
+    _kind: ClassVar[str] = "process"
+    _version: ClassVar[int] = format.VERSION
+
+    _processes: Processes
+    _cross: CrossFit
+
+    @classmethod
+    def _check(cls, inputs: Inputs, order: int) -> None:
+        d = len(inputs._free)
+        if order < d:
+            raise ValueError("A process has no order: leave out order=, or use method='spectral'.")
+        if d > MAX_INPUTS:
+            raise ValueError(
+                f"The process emulator takes up to {MAX_INPUTS} varying inputs, not {d}: use "
+                "method='spectral', or js.screen and fix the inputs that do not matter."
+            )
+
+    @classmethod
+    def _fit(cls, runs: Runs, order: int) -> "ProcessEmulator":
+        return call_compiled(_assemble, runs, *fit_processes(runs))
+
+    def _cross_fit(self) -> CrossFit:
+        return self._cross
+
+    def _standardised(self, x: Float[Array, "n d"], fit: Any) -> Float[Array, "n outputs"]:
+        return predict.predict(self.inputs, self._processes, fit, x)
+
+    def _uncertainty(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
+        return predict.relative_uncertainty(self.inputs, self._processes, 0, x)
+
+    def _cost(self) -> int:
+        return predict.cost(self._processes)
+
+    def _to_file(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return format.to_file(self)
+
+    @classmethod
+    def _from_file(cls, stored: Stored) -> Self:
+        return cls(**format.from_file(stored))
+
+
+def fit_processes(runs: Runs) -> tuple[Processes, CrossFit]:
+    """Train the processes, and judge each fold's on the runs that it has not seen."""
+    if not is_eager(runs):
+        return call_compiled(_cross_fitted, runs)
+    # LAPACK's threads spin while they wait for each other. With any other work on the machine,
+    # that makes a thousand small factorisations up to fifty times slower than one thread does.
+    importlib.import_module("scipy.linalg")  # JAX uses its LAPACK, which must be loaded to be found
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        return jax.block_until_ready(call_compiled(_cross_fitted, runs))
+
+
+def _cross_fitted(runs: Runs) -> tuple[Processes, CrossFit]:
+    runs, _, _ = runs.flattened()
+    inputs, good = runs.inputs, runs.folds > 0
+    runs = runs._replace(x=jnp.where(good[:, None], runs.x, inputs._mean[None]))
+    y = jnp.where(good[None], runs.y.T, 0)
+    # The results are the same for any centre and scale, so these need no derivative.
+    centre, scale, inverse = standardise_outputs(jax.lax.stop_gradient(y), good.astype(y.dtype))
+    values = jnp.where(good[None], y - centre[:, None], 0) * inverse[:, None]
+    processes = train(runs, inverse, values.T)
+
+    def judge(found: tuple[Array, Array], fold: Array) -> tuple[tuple[Array, Array], None]:
+        residuals = values - predict.predict(inputs, processes, fold, runs.x).T
+        held = jax.lax.stop_gradient((inputs, processes, fold, runs.x))
+        new = residuals, predict.relative_uncertainty(*held).T
+        held_out = (runs.folds == fold)[None]
+        return jax.tree.map(lambda a, b: jnp.where(held_out, a, b), new, found), None
+
+    start = jnp.zeros_like(values), jnp.ones_like(values)
+    residuals, uncertainties = jax.lax.scan(
+        judge, start, jnp.arange(1, 1 + FOLDS, dtype=jnp.int32)
+    )[0]
+    scatter = jnp.einsum("gq,gqo->o", processes.fits.noise[0], processes.loadings**2)
+    # What the leading components leave out of a series is scatter to the processes, too.
+    scatter += jnp.maximum(
+        jnp.sum(values**2, axis=1) - len(good) * jnp.sum(processes.loadings**2, axis=(0, 1)), 0
+    ) / jnp.maximum(good.sum(), 1)
+    scale = final_scale(y, scale, residuals, good)
+    return processes, CrossFit(centre, scale, values, residuals, uncertainties, runs.folds, scatter)
+
+
+def _assemble(runs: Runs, processes: Processes, cross: CrossFit) -> ProcessEmulator:
+    summary = summary_of(runs, cross)
+    return ProcessEmulator(**summary, _processes=processes, _cross=cross)._with_moments()

@@ -1,0 +1,99 @@
+"""The file format of a process emulator. The quoted keys are the format: never change one."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurr._core.container import Stored
+from jaxsurr._emulators import format as shared
+from jaxsurr._emulators.process.coding import Coding, encode, numbers, smooth_columns
+from jaxsurr._emulators.process.covariance import Hyperparameters
+from jaxsurr._emulators.process.training import Fit, Member, Processes
+from jaxsurr._emulators.process.warp import Warp
+from jaxsurr._emulators.runs import FOLDS
+from jaxsurr._inputs.inputs import Inputs
+
+VERSION = 1
+
+
+def _key(name: str) -> Any:
+    """A key, standing where the type checker expects an array."""
+    return name
+
+
+# The key of each array, in the place where it belongs.
+_KEYS = Processes(
+    fits=Fit(
+        members=Member(
+            hyper=Hyperparameters(
+                log_scale=_key("log_scale"),
+                bend=_key("bend"),
+                projection=_key("projection"),
+                smoothness=_key("smoothness"),
+                log_nugget=_key("log_nugget"),
+                log_curvature=_key("log_curvature"),
+            ),
+            warp=Warp(
+                sign=_key("warp.sign"),
+                curvature=_key("warp.curvature"),
+                low=_key("warp.low"),
+                mean=_key("warp.mean"),
+                top=_key("warp.top"),
+            ),
+            weights=_key("weights"),
+            variance=_key("prior_variance"),
+            share=_key("share"),
+        ),
+        centres=_key("centres"),
+        used=_key("used"),
+        cut_offs=_key("cut_offs"),
+        noise=_key("nugget_variance"),
+    ),
+    coding=Coding(
+        sign=_key("coding.sign"),
+        origin=_key("coding.origin"),
+        middle=_key("coding.middle"),
+        unit=_key("coding.unit"),
+    ),
+    loadings=_key("loadings"),
+)
+
+
+def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays."""
+    meta, arrays = shared.summary_to_file(emulator)
+    own = zip(jax.tree.leaves(_KEYS), jax.tree.leaves(emulator._processes), strict=True)
+    return meta, arrays | shared.cross_fit_to_file(emulator._cross) | dict(own)
+
+
+def _check(stored: Stored, inputs: Inputs, coding: Coding) -> None:
+    _, groups, members, _, centres, slots, q = stored.arrays["weights"].shape
+    keys = ("coding.sign", "coding.origin", "coding.middle", "coding.unit")
+    shared.check_shapes(stored, dict.fromkeys(keys, numbers(inputs).shape))
+    point = np.zeros((1, inputs.dim), np.float32)
+    columns = jax.eval_shape(encode, inputs, coding, point).shape[1]
+    fit, member = (1 + FOLDS, groups), (1 + FOLDS, groups, members)
+    if slots > 1:
+        slots = 1 + len(smooth_columns(inputs))
+    shapes = {
+        "projection": (*member, columns, stored.arrays["projection"].shape[-1]),
+        "weights": (*member, 2, centres, slots, q),
+        "centres": (*fit, centres, columns),
+        "used": (*fit, centres),
+        "cut_offs": (*fit, 2, q),
+        "nugget_variance": (*fit, q),
+        "loadings": (groups, q, stored.arrays["q2"].size),
+    }
+    shapes |= dict.fromkeys(("log_scale", "bend"), (*member, columns))
+    shapes |= dict.fromkeys(("smoothness", "log_nugget"), (*member, 2))
+    shapes |= dict.fromkeys(("log_curvature", "warp.sign", "warp.curvature", "share"), member)
+    shapes |= dict.fromkeys(("warp.low", "warp.mean", "warp.top", "prior_variance"), (*member, q))
+    shared.check_shapes(stored, shapes)
+
+
+def from_file(stored: Stored) -> dict[str, Any]:
+    """The fields of the emulator."""
+    summary, processes = shared.summary_from_file(stored), jax.tree.map(stored.array, _KEYS)
+    _check(stored, summary["inputs"], processes.coding)
+    return summary | dict(_processes=processes, _cross=shared.cross_fit_from_file(stored))

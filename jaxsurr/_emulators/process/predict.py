@@ -1,0 +1,101 @@
+"""Evaluating trained processes, in blocks of points that stay in the cache."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsurr._emulators.moments import joint_points, map_rows
+from jaxsurr._emulators.process.coding import encode, smooth_columns
+from jaxsurr._emulators.process.posterior import latent_mean, latent_variance, uncertainty_factor
+from jaxsurr._emulators.process.training import Fit, Member, Processes
+from jaxsurr._emulators.process.tuning import TUNING
+from jaxsurr._evaluation.chunks import chunk_size
+from jaxsurr._inputs.inputs import Inputs
+
+_REFERENCE_POINTS = 256
+_EVEN_SHARE = 0.15
+
+
+def _latent(inputs: Inputs, fit: Fit, member: Member, t: Array) -> Float[Array, "n q"]:
+    weights = member.weights[0 if t.dtype == np.float64 else 1]
+    return latent_mean(member.hyper, fit.centres, weights, smooth_columns(inputs), t)
+
+
+def _each_group(
+    inputs: Inputs,
+    processes: Processes,
+    number: Array | int,
+    x: Float[Array, "n d"],
+    prepare: Callable[[Fit], Callable[[Array], Array]],
+) -> Float[Array, "groups n q"]:
+    """Apply `prepare(fit)` to the columns of `x`, for each group's fit of this number."""
+    t = encode(inputs, processes.coding, x)
+
+    def one(fit: Fit) -> Array:
+        return map_rows(jax.checkpoint(prepare(fit)), t, chunk_size(2 * len(fit.centres)))
+
+    return jax.lax.map(one, jax.tree.map(lambda a: a[number], processes.fits))
+
+
+def predict(
+    inputs: Inputs, processes: Processes, number: Array | int, x: Float[Array, "n d"]
+) -> Float[Array, "n outputs"]:
+    """The standardised outputs by fit 0, or by the fit without fold `number`."""
+
+    def prepare(fit: Fit) -> Callable[[Array], Array]:
+        def block(t: Array) -> Array:
+            def part(member: Member) -> Array:
+                return member.share * member.warp.inverse(_latent(inputs, fit, member, t))
+
+            average = jax.lax.map(part, fit.members).sum(axis=0)
+            return jnp.clip(average, fit.cut_offs[:1], fit.cut_offs[1:])
+
+        return block
+
+    targets = _each_group(inputs, processes, number, x, prepare)
+    return jnp.einsum("gnq,gqo->no", targets, processes.loadings)
+
+
+def _uncertainty(
+    inputs: Inputs, processes: Processes, number: Array | int, x: Float[Array, "n d"]
+) -> Float[Array, "n outputs"]:
+    """The best member's posterior standard deviation, carried through its warp."""
+
+    def prepare(fit: Fit) -> Callable[[Array], Array]:
+        best: Member = jax.tree.map(lambda a: a[0], fit.members)
+        some = slice(TUNING.learning_rows_of_many)  # these show where the runs are sparse
+        centres = fit.centres[some]
+        factor = uncertainty_factor(best.hyper, centres, fit.used[some].astype(x.dtype))
+
+        def block(t: Array) -> Array:
+            left = latent_variance(best.hyper, centres, factor, t)
+            stretch = best.warp.stretch(_latent(inputs, fit, best, t))
+            return left[:, None] * best.variance[None] * stretch**2
+
+        return block
+
+    variances = _each_group(inputs, processes, number, x, prepare)
+    return jnp.sqrt(jnp.einsum("gnq,gqo->no", variances, processes.loadings**2) + 1e-30)
+
+
+def relative_uncertainty(
+    inputs: Inputs, processes: Processes, number: Array | int, x: Float[Array, "n d"]
+) -> Float[Array, "n outputs"]:
+    """The posterior standard deviation over its mean across the inputs.
+
+    Its size is calibrated on held-out runs, so only its shape matters. A little of the mean is
+    mixed in, since a process is too sure of itself right beside a run.
+    """
+    everywhere = joint_points(inputs, _REFERENCE_POINTS)
+    found = _uncertainty(inputs, processes, number, jnp.concatenate([x, everywhere]))
+    return _EVEN_SHARE + found[: len(x)] / found[len(x) :].mean(axis=0, keepdims=True)
+
+
+def cost(processes: Processes) -> int:
+    """The kernel evaluations of one prediction, with the outputs' share of the work."""
+    _, groups, members, _, centres, slots, q = processes.fits.members.weights.shape
+    each = 1 + (q * slots) // 8  # eight weights cost about as much as an exponential
+    return groups * members * centres * each + 2 * processes.loadings.shape[-1]

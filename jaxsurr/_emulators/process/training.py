@@ -1,0 +1,118 @@
+"""From runs to processes: one fit to all the runs, and one without each fold of them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsurr._emulators.process.coding import Coding, choose_coding, encode, numbers, smooth_columns
+from jaxsurr._emulators.process.condition import condition
+from jaxsurr._emulators.process.covariance import Hyperparameters, plan_rows
+from jaxsurr._emulators.process.learn import Learned, first_guess, learn
+from jaxsurr._emulators.process.likelihood import Observations
+from jaxsurr._emulators.process.outputs import reduce_outputs
+from jaxsurr._emulators.process.posterior import by_point
+from jaxsurr._emulators.process.tuning import TUNING
+from jaxsurr._emulators.process.warp import Warp, find_cut_offs, warp_outputs
+from jaxsurr._emulators.runs import FOLDS, Runs
+
+
+class Member(NamedTuple):
+    """One process of an average."""
+
+    hyper: Hyperparameters
+    warp: Warp
+    weights: Float[Array, "2 m slots q"]  # for float64, and for float32
+    variance: Float[Array, " q"]  # of the prior
+    share: Float[Array, ""]  # in the average
+
+
+class Fit(NamedTuple):
+    """The average of processes for one group of outputs."""
+
+    members: Member  # stacked, the best first
+    centres: Float[Array, "m columns"]
+    used: Bool[Array, " m"]
+    cut_offs: Float[Array, "2 q"]
+    noise: Float[Array, " q"]  # the variance that the nuggets stand for
+
+
+class Processes(NamedTuple):
+    """The fits, with leading axes `(1 + folds, groups of outputs)`."""
+
+    fits: Fit
+    coding: Coding
+    loadings: Float[Array, "groups q outputs"]
+
+
+def _fit_group(data: Observations, earlier: Learned, resume: Array) -> tuple[Fit, Learned]:
+    """Fit the runs in use, which come first. The other arguments are those of `learn`."""
+    n, slots, _ = data.y.shape
+    count = min(n * slots, TUNING.most_rows)
+    most, size = TUNING.learning_rows, count
+    if count > TUNING.exact_rows:
+        most = TUNING.learning_rows_of_many
+        size = TUNING.exact_rows + (count - TUNING.exact_rows) // TUNING.rows_per_further_centre
+    learning, learning_points = plan_rows(n, slots - 1, most)
+    rows, _ = plan_rows(n, slots - 1, TUNING.most_rows)
+    centres, points = rows, n
+    if size < count:
+        centres, points = plan_rows(n, slots - 1, size)
+
+    held = data._replace(t=jax.lax.stop_gradient(data.t), y=jax.lax.stop_gradient(data.y))
+    cut_offs = find_cut_offs(held.y[:, 0], data.used)
+    stages = learn(held, cut_offs, learning, learning_points, earlier, resume)
+    learned = jax.tree.map(lambda a: a[-TUNING.members :], stages)
+    losses = jnp.nan_to_num(learned.loss, nan=1e9, posinf=1e9)
+    ranking = jnp.argsort(losses)
+    if count > TUNING.averaged_rows:
+        ranking = ranking[:1]
+    shares = jax.nn.softmax(-TUNING.weight_power * losses[ranking])
+
+    def finish(pair: tuple[Learned, Array]) -> tuple[Member, Array]:
+        (hyper, sign, used, _, _), share = pair
+        warp, latent, log_slope = warp_outputs(data.y, used, sign, jnp.exp(hyper.log_curvature))
+        warped = data._replace(y=latent, used=used)
+        weights, variance, noise = condition(hyper, warped, rows, centres, count > most)
+        weights = jax.vmap(lambda w: by_point(w, centres, points, slots))(weights)
+        stretch = jnp.sum(used[:, None] * jnp.exp(-2 * log_slope), 0) / jnp.maximum(used.sum(), 1)
+        return Member(hyper, warp, weights, variance, share), noise * stretch
+
+    members, noise = jax.lax.map(finish, (jax.tree.map(lambda a: a[ranking], learned), shares))
+    return Fit(members, data.t[:points], data.used[:points], cut_offs, shares @ noise), stages
+
+
+def train(runs: Runs, inverse_scale: Float[Array, " outputs"], y: Array) -> Processes:
+    """Fit flattened runs, whose standardised values are `y`."""
+    inputs, good = runs.inputs, runs.folds > 0
+    coding = jax.lax.stop_gradient(choose_coding(inputs))
+    x = runs.x
+    t, stretch = jax.jvp(lambda x: encode(inputs, coding, x), (x,), (jnp.ones_like(x),))
+    y, smooth = y[:, None], np.zeros(0, int)
+    if runs.gradients is not None:
+        smooth = smooth_columns(inputs)
+        slopes = jnp.where(good[:, None, None], runs.gradients[..., numbers(inputs)[smooth]], 0)
+        slopes = slopes.mT * inverse_scale[None, None] / stretch[:, smooth, None]
+        y = jnp.concatenate([y, slopes], axis=1)
+    targets, loadings = reduce_outputs(y)
+    # Where only some runs can be used, they must not be the first of a table that is sorted.
+    shuffle = jnp.asarray(np.random.RandomState(0).permutation(len(x)))
+
+    resumes = len(x) * y.shape[1] > TUNING.fresh_rows
+
+    def fit_group(y: Array) -> Fit:
+        def one(earlier: Learned, fold: Array) -> tuple[Learned, Fit]:
+            used = good & (runs.folds != fold)
+            order = shuffle[jnp.argsort(~used[shuffle], stable=True)]
+            data = Observations(t[order], y[order], used[order], smooth)
+            fit, stages = _fit_group(data, earlier, resumes & (fold > 0))
+            kept = resumes & (fold == 0)
+            return jax.tree.map(lambda a, b: jnp.where(kept, a, b), stages, earlier), fit
+
+        first = first_guess(Observations(t, y, good, smooth))
+        return jax.lax.scan(one, first, jnp.arange(1 + FOLDS, dtype=jnp.int32))[1]
+
+    fits = jax.tree.map(lambda a: a.swapaxes(0, 1), jax.lax.map(fit_group, targets))
+    return Processes(fits, coding, loadings)

@@ -1,0 +1,210 @@
+"""From an emulator's variances to the model's indices, with intervals.
+
+The model's variance is the emulator's, plus noise, plus what the emulator misses. An interval adds
+up the jackknife of the folds' fits, the sampling error of the residuals and the error of the
+quadrature. As the fit gets poor, it also allows for all that is missed to be this input's or none.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.noise import noise_variance, ramp
+from jaxsurr._emulators.runs import FOLDS
+from jaxsurr._emulators.shares import SetShares, Shares, Variances
+from jaxsurr._sobol.model_runs import ModelRuns, differences
+from jaxsurr._sobol.quadrature import REPLICATES, Quadrature, integrate
+
+
+class Tuning(NamedTuple):
+    """Chosen on the `TUNING` simulators of `benchmarks/simulator_models.py`."""
+
+    # The part of the held-out misfit that is taken as variance which the full fit lacks. The folds'
+    # fits are the worse, and much of their error is in variance that the fit has.
+    missing: float = 0.3
+    # The half-width in standard errors, and the weights of two of the variances that make those up.
+    z: float = 1.96
+    jackknife: float = 0.6
+    sampling: float = 1.0
+    # Between these shares of unexplained variance, the bound on the misfit takes over.
+    takeover: tuple[float, float] = (0.0, 0.4)
+
+
+TUNING = Tuning()
+_STUDENT = 2.365  # the 97.5% point of Student's law for the mean of eight blocks
+
+
+class _Budget(NamedTuple):
+    """Shares of the model's variance, each of shape `(outputs, 1)`."""
+
+    explained: Array
+    missed: Array
+    noise: Array
+    doubtful: Array  # the most that the emulator may have missed, as far as that is allowed for
+    unexplained: Array  # held out
+    runs: Array
+    variance: Float[Array, " outputs"]  # in the model's units
+
+
+def _budget(emulator: FittedEmulator) -> _Budget:
+    cross, stochastic = emulator._cross_fit(), emulator._provenance.stochastic
+    explained = emulator.variance.ravel() / jnp.where(cross.scale > 0, cross.scale, 1) ** 2
+    noise = noise_variance(cross, stochastic)
+    misfit = jnp.maximum(cross.unexplained - noise, 0)
+    # Where nearly nothing is explained, the residuals are the model's variance itself.
+    missed = misfit * (TUNING.missing + (1 - TUNING.missing) * jnp.minimum(misfit, 1))
+    whole = explained + missed + noise
+    safe = jnp.where(whole > 0, whole, 1)
+    # Noise that the runs only suggest may be detail too fine for them.
+    doubtful = misfit if stochastic else cross.unexplained
+    doubtful = jnp.minimum(doubtful, 1) * ramp(doubtful, TUNING.takeover)
+    shares = explained / safe, missed / safe, noise / safe, doubtful, cross.unexplained
+    return _Budget._make([*(a[:, None] for a in shares), cross.finished, whole * cross.scale**2])
+
+
+def _rounding(index: Array) -> float:
+    return max(1e-6, 100 * float(jnp.finfo(index.dtype).eps))
+
+
+def _ratio(part: Array, whole: Array) -> Array:
+    return jnp.where(whole > 0, part, 0) / jnp.where(whole > 0, whole, 1)
+
+
+def _interval(index: Array, own: Array, blocks: Array, folds: Array, budget: _Budget) -> Array:
+    """`own` is the emulator's index, `blocks` that on each block, and `folds` the folds' fits'."""
+    share = jnp.clip(own, 0, 1)
+    missed = budget.unexplained
+    variance = (
+        TUNING.jackknife * (FOLDS - 1) * jnp.var(folds, axis=0) * budget.explained**2
+        + TUNING.sampling * (share * (1 - share) + missed) * missed / budget.runs
+        + jnp.var(blocks, axis=0) / (REPLICATES - 1)
+    )
+    # Noise is itself estimated, to within the sampling error of a variance.
+    variance += 2 * (share * budget.noise) ** 2 / budget.runs
+    margin = TUNING.z * jnp.sqrt(jax.lax.stop_gradient(variance))
+    margin += _rounding(index)
+    low = jnp.minimum(index, own * (1 - budget.doubtful))
+    high = jnp.maximum(index, own * budget.explained + budget.doubtful)
+    return jnp.clip(jnp.stack([low - margin, high + margin], axis=-1), 0, 1)
+
+
+def _mean(blocks: Variances) -> Variances:
+    return jax.tree.map(lambda a: a.mean(axis=0), blocks)
+
+
+def _set_shares(found: Quadrature, budget: _Budget, independent: bool) -> SetShares:
+    own = _mean(found.replicates)
+    main, total = (jnp.clip(_ratio(a, own.whole), 0, 1) for a in (own.main, own.total))
+    if independent:
+        main = jnp.minimum(main, total)
+    # What is missed is mostly interaction. It is taken to lie among two inputs, drawn by their
+    # shares: that keeps a set's main index and the others' total one adding up to 1.
+    main_index = budget.explained * main + budget.missed * main**2
+    total_index = budget.explained * total + budget.missed * total * (2 - total)
+    blocks, folds = ([_ratio(a, v.whole) for a in (v.main, v.total)] for v in found)
+    return SetShares(
+        main_index,
+        total_index,
+        _interval(main_index, main, blocks[0], folds[0], budget),
+        _interval(total_index, total, blocks[1], folds[1], budget),
+        budget.variance,
+        budget.noise[:, 0],
+    )
+
+
+def set_shares(emulator: FittedEmulator, sets: Bool[Array, "sets free"]) -> SetShares:
+    """The indices of the sets of varying inputs that the rows mark."""
+    independent = emulator.inputs.correlation is None
+    return _set_shares(integrate(emulator, sets), _budget(emulator), independent)
+
+
+def coherent_shapley(shapley: Array, main: Array, total: Array, whole: Array) -> Array:
+    """Effects from `main` to `(main + total) / 2` that are near `shapley` and add up to `whole`.
+
+    The sum comes first, where the errors of `main` and `total` leave no room for both.
+    """
+    top = (main + total) / 2
+    shapley = jnp.clip(shapley, main, jnp.maximum(main, top))
+    short = whole - shapley.sum(axis=1, keepdims=True)
+    room = jnp.maximum(jnp.where(short > 0, top - shapley, shapley - main), 0)
+    shapley += room * jnp.clip(_ratio(short, room.sum(axis=1, keepdims=True)), -1, 1)
+    return shapley * _ratio(whole, shapley.sum(axis=1, keepdims=True))
+
+
+def _order_shares(own: Variances, pairs: Array) -> Float[Array, "outputs d"]:
+    """The shares of each order. Above 2 they fall geometrically, at the rate that the totals imply.
+
+    The total indices add up to the mean order of the components.
+    """
+    d = pairs.shape[-1]
+    first = jnp.clip(_ratio(own.main, own.whole).sum(axis=1, keepdims=True), 0, 1)
+    second = jnp.clip(pairs.sum(axis=(1, 2))[:, None] / 2, 0, 1 - first)
+    if d <= 2:
+        return jnp.concatenate([jnp.ones_like(first) if d == 1 else first, 1 - first], axis=1)[
+            :, :d
+        ]
+    rest = 1 - first - second
+    mean_order = _ratio(
+        _ratio(own.total, own.whole).sum(axis=1)[:, None] - first - 2 * second, rest
+    )
+    beyond = jnp.clip(mean_order - 3, 1e-3, d)
+    tail = (beyond / (1 + beyond)) ** np.arange(d - 2, dtype=beyond.dtype)[None]
+    return jnp.concatenate([first, second, rest * tail / tail.sum(axis=1, keepdims=True)], axis=1)
+
+
+def _better_of(
+    index: Array, interval: Array, blocks: Float[Array, "blocks outputs d"]
+) -> tuple[Array, Array]:
+    """Weigh an estimate from the emulator against the unbiased ones from blocks of model runs."""
+    other = blocks.mean(axis=0)
+    reach = _STUDENT * jnp.sqrt(jax.lax.stop_gradient(jnp.var(blocks, axis=0)) / (REPLICATES - 1))
+    reach += _rounding(index)
+    own = (interval[..., 1] - interval[..., 0]) / 2
+    # If the two intervals do not meet, the emulator has missed something.
+    agree = (other + reach >= interval[..., 0]) & (other - reach <= interval[..., 1])
+    weight = jax.lax.stop_gradient(jnp.where(agree, own**2 / (own**2 + reach**2), 1))
+    ends = jnp.stack([other - reach, other + reach], axis=-1)
+    interval = interval + weight[..., None] * (ends - interval)
+    return index + weight * (other - index), jnp.clip(interval, 0, 1)
+
+
+def _with_model_runs(
+    emulator: FittedEmulator, singles: SetShares, own: Variances, runs: ModelRuns
+) -> SetShares:
+    """The indices, corrected by pick-freeze on the model. `own` are the emulator's blocks."""
+    gaps = differences(emulator, runs)
+    whole, main, total = (a + b for a, b in zip(own[:3], gaps[:3], strict=True))
+    # Pick-freeze counts noise in every total index.
+    total = _ratio(total, whole) - singles.noise[None, :, None]
+    main, main_interval = _better_of(singles.main, singles.main_interval, _ratio(main, whole))
+    total, total_interval = _better_of(singles.total, singles.total_interval, total)
+    return SetShares(main, total, main_interval, total_interval, singles.variance, singles.noise)
+
+
+def all_shares(emulator: FittedEmulator, runs: ModelRuns | None) -> Shares:
+    """The indices of single inputs and of pairs; `runs` are any that the emulator did not take."""
+    found, budget = integrate(emulator, None), _budget(emulator)
+    singles = _set_shares(found, budget, emulator.inputs.correlation is None)
+    if runs is not None:
+        singles = _with_model_runs(emulator, singles, found.replicates, runs)
+
+    def effects(v: Variances) -> Array:
+        assert v.joint is not None
+        return _ratio(v.main + v.joint, v.whole)
+
+    own, inputs_share = _mean(found.replicates), 1 - budget.noise
+    shapley = inputs_share * effects(own)
+    pairs = orders = None
+    if own.pairs is not None:
+        shapley = coherent_shapley(shapley, singles.main, singles.total, inputs_share)
+        pairs = _ratio(own.pairs, own.whole.mean(axis=1)[:, None, None])
+        orders = _order_shares(own, pairs)
+        pairs *= budget.explained[..., None]
+    interval = _interval(
+        shapley, effects(own), effects(found.replicates), effects(found.folds), budget
+    )
+    return Shares(singles, shapley, interval, pairs, orders)

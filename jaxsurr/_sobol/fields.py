@@ -1,0 +1,136 @@
+"""The arrays of a result, from an emulator: in closed form if it has one, else by quadrature."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsurr._core.checks import is_traced
+from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.shares import SetShares, Shares
+from jaxsurr._sobol import estimates
+from jaxsurr._sobol.model_runs import ModelRuns
+
+T = TypeVar("T")
+
+
+class GroupIndices(eqx.Module):
+    """The indices of a set of inputs. It unpacks as `main, total`.
+
+    Attributes:
+        main: The share of the variance that the set explains by itself, its own interactions
+            included: its first-order (closed) index.
+        total: The share that involves any of its inputs.
+        main_interval: A 95% interval, with a last axis (low, high).
+        total_interval: The same for `total`.
+    """
+
+    main: Float[Array, "*output"]
+    total: Float[Array, "*output"]
+    main_interval: Float[Array, "*output 2"]
+    total_interval: Float[Array, "*output 2"]
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.main, self.total))
+
+    def __getitem__(self, position: int) -> Array:
+        return (self.main, self.total)[position]
+
+    def __repr__(self) -> str:
+        return f"GroupIndices(main={self.main}, total={self.total})"
+
+
+def pool(values: Array, variance: Array) -> Array:
+    """Average over the outputs' axes, which lead. A constant output has no weight."""
+    weights = variance.reshape(variance.shape + (1,) * (values.ndim - variance.ndim))
+    xp = np if isinstance(values, np.ndarray) else jnp
+    parts, total = xp.where(weights == 0, 0, values) * weights, variance.sum()
+    return parts.sum(axis=tuple(range(variance.ndim))) / xp.where(total == 0, 1, total)
+
+
+def _in_output_shape(emulator: FittedEmulator, shares: Float[Array, "outputs ..."]) -> Array:
+    """Restore the output's axes. A constant output's shares are 0; NaN if there was no fit."""
+    shape, own_axes = emulator.q2.shape, (1,) * (shares.ndim - 1)
+    shares = shares.reshape(shape + shares.shape[1:])
+    shares = jnp.where(emulator.constant.reshape(shape + own_axes), 0, shares)
+    return jnp.where(jnp.isnan(emulator.variance).reshape(shape + own_axes), jnp.nan, shares)
+
+
+def choose_route(emulator: FittedEmulator) -> bool | None:
+    """Whether the emulator's indices are closed forms; `None` if only compiled code can tell."""
+    _, is_closed = emulator._closed_form()
+    if is_traced(is_closed):
+        return None
+    return bool(is_closed)
+
+
+def _by_route(
+    emulator: FittedEmulator,
+    route: bool | None,
+    closed: Callable[[Any], T],
+    numerical: Callable[[], T],
+) -> T:
+    exact, is_closed = emulator._closed_form()
+    if route is None:
+        return jax.lax.cond(is_closed, lambda: closed(exact), numerical)
+    return closed(exact) if route else numerical()
+
+
+def _widened(emulator: FittedEmulator, interval: Array) -> Array:
+    """The interval with the margin that doubts about the points call for."""
+    margin = emulator._provenance.margin
+    if not margin:
+        return interval
+    ends = interval[..., 0] - margin, interval[..., 1] + margin
+    return jnp.clip(jnp.stack(ends, axis=-1), 0, 1)
+
+
+def group_indices(
+    emulator: FittedEmulator, chosen: Bool[Array, " d"], pooled: bool, route: bool | None
+) -> GroupIndices:
+    """The indices of the inputs that `chosen` marks; `pooled` over the outputs, or for each."""
+    sets = emulator.inputs._narrow(chosen)[None]
+    found: SetShares = _by_route(
+        emulator, route, lambda e: e._set_shares(sets), lambda: estimates.set_shares(emulator, sets)
+    )
+    intervals = (_widened(emulator, a) for a in (found.main_interval, found.total_interval))
+    shares = found.main, found.total, *intervals
+    shares = [_in_output_shape(emulator, a[:, 0] * sets.any()) for a in shares]
+    if pooled:
+        shares = [pool(a, found.variance.reshape(emulator.q2.shape)) for a in shares]
+    return GroupIndices(*shares)
+
+
+def result_fields(
+    emulator: FittedEmulator, route: bool | None, runs: ModelRuns | None
+) -> dict[str, Any]:
+    """The arrays of `SobolIndices`, by their names."""
+    inputs = emulator.inputs
+    shares: Shares = _by_route(
+        emulator, route, lambda e: e._shares(), lambda: estimates.all_shares(emulator, runs)
+    )
+    singles, fixed = shares.singles, inputs.dim - len(inputs._free)
+
+    def spread(interval: Array) -> Array:
+        return inputs._spread(_widened(emulator, interval).mT).mT
+
+    found: dict[str, Any] = dict(
+        main=inputs._spread(singles.main),
+        total=inputs._spread(singles.total),
+        shapley=inputs._spread(shares.shapley),
+        noise=singles.noise,
+        main_interval=spread(singles.main_interval),
+        total_interval=spread(singles.total_interval),
+        shapley_interval=spread(shares.shapley_interval),
+        _pairs=None,
+        _order_shares=None,
+    )
+    if shares.pairs is not None and shares.orders is not None:
+        found["_pairs"] = inputs._spread(inputs._spread(shares.pairs).mT)
+        found["_order_shares"] = jnp.pad(shares.orders, ((0, 0), (0, fixed)))
+    found = jax.tree.map(lambda values: _in_output_shape(emulator, values), found)
+    return found | dict(variance=singles.variance.reshape(emulator.q2.shape))

@@ -1,0 +1,69 @@
+"""Pick-freeze estimates of a function's variances, for independent inputs.
+
+Of two points `A` and `B`, `AB` is `A` with a set's coordinates from `B`, and `BA` is the reverse.
+With the changes `a = f(AB) - f(A)` and `b = f(B) - f(BA)`, the set's total variance is
+`E[a^2 + b^2] / 4` and its main variance is `E[a b] / 2`. Each set has its own estimate of the whole
+variance too, from the same four values. So on every sample, a main index is at most its total one,
+and an index near 0 or 1 has almost no error.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurr._emulators.shares import Variances
+
+
+def swapped(
+    first: Float[Array, "n d"], second: Float[Array, "n d"], sets: Bool[Array, "sets d"]
+) -> Float[Array, "rows n d"]:
+    """`A`, `B`, then `AB` for each set, then `BA` for each."""
+    masks = jnp.concatenate([jnp.zeros_like(sets[:1]), jnp.ones_like(sets[:1]), sets, ~sets])
+    return jnp.where(masks[:, None], second[None], first[None])
+
+
+def chain(
+    first: Float[Array, "n d"], second: Float[Array, "n d"], places: Int[Array, "n d"]
+) -> Float[Array, "d-1 n d"]:
+    """The points between `A` and `B`, where the inputs change one by one, each at its place."""
+    steps = jnp.arange(1, first.shape[1], dtype=places.dtype)[:, None, None]
+    return jnp.where(places[None] < steps, second[None], first[None])
+
+
+def _changes(values: Float[Array, "rows n outputs"]) -> tuple[Array, Array]:
+    sets = len(values) // 2 - 1
+    return values[2 : 2 + sets] - values[:1], values[1:2] - values[2 + sets :]
+
+
+def set_variances(values: Float[Array, "rows n outputs"]) -> Variances:
+    """The estimates from the values at the `swapped` points."""
+    a, b = _changes(values)
+    apart = values[1:2] - values[:1]
+    whole = (apart**2 + (a + b - apart) ** 2) / 4
+    return Variances(*(each.mean(axis=1).T for each in (whole, a * b / 2, (a * a + b * b) / 4)))
+
+
+def pair_variances(values: Float[Array, "rows n outputs"]) -> Float[Array, "outputs d d"]:
+    """The variance of each interaction of two inputs, where the sets are the single inputs.
+
+    `AB` of one input and `BA` of another agree in just those two.
+    """
+    a, b = _changes(values)
+    pairs = -jnp.einsum("ino,jno->oij", a, b) / a.shape[1]
+    return jnp.where(jnp.eye(len(a), dtype=bool)[None], 0, (pairs + pairs.mT) / 2)
+
+
+def joint_variances(
+    values: Float[Array, "rows n outputs"],
+    between: Float[Array, "d-1 n outputs"],
+    places: Int[Array, "n d"],
+) -> Float[Array, "outputs d"]:
+    """Each input's Shapley effect less its main effect, from the values on the `chain`.
+
+    An input's change along the chain, times `a`, estimates its gain when it joins the inputs that
+    change later (Goda, 2021); times `b`, the earlier ones. Their mean splits every pair evenly,
+    whatever the order.
+    """
+    a, b = _changes(values)
+    steps = jnp.diff(jnp.concatenate([values[:1], between, values[1:2]]), axis=0)
+    own = jnp.take_along_axis(steps, places.T[..., None], axis=0)
+    return (own * (a + b) / 4 - a * b / 2).mean(axis=1).T

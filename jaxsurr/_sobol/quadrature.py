@@ -1,0 +1,136 @@
+"""The variances of any emulator and of its folds' fits, by pick-freeze on Sobol' points."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float
+
+from jaxsurr._designs.sobol import sobol_points
+from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.runs import FOLDS
+from jaxsurr._emulators.shares import Variances
+from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._sobol import dependent, pick_freeze
+
+# The points are this many successive blocks of one Sobol' sequence, whose spread gives the error.
+REPLICATES = 8
+# The exponentials spent for each run of the model, so that the quadrature's error falls with the
+# emulator's. It takes about as long as the fit.
+_WORK_PER_RUN, _RUNS_PAID_FOR = 1_700_000, (100, 2000)
+_BLOCK_SIZES = 64, 8192
+_HELD_NUMBERS = 2**22  # predictions in memory at once
+_SHARED_ORDER = 32  # successive points that share the order of their chain, and so stay even
+
+Predict = Callable[[Float[Array, "n d"]], Float[Array, "n outputs"]]
+
+
+class Quadrature(NamedTuple):
+    """Variances of the standardised emulator."""
+
+    replicates: Variances  # of the full fit, with a leading axis of blocks
+    folds: Variances  # of each fold's fit, on the first block
+
+
+def _floor_to_power_of_two(value: float) -> int:
+    return 2 ** (max(1, int(value)).bit_length() - 1)
+
+
+def _block_size(emulator: FittedEmulator, rows: float) -> int:
+    work = _WORK_PER_RUN * int(np.clip(len(emulator._cross_fit().folds), *_RUNS_PAID_FOR))
+    if emulator.q2.size > 1 or emulator.inputs.correlation is not None:
+        work *= 3  # these need more work for the same error
+    size = _floor_to_power_of_two(work / ((REPLICATES + FOLDS) * rows * emulator._cost()))
+    return int(np.clip(size, *_BLOCK_SIZES))
+
+
+def _at(predict: Predict, points: Float[Array, "... d"]) -> Float[Array, "... outputs"]:
+    values = predict(points.reshape(-1, points.shape[-1]))
+    return values.reshape(*points.shape[:-1], values.shape[-1])
+
+
+def _independent(
+    predict: Predict, inputs: Inputs, sets: Array | None, unit: Array, places: Array
+) -> Variances:
+    d = len(inputs._free)
+    pair = inputs.quantile(inputs._spread(jnp.stack([unit[:, :d], unit[:, d:]]), 0.5))
+    first, second = inputs._narrow(pair)
+    points = pick_freeze.swapped(first, second, jnp.eye(d, dtype=bool) if sets is None else sets)
+    if sets is not None:
+        return pick_freeze.set_variances(_at(predict, inputs._complete(points)))
+    # Interactions are small beside main effects, so half the points serve to split them.
+    half = max(1, len(unit) // 2)
+    between = pick_freeze.chain(first[:half], second[:half], places[:half])
+    rows = jnp.concatenate([points.reshape(-1, d), between.reshape(-1, d)])
+    values, on_chain = jnp.split(predict(inputs._complete(rows)), [len(points) * len(unit)])
+    values = values.reshape(len(points), len(unit), -1)
+    on_chain = on_chain.reshape(d - 1, half, values.shape[-1])
+    return pick_freeze.set_variances(values)._replace(
+        joint=pick_freeze.joint_variances(values[:, :half], on_chain, places[:half]),
+        pairs=pick_freeze.pair_variances(values),
+    )
+
+
+def _dependent(
+    predict: Predict, inputs: Inputs, sets: Array | None, unit: Array, block: Array
+) -> Variances:
+    d, weights = len(inputs._free), None
+    asked = jnp.eye(d, dtype=bool) if sets is None else sets
+    kept = jnp.concatenate([asked, ~asked])
+    if sets is None:
+        more, weights = dependent.shapley_sets(d, REPLICATES)
+        kept = jnp.concatenate([kept, jnp.asarray(more)[block]])
+        weights = jnp.asarray(weights, unit.dtype)[block]
+    values = _at(predict, dependent.points(inputs, ndtri(unit[:, :d]), ndtri(unit[:, d:]), kept))
+    return dependent.dependent_variances(values, len(asked), weights)
+
+
+def integrate(emulator: FittedEmulator, sets: Bool[Array, "sets free"] | None) -> Quadrature:
+    """The variances of these sets, or of single inputs. All use the same points."""
+    inputs, d = emulator.inputs, len(emulator.inputs._free)
+    rows = 2.5 * d + 2
+    if inputs.correlation is not None:
+        rows = 2 * d + 2 + dependent.shapley_sets(d, 1)[0].shape[1]
+    size = _block_size(emulator, rows)
+    chunk = min(size, _floor_to_power_of_two(_HELD_NUMBERS / (rows * (emulator.q2.size + d))))
+    unit = sobol_points(jax.random.key(0), REPLICATES * size, 2 * d)
+    orders = np.random.RandomState(0).random_sample((len(unit) // _SHARED_ORDER, d))
+    places = jnp.repeat(np.argsort(orders).astype(np.int32), _SHARED_ORDER, axis=0)
+    unit, places = (a.reshape(REPLICATES, size // chunk, chunk, -1) for a in (unit, places))
+
+    def on_block(predict: Predict, block: Array) -> Variances:
+        @jax.checkpoint
+        def on_chunk(part: tuple[Array, Array]) -> Variances:
+            if inputs.correlation is None:
+                return _independent(predict, inputs, sets, *part)
+            return _dependent(predict, inputs, sets, part[0], block)
+
+        found = jax.lax.map(on_chunk, (unit[block], places[block]))
+        return jax.tree.map(lambda a: a.mean(axis=0), found)
+
+    def one(job: Array) -> Variances:
+        return on_block(lambda x: emulator._standardised(x, job[0]), job[1])
+
+    jobs = [(0, block) for block in range(REPLICATES)] + [(1 + k, 0) for k in range(FOLDS)]
+    found = jax.lax.map(one, np.array(jobs, np.int32))
+    replicates = jax.tree.map(lambda a: a[:REPLICATES], found)
+    folds = jax.tree.map(lambda a: a[REPLICATES:], found)
+
+    control, _ = emulator._closed_form()
+    if control is None:
+        return Quadrature(replicates, folds)
+    # The same points err on an emulator with closed forms much as they do on this one.
+    estimated = jax.lax.map(
+        lambda block: on_block(lambda x: control._standardised(x, 0), block), np.arange(REPLICATES)
+    )
+
+    def corrected(own: Array, estimated: Array, exact: Array) -> Any:
+        weight = emulator._control_weight().reshape(1, -1, *[1] * (exact.ndim - 1))
+        return own + weight * (exact[None] - estimated)
+
+    return Quadrature(
+        jax.tree.map(corrected, replicates, estimated, control._variances(sets)), folds
+    )
