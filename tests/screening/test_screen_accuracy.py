@@ -67,7 +67,7 @@ def assert_unbiased(estimates, truth, allowance=0.0):
 
 
 @pytest.mark.parametrize(
-    ("name", "target"), [("Ishigami", 0.010), ("g A", 0.016), ("g B", 0.008), ("g C", 0.035)]
+    ("name", "target"), [("Ishigami", 0.010), ("g A", 0.016), ("g B", 0.001), ("g C", 0.035)]
 )
 def test_main_indices_at_2000_runs(name, target):
     result = at_2000_runs(name)
