@@ -106,6 +106,15 @@ def test_intervals_cover_and_are_not_wide(name, field):
     assert np.diff(intervals).mean() < 8 * rmse(getattr(result, field), truth)
 
 
+def test_g_c_has_main_intervals_that_cover_and_bounds_that_cover_or_warn():
+    """A few points carry g C's variance, so its bounds' intervals are too narrow, as is said."""
+    f, result = MODELS["g C"], at_2000_runs("g C")
+    assert covered(result.main_interval, f.main).mean() >= 0.9
+    assert np.diff(result.main_interval).mean() < 8 * rmse(result.main, f.main)
+    bound_is_covered = covered(result.total_bound_interval, f.total_bound)
+    assert (bound_is_covered | result.heavy_tails[:, None]).mean() >= 0.95
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_continuous_models_raise_few_false_alarms(name):
     result = at_2000_runs(name)
