@@ -46,7 +46,7 @@ def rank(module):
 
 
 def test_no_module_imports_from_a_later_layer():
-    assert "_emulators.base" in IMPORTS["_sobol.result"]
+    assert "_emulators.fitted" in IMPORTS["_sobol.result"]
     upward = [(a, b) for a, imports in IMPORTS.items() for b in imports if rank(b) > rank(a)]
     assert upward == []
 

@@ -20,7 +20,9 @@ from jaxsurr._sobol import dependent, pick_freeze
 REPLICATES = 8
 # The exponentials spent for each run of the model, so that the quadrature's error falls with the
 # emulator's. It takes about as long as the fit.
-_WORK_PER_RUN, _RUNS_PAID_FOR = 1_700_000, (100, 2000)
+_WORK_PER_RUN, _RUNS_PAID_FOR = 1_700_000, (100, 1000)
+# With more runs than each of these, the full fit's blocks are twice as long. A fold's are not.
+_DOUBLING_RUNS = 128, 320
 _BLOCK_SIZES = 64, 8192
 _HELD_NUMBERS = 2**22  # predictions in memory at once
 _SHARED_ORDER = 32  # successive points that share the order of their chain, and so stay even
@@ -96,17 +98,19 @@ def integrate(emulator: FittedEmulator, sets: Bool[Array, "sets free"] | None) -
         rows = 2 * d + 2 + dependent.shapley_sets(d, 1)[0].shape[1]
     size = _block_size(emulator, rows)
     chunk = min(size, _floor_to_power_of_two(_HELD_NUMBERS / (rows * (emulator.q2.size + d))))
-    unit = sobol_points(jax.random.key(0), REPLICATES * size, 2 * d)
+    parts = 2 ** sum(len(emulator._cross_fit().folds) > runs for runs in _DOUBLING_RUNS)
+    count = REPLICATES * parts
+    unit = sobol_points(jax.random.key(0), count * size, 2 * d)
     orders = np.random.RandomState(0).random_sample((len(unit) // _SHARED_ORDER, d))
     places = jnp.repeat(np.argsort(orders).astype(np.int32), _SHARED_ORDER, axis=0)
-    unit, places = (a.reshape(REPLICATES, size // chunk, chunk, -1) for a in (unit, places))
+    unit, places = (a.reshape(count, size // chunk, chunk, -1) for a in (unit, places))
 
     def on_block(predict: Predict, block: Array) -> Variances:
         @jax.checkpoint
         def on_chunk(part: tuple[Array, Array]) -> Variances:
             if inputs.correlation is None:
                 return _independent(predict, inputs, sets, *part)
-            return _dependent(predict, inputs, sets, part[0], block)
+            return _dependent(predict, inputs, sets, part[0], block // parts)
 
         found = jax.lax.map(on_chunk, (unit[block], places[block]))
         return jax.tree.map(lambda a: a.mean(axis=0), found)
@@ -114,22 +118,25 @@ def integrate(emulator: FittedEmulator, sets: Bool[Array, "sets free"] | None) -
     def one(job: Array) -> Variances:
         return on_block(lambda x: emulator._standardised(x, job[0]), job[1])
 
-    jobs = [(0, block) for block in range(REPLICATES)] + [(1 + k, 0) for k in range(FOLDS)]
+    jobs = [(0, block) for block in range(count)] + [(1 + k, 0) for k in range(FOLDS)]
     found = jax.lax.map(one, np.array(jobs, np.int32))
-    replicates = jax.tree.map(lambda a: a[:REPLICATES], found)
-    folds = jax.tree.map(lambda a: a[REPLICATES:], found)
+
+    def by_replicate(values: Array) -> Array:
+        return values[:count].reshape(REPLICATES, parts, *values.shape[1:]).mean(axis=1)
+
+    replicates, folds = jax.tree.map(by_replicate, found), jax.tree.map(lambda a: a[count:], found)
 
     control, _ = emulator._closed_form()
     if control is None:
         return Quadrature(replicates, folds)
     # The same points err on an emulator with closed forms much as they do on this one.
     estimated = jax.lax.map(
-        lambda block: on_block(lambda x: control._standardised(x, 0), block), np.arange(REPLICATES)
+        lambda block: on_block(lambda x: control._standardised(x, 0), block), np.arange(count)
     )
 
     def corrected(own: Array, estimated: Array, exact: Array) -> Any:
         weight = emulator._control_weight().reshape(1, -1, *[1] * (exact.ndim - 1))
-        return own + weight * (exact[None] - estimated)
+        return own + weight * (exact[None] - by_replicate(estimated))
 
     return Quadrature(
         jax.tree.map(corrected, replicates, estimated, control._variances(sets)), folds

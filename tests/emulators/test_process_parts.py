@@ -87,7 +87,7 @@ def test_a_singular_matrix_gets_the_jitter_it_needs():
     assert_allclose(factor @ factor.T, matrix, atol=1e-7)
 
 
-def test_more_rows_than_centres_beat_the_centres_alone():
+def test_more_rows_than_centres_give_the_least_squares_fit():
     random = np.random.default_rng(2)
     t, fresh = random.uniform(-1.7, 1.7, (1500, 2)), random.uniform(-1.7, 1.7, (500, 2))
 
@@ -97,12 +97,19 @@ def test_more_rows_than_centres_beat_the_centres_alone():
     data = likelihood.Observations(jnp.asarray(t), f(t)[:, None], jnp.ones(1500, bool), NONE)
     centres, _ = cov.plan_rows(1500, 0, 80)
 
+    def place(t):
+        return cov.bent(HYPER, t) @ cov.metric(HYPER)
+
     def error(rows):
         weights = condition.condition(HYPER, data, rows, centres, True)[0][0]
         predicted = posterior.latent_mean(HYPER, data.t[:80], weights[:, None], NONE, fresh)
         return jnp.std(predicted - f(fresh))
 
-    assert jax.jit(error)(cov.plan_rows(1500, 0, 1500)[0]) < 0.6 * jax.jit(error)(centres)
+    kernels = cov.matern(HYPER.smoothness, *(place(p) for p in (t, t[:80])))[0]
+    best = np.linalg.lstsq(kernels, f(t), rcond=None)[0]
+    at_fresh = cov.matern(HYPER.smoothness, *(place(p) for p in (fresh, t[:80])))[0]
+    found = jax.jit(error)(cov.plan_rows(1500, 0, 1500)[0])
+    assert_allclose(found, np.std(at_fresh @ best - f(fresh)), rtol=0.02)
 
 
 def test_a_skewed_input_is_coded_by_its_logarithm():

@@ -13,7 +13,8 @@ from jaxsurr._core.container import Stored
 from jaxsurr._core.precision import is_eager
 from jaxsurr._emulators.fitted import FittedEmulator, summary_of
 from jaxsurr._emulators.process import format, predict
-from jaxsurr._emulators.process.training import Processes, train
+from jaxsurr._emulators.process.training import Processes, folds_resume, train
+from jaxsurr._emulators.process.tuning import TUNING
 from jaxsurr._emulators.runs import FOLDS, CrossFit, Runs, final_scale, standardise_outputs
 from jaxsurr._inputs.inputs import Inputs
 
@@ -101,6 +102,10 @@ def _cross_fitted(runs: Runs) -> tuple[Processes, CrossFit]:
     scatter += jnp.maximum(
         jnp.sum(values**2, axis=1) - len(good) * jnp.sum(processes.loadings**2, axis=(0, 1)), 0
     ) / jnp.maximum(good.sum(), 1)
+    if not folds_resume(runs):
+        unexplained = jnp.sum(residuals**2, axis=1) / jnp.maximum(good.sum(), 1)
+        misfit_share = jnp.clip(1 - scatter / (unexplained + jnp.finfo(y.dtype).tiny), 0, 1)
+        uncertainties *= 1 + TUNING.fresh_excess * jax.lax.stop_gradient(misfit_share)[:, None]
     scale = final_scale(y, scale, residuals, good)
     return processes, CrossFit(centre, scale, values, residuals, uncertainties, runs.folds, scatter)
 

@@ -48,7 +48,11 @@ def predict(
     def prepare(fit: Fit) -> Callable[[Array], Array]:
         def block(t: Array) -> Array:
             def part(member: Member) -> Array:
-                return member.share * member.warp.inverse(_latent(inputs, fit, member, t))
+                return jax.lax.cond(
+                    member.share > 0,
+                    lambda: member.share * member.warp.inverse(_latent(inputs, fit, member, t)),
+                    lambda: jnp.zeros((len(t), len(member.variance)), t.dtype),
+                )
 
             average = jax.lax.map(part, fit.members).sum(axis=0)
             return jnp.clip(average, fit.cut_offs[:1], fit.cut_offs[1:])

@@ -70,6 +70,8 @@ def _fit_group(data: Observations, earlier: Learned, resume: Array) -> tuple[Fit
     if count > TUNING.averaged_rows:
         ranking = ranking[:1]
     shares = jax.nn.softmax(-TUNING.weight_power * losses[ranking])
+    shares = jnp.where(shares < TUNING.least_share, 0, shares)
+    shares /= shares.sum()
 
     def finish(pair: tuple[Learned, Array]) -> tuple[Member, Array]:
         (hyper, sign, used, _, _), share = pair
@@ -82,6 +84,12 @@ def _fit_group(data: Observations, earlier: Learned, resume: Array) -> tuple[Fit
 
     members, noise = jax.lax.map(finish, (jax.tree.map(lambda a: a[ranking], learned), shares))
     return Fit(members, data.t[:points], data.used[:points], cut_offs, shares @ noise), stages
+
+
+def folds_resume(runs: Runs) -> bool:
+    """Whether the folds' fits go on from the full fit's hyperparameters, or start afresh."""
+    slopes = 0 if runs.gradients is None else len(smooth_columns(runs.inputs))
+    return len(runs.x) * (1 + slopes) > TUNING.fresh_rows
 
 
 def train(runs: Runs, inverse_scale: Float[Array, " outputs"], y: Array) -> Processes:
@@ -100,7 +108,7 @@ def train(runs: Runs, inverse_scale: Float[Array, " outputs"], y: Array) -> Proc
     # Where only some runs can be used, they must not be the first of a table that is sorted.
     shuffle = jnp.asarray(np.random.RandomState(0).permutation(len(x)))
 
-    resumes = len(x) * y.shape[1] > TUNING.fresh_rows
+    resumes = folds_resume(runs)
 
     def fit_group(y: Array) -> Fit:
         def one(earlier: Learned, fold: Array) -> tuple[Learned, Fit]:

@@ -32,8 +32,12 @@ class Tuning(NamedTuple):
     # of the cost. Those have seen its runs, which would flatter `q2` with fewer rows.
     fresh_rows: int = 256
     resumed_steps: int = 10
+    # A fresh fold's error is about 1.3 times the full fit's. Prediction intervals narrow by this
+    # share of the part of it that is not noise, which brings their coverage from 98% to 97%.
+    fresh_excess: float = 0.12
     # A member's weight goes as its error, per the likelihood, to minus this power.
     weight_power: float = 6.0
+    least_share: float = 0.05  # a member with less is dropped, which saves its predictions
     # What each entry of a projection is charged in that likelihood: Akaike's price.
     entry_price: float = 1.0
 
