@@ -17,7 +17,7 @@ from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, find_failures
 from jaxsurr._inputs.inputs import Inputs, as_inputs
-from jaxsurr._sobol.model_runs import ModelRuns, long_design, rows_per_pair
+from jaxsurr._sobol.model_runs import further_runs, long_design
 from jaxsurr._sobol.result import SobolIndices, indices_of
 
 
@@ -38,9 +38,7 @@ def _reduce(
     emulator = fit_runs(kind, inputs, x[:first], y[:first], None, None, x.dtype)
     failed, point = in_precision_of(x.dtype, find_failures, x, y)
     emulator = dataclasses.replace(emulator, runs=len(x), failed=failed, failed_point=point)
-    rows, outputs = rows_per_pair(inputs), emulator.q2.size
-    further = x[first:].reshape(-1, rows, inputs.dim), y[first:].reshape(-1, rows, outputs)
-    return indices_of(emulator, ModelRuns(*further))
+    return indices_of(emulator, further_runs(inputs, x, y))
 
 
 def sobol_reduce(

@@ -16,7 +16,7 @@ from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._emulators.noise import noise_variance, ramp
 from jaxsurr._emulators.runs import FOLDS
 from jaxsurr._emulators.shares import SetShares, Shares, Variances
-from jaxsurr._sobol.model_runs import ModelRuns, differences
+from jaxsurr._sobol.model_runs import ModelRuns, differences, measured_noise
 from jaxsurr._sobol.quadrature import REPLICATES, Quadrature, integrate
 
 
@@ -157,12 +157,12 @@ def _order_shares(own: Variances, pairs: Array) -> Float[Array, "outputs d"]:
 
 
 def _better_of(
-    index: Array, interval: Array, blocks: Float[Array, "blocks outputs d"]
+    index: Array, interval: Array, blocks: Float[Array, "blocks outputs d"], margin: Array | float
 ) -> tuple[Array, Array]:
     """Weigh an estimate from the emulator against the unbiased ones from blocks of model runs."""
     other = blocks.mean(axis=0)
     reach = _STUDENT * jnp.sqrt(jax.lax.stop_gradient(jnp.var(blocks, axis=0)) / (REPLICATES - 1))
-    reach += _rounding(index)
+    reach += _rounding(index) + margin
     own = (interval[..., 1] - interval[..., 0]) / 2
     # If the two intervals do not meet, the emulator has missed something.
     agree = (other + reach >= interval[..., 0]) & (other - reach <= interval[..., 1])
@@ -178,11 +178,13 @@ def _with_model_runs(
     """The indices, corrected by pick-freeze on the model. `own` are the emulator's blocks."""
     gaps = differences(emulator, runs)
     whole, main, total = (a + b for a, b in zip(own[:3], gaps[:3], strict=True))
-    # Pick-freeze counts noise in every total index.
-    total = _ratio(total, whole) - singles.noise[None, :, None]
-    main, main_interval = _better_of(singles.main, singles.main_interval, _ratio(main, whole))
-    total, total_interval = _better_of(singles.total, singles.total_interval, total)
-    return SetShares(main, total, main_interval, total_interval, singles.variance, singles.noise)
+    variance = whole.mean(axis=(0, 2))
+    noise, error = (_ratio(a, variance) for a in measured_noise(emulator, runs))
+    main, total = _ratio(main, whole), _ratio(total, whole) - noise[None, :, None]
+    main, main_interval = _better_of(singles.main, singles.main_interval, main, 0)
+    margin = TUNING.z * jax.lax.stop_gradient(error)[:, None]
+    total, total_interval = _better_of(singles.total, singles.total_interval, total, margin)
+    return SetShares(main, total, main_interval, total_interval, singles.variance, noise)
 
 
 def all_shares(emulator: FittedEmulator, runs: ModelRuns | None) -> Shares:
@@ -196,7 +198,7 @@ def all_shares(emulator: FittedEmulator, runs: ModelRuns | None) -> Shares:
         assert v.joint is not None
         return _ratio(v.main + v.joint, v.whole)
 
-    own, inputs_share = _mean(found.replicates), 1 - budget.noise
+    own, inputs_share = _mean(found.replicates), 1 - singles.noise[:, None]
     shapley = inputs_share * effects(own)
     pairs = orders = None
     if own.pairs is not None:

@@ -4,11 +4,12 @@ The emulator is the control variate: its own variances are known, and the runs o
 how the model's differ from them. That removes the emulator's bias, however poor it is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -21,6 +22,8 @@ from jaxsurr._sobol import dependent, pick_freeze
 from jaxsurr._sobol.quadrature import REPLICATES
 
 _LEAST_PAIRS = 16 * REPLICATES  # fewer cannot say how wrong they are, and are not run
+# Pick-freeze counts noise in every total index, so some points are run twice to measure it: to 9%.
+_REPEATS = 256
 
 
 class ModelRuns(NamedTuple):
@@ -28,20 +31,42 @@ class ModelRuns(NamedTuple):
 
     x: Float[Array, "pairs rows d"]
     y: Float[Array, "pairs rows outputs"]
+    repeated: Float[Array, "2 repeats outputs"]  # the first points' results, and their second ones
 
 
-def rows_per_pair(inputs: Inputs) -> int:
-    """The runs that one pair of points takes."""
-    return 2 * len(inputs._free) + 2
+def _sizes(inputs: Inputs) -> tuple[int, int, int]:
+    """The most runs of the emulator, how many of those are repeated, and the runs of a pair."""
+    first = most_runs(inputs)
+    return first, min(first, _REPEATS), 2 * len(inputs._free) + 2
+
+
+def further_runs(inputs: Inputs, x: Any, y: Any) -> ModelRuns:
+    """The runs of a `long_design` that the emulator does not take."""
+    (first, repeats, rows), y = _sizes(inputs), y.reshape(len(y), -1)
+    start = first + repeats
+    twice = np.stack([np.arange(repeats), np.arange(first, start)])
+    pairs = (a[start:].reshape(-1, rows, a.shape[1]) for a in (x, y))
+    return ModelRuns(*pairs, repeated=y[twice])
+
+
+def measured_noise(emulator: FittedEmulator, runs: ModelRuns) -> tuple[Array, Array]:
+    """The standardised variance of the noise, from the repeats, and its standard error."""
+    scale = emulator._cross_fit().scale
+    halves = ((runs.repeated[0] - runs.repeated[1]) / jnp.where(scale > 0, scale, 1)[None]) ** 2 / 2
+    finished = jnp.isfinite(halves)
+    count = jnp.maximum(finished.sum(axis=0), 1).astype(halves.dtype)
+    noise = jnp.where(finished, halves, 0).sum(axis=0) / count
+    return noise, noise * jnp.sqrt(2 / count)
 
 
 @eqx.filter_jit
 def long_design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
-    """The emulator's points, then whole pairs. A larger budget only adds points."""
-    first = min(runs, most_runs(inputs))
-    pairs = (runs - first) // rows_per_pair(inputs) // REPLICATES * REPLICATES
+    """The emulator's points, some of them again, then pairs. A larger budget only adds points."""
+    first, repeats, rows = _sizes(inputs)
+    pairs = (runs - first - repeats) // rows // REPLICATES * REPLICATES
+    fitted = design(inputs, key, min(runs, first))
     if pairs < _LEAST_PAIRS:
-        return design(inputs, key, first)
+        return fitted
     d = len(inputs._free)
     unit, singles = sobol_points(jax.random.fold_in(key, 1), pairs, 2 * d), jnp.eye(d, dtype=bool)
     if inputs.correlation is None:
@@ -51,7 +76,7 @@ def long_design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "r
         sets = jnp.concatenate([singles, ~singles])
         points = dependent.points(inputs, ndtri(unit[:, :d]), ndtri(unit[:, d:]), sets)
     further = points.swapaxes(0, 1).reshape(-1, inputs.dim)
-    return jnp.concatenate([design(inputs, key, first), further])
+    return jnp.concatenate([fitted, fitted[:repeats], further])
 
 
 def differences(emulator: FittedEmulator, runs: ModelRuns) -> Variances:
@@ -64,14 +89,13 @@ def differences(emulator: FittedEmulator, runs: ModelRuns) -> Variances:
             return pick_freeze.set_variances(values.swapaxes(0, 1))
         return dependent.dependent_variances(values.swapaxes(0, 1), free, None)
 
-    def on_block(block: ModelRuns) -> Variances:
-        predicted = emulator._standardised(block.x.reshape(-1, d), 0).reshape(block.y.shape)
+    def on_block(x: Array, y: Array) -> Variances:
+        predicted = emulator._standardised(x.reshape(-1, d), 0).reshape(y.shape)
         scale = jnp.where(cross.scale > 0, cross.scale, 1)
-        seen = (block.y - cross.centre[None, None]) / scale[None, None]
+        seen = (y - cross.centre[None, None]) / scale[None, None]
         # A pair with a failed run says nothing, so there the model is taken to be the emulator.
         seen = jnp.where(jnp.isfinite(seen).all(axis=(1, 2), keepdims=True), seen, predicted)
         return jax.tree.map(jnp.subtract, variances(seen), variances(predicted))
 
-    return jax.lax.map(
-        on_block, jax.tree.map(lambda a: a.reshape(REPLICATES, -1, rows, a.shape[-1]), runs)
-    )
+    blocks = (a.reshape(REPLICATES, -1, rows, a.shape[-1]) for a in (runs.x, runs.y))
+    return jax.lax.map(lambda block: on_block(*block), tuple(blocks))

@@ -36,7 +36,7 @@ def first_guess(data: Observations) -> Learned:
         bend=jnp.zeros(columns, dtype),
         projection=jnp.zeros((columns, rank), dtype),
         smoothness=jnp.asarray(TUNING.smoothness, dtype),
-        log_nugget=jnp.full(2, TUNING.log_nugget, dtype),
+        log_nugget=jnp.asarray(TUNING.log_nugget, dtype),
         log_curvature=jnp.asarray(np.log(TUNING.curvatures[0]), dtype),
     )
     one = jnp.ones((), dtype)

@@ -41,9 +41,10 @@ class Tuning(NamedTuple):
     # What each entry of a projection is charged in that likelihood: Akaike's price.
     entry_price: float = 1.0
 
-    # The start: lengths of about three standard deviations, and little noise.
+    # The start: lengths of about three standard deviations, and little noise in the values. Slopes
+    # start as mostly noise: if wrong ones were trusted, the lengths would collapse to fit them.
     log_scale: float = -1.0
-    log_nugget: float = -8.0
+    log_nugget: tuple[float, float] = (-8.0, -3.0)
     smoothness: tuple[float, float] = (-5.0, -1.0)  # mostly Matérn 9/2, with a quarter of 5/2
     # The curvatures of the warp that are tried, for each sign. The least is as good as none.
     curvatures: tuple[float, ...] = (0.03, 0.5, 2.0, 10.0)
