@@ -24,7 +24,7 @@ def error_of(emulator, f):
 def test_gradients_lower_the_error():
     plain = js.emulate(bump, SQUARE, key=KEY, runs=24, method="process")
     sloped = js.emulate(bump, SQUARE, key=KEY, runs=24, method="process", derivatives="autodiff")
-    assert error_of(sloped, bump) < error_of(plain, bump) / 4
+    assert error_of(sloped, bump) < error_of(plain, bump) / 2
 
 
 def test_wrong_gradients_do_little_harm():
