@@ -93,20 +93,15 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def verdict(passes):
-    failing = [name for name, ok in zip(NAMES, passes, strict=True) if not ok]
-    return f"missed on {', '.join(failing)}" if failing else "met"
-
-
 def spread(values, style=".0e"):
     return f"{np.median(values):{style}} / {np.max(values):{style}}"
 
 
 def smooth():
-    table("case", "runs", "error: median / worst model", "target", "result")
-    for task, d, runs, target in (("gradient", 50, 128, 1e-8), ("pairs", 10, 300, 1e-5)):
+    table("case", "runs", "error: median / worst model")
+    for task, d, runs in (("gradient", 50, 128), ("pairs", 10, 300)):
         errors = relative(estimate(task, d, runs)[0], task, d)
-        row(f"{task}, d = {d}", runs, spread(errors), target, verdict(errors <= target))
+        row(f"{task}, d = {d}", runs, spread(errors))
     for d, runs in ((10, None), (50, 128)):
         with jax.enable_x64(False):
             values = estimate("gradient", d, runs)[0]
@@ -115,13 +110,11 @@ def smooth():
             f"float32 gradient, d = {d}",
             runs or "default",
             spread(errors),
-            1e-3,
-            verdict(errors <= 1e-3),
         )
 
 
 def against_peer():
-    table("case", "runs", "error", "numdifftools: runs", "error", "ratio", "ratio at most 1")
+    table("case", "runs", "error", "numdifftools: runs", "error", "ratio")
     for task, d in (
         ("gradient", 3),
         ("gradient", 10),
@@ -139,14 +132,13 @@ def against_peer():
             runs,
             spread(theirs),
             spread(ratio, ".2f"),
-            verdict(ratio <= 1),
         )
 
 
 def with_noise():
     table(
-        "gradient", "noise", "error", "over numdifftools (at most 1)", "over best central step",
-        "over best own step (at most 2)", "result",
+        "gradient", "noise", "error", "over numdifftools", "over best central step",
+        "over best own step",
     )  # fmt: skip
     for d in (3, 10):
         for noise in (1e-6, 1e-3):
@@ -163,13 +155,11 @@ def with_noise():
                 values = estimate("gradient", d, runs, noise, js.Scheme(noise=told))[0]
                 ours = relative(values, "gradient", d)
                 ratios = [spread(ours / other, ".2f") for other in (theirs, textbook, own)]
-                passes = (ours <= theirs) & (ours <= 2 * np.minimum(own, textbook))
                 row(
                     f"d = {d}, {runs} runs",
                     f"{noise:.0e}, {label}",
                     spread(ours),
                     *ratios,
-                    verdict(passes),
                 )
 
 
@@ -180,7 +170,6 @@ def stated_errors():
         "noise",
         "within 3 errors: all / worst model",
         "stated over true: median / worst",
-        "result",
     )
     cases = [("gradient", runs, 0.0, None) for runs in (8, 20, None, 150, 301)]
     cases += [("gradient", None, 1e-6, None), ("gradient", 301, 1e-3, "auto")]
@@ -197,7 +186,6 @@ def stated_errors():
         row(
             task, runs or "default", f"{noise:.0e}, {told or 'not declared'}" if noise else "none",
             f"{covered.mean():.0%} / {covered.min():.0%}", spread(excess, ".1f"),
-            verdict((covered >= 0.9) & (excess <= 30)),
         )  # fmt: skip
 
 

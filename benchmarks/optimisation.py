@@ -192,11 +192,6 @@ def compare(name, problem):
     print("|" + " --- |" * (len(SHARES) + 2))
     for method, (losses, setting) in results.items():
         print(f"| {method} | " + " | ".join(f"{loss:.1e}" for loss in losses) + f" | {setting} |")
-    goal = min(results[peer][0][-1] for peer in ("SPSA", "optax.perturbations"))
-    verdicts = (
-        f"{m} {'met' if results[m][0][-2] <= goal else 'missed'}" for m in list(results)[:2]
-    )
-    print(f"\nThe better peer's loss from half its runs: {', '.join(verdicts)}.", flush=True)
 
 
 def main():

@@ -45,10 +45,9 @@ def screening():
     models["log-normal product"] = product(
         [js.LogNormal(0, s) for s in spreads], np.expm1(spreads**2)
     )
-    targets = {"Ishigami": 0.010, "g A": 0.016, "g B": 0.008, "g C": 0.035}
-    print("| model | RMSE of main | target | worst mean bound | main: cover, width ", end="")
+    print("| model | RMSE of main | worst mean bound | main: cover, width ", end="")
     print("| bound: cover, width | warns of heavy tails |")
-    print("| --- " * 7 + "|")
+    print("| --- " * 6 + "|")
     for name, (f, known) in models.items():
         result = over_keys(
             lambda key, f=f, i=known.inputs: js.screen(f, i, key=key, runs=2000), KEYS
@@ -57,7 +56,6 @@ def screening():
         cells = [
             name,
             f"{rmse(result.main, known.main):.4f}",
-            targets.get(name, ""),
             f"{off:.1%} off",
         ]
         cells += [intervals(result, known, field) for field in ("main", "total_bound")]

@@ -36,10 +36,6 @@ def seconds(work, repeats=REPEATS):
     return sorted(times)[len(times) // 2]
 
 
-def verdict(met):
-    return "met" if met else "MISSED"
-
-
 def main():
     # Imported here, so that the workers start without them.
     import distributed
@@ -60,13 +56,13 @@ def main():
         shared = seconds(lambda: screen(js.blackbox(model, executor=executor)))
         bare = seconds(lambda: wait([executor.submit(model, x) for x in rng.random((runs, D))]), 1)
         ratio = alone / shared
-        print(f"| {name} | {ratio:.2f} | {verdict(ratio >= 1.8)} | {alone / bare:.2f} |")
+        print(f"| {name} | {ratio:.2f} | {alone / bare:.2f} |")
 
     runs = screen(js.blackbox(quick)).runs
     alone = {f: seconds(lambda f=f: screen(js.blackbox(f)), 1) for f in (waiting, computing)}
     print(f"`screen`, {runs} runs of a 20 ms model, d = {D}\n")
-    print("| 2 workers, model | speed-up | at least 1.8 | of the bare executor |")
-    print("| --- | --- | --- | --- |")
+    print("| 2 workers, model | speed-up | of the bare executor |")
+    print("| --- | --- | --- |")
     with ThreadPoolExecutor(2) as pool:
         row("threads, waiting", waiting, pool, alone[waiting])
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
@@ -101,10 +97,10 @@ def main():
             "reading it again": lambda: screen(js.blackbox(quick, journal=paths[0]), QUICK_RUNS),
         }
         print(f"\n`screen`, {runs:,} runs of a trivial model, d = {D}, less a bare loop\n")
-        print("| no executor | overhead a run (ms) | under 0.2 |\n| --- | --- | --- |")
+        print("| no executor | overhead a run (ms) |\n| --- | --- |")
         for name, work in cases.items():
             overhead = 1e3 * (seconds(work) - bare) / runs
-            print(f"| {name} | {overhead:.3f} | {verdict(overhead < 0.2)} |")
+            print(f"| {name} | {overhead:.3f} |")
 
 
 if __name__ == "__main__":

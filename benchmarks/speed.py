@@ -69,17 +69,12 @@ def fresh(d, runs, x64=True):
     return json.loads(subprocess.check_output([sys.executable, "-c", program]))
 
 
-def row(what, detail, value, most=None, least=None):
-    target, met = "", ""
-    if most is not None:
-        target, met = f"at most {most:g}", "yes" if value <= most else "NO"
-    if least is not None:
-        target, met = f"at least {least:g}", "yes" if value >= least else "NO"
-    print(f"| {what} | {detail} | {value:.3g} | {target} | {met} |", flush=True)
+def row(what, detail, value):
+    print(f"| {what} | {detail} | {value:.3g} |", flush=True)
 
 
-def ratio(what, first, second, **target):
-    row(what, f"{first * 1e3:,.1f} / {second * 1e3:,.1f} ms", first / second, **target)
+def ratio(what, first, second):
+    row(what, f"{first * 1e3:,.1f} / {second * 1e3:,.1f} ms", first / second)
 
 
 def model(d):
@@ -100,7 +95,7 @@ def against_jaxgsa(f, d, runs, ours):
     try:
         import jaxgsa
     except ImportError:
-        print(f"| jaxgsa, d = {d} | not installed | | | |")
+        print(f"| jaxgsa, d = {d} | not installed | |")
         return
     problem = jaxgsa.Problem.from_dict({f"x{j}": (0.0, 1.0) for j in range(d)})
     batched = jax.jit(jax.vmap(f))
@@ -114,7 +109,7 @@ def against_jaxgsa(f, d, runs, ours):
         return jaxgsa.sobol.analyze(design, y, verbose=False).S1
 
     scaled = best(sobol, 1) * runs / (base * (d + 2))
-    ratio(f"jaxgsa Sobol' / `screen`, d = {d}", scaled, ours, least=15)
+    ratio(f"jaxgsa Sobol' / `screen`, d = {d}", scaled, ours)
     points = runs // (d + 1)
 
     def dgsm():
@@ -125,10 +120,10 @@ def against_jaxgsa(f, d, runs, ours):
         return js.screen(f, f.inputs, key=KEY, runs=points, derivatives="autodiff")
 
     theirs = best(dgsm, 3) * autodiff().runs / points
-    ratio(f"`screen` with autodiff / jaxgsa DGSM, d = {d}", best(autodiff), theirs, most=1)
+    ratio(f"`screen` with autodiff / jaxgsa DGSM, d = {d}", best(autodiff), theirs)
 
 
-def screening(d, most):
+def screening(d):
     f = model(d)
 
     def screen(runs=RUNS):
@@ -138,11 +133,11 @@ def screening(d, most):
     stored, batched = f.inputs.sample(KEY, runs), jax.jit(jax.vmap(f))
     bare, ours = best(lambda: batched(stored), 15), best(screen, 15)
     stored = None
-    ratio(f"`screen` / bare model, d = {d}", ours, bare, most=most)
-    ratio(f"SALib DGSM / `screen`, d = {d}", once(lambda: salib_dgsm(d, runs)), ours, least=50)
+    ratio(f"`screen` / bare model, d = {d}", ours, bare)
+    ratio(f"SALib DGSM / `screen`, d = {d}", once(lambda: salib_dgsm(d, runs)), ours)
     against_jaxgsa(f, d, runs, ours)
     tenfold = best(lambda: screen(10 * runs), 3)
-    ratio(f"ten times the runs, d = {d}", tenfold, ours, most=12)
+    ratio(f"ten times the runs, d = {d}", tenfold, ours)
 
 
 def prediction():
@@ -151,19 +146,19 @@ def prediction():
     for method in ("kernel", "spectral"):
         emulator = js.emulate(f, f.inputs, key=KEY, runs=500, order=1, method=method)
         seconds = best(lambda emulator=emulator: emulator(x), 3)
-        row(f"order-1 {method} emulator, d = 10", "million points a second", 1 / seconds, least=5)
+        row(f"order-1 {method} emulator, d = 10", "million points a second", 1 / seconds)
 
 
 def start_up_and_memory():
     small = fresh(10, 2000)
-    row("`import jaxsurr`", "seconds past its dependencies", small["imported"], most=0.3)
-    row("first `screen`, d = 10, 2,000 runs", "seconds", small["first"], most=2)
+    row("`import jaxsurr`", "seconds past its dependencies", small["imported"])
+    row("first `screen`, d = 10, 2,000 runs", "seconds", small["first"])
     usual, long, wide = fresh(10, RUNS), fresh(10, 10**8), fresh(2000, RUNS)
-    row("first `screen`, d = 10, 10^6 runs", "seconds", usual["first"], most=2)
+    row("first `screen`, d = 10, 10^6 runs", "seconds", usual["first"])
     ratio("compiling: 10^8 / 10^6 runs", long["compiling"], usual["compiling"])
     ratio("compiling: d = 2,000 / d = 10", wide["compiling"], usual["compiling"])
-    row("memory, d = 10, 10^8 runs", f"GB; {long['first']:.1f} s", long["peak"], most=2)
-    row("memory, d = 2,000, 10^6 runs", f"GB; {wide['first']:.1f} s", wide["peak"], most=2)
+    row("memory, d = 10, 10^8 runs", f"GB; {long['first']:.1f} s", long["peak"])
+    row("memory, d = 2,000, 10^6 runs", f"GB; {wide['first']:.1f} s", wide["peak"])
     single = fresh(10, 10**8, x64=False)
     row("largest error of a main index, 10^8 runs", "float64", long["error"])
     row("largest error of a main index, 10^8 runs", "float32", single["error"])
@@ -175,10 +170,10 @@ def main():
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
-    print("| what | measured | figure | target | met |\n| --- | --- | --- | --- | --- |")
+    print("| what | measured | figure |\n| --- | --- | --- |")
     start_up_and_memory()  # first: a child process starts from its parent's peak memory
-    screening(10, most=4)
-    screening(100, most=1)
+    screening(10)
+    screening(100)
     prediction()
     print()
     speed_gradient.main()

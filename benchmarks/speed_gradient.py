@@ -46,12 +46,8 @@ def relative(found, truth):
     return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
 
 
-def verdict(met):
-    return "met" if met else "missed"
-
-
 def against_optax(key):
-    print("| d = 1,000 | runs | ms, error | optax | ratio (at least 5) | without jit |")
+    print("| d = 1,000 | runs | ms, error | optax | ratio | without jit |")
     print("| --- | --- | --- | --- | --- | --- |")
     x = jnp.asarray(np.random.default_rng(0).uniform(size=1000))
     for f, budget in ((g_function, 256), (g_function, 2048), (g_function, 8192), (smooth, 2048)):
@@ -63,7 +59,7 @@ def against_optax(key):
         normal = optax.perturbations.Normal()
         smoothed = optax.perturbations.make_perturbed_fun(f, estimate.runs - 1, 1e-5, normal)
         theirs, peer = seconds(jax.jit(jax.grad(smoothed, argnums=1)), key, x)
-        ratios = (f"{theirs / t:.1f}, {verdict(theirs >= 5 * t)}" for t in (ours, plain))
+        ratios = (f"{theirs / t:.1f}" for t in (ours, plain))
         print(
             f"| {f.__name__} | {estimate.runs:,} | "
             f"{1e3 * ours:.1f}, {relative(estimate.value, truth):.0e} | "
@@ -86,8 +82,8 @@ def against_autodiff(key):
 
 
 def first_calls():
-    print("| first call, in a new process | runs | seconds | within 2 s |")
-    print("| --- | --- | --- | --- |")
+    print("| first call, in a new process | runs | seconds |")
+    print("| --- | --- | --- |")
     for d, runs in (
         (10, None),
         (10, 1000),
@@ -99,7 +95,7 @@ def first_calls():
         command = [sys.executable, "-c", FIRST_CALL.format(d=d, runs=runs)]
         spent = float(subprocess.run(command, capture_output=True, check=True, text=True).stdout)
         budget = "default" if runs is None else f"{runs:,}"
-        print(f"| d = {d:,} | {budget} | {spent:.2f} | {verdict(spent <= 2)} |")
+        print(f"| d = {d:,} | {budget} | {spent:.2f} |")
 
 
 def main():

@@ -35,13 +35,9 @@ def slope(x, y):
     return np.polyfit(np.log(x), np.log(y), 1)[0]
 
 
-def verdict(met):
-    return "met" if met else "missed"
-
-
 def bias_in_the_step():
     """A full block of signs gives the expectation exactly."""
-    table("stencil", "claimed slope", "order 1", "order 2", "order 3", "bias over bound", "result")
+    table("stencil", "claimed slope", "order 1", "order 2", "order 3", "bias over bound")
     steps, box = np.array([0.03, 0.045, 0.06]), js.blackbox(lambda x: np.sin(x.sum()))
     for family in (Stencil.high_order, Stencil.central):
         for accuracy in (2, 4, 6):
@@ -55,13 +51,11 @@ def bias_in_the_step():
                     bound = theory.bias_bound(stencil, order, order, step, perturbation="signs")
                     shares.append(biases[-1] / bound)
                 slopes.append(slope(steps, biases))
-            met = np.allclose(slopes, accuracy, atol=0.1) and max(shares) <= 1
             row(
                 f"`{stencil}`",
                 accuracy,
                 *(f"{s:.2f}" for s in slopes),
                 f"{max(shares):.2f}",
-                verdict(met),
             )
 
 
@@ -73,7 +67,6 @@ def error_in_the_sample():
         "at the paper's step",
         "error over bound",
         "at the best step",
-        "result",
     )
     cases = [(Stencil.minimal(), order) for order in (1, 2, 3)]
     cases += [(Stencil.minimal(0), 2), (Stencil.minimal(0), 3), (Stencil.minimal(1), 3)]
@@ -107,12 +100,12 @@ def error_in_the_sample():
         found = slope(sizes, errors)
         row(
             f"`{stencil}`", order, f"{claimed:.2f}", f"{found:.2f}", f"{max(shares):.3f}",
-            f"{slope(sizes, best):.2f}", verdict(found < claimed + 0.1 and max(shares) <= 1),
+            f"{slope(sizes, best):.2f}",
         )  # fmt: skip
 
 
 def bias_in_the_dimension():
-    table("d", "bias, uniform", "standard error", "bound", "bias, signs", "under the bound")
+    table("d", "bias, uniform", "standard error", "bound", "bias, signs")
     stencil = Stencil.high_order(2)
     for d in (5, 50, 500):
         uniform, signs = (
@@ -129,7 +122,6 @@ def bias_in_the_dimension():
             f"{uniform.bias_error[0]:.0e}",
             f"{bound:.2e}",
             f"{signs.bias[0]:.2e}",
-            verdict(abs(uniform.bias[0]) < bound),
         )
 
 

@@ -1,0 +1,83 @@
+"""The time and memory of `sobol`, and its error as the budget grows.
+
+Each part runs in a fresh process. Usage: python benchmarks/emulators_speed.py [part ...]
+"""
+
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+from emulator_peers import sklearn_process
+from harness import rms, row, short, table
+from simulator_models import SIMULATORS, reference
+
+import jaxsurr as js
+
+MODEL, INPUTS = SIMULATORS["river"], js.Inputs([(0.0, 1.0)] * 8)
+
+
+def timed(work, *args, **options):
+    start = time.perf_counter()
+    result = jax.block_until_ready(work(*args, **options))
+    return time.perf_counter() - start, result
+
+
+def study(runs, seed=0, **options):
+    return timed(js.sobol, MODEL.function, INPUTS, key=jax.random.key(seed), runs=runs, **options)
+
+
+def peak_memory():
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
+
+
+def against_sklearn(runs):
+    first, warm = study(runs)[0], study(runs, 1)[0]
+    x = np.array(js.plan(INPUTS, key=jax.random.key(1), runs=runs).points)
+    y = np.asarray(MODEL.many(x))
+    import sklearn.gaussian_process  # noqa: F401, so that its import is not timed
+
+    peer = timed(lambda: sklearn_process(MODEL, x, y)[1])[0]
+    figures = f"{warm:.1f} s, {warm / peer:.1f} times scikit-learn's {peer:.1f} s"
+    row(f"{runs} runs", f"first call {first:.0f} s; later ones {figures}", peak_memory())
+
+
+def spectral():
+    first, warm = study(100, method="spectral")[0], study(100, 1, method="spectral")[0]
+    row(
+        '100 runs, `"spectral"`',
+        f"first call {first:.0f} s; later ones {warm:.2f} s",
+        peak_memory(),
+    )
+
+
+def large(runs):
+    seconds, result = study(runs)
+    fresh, (truth, _) = MODEL.points(4096, 99), reference("river")
+    values = MODEL.many(fresh)
+    error = rms(result.emulator(fresh) - values) / values.std()
+    indices = rms(np.stack([result.main, result.total]) - truth)
+    width = np.diff([result.main_interval, result.total_interval]).mean()
+    errors = f"errors {short(indices)} / {short(error)}, intervals {short(width)} wide"
+    row(f"{runs:,} runs", f"first call {seconds:.0f} s; {errors}", peak_memory())
+
+
+PARTS = {
+    "spectral": spectral,
+    "100": lambda: against_sklearn(100),
+    "400": lambda: against_sklearn(400),
+    "4000": lambda: large(4000),
+    "20000": lambda: large(20_000),
+}
+
+if __name__ == "__main__":
+    if len(sys.argv) == 2:
+        warnings.simplefilter("ignore")
+        PARTS[sys.argv[1]]()
+    else:
+        table("budget", "time", "peak memory")
+        for part in sys.argv[1:] or PARTS:
+            subprocess.run([sys.executable, __file__, part], check=True)
