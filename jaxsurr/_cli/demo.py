@@ -1,47 +1,86 @@
-"""`jaxsurr demo`: the paper's test functions, screened and emulated beside their true values."""
+"""`jaxsurr demo`: a simulator and one of the paper's functions, beside their true indices."""
 
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxsurr import testfunctions
 from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._core.tables import Table
-from jaxsurr._emulators.api import emulate
+from jaxsurr._designs.sobol import sobol_points
+from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._screening.api import screen
+from jaxsurr._sobol import pick_freeze
+from jaxsurr._sobol.api import sobol
+
+_RANGES = {
+    "reproduction": (1.5, 3.5),
+    "days infectious": (4.0, 9.0),
+    "immune at start": (0.0, 0.25),
+    "day of measures": (10.0, 40.0),
+    "contacts cut": (0.1, 0.5),
+}
+_PAIRS = 2**16  # of the brute force, which then has an error of about 1e-4
+
+
+def _peak_of_outbreak(x: Array) -> Array:
+    """The largest share of a town that is ill at once, by a daily SIR model with measures."""
+    reproduction, days, immune, start, cut = x
+
+    def day(state: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], Array]:
+        healthy, ill = state
+        caught = reproduction / days * (1 - cut * jax.nn.sigmoid((t - start) / 2)) * healthy * ill
+        return (healthy - caught, ill + caught - ill / days), ill
+
+    return jax.lax.scan(day, (1 - immune, jnp.array(1e-3)), jnp.arange(150.0))[1].max()
+
+
+def _show(title: str, names: tuple[str, ...], columns: dict, doubts: tuple[str, ...]) -> None:
+    arrays = {name: np.asarray(column) for name, column in columns.items()}
+    print(title, Table("input", names, arrays).text(), sep="\n")
+    print(*(f"Warning: {doubt}\n" for doubt in doubts), sep="", flush=True)
+
+
+def _outbreak(key: Array) -> None:
+    inputs = Inputs(_RANGES)
+    print("Compiling, which takes about half a minute ...", flush=True)
+    result = sobol(_peak_of_outbreak, inputs, key=key, runs=100)
+    unit = sobol_points(key, _PAIRS, 2 * inputs.dim)
+    rows = pick_freeze.swapped(*jnp.hsplit(unit, 2), jnp.eye(inputs.dim, dtype=bool))
+    values = jax.lax.map(lambda u: jax.vmap(_peak_of_outbreak)(inputs.quantile(u)), rows)
+    truth = pick_freeze.set_variances(values[..., None])
+    columns = {
+        "main": result.main,
+        "main_interval": result.main_interval,
+        "true main": (truth.main / truth.whole)[0],
+        "total": result.total,
+        "total_interval": result.total_interval,
+        "true total": (truth.total / truth.whole)[0],
+    }
+    title = f"The peak of an outbreak, from {result.runs} runs; the truth is from {values.size:,}"
+    _show(title, result.names, columns, result.warnings)
+
+
+def _ishigami(key: Array) -> None:
+    f = testfunctions.ishigami()
+    result = screen(f, f.inputs, key=key, runs=2000)
+    columns = {
+        "main": result.main,
+        "main_interval": result.main_interval,
+        "true main": f.main,
+        "total bound": result.total_bound,
+        "true bound": f.total_bound,
+        "true total": f.total,
+    }
+    _show(f"Ishigami, screened from {result.runs:,} runs", result.names, columns, result.warnings)
 
 
 def main() -> None:
     """Print the demonstration."""
-    design, fresh = jax.random.split(jax.random.key(0))
-    models = {f"g-function {kind}": testfunctions.g_function(kind) for kind in "ABC"}
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", ResultWarning)  # they are printed under their tables
-        for title, f in {"Ishigami": testfunctions.ishigami(), **models}.items():
-            result = screen(f, f.inputs, key=design, runs=2000)
-            columns = {
-                "main": result.main,
-                "main_interval": result.main_interval,
-                "true main": f.main,
-                "total bound": result.total_bound,
-                "true bound": f.total_bound,
-                "true total": f.total,
-            }
-            print(f"{title}, screened from {result.runs:,} runs")
-            print(
-                Table("input", result.names, {k: np.asarray(v) for k, v in columns.items()}).text()
-            )
-            print(*(f"Warning: {warning}\n" for warning in result.warnings), sep="", flush=True)
-
-        f = models["g-function B"]
-        x = f.inputs.sample(fresh, 10_000)
-        y = np.asarray(f(x))
-        for method in ("kernel", "spectral"):
-            emulator = emulate(f, f.inputs, key=design, runs=300, method=method)
-            q2 = 1 - np.mean((np.asarray(emulator(x)) - y) ** 2) / y.var()
-            print(
-                f"g-function B, {method} emulator from {emulator.runs} runs: "
-                f"Q2 = {q2:.4f} on {len(y):,} fresh points",
-                flush=True,
-            )
+        _outbreak(jax.random.key(0))
+        _ishigami(jax.random.key(0))
