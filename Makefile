@@ -2,19 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo quick test lint docs bench
 
 demo: $(VENV)/.core
 	$(BIN)/jaxsurr demo
 
 # Compiling takes most of the time, so the tests ask for less optimisation, and all the processes
 # of one run share a cache of programs.
-test: export XLA_FLAGS = --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true
-test: export OPENBLAS_NUM_THREADS = 1
-test: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0.2
+quick test: export XLA_FLAGS = --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true
+quick test: export OPENBLAS_NUM_THREADS = 1
+quick test: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0.2
 test: $(VENV)/.dev
 	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && JAX_COMPILATION_CACHE_DIR="$$cache" \
 		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
+
+# These programs stay in the cache, so that a second run only traces them.
+quick: $(VENV)/.dev
+	JAX_COMPILATION_CACHE_DIR=$(VENV)/jax-cache \
+		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile @tests/quick.txt
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

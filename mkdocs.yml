@@ -7,17 +7,23 @@ nav:
   - Guides:
       - choosing.md
       - inputs.md
+      - models.md
       - results.md
+      - emulators.md
       - derivatives.md
       - optimisation.md
       - simulators.md
       - command.md
       - salib.md
   - Methods:
+      - paper.md
       - methods/derivatives.md
       - methods/screening.md
+      - methods/process.md
       - methods/spectral.md
+      - methods/indices.md
   - Benchmarks:
+      - benchmarks/emulators.md
       - benchmarks/indices.md
       - benchmarks/screening.md
       - benchmarks/derivatives.md
@@ -28,11 +34,16 @@ nav:
       - formats.md
       - architecture.md
       - api.md
+exclude_docs: hooks/
+hooks:
+  - docs/hooks/mathml.py
 validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
   - admonition
+  - pymdownx.arithmatex:
+      generic: true
 plugins:
   - search
   - mkdocstrings:

@@ -31,3 +31,10 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 def test_every_public_name_is_in_the_reference():
     listed = re.findall(r"^::: jaxsurr\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
     assert sorted(listed) == sorted(js.__all__)
+
+
+def test_every_function_and_test_that_the_paper_page_names_exists():
+    named = re.findall(r"`([\w/]+\.py)::(\w+)`", (ROOT / "docs/paper.md").read_text("utf-8"))
+    assert len(named) > 40
+    for path, name in named:
+        assert re.search(rf"(def|class) {name}\b", (ROOT / path).read_text("utf-8")), (path, name)
