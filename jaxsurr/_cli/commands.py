@@ -1,34 +1,35 @@
-"""`jaxsurr sample` and `jaxsurr analyze`."""
+"""`jaxsurr sample`, `jaxsurr analyze` and `jaxsurr fit`."""
 
 import argparse
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsurr import _plans
-from jaxsurr._cli import reports
+from jaxsurr._cli import numbers, reports
+from jaxsurr._cli.descriptions import describe_law, listing
+from jaxsurr._cli.levels import levels_of
 from jaxsurr._cli.parameters import read_parameters
+from jaxsurr._cli.past_runs import Choices, read_past_runs
 from jaxsurr._cli.results import OutputColumns, read_results
 from jaxsurr._cli.sheet import Sheet
 from jaxsurr._cli.studies import load_plan, write_study
 from jaxsurr._cli.tables import read_sheet
-from jaxsurr._core.diagnostics import ResultWarning
+from jaxsurr._cli.targets import check_target, emulator_paths
+from jaxsurr._cli.writing import point_cell
+from jaxsurr._core.diagnostics import ResultWarning, name_some
+from jaxsurr._emulators import api as emulators
+from jaxsurr._emulators.runs import MIN_RUNS
+from jaxsurr._inputs.inputs import Inputs
 
-# More columns than this are taken for a series, and analysed together.
-_MOST_APART = 8
-
-
-def _check_target(target: Path, *sources: Path) -> None:
-    if not target.parent.is_dir():
-        raise ValueError(f"{target}: there is no folder {target.parent}.")
-    if target.is_dir():
-        raise ValueError(f"{target}: this is a folder: give the name of a file.")
-    if target.exists() and any(source.exists() and target.samefile(source) for source in sources):
-        raise ValueError(f"{target}: the command reads this file: give -o another name.")
+# More columns than these are taken for a series, and analysed together. Columns headed by words
+# are more likely to be different quantities than those headed by times, or by nothing.
+_MOST_NAMED, _MOST_UNNAMED = 12, 8
 
 
 def _read(path: Path, options: argparse.Namespace, names: Sequence[str] = ()) -> Sheet:
@@ -40,18 +41,28 @@ def _print_notes(sheet: Sheet) -> None:
         print(f"jaxsurr: note: {sheet.path}: {note}", file=sys.stderr)
 
 
+def _note_quoted_categories(sheet: Sheet, inputs: Inputs) -> None:
+    for j, levels in levels_of(inputs).items():
+        for text in levels.texts.values():
+            if point_cell(text) != text:
+                sheet.notes.append(
+                    f"The category {text!r} of {inputs.names[j]!r} is written as "
+                    f"{point_cell(text)!r}, so that no spreadsheet takes it for a formula."
+                )
+
+
 def sample(options: argparse.Namespace) -> None:
     """Write the points and their plan."""
     sheet = _read(options.params, options)
     inputs = read_parameters(sheet)
     points_path = options.output
-    _check_target(points_path, options.params)
+    check_target(points_path, options.params)
     plan_path = points_path.with_suffix(".plan")
     if points_path.suffix.lower() in (".plan", ".xlsx", ".xls"):
         raise ValueError(
             f"{points_path}: -o names the points file, which is CSV, as in -o points.csv."
         )
-    _check_target(plan_path, options.params)
+    check_target(plan_path, options.params)
     design = {k: v for k in ("digits", "order") if (v := getattr(options, k)) is not None}
     if design and options.task != "screen":
         raise ValueError(
@@ -67,7 +78,11 @@ def sample(options: argparse.Namespace) -> None:
             raise sheet.error(None, problem)
 
     write_study(plan, plan_path, points_path, options.force)
+    _note_quoted_categories(sheet, inputs)
     _print_notes(sheet)
+    laws = sorted(inputs._discrete_laws().items())
+    for line in listing([(inputs.names[j], describe_law(law)) for j, law in laws], inputs):
+        print(line)
     print(f"Wrote {plan.runs:,} points of {inputs.dim} inputs to {points_path}.")
     print(f"Run the model on each, then: jaxsurr analyze {plan_path} RESULTS")
 
@@ -95,49 +110,145 @@ def _refuse_failures(sheet: Sheet, results: OutputColumns) -> None:
         )
 
 
+def _split_outputs(
+    sheet: Sheet, results: OutputColumns, fewest: int
+) -> list[tuple[list[str], np.ndarray]]:
+    """The names and values for each analysis: of one column each, or of one series."""
+    names = results.names
+    are_named = not any(numbers.is_number(name.removeprefix("column ")) for name in names)
+    parts = [(names, results.values)]
+    if len(names) <= (_MOST_NAMED if are_named else _MOST_UNNAMED):
+        parts = [([name], y) for name, y in zip(names, results.values.T, strict=True)]
+    for own, y in parts:
+        finished = np.isfinite(y).reshape(len(y), -1).all(axis=1).sum()
+        if not finished:
+            raise sheet.error(None, f"no run has a finite result for {own[0]!r}.")
+        if finished < fewest:
+            problem = f"a fit needs {fewest} finite results, and {own[0]!r} has {finished}."
+            raise sheet.error(None, problem)
+    return parts
+
+
 def _analyze_part(
-    plan: _plans.Plan, results: OutputColumns, names: list[str], values: np.ndarray
+    indices: Callable[[np.ndarray], Any], results: OutputColumns, names: list[str], y: np.ndarray
 ) -> reports.Analysis:
     """The indices of one output or series, with the warnings of the file and of the result."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ResultWarning)  # they are printed with the tables
-        result = plan.analyze(values, on_failure="drop")
+        result = indices(y)
     doubts = list(result.warnings)
     if None in results.rows:
         # The library sees a missing run as NaN, and its first warning calls that a failure.
         doubts[0] = (
-            f"{_count_gaps(results, values)}; the first with no row is run "
+            f"{_count_gaps(results, y)}; the first with no row is run "
             f"{results.rows.index(None) + 1}. They were left out, which may bias the result."
         )
     return reports.Analysis(names, result, [*results.warnings, *doubts])
 
 
+def _report(
+    options: argparse.Namespace,
+    study: reports.Study,
+    sheet: Sheet,
+    results: OutputColumns,
+    indices: Callable[[np.ndarray], Any],
+) -> None:
+    """Analyse each output with `indices`, print the tables, and write the files asked for."""
+    parts = _split_outputs(sheet, results, MIN_RUNS if study.roles else 1)
+    saved = emulator_paths(options.save, len(parts), options.output)
+    _print_notes(sheet)
+    if study.roles:
+        print(f"Columns of {sheet.path}:", *listing(study.roles, study.inputs), "", sep="\n")
+    found = []
+    for names, y in parts:
+        if found:
+            print()
+        sys.stdout.flush()  # a fit may take a minute
+        found.append(_analyze_part(indices, results, names, y))
+        print(reports.text(study, found[-1]))
+    if not sys.stdout.isatty():
+        for warning in dict.fromkeys(w for part in found for w in part.warnings):
+            print(f"jaxsurr: warning: {sheet.path}: {warning}", file=sys.stderr)
+    for target in options.output:
+        reports.write(target, study, found)
+    for path, part in zip(saved, found, strict=False):
+        part.result.emulator.save(path)
+        print(f"Saved the emulator of {name_some(part.outputs, 3)} as {path}.")
+
+
+def _check_reports(options: argparse.Namespace, *sources: Path) -> None:
+    for target in options.output:
+        reports.check_format(target)
+        check_target(target, *sources)
+
+
 def analyze(options: argparse.Namespace) -> None:
-    """Print the indices, and write them to the files asked for."""
+    """Print the indices of a plan's results, and write them to the files asked for."""
     plan_path = options.plan
     if plan_path.suffix == ".csv" and plan_path.with_suffix(".plan").exists():
         plan_path = plan_path.with_suffix(".plan")
     plan = load_plan(plan_path)
-    for target in options.output:
-        reports.check_format(target)
-        _check_target(target, options.plan, options.results, plan_path.with_suffix(".csv"))
-    sheet = _read(options.results, options, plan.inputs.names)
-    results = read_results(sheet, plan.inputs.names, plan.points, options.column)
+    inputs, method = plan.inputs, options.method
+    if plan.task == "screen" and (method != "auto" or options.save):
+        option = "--save" if options.save else "--method"
+        raise ValueError(f"{plan_path}: {option} is for an emulator, and a screening has none.")
+    _check_reports(options, options.plan, options.results, plan_path.with_suffix(".csv"))
+    sheet = _read(options.results, options, inputs.names)
+    results = read_results(sheet, inputs.names, plan.points, options.column, levels_of(inputs))
     if options.on_failure == "raise":
         _refuse_failures(sheet, results)
-    if len(results.names) <= _MOST_APART:
-        parts = [([name], y) for name, y in zip(results.names, results.values.T, strict=True)]
-    else:
-        parts = [(results.names, results.values)]
-    for names, y in parts:
-        if not np.isfinite(y).reshape(len(y), -1).all(axis=1).any():
-            raise sheet.error(None, f"no run has a finite result for {names[0]!r}.")
 
+    def indices(y: np.ndarray) -> Any:
+        return plan.analyze(y, method=method, on_failure="drop")
+
+    study = reports.Study(inputs, plan.task, plan.runs, method if plan.task == "sobol" else None)
+    _report(options, study, sheet, results, indices)
+
+
+def _stated_inputs(options: argparse.Namespace) -> Inputs | None:
+    """The inputs of `fit --params`, if it is given."""
+    if options.params is None:
+        if options.params_sheet:
+            raise ValueError("--params-sheet names a sheet of the workbook that --params names.")
+        return None
+    for option in ("input", "ignore", "category", "independent"):
+        if getattr(options, option):
+            raise ValueError(f"--{option} is for a fit without --params, which states the inputs.")
+    sheet = read_sheet(options.params, options.encoding, worksheet=options.params_sheet)
+    try:
+        inputs = read_parameters(sheet)
+    except ValueError:
+        if options.decimal is None:
+            raise
+        # --decimal is for the table. It counts here only if this file cannot do without it.
+        sheet = read_sheet(
+            options.params, options.encoding, options.decimal, worksheet=options.params_sheet
+        )
+        inputs = read_parameters(sheet)
     _print_notes(sheet)
-    found = [_analyze_part(plan, results, names, y) for names, y in parts]
-    print("\n\n".join(reports.text(plan, part) for part in found))
-    if not sys.stdout.isatty():
-        for warning in dict.fromkeys(w for part in found for w in part.warnings):
-            print(f"jaxsurr: warning: {options.results}: {warning}", file=sys.stderr)
-    for target in options.output:
-        reports.write(target, plan, found)
+    return inputs
+
+
+def fit(options: argparse.Namespace) -> None:
+    """Print the indices of a table of past runs, and write them to the files asked for."""
+    _check_reports(options, *filter(None, (options.table, options.params)))
+    stated, drop = _stated_inputs(options), options.on_failure == "drop"
+    sheet = _read(options.table, options, stated.names if stated else options.column)
+    choices = Choices(
+        options.column, options.input, options.ignore, options.category, options.independent, drop
+    )
+    inputs, points, results, roles = read_past_runs(sheet, choices, stated)
+    lacking = np.argwhere(~np.isfinite(results.values))
+    if lacking.size and not drop:
+        run, output = lacking[0]
+        raise sheet.error(
+            results.rows[run],
+            f"{results.names[output]!r} has no finite result; "
+            f"{_count_gaps(results, results.values)}. Make those runs, or pass --on-failure drop.",
+        )
+
+    def indices(y: np.ndarray) -> Any:
+        return emulators.fit(inputs, points, y, method=options.method, on_failure="drop").indices()
+
+    study = reports.Study(inputs, "sobol", len(points), options.method, roles)
+    _report(options, study, sheet, results, indices)

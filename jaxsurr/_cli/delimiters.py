@@ -8,6 +8,8 @@ from jaxsurr._cli import numbers
 _MARKED = (";", "\t", "|", ",")  # in order of preference
 _SAMPLE_LINES = 500
 _QUOTED = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*"(?![^\s,;|])')
+# What stands before the probability of a category, as in `mono=0.5`.
+_LABEL = re.compile(r'(?<![^\s,;|"])[^\s,;|"=]+=(?=[0-9.])')
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -25,10 +27,11 @@ def find_delimiter(lines: list[str]) -> str:
     """The delimiter of these lines. A tab, comma, semicolon or bar outranks blanks."""
     text = "\n".join(lines[:_SAMPLE_LINES])
     text = _QUOTED.sub(lambda cell: cell[0].replace("\n", " "), text)
-    lines = [_without_comment(line) for line in text.split("\n")]
+    lines = [_without_comment(line) for line in _LABEL.sub("", text).split("\n")]
     lines = [line for line in lines if re.search("[0-9]", line)]
     if not lines:
-        return max((",", *_MARKED), key=text.count)
+        mark = max((",", *_MARKED), key=text.count)
+        return mark if mark in text else " "
 
     scores = {mark: _digits_in_numbers(lines, mark) for mark in _MARKED if _is_common(lines, mark)}
     if not scores:
@@ -37,7 +40,7 @@ def find_delimiter(lines: list[str]) -> str:
     if scores[best] > _digits_in_numbers(lines, " "):
         return best
     if scores[best] == 0:
-        return " "
+        return " " if _digits_in_numbers(lines, " ") else best
     if best == "\t" and _tabs_only_align(lines):
         return " "
     if best == "," and _commas_are_in_numbers(lines):

@@ -22,6 +22,11 @@ def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell)) and (cell == "1" or not is_number(cell))
 
 
+def one_line(text: str) -> str:
+    """A heading without the line breaks that a spreadsheet allows in it."""
+    return re.sub(r"\s*\n\s*", " ", text)
+
+
 def is_index_heading(heading: str) -> bool:
     """Whether pandas or R could have written this above the labels of their rows."""
     return bool(re.fullmatch(r"|Unnamed: \d+(\.\d+)?|\.\.\.1", heading))

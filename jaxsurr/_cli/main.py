@@ -29,9 +29,42 @@ def _version() -> str:
         return "(not installed)"
 
 
+def _add_repeatable(command: argparse.ArgumentParser, flag: str, meaning: str) -> None:
+    """Add an option that names columns."""
+    about = f"{meaning}, by heading or number; may be repeated"
+    command.add_argument(flag, action="append", default=[], metavar="NAME", help=about)
+
+
+def _add_analysis_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="also write .csv, .json, or a figure as .png, .pdf or .svg; may be repeated",
+    )
+    add(
+        "--on-failure",
+        choices=("raise", "drop"),
+        default="raise",
+        help="for runs that are missing, NaN or infinite (raise)",
+    )
+    add(
+        "--method",
+        choices=("auto", "spectral", "process"),
+        default="auto",
+        help="the emulator (auto); spectral is the quickest, for continuous inputs",
+    )
+    add("--save", type=Path, metavar="FILE", help="store the emulator, for jaxsurr.load")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="jaxsurr", description="Sensitivity indices of a model that runs as a program."
+        prog="jaxsurr",
+        description="Sensitivity indices of a model that runs as a program, or of past runs.",
     )
     parser.add_argument("--version", action="version", version=f"jaxsurr {_version()}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -53,30 +86,23 @@ def _parser() -> argparse.ArgumentParser:
     add = analyze.add_argument
     add("plan", type=Path, metavar="PLAN", help="the plan, or the points file beside it")
     add("results", type=Path, metavar="RESULTS", help="one row a run, with its id or in order")
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="also write .csv, .json, or a figure as .png, .pdf or .svg; may be repeated",
-    )
-    add(
-        "--column",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="analyse only this column, by heading or number; may be repeated",
-    )
-    add(
-        "--on-failure",
-        choices=("raise", "drop"),
-        default="raise",
-        help="for runs that are missing, NaN or infinite (raise)",
-    )
+    _add_repeatable(analyze, "--column", "analyse only this column")
 
-    for command in (sample, analyze):
+    about = "print the indices, from a table of past runs with their inputs"
+    fit = commands.add_parser("fit", help=about, description=about, allow_abbrev=False)
+    add = fit.add_argument
+    add("table", type=Path, metavar="TABLE", help="CSV or .xlsx: a header, and one row a run")
+    _add_repeatable(fit, "--column", "the result to analyse")
+    add("--params", type=Path, metavar="FILE", help="the inputs; by default they are estimated")
+    add("--params-sheet", metavar="NAME", help="the sheet of --params, if that is a workbook")
+    _add_repeatable(fit, "--input", "take only this column for an input")
+    _add_repeatable(fit, "--ignore", "do not take this column for an input")
+    _add_repeatable(fit, "--category", "an input whose numbers are labels with no order")
+    add("--independent", action="store_true", help="estimate no correlations among the inputs")
+
+    for command in (analyze, fit):
+        _add_analysis_options(command)
+    for command in (sample, analyze, fit):
         add = command.add_argument
         add("--encoding", help="of a file that is not UTF-8 or UTF-16, such as cp1252")
         add("--sheet", metavar="NAME", help="of an .xlsx workbook with several tables")
@@ -98,7 +124,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             from jaxsurr._cli import commands
 
-            (commands.sample if options.command == "sample" else commands.analyze)(options)
+            run = {"sample": commands.sample, "analyze": commands.analyze, "fit": commands.fit}
+            run[options.command](options)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

@@ -5,17 +5,27 @@ from typing import NamedTuple
 
 from jaxsurr._cli import numbers
 from jaxsurr._cli.headers import is_index_heading, is_unit, with_row_names
+from jaxsurr._cli.keyword_rows import (
+    FORMS,
+    KINDS,
+    KeywordRow,
+    keyword_column,
+    kind_of,
+    split_keyword_row,
+)
 from jaxsurr._cli.sheet import Sheet, SheetRow
 from jaxsurr._inputs.parse import SALIB_LAWS
 from jaxsurr._plans import plain
 
 LAYOUT = "name low high [group [dist]]"
+EXPECTED = f"expected {LAYOUT}, or integer, boolean or category after the name, or a # comment"
 _HEADINGS = {
     "name": "name names parameter parameters param input inputs variable var factor",
     "low": "low lower lowerbound min minimum lb lo from",
     "high": "high upper upperbound max maximum ub hi to",
     "group": "group groups",
     "dist": "dist dists distribution law",
+    "values": "values categories levels choices",
     "ignored": "unit units description note notes comment comments remark remarks default nominal "
     "initial baseline",
 }
@@ -26,9 +36,7 @@ _LAW = re.compile(
     r"(dist|distribution|verteilt|verteilung)?"
 )
 # Laws and scales whose names are fair names of groups too.
-_MAYBE_LAWS = (
-    "beta gamma exp tri n u ln lu log log10 lin linear fixed constant int integer discrete"
-)
+_MAYBE_LAWS = "beta gamma exp tri n u ln lu log log10 lin linear fixed constant discrete"
 
 
 class ParameterRow(NamedTuple):
@@ -41,6 +49,7 @@ class ParameterRow(NamedTuple):
         group: The column of the group, if there is one.
         dist: The column of the law's name, if there is one.
         is_headed: Whether a header names the columns, so that their roles are in no doubt.
+        values: The column that lists categories, if the header has one.
     """
 
     row: SheetRow
@@ -49,6 +58,7 @@ class ParameterRow(NamedTuple):
     group: int | None
     dist: int | None
     is_headed: bool
+    values: int | None = None
 
     def text(self, column: int | None) -> str:
         """The cell in a column; empty if there is no such column."""
@@ -57,7 +67,8 @@ class ParameterRow(NamedTuple):
 
 def is_law(cell: str) -> bool:
     """Whether a cell is the name of a distribution, in any usual spelling."""
-    return bool(_LAW.fullmatch(plain(cell.split("(")[0])))
+    word = plain(cell.split("(")[0])
+    return word in KINDS or bool(_LAW.fullmatch(word))
 
 
 def may_be_law(cell: str) -> bool:
@@ -65,17 +76,56 @@ def may_be_law(cell: str) -> bool:
     return is_law(cell) or plain(cell.split("(")[0]) in _MAYBE_LAWS.split()
 
 
-def find_parameter_rows(sheet: Sheet) -> list[ParameterRow]:
-    """The rows of inputs, placed by the header if there is one, and else as SALib has them."""
-    for k, row in enumerate(sheet.rows):
-        if {"low", "high"} <= set(_fields(row)):
-            rows = [r for r in sheet.rows[k + 1 :] if r.cells != row.cells]
-            return _by_header(sheet, row, rows)
+def find_parameter_rows(sheet: Sheet) -> list[ParameterRow | KeywordRow]:
+    """The rows of inputs and of correlations, in the file's order."""
+    header = _find_header(sheet)
+    keyword_rows, rows = [], []
+    for row in sheet.rows:
+        column = keyword_column(row)
+        if header and row.cells == header.cells:
+            continue
+        if column is not None and not (header and _is_placed(row, column, header)):
+            keyword_rows.append(split_keyword_row(sheet, row, column))
+        elif header is None or row.number > header.number:
+            rows.append(row)
+    if header:
+        placed = _by_header(sheet, header, rows)
+    else:
+        placed = _with_no_header(sheet, rows, keyword_rows)
+    return sorted([*keyword_rows, *placed], key=lambda entry: entry.row.number)
+
+
+def _find_header(sheet: Sheet) -> SheetRow | None:
+    for row in sheet.rows:
+        fields = _fields(row)
+        is_input = keyword_column(row) is not None and "name" not in fields[:2]
+        if {"low", "high"} <= set(fields) and not is_input:  # but not `level category low high`
+            return row
         if sum(map(numbers.is_number, row.cells)) >= 2 and sheet.delimiter != " ":
             break
-    rows = sheet.rows
-    while len(rows) > 1 and _is_title(rows[0]):
+    return None
+
+
+def _is_placed(row: SheetRow, keyword: int, header: SheetRow) -> bool:
+    """Whether the header explains a keyword: as a group, a unit, a law or an input's name."""
+    if row.number < header.number:
+        return False
+    bounds = [k for k, field in enumerate(_fields(header)) if field in ("low", "high")]
+    if kind_of(row.cells[keyword]):
+        return keyword not in bounds
+    return all(numbers.is_number(row.cell(k)) for k in bounds)
+
+
+def _with_no_header(
+    sheet: Sheet, rows: list[SheetRow], keyword_rows: list[KeywordRow]
+) -> list[ParameterRow]:
+    """The rows placed by a comment that names the columns, and else as SALib has them."""
+    # Only what stands above the first input can be a title.
+    start = min((entry.row.number for entry in keyword_rows), default=sheet.rows[-1].number)
+    while rows and rows[0].number < start and _is_title(rows[0]):
         rows = rows[1:]
+    if not rows:
+        return []
     for comment in sheet.comments:
         if comment.number < rows[0].number and _describes(comment, rows):
             return _by_header(sheet, comment, rows)
@@ -97,7 +147,9 @@ def _fields(header: SheetRow) -> list[str]:
 def _is_title(row: SheetRow) -> bool:
     """With no header, only a lone cell is a title: anything more may be a mistyped input."""
     cells = list(filter(None, row.cells))
-    return len(cells) == 1 and not re.search(r"[\s,;|][-+]?[\d.]+[\s,;|]+[-+]?[\d.]+", cells[0])
+    if len(cells) > 1 or any(map(kind_of, re.split(r"[\s,;|]+", cells[0])[1:2])):
+        return False
+    return not re.search(r"[\s,;|][-+]?[\d.]+[\s,;|]+[-+]?[\d.]+", cells[0])
 
 
 def _describes(comment: SheetRow, rows: list[SheetRow]) -> bool:
@@ -150,7 +202,7 @@ def _by_header(sheet: Sheet, header: SheetRow, rows: list[SheetRow]) -> list[Par
             raise sheet.error(row, f"there are more cells than the {len(fields)} of the header.")
     at = {field: k for k, field in enumerate(fields)}
     parts = at["name"], [at["low"], at["high"]], at.get("group"), at.get("dist")
-    return [ParameterRow(row, *parts, is_headed=True) for row in rows]
+    return [ParameterRow(row, *parts, True, at.get("values")) for row in rows]
 
 
 def _is_row_of_units(row: SheetRow) -> bool:
@@ -165,11 +217,15 @@ def _by_position(sheet: Sheet, row: SheetRow) -> ParameterRow:
         columns = filled  # tabs may be doubled to line up the columns
     for place, k in enumerate(columns[4:], start=5):
         law, *comment = row.cells[k].split(" #", 1)
-        if comment and law.strip().lower() in SALIB_LAWS:
+        if comment and (law.strip().lower() in SALIB_LAWS or kind_of(law)):
             row, columns = row._replace(cells=[*row.cells[:k], law.strip()]), columns[:place]
             break
     if len(columns) < 3:
-        raise sheet.error(row, f"expected {LAYOUT}, or a comment that starts with #.")
+        raise sheet.error(row, f"{EXPECTED}.")
+    kind = kind_of(row.cells[columns[-1]])
+    has_bounds = all(numbers.is_number(row.cells[k]) for k in columns[1:3])
+    if kind and (len(columns) > 5 or kind == "category" and not has_bounds):
+        raise sheet.error(row, f"input {row.cells[columns[0]]!r}: expected {FORMS[kind]}.")
     if len(columns) > 5:
         if row.cells[columns[-1]].lower() not in SALIB_LAWS:  # a law of three or four numbers
             raise sheet.error(row, f"expected {LAYOUT}, but there are {len(columns)} cells.")

@@ -1,4 +1,4 @@
-"""SALib's parameter files: rows of `name low high [group [dist]]`."""
+"""Parameter files: SALib's rows of `name low high [group [dist]]`, and rows with a keyword."""
 
 import math
 import re
@@ -7,16 +7,29 @@ import sys
 import numpy as np
 
 from jaxsurr._cli import numbers
+from jaxsurr._cli.delimiters import split_line
+from jaxsurr._cli.keyword_rows import (
+    FORMS,
+    Cell,
+    KeywordRow,
+    kind_of,
+    number_cells,
+    read_correlations,
+    read_discrete,
+    whole_range,
+)
 from jaxsurr._cli.parameter_columns import (
+    EXPECTED,
     LAYOUT,
     ParameterRow,
     find_parameter_rows,
     is_law,
     may_be_law,
 )
-from jaxsurr._cli.sheet import Sheet
+from jaxsurr._cli.sheet import Sheet, SheetRow
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._inputs.marginals import Marginal
+from jaxsurr._inputs.parse import parse_marginal
 from jaxsurr._plans import plain
 
 _NO_GROUP = ("", "NA", "N/A", "n/a", "#N/A")  # but `Na` is sodium
@@ -29,31 +42,98 @@ _LARGEST_LIKELY_LOG = 69
 
 def read_parameters(sheet: Sheet) -> Inputs:
     """The inputs that a parameter file describes."""
-    entries = find_parameter_rows(sheet)
+    found = [_with_keyword(sheet, entry) for entry in find_parameter_rows(sheet)]
+    pairs = [e for e in found if isinstance(e, KeywordRow) and e.kind == "correlation"]
+    entries = [entry for entry in found if entry not in pairs]
     if not entries:
         raise sheet.error(None, f"there are no inputs: each needs a row {LAYOUT}.")
-    decimal = sheet.find_decimal((entry.row, k) for entry in entries for k in entry.bounds)
-    bounds = [_read_bounds(sheet, entry, decimal) for entry in entries]
-    _check_numbers_as_groups(sheet, entries, bounds)
-    _check_laws_as_groups(sheet, entries)
+    decimal = sheet.find_decimal(cell for entry in found for cell in _number_cells(entry))
+    placed = [entry for entry in entries if isinstance(entry, ParameterRow)]
+    bounds = {entry.row.number: _read_bounds(sheet, entry, decimal) for entry in placed}
+    _check_numbers_as_groups(sheet, placed, list(bounds.values()))
+    _check_laws_as_groups(sheet, placed)
 
-    marginals, first_rows, sums = {}, {}, np.zeros(2)
-    for entry, values in zip(entries, bounds, strict=True):
-        row, name = entry.row, entry.text(entry.name)
+    marginals, groups, first_rows, sums = {}, [], {}, np.zeros(2)
+    for entry in entries:
+        row = entry.row
+        name = entry.name if isinstance(entry, KeywordRow) else entry.text(entry.name)
         if not name:
             raise sheet.error(row, "the input has no name.")
         if first_rows.setdefault(name, row.number) != row.number:
             raise sheet.error(row, f"input {name!r} is on row {first_rows[name]} already.")
+        if isinstance(entry, KeywordRow):
+            marginals[name] = read_discrete(sheet, entry, decimal)
+            groups.append(entry.group or None)
+            continue
+        values = bounds[row.number]
         if plain(name) in ("total", "sum") and np.allclose(sums, values[:2], 1e-3, 0):
             raise sheet.error(row, "this row adds up the others, and is no input: remove it.")
         sums += values[:2]
         marginals[name] = _read_marginal(sheet, entry, values)
-    groups = [_read_group(sheet, entry) for entry in entries]
+        groups.append(_read_group(sheet, entry))
+    _note_groups(sheet, entries, groups)
+    correlation = read_correlations(sheet, pairs, marginals, decimal)
+    return Inputs(marginals, groups=groups, correlation=correlation or None)
+
+
+def _note_groups(
+    sheet: Sheet, entries: list[ParameterRow | KeywordRow], groups: list[str | None]
+) -> None:
+    """Tell of groups that are spelled nearly alike, and of one that ends a list of categories."""
     spellings: dict[str, str] = {}
     for group in dict.fromkeys(filter(None, groups)):
         if spellings.setdefault(plain(group), group) != group:
             sheet.notes.append(f"{spellings[plain(group)]!r} and {group!r} are two groups.")
-    return Inputs(marginals, groups=groups)
+    for entry in entries:
+        is_category = isinstance(entry, KeywordRow) and entry.kind == "category"
+        if is_category and not entry.group and (last := entry.values[-1].text) in groups:
+            sheet.notes.append(
+                f"{last!r} was taken for a category of {entry.name!r}: a group is group={last}."
+            )
+
+
+def _number_cells(entry: ParameterRow | KeywordRow) -> list[tuple[SheetRow, int]]:
+    if isinstance(entry, KeywordRow):
+        return list(number_cells(entry))
+    return [(entry.row, k) for k in entry.bounds]
+
+
+def _with_keyword(sheet: Sheet, entry: ParameterRow | KeywordRow) -> ParameterRow | KeywordRow:
+    """A row whose `dist` is boolean or category, in the form of a row with that keyword."""
+    if isinstance(entry, KeywordRow):
+        return entry
+    kind, listed = kind_of(entry.text(entry.dist)), entry.text(entry.values)
+    name = entry.text(entry.name)
+    if kind not in ("boolean", "category"):
+        if listed:
+            raise sheet.error(
+                entry.row, f"input {name!r} has values, but its dist is not category."
+            )
+        return entry
+    bounds = [entry.text(k).lower() for k in entry.bounds]
+    are_flags = kind == "boolean" and bounds in (["0", "1"], ["false", "true"])
+    if (
+        any(b not in ("", "na") for b in bounds)
+        and not are_flags
+        or kind == "category"
+        and not listed
+    ):
+        raise sheet.error(
+            entry.row,
+            f"input {name!r}: a {kind} has no bounds, and its values go in a column headed "
+            f"values. With no header, write {FORMS[kind]}.",
+        )
+    texts = _split_values(listed) if kind == "category" else [listed]
+    cells = [Cell(entry.values or 0, text) for text in texts if text]
+    return KeywordRow(entry.row, kind, name, cells, _read_group(sheet, entry))
+
+
+def _split_values(cell: str) -> list[str]:
+    """The categories that one cell lists. In `0,5 1,5` the commas are decimal marks."""
+    marks = [mark for mark in ";|," if mark in cell]
+    if marks == [","] and " " in cell and not re.search(r"\D,|,\D", cell):
+        marks = []
+    return split_line(cell, marks[0] if marks else " ")
 
 
 def _read_bounds(sheet: Sheet, entry: ParameterRow, decimal: str) -> list[float]:
@@ -62,7 +142,7 @@ def _read_bounds(sheet: Sheet, entry: ParameterRow, decimal: str) -> list[float]
             raise sheet.error(
                 entry.row, f"a bound is missing in column {k + 1}: expected {LAYOUT}."
             )
-    hint = f": expected {LAYOUT}, or a comment that starts with #"
+    hint = f" for input {entry.text(entry.name)!r}: {EXPECTED}"
     return [sheet.number(entry.row, k, decimal, hint) for k in entry.bounds]
 
 
@@ -74,14 +154,16 @@ def _read_marginal(sheet: Sheet, entry: ParameterRow, values: list[float]) -> Ma
         mean, sd = values
         meaning = "the numbers of lognorm are the mean and standard deviation of the logarithm"
         if _LARGEST_LOG < abs(mean) + _FARTHEST_DRAW * sd < math.inf:
-            problem = f"input {name!r} would go beyond the range of floating point: {meaning}."
-            raise sheet.error(entry.row, problem)
+            raise sheet.error(
+                entry.row, f"input {name!r} would go beyond the range of floating point: {meaning}."
+            )
         if abs(mean) + 2 * sd > _LARGEST_LIKELY_LOG:
             sheet.notes.append(f"Input {name!r} reaches beyond 1e30 or 1e-30: {meaning}.")
     try:
-        return Inputs.from_salib({"names": [name], "bounds": [values], "dists": [dist]}).marginals[
-            0
-        ]
+        if kind_of(dist):
+            return parse_marginal(name, whole_range(values))
+        problem = {"names": [name], "bounds": [values], "dists": [dist]}
+        return Inputs.from_salib(problem).marginals[0]
     except ValueError as error:
         raise sheet.error(entry.row, str(error)) from None
 

@@ -1,19 +1,46 @@
-"""The indices that `jaxsurr analyze` writes: as CSV, as JSON, or as a figure."""
+"""The indices that `analyze` and `fit` write: as CSV, as JSON, or as a figure."""
 
 import importlib.util
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurr import _drawing, plot
+from jaxsurr import _drawing
+from jaxsurr._cli import figures
+from jaxsurr._cli.descriptions import describe_law
 from jaxsurr._cli.writing import write_csv
 from jaxsurr._core.tables import Table, printable
-from jaxsurr._plans import Plan
+from jaxsurr._inputs.inputs import Inputs
 
 _FIGURES = (".png", ".pdf", ".svg")
+_JSON_VERSION = 2
+# These come last in CSV, so that a program finds the columns of version 1 in their places.
+_LATER_COLUMNS = ("shapley_low", "shapley_high")
+
+
+class Study(NamedTuple):
+    """What the analyses of one file share.
+
+    Attributes:
+        inputs: The inputs.
+        task: `"sobol"` or `"screen"`.
+        runs: The number of runs, failed ones included.
+        method: The emulator that was asked for; `None` for a screening.
+        roles: For a table of past runs, each column's name and what it was taken for.
+    """
+
+    inputs: Inputs
+    task: str
+    runs: int
+    method: str | None = None
+    roles: Sequence[tuple[str, str]] = ()
+
+    @property
+    def is_dependent(self) -> bool:
+        return self.inputs.correlation is not None
 
 
 class Analysis(NamedTuple):
@@ -33,18 +60,20 @@ class Analysis(NamedTuple):
         return f"Outputs: {self.outputs[0]} to {self.outputs[-1]}"
 
 
-def text(plan: Plan, analysis: Analysis) -> str:
+def text(study: Study, analysis: Analysis) -> str:
     """The tables to print."""
     parts = [printable(analysis.title), analysis.result._text()]
-    if plan.task == "screen" and (groups := _groups(plan)):
+    if study.task == "screen" and (groups := _groups(study)):
         bounds = np.asarray(analysis.result.aggregate.total_bound)
         sums = np.array([bounds[members].sum() for members in groups.values()])
         parts.append(Table("group", list(groups), {"total_bound": sums}).text())
+    if len(analysis.outputs) > 1:
+        parts.append("Each output weighs by its variance: --column gives one a table of its own.")
     return "\n".join([*parts, *(f"Warning: {warning}" for warning in analysis.warnings)])
 
 
-def _groups(plan: Plan) -> dict[str, list[int]]:
-    groups = plan.inputs.groups
+def _groups(study: Study) -> dict[str, list[int]]:
+    groups = study.inputs.groups
     return {name: [j for j, g in enumerate(groups) if g == name] for name in filter(None, groups)}
 
 
@@ -56,21 +85,25 @@ def check_format(path: Path) -> None:
         raise ValueError(f"{path}: a figure needs matplotlib: pip install matplotlib")
 
 
-def _entries(plan: Plan, result: Any) -> Iterator[tuple[str, list[str], dict[str, Any]]]:
+def _entries(study: Study, result: Any) -> Iterator[tuple[str, list[str], dict[str, Any]]]:
     """The kind, the names and the indices, each `(*output,)` or an interval, of every row."""
-    names = plan.inputs.names
+    names = study.inputs.names
 
     def pick(columns: dict[str, np.ndarray], k: int) -> dict[str, np.ndarray]:
         return {c: a.take(k, -2 if c.endswith("_interval") else -1) for c, a in columns.items()}
 
     columns = _drawing.all_columns(result)
+    if study.task == "sobol":
+        columns["shapley_interval"] = np.asarray(result.shapley_interval)
     yield from (("input", [name], pick(columns, j)) for j, name in enumerate(names))
-    for group, members in _groups(plan).items():
-        if plan.task == "sobol":
+    for group, members in _groups(study).items():
+        if study.task == "sobol":
             yield "group", [group], vars(result.group(members))
         else:
             yield "group", [group], {"total_bound": columns["total_bound"][..., members].sum(-1)}
-    if plan.task == "sobol":
+    if study.is_dependent:
+        return  # an interaction has no share of its own
+    if study.task == "sobol":
         pairs = np.asarray(result.pairs)
         for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
             yield "interaction", [names[i], names[j]], {"interaction": pairs[..., i, j]}
@@ -87,13 +120,13 @@ def _finite(value: Any) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def _records(plan: Plan, analysis: Analysis) -> Iterator[dict[str, Any]]:
+def _records(study: Study, analysis: Analysis) -> Iterator[dict[str, Any]]:
     """All that is known of each output, as JSON holds it."""
-    result, entries = analysis.result, list(_entries(plan, analysis.result))
+    result, entries = analysis.result, list(_entries(study, analysis.result))
     for k, output in enumerate(analysis.outputs):
         at = (k,) if len(analysis.outputs) > 1 else ()
         record = {"output": output, "failed": int(result.failed), "warnings": analysis.warnings}
-        for field in ("variance", "q2") if plan.task == "sobol" else ("variance",):
+        for field in ("variance", "q2", "noise") if study.task == "sobol" else ("variance",):
             record[field] = _finite(np.asarray(getattr(result, field))[at])
         record["indices"] = []
         for kind, names, indices in entries:
@@ -108,28 +141,34 @@ def _records(plan: Plan, analysis: Analysis) -> Iterator[dict[str, Any]]:
         yield record
 
 
-def _draw(path: Path, analyses: list[Analysis]) -> None:
-    from matplotlib.figure import Figure
+def _document(study: Study, analyses: list[Analysis], records: list[Any]) -> dict[str, Any]:
+    """The whole of a JSON file."""
+    inputs = study.inputs
+    whole: dict[str, Any] = {"version": _JSON_VERSION, "task": study.task, "runs": study.runs}
+    if study.method:
+        whole["method"] = study.method
+    whole["inputs"] = [
+        {"name": name, "group": group, "distribution": describe_law(law)}
+        for name, group, law in zip(inputs.names, inputs.groups, inputs.marginals, strict=True)
+    ]
+    whole["correlations"] = [{"inputs": [a, b], "value": r} for a, b, r in inputs._pairs()]
+    whole["notes"] = analyses[0].result._reading_notes()
+    if study.roles:
+        whole["columns"] = [{"name": name, "role": role} for name, role in study.roles]
+    return whole | {"outputs": records}
 
-    rows = min(21, len(analyses[0].result.names))
-    figure = Figure((6.4, len(analyses) * max(3.0, 1.9 + 0.27 * rows)), layout="constrained")
-    for k, analysis in enumerate(analyses, start=1):
-        ax = plot.indices(analysis.result, figure.add_subplot(len(analyses), 1, k))
-        ax.set_title(_drawing.literal(analysis.title), pad=28)
-        _drawing.show_warnings(ax, analysis.warnings)
-    figure.savefig(path, dpi=150)
 
-
-def write(path: Path, plan: Plan, analyses: list[Analysis]) -> None:
+def write(path: Path, study: Study, analyses: list[Analysis]) -> None:
     """Write the format that the file's name asks for."""
     if path.suffix.lower() in _FIGURES:
-        _draw(path, analyses)
+        figures.draw(path, [(a.title, a.result, a.warnings) for a in analyses], study.is_dependent)
         return
-    records = [record for analysis in analyses for record in _records(plan, analysis)]
+    records = [record for analysis in analyses for record in _records(study, analysis)]
     if path.suffix.lower() == ".json":
-        whole = {"version": 1, "task": plan.task, "runs": plan.runs, "outputs": records}
+        whole = _document(study, analyses, records)
         path.write_text(json.dumps(whole, indent=1, allow_nan=False) + "\n", encoding="utf-8")
     else:
         rows = [{"output": r["output"], **row} for r in records for row in r["indices"]]
         header = list(dict.fromkeys(column for row in rows for column in row))
+        header.sort(key=lambda column: column in _LATER_COLUMNS)
         write_csv(path, header, ([row.get(column) for column in header] for row in rows))

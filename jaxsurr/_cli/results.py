@@ -1,7 +1,7 @@
 """Results files: one row a run, matched to a plan by run id, or else by order."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +9,15 @@ from jaxtyping import Float
 
 from jaxsurr._cli import numbers
 from jaxsurr._cli.decoding import clean
-from jaxsurr._cli.headers import find_header, usual_width
+from jaxsurr._cli.echoes import labelled_points, shows, unlabelled_points
+from jaxsurr._cli.headers import find_header, one_line, usual_width
+from jaxsurr._cli.levels import Levels
 from jaxsurr._cli.run_ids import find_runs
 from jaxsurr._cli.sheet import Sheet, SheetRow
-from jaxsurr._cli.writing import as_text
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._plans import ID_HEADINGS, plain
 
-_BAD_STATUS = re.compile(
+BAD_STATUS = re.compile(
     r"(?<!no )\b(fail\w*|crash\w*|error|abort\w*|killed|time[d _]*out|diverg\w+|cancel\w+|invalid"
     r"|(not|non|un)[ _-]?converg\w+)\b",
     re.IGNORECASE,
@@ -44,14 +45,22 @@ class OutputColumns(NamedTuple):
 
 
 def read_results(
-    sheet: Sheet, names: Sequence[str], points: np.ndarray, wanted: Sequence[str] = ()
+    sheet: Sheet,
+    names: Sequence[str],
+    points: np.ndarray,
+    wanted: Sequence[str] = (),
+    levels: Mapping[int, Levels] | None = None,
 ) -> OutputColumns:
-    """Match a file to the plan with these input names and points. `wanted` picks the outputs."""
+    """Match a file to the plan with these input names and points.
+
+    `wanted` picks the outputs, and `levels` has the values of the discrete inputs.
+    """
+    levels = levels or {}
     header, rows = find_header(sheet, [*ID_HEADINGS, *names], len(points))
     if not rows:
         raise sheet.error(header, "there are no results below the header.")
     columns = _columns(sheet, header, rows)
-    echoes = _labelled_points(columns, names)
+    echoes = labelled_points(columns, names)
     columns = {k: heading for k, heading in columns.items() if k not in echoes}
     # Ids are neither a column that the user calls an output, nor the only column.
     maybe_ids = {k: heading for k, heading in columns.items() if heading not in wanted}
@@ -60,42 +69,43 @@ def read_results(
     positions, counters = find_runs(sheet, rows, maybe_ids, len(points), header is not None)
     columns = {k: heading for k, heading in columns.items() if k not in counters}
     words = [k for k in columns if not any(numbers.is_number(row.cell(k)) for row in rows)]
-    numeric = [k for k in columns if k not in words]
-    if header is None and len(numeric) > len(names):  # the points may come first, unlabelled
-        echoes = _unlabelled_points(sheet, rows, numeric[: len(names)], points[positions])
+    if header is None:  # the points may come first, unlabelled
+        numeric, planned = [k for k in columns if k not in words], points[positions]
+        echoes = unlabelled_points(sheet, rows, numeric, planned, levels)
+        if levels and not echoes:
+            echoes = unlabelled_points(sheet, rows, list(columns), planned, levels)
+        words = [k for k in words if k not in echoes]
     labels = {k: heading or f"column {k + 1}" for k, heading in columns.items() if k not in echoes}
     if wanted:
         outputs = _pick(sheet, header, labels, wanted)
     else:
         outputs = _pick(sheet, header, labels, _default_outputs(sheet, rows, labels, words))
 
-    decimal = sheet.find_decimal((row, k) for row in rows for k in (*outputs, *echoes))
+    continuous = [k for k, j in echoes.items() if j not in levels]
+    decimal = sheet.find_decimal((row, k) for row in rows for k in (*outputs, *continuous))
     hint = " (--column picks the outputs)" if len(outputs) > 1 and not wanted else ""
     values = np.full((len(points), len(outputs)), np.nan)
     found: list[SheetRow | None] = [None] * len(points)
-    warnings = _check_last_cell(sheet, rows, list(outputs))
+    warnings = check_last_cell(sheet, rows, list(outputs))
     for position, row in zip(positions, rows, strict=True):
         values[position] = [sheet.number(row, k, decimal, hint) for k in outputs]
         found[position] = row
         for k, j in echoes.items():
-            text, planned = row.cell(k), float(points[position, j])
-            if not _agrees(sheet.number(row, k, decimal), text, decimal, planned):
+            value = float(points[position, j])
+            if not shows(sheet, row, k, decimal, value, levels.get(j)):
+                shown = levels[j].texts[value] if j in levels else repr(value)
                 raise sheet.error(
                     row,
-                    f"{names[j]!r} is {text}, but {planned!r} in run {position + 1} of the plan: "
-                    "these results are of another plan, or out of order.",
+                    f"{names[j]!r} is {row.cell(k)}, but {shown} in run {position + 1} of the "
+                    "plan: these results are of another plan, or out of order.",
                 )
     used = [row for row, y in zip(found, values, strict=True) if row and np.isfinite(y).any()]
-    warnings += _check_statuses(used, words)
+    warnings += check_statuses(used, words)
     return OutputColumns(list(outputs.values()), values, found, warnings)
 
 
-def _one_line(text: str) -> str:
-    return re.sub(r"\s*\n\s*", " ", text)
-
-
-def _columns(sheet: Sheet, header: SheetRow | None, rows: list[SheetRow]) -> dict[int, str]:
-    """The heading of each column that holds anything; empty if it has none."""
+def table_width(sheet: Sheet, header: SheetRow | None, rows: list[SheetRow]) -> int:
+    """The number of columns, if every row fits them."""
     width = header.width if header else usual_width(rows)
     for row in rows:
         if row.width > width:
@@ -104,11 +114,17 @@ def _columns(sheet: Sheet, header: SheetRow | None, rows: list[SheetRow]) -> dic
         is_short = sheet.delimiter == " " and len(row.cells) < width
         if is_short and any(map(numbers.is_number, row.cells[1:])):
             raise sheet.error(row, f"there are {len(row.cells)} cells, where {width} are expected.")
+    return width
+
+
+def _columns(sheet: Sheet, header: SheetRow | None, rows: list[SheetRow]) -> dict[int, str]:
+    """The heading of each column that holds anything; empty if it has none."""
+    width = table_width(sheet, header, rows)
     filled = [k for k in range(width) if any(row.cell(k) for row in rows)]
     for k in range(width):
         if header and header.cell(k) and k not in filled:
             sheet.notes.append(f"{header.cell(k)!r} was left out: it is empty.")
-    return {k: _one_line(header.cell(k)) if header else "" for k in filled}
+    return {k: one_line(header.cell(k)) if header else "" for k in filled}
 
 
 def _default_outputs(
@@ -134,7 +150,7 @@ def _pick(
         raise sheet.error(header, "there is no column of results, only run ids and inputs.")
     chosen = {}
     for name in wanted:
-        matches = [k for k in labels if labels[k] == _one_line(clean(name))]
+        matches = [k for k in labels if labels[k] == one_line(clean(name))]
         matches = matches or [k for k in labels if str(k + 1) == name]
         if not matches:
             listed = name_some(list(labels.values()))
@@ -145,11 +161,11 @@ def _pick(
     return chosen
 
 
-def _check_statuses(rows: list[SheetRow], columns: list[int]) -> list[str]:
+def check_statuses(rows: list[SheetRow], columns: list[int]) -> list[str]:
     """Warn of rows that have a result beside a word such as `crashed`."""
     warnings = []
     for k in columns:
-        if bad := [row for row in rows if _BAD_STATUS.search(row.cell(k))]:
+        if bad := [row for row in rows if BAD_STATUS.search(row.cell(k))]:
             warnings.append(
                 f"Row {bad[0].number} says {bad[0].cell(k)[:60]!r} in column {k + 1}, but has a "
                 f"result, which was used (rows of this kind: {len(bad):,}). If such runs failed, "
@@ -158,7 +174,7 @@ def _check_statuses(rows: list[SheetRow], columns: list[int]) -> list[str]:
     return warnings
 
 
-def _check_last_cell(sheet: Sheet, rows: list[SheetRow], outputs: list[int]) -> list[str]:
+def check_last_cell(sheet: Sheet, rows: list[SheetRow], outputs: list[int]) -> list[str]:
     """Refuse a last number that was cut short, as when a program is killed; warn if it may be."""
     last, column = rows[-1], len(rows[-1].cells) - 1
     text = last.cell(column)
@@ -190,48 +206,3 @@ def _check_last_cell(sheet: Sheet, rows: list[SheetRow], outputs: list[int]) -> 
 def _ending(number: str) -> str:
     """The form of a number from its decimal mark on: `.000e+00` for `-1.250e-03`."""
     return re.sub(r"\d", "0", re.sub(r"^[+-]?\d*", "", number)).replace("-", "+")
-
-
-def _last_place(text: str, decimal: str) -> float:
-    """The size of a unit in the last digit of a number."""
-    power = 0
-    if exponent := re.search(r"[0-9.](?:[eEdDqQ]|(?=[+-]))([+-]?[0-9]+)$", text):
-        power += int(exponent[1])
-    if fraction := re.search(rf"[{decimal}]([0-9]*)", text):
-        power -= len(fraction[1])
-    return 10.0 ** min(300, power)
-
-
-def _agrees(value: float, text: str, decimal: str, planned: float) -> bool:
-    """Whether a cell shows the planned number, rounded or in single precision."""
-    gap = abs(value - planned)
-    return not gap > 2e-7 * abs(planned) or gap <= _last_place(text, decimal)
-
-
-def _labelled_points(columns: dict[int, str], names: Sequence[str]) -> dict[int, int]:
-    """The input that each column repeats. Spelling may differ if all the inputs are there."""
-
-    def match(fold: Callable[[str], str]) -> dict[int, int]:
-        spellings = ((_one_line(clean(name)), j) for j, name in enumerate(names))
-        inputs = {fold(text): j for name, j in spellings for text in (name, as_text(name))}
-        return {k: inputs[fold(text)] for k, text in columns.items() if fold(text) in inputs}
-
-    def as_r_does(name: str) -> str:
-        return re.sub(r"\W", ".", name)
-
-    for fold in (str, str.casefold, as_r_does):
-        if sorted((found := match(fold)).values()) == list(range(len(names))):
-            return found
-    return match(str)
-
-
-def _unlabelled_points(
-    sheet: Sheet, rows: list[SheetRow], columns: list[int], points: np.ndarray
-) -> dict[int, int]:
-    """`columns` as inputs, if they hold the plan's points in any order."""
-    for decimal in sheet.decimal or ".,":
-        cells = [[numbers.parse(row.cell(k), decimal) for k in columns] for row in rows]
-        table, planned = np.sort(np.array(cells, float), axis=0), np.sort(points, axis=0)
-        if np.all(np.abs(table - planned) <= 1e-2 * np.ptp(planned, axis=0) + 1e-5 * abs(planned)):
-            return {k: j for j, k in enumerate(columns)}
-    return {}

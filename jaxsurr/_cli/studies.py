@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsurr import _plans
+from jaxsurr._cli.levels import levels_of
 from jaxsurr._cli.writing import write_points
 from jaxsurr._core import container
 
@@ -47,7 +48,7 @@ def write_study(plan: _plans.Plan, plan_path: Path, points_path: Path, force: bo
     elif points_path.exists():
         raise ValueError(f"{points_path}: this file exists, with no plan beside it. {separate}")
     plan.save(plan_path)
-    write_points(points_path, plan.inputs.names, plan.points)
+    write_points(points_path, plan.inputs.names, plan.points, levels_of(plan.inputs))
 
 
 def _extends(plan: _plans.Plan, old: _plans.Plan) -> bool:
@@ -56,7 +57,13 @@ def _extends(plan: _plans.Plan, old: _plans.Plan) -> bool:
         (old.task, old.inputs.names) == (plan.task, plan.inputs.names)
         and (old.task == "sobol" or old.runs == plan.runs)
         and np.array_equal(old.points, plan.points[: old.runs])
+        and _cells(old) == _cells(plan)
     )
+
+
+def _cells(plan: _plans.Plan) -> dict[int, dict[float, str]]:
+    """What the numbers of the discrete inputs stand for. Other categories give the same points."""
+    return {j: levels.texts for j, levels in levels_of(plan.inputs).items()}
 
 
 def _difference(plan: _plans.Plan, old: _plans.Plan) -> str:
@@ -69,6 +76,13 @@ def _difference(plan: _plans.Plan, old: _plans.Plan) -> str:
     for name, was, now in laws:
         if repr(was) != repr(now):
             return f"in this study {name!r} is {was!r}, not {now!r}: restore that to continue it."
+    before, after = ({(a, b): r for a, b, r in p.inputs._pairs()} for p in (old, plan))
+    for pair in before | after:
+        if before.get(pair) != after.get(pair):
+            return (
+                f"in this study {pair[0]!r} and {pair[1]!r} have the correlation "
+                f"{before.get(pair, 0)}, not {after.get(pair, 0)}: restore that to continue it."
+            )
     if old.task == "screen":
         return (
             f"this screening has {old.runs:,} runs, and cannot be extended. Its points come again "
@@ -88,7 +102,9 @@ def _difference(plan: _plans.Plan, old: _plans.Plan) -> str:
 
 def _holds_only_points(path: Path, plan: _plans.Plan) -> bool:
     with tempfile.TemporaryDirectory() as folder:
-        write_points(Path(folder, "points.csv"), plan.inputs.names, plan.points)
+        write_points(
+            Path(folder, "points.csv"), plan.inputs.names, plan.points, levels_of(plan.inputs)
+        )
         return Path(folder, "points.csv").read_bytes() == path.read_bytes()
 
 

@@ -14,21 +14,6 @@ import jaxsurr as js
 from jaxsurr._cli.main import main
 
 ROOT = Path(__file__).parents[2]
-PARAMS = "a,0,1,soil\n=b,0,2,soil\nc,-1,1,NA\n"
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    Path("params.csv").write_text(PARAMS)
-
-    def run(line, status=0):
-        assert main(line.split()) == status
-        out, err = capsys.readouterr()
-        assert not status or len(err.splitlines()) == 1
-        return err if status else out + err
-
-    return run
 
 
 def simulate(form="{!r}", outputs=1):
@@ -94,7 +79,7 @@ def test_the_files_give_the_result_of_the_library(command):
     assert "<svg" in Path("out.svg").read_text() and b"PNG" in Path("out.png").read_bytes()[:4]
 
 
-@pytest.mark.parametrize("outputs, tables", [(2, 2), (9, 1)])
+@pytest.mark.parametrize("outputs, tables", [(2, 2), (12, 12), (13, 1)])
 def test_several_outputs(command, outputs, tables):
     command("sample params.csv --runs 400 --task screen")
     y = simulate(outputs=outputs)
@@ -105,9 +90,43 @@ def test_several_outputs(command, outputs, tables):
     np.testing.assert_allclose(found, js.load("points.plan").analyze(y[:, 1]).main, atol=1e-9)
 
 
+def test_each_column_has_a_fit_of_its_own(command):
+    Path("params.csv").write_text("a,0,1\nb,0,1\nc,0,1\n")
+    command("sample params.csv --runs 88")
+    header, *lines = Path("points.csv").read_text().splitlines()
+    a, b, c = js.load("points.plan").points.T
+    outputs = zip(lines, 1e6 * (a + 2 * b), 1e-3 * c, strict=True)
+    Path("all.csv").write_text(
+        "".join([f"{header},kwh,share\n", *(f"{x},{y},{z}\n" for x, y, z in outputs)])
+    )
+    for line in (
+        "analyze points.plan all.csv",
+        "fit all.csv --params params.csv --column kwh --column share",
+    ):
+        said = command(f"{line} --method spectral -o out.csv -o out.json --save model.zip")
+        assert "Output: kwh" in said and "Output: share" in said and "arning" not in said
+        whole = json.loads(Path("out.json").read_text())
+        assert (whole["version"], whole["task"], whole["runs"]) == (2, "sobol", 88)
+        for output, truth in zip(whole["outputs"], ([0.2, 0.8, 0], [0, 0, 1]), strict=True):
+            assert {"output", "failed", "warnings", "variance", "q2", "noise"} <= set(output)
+            found = [row["shapley_low"] for row in output["indices"][:3]]
+            np.testing.assert_allclose(found, truth, atol=1e-3)
+        assert (
+            Path("out.csv")
+            .read_text()
+            .startswith(
+                "output,kind,name,main,main_low,main_high,total,total_low,total_high,shapley,"
+                "interaction,shapley_low,shapley_high\n"
+            )
+        )
+        assert float(js.load("model-2.zip").mean) == pytest.approx(5e-4, rel=1e-3)
+        Path("model-2.zip").unlink()
+
+
 def test_failed_and_missing_runs(command):
     command("sample params.csv --runs 400 --task screen")
     simulate()
+    assert "a screening has none" in command("analyze points.plan results.csv --method process", 1)
     header, _, *lines = Path("results.csv").read_text().splitlines()
     Path("results.csv").write_text("\n".join([header, *lines]))
     assert "run 400 is missing; 1 of 400" in command("analyze points.plan results.csv", 1)
@@ -138,7 +157,7 @@ def test_coarse_results_and_constant_ones(command):
 def test_a_plan_is_replaced_only_by_one_that_keeps_its_runs(command):
     command("sample params.csv --runs 20")
     before = Path("points.csv").read_text()
-    Path("wider.csv").write_text(PARAMS.replace("0,2", "0,3"))
+    Path("wider.csv").write_text(Path("params.csv").read_text().replace("0,2", "0,3"))
     for other, cause in [
         ("params.csv --runs 20 --seed 1", "made with --seed 0"),
         ("params.csv --runs 10", "20 runs already"),
@@ -166,6 +185,7 @@ def test_no_file_of_a_study_is_overwritten(command):
 def test_errors_are_one_line(command):
     command("sample params.csv --runs 20")
     simulate()
+    params = Path("params.csv").read_text()
     Path("bad.csv").write_text("a,0,1\nb,2,1\n")
     for line, part in [
         ("sample bad.csv --runs 20", "bad.csv, row 2: Input 'b'"),
@@ -181,9 +201,10 @@ def test_errors_are_one_line(command):
         ("analyze points.plan points.csv", "no column of results"),
         ("analyze points.plan results.csv -o results.csv", "reads this file"),
         ("analyze points.plan results.csv -o out.xlsx", ".json"),
+        ("analyze points.plan results.csv --save points.plan", "no emulator"),
     ]:
         assert part in command(line, 1)
-    assert Path("params.csv").read_text() == PARAMS
+    assert Path("params.csv").read_text() == params
 
 
 @pytest.mark.parametrize("line", ["", "sample params.csv", "analyze a b --decimal dot"])

@@ -9,23 +9,12 @@ import jaxsurr as js
 from jaxsurr._cli import numbers
 from jaxsurr._cli.parameters import read_parameters
 from jaxsurr._cli.results import read_results
-from jaxsurr._cli.tables import read_sheet
 from jaxsurr._cli.writing import write_points
 
 NAMES = ["a", "b"]
 POINTS = np.array([[0.123456789, 5.5], [0.3, 6.25], [0.7, 7.125], [0.9, 1e-9]])
 Y = [1.5, -0.025, 1234.5, 4.0]
 PLAIN = "run,y\n1,1.5\n2,-0.025\n3,1234.5\n4,4\n"
-
-
-@pytest.fixture
-def sheet(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "file.txt"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_sheet(path, **options)
-
-    return read
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False))
