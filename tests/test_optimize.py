@@ -82,6 +82,25 @@ def test_differentiable_refuses_a_derivative_that_it_would_give_as_zero():
         jax.grad(lambda centre: inner(jnp.ones(2), centre, key=KEY))(0.5)
 
 
+@pytest.mark.parametrize(
+    "inner",
+    [
+        js.differentiable(js.blackbox(bowl)),
+        js.differentiable(lambda x: bowl(jnp.round(x, 2)), scheme=js.Scheme(step=0.1)),
+    ],
+    ids=["black_box", "staircase"],
+)
+def test_a_second_derivative_that_autodiff_cannot_give_points_to_hessian(inner):
+    with pytest.raises(TypeError, match="js.hessian"):
+        jax.hessian(lambda x: inner(x, key=KEY))(jnp.ones(2))
+
+
+def test_a_smooth_model_has_a_second_derivative():
+    inner = js.differentiable(bowl, runs=5)
+    found = jax.jit(jax.hessian(lambda x: inner(x, key=KEY)))(jnp.zeros(2))
+    np.testing.assert_allclose(found, 2 * np.eye(2), atol=1e-6)
+
+
 def test_a_budget_far_below_d_converges_inside_scan_and_a_chain(dtype):
     optimizer = optax.chain(js.zeroth_order(optax.identity(), key=KEY, runs=9), optax.sgd(0.05))
     found, state = descend(optimizer, jnp.zeros(60), 200, value_fn=bowl, centre=2.0)

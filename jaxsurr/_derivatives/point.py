@@ -16,8 +16,51 @@ from jaxsurr._inputs.inputs import Inputs
 
 
 @pytree
+class ComplexParts:
+    """A complex leaf as two real ones."""
+
+    real: Any
+    imag: Any
+
+
+def is_module(node: Any) -> bool:
+    """Whether `node` is an equinox module, in which Python numbers are settings, not inputs."""
+    return isinstance(node, eqx.Module)
+
+
+def split_complex(tree: PyTree) -> PyTree:
+    """Replace each complex leaf with its `ComplexParts`."""
+
+    def as_array(leaf: Any) -> Any:
+        return np.asarray(leaf) if isinstance(leaf, complex) else leaf
+
+    def split(leaf: Any) -> Any:
+        if eqx.is_inexact_array(leaf) and jnp.iscomplexobj(leaf):
+            return ComplexParts(leaf.real, leaf.imag)
+        return leaf
+
+    return jax.tree.map(split, jax.tree.map(as_array, tree, is_leaf=is_module))
+
+
+def join_complex(tree: PyTree) -> PyTree:
+    """The inverse of `split_complex`."""
+
+    def is_parts(node: Any) -> bool:
+        return isinstance(node, ComplexParts)
+
+    def join(node: Any) -> Any:
+        if not is_parts(node):
+            return node
+        if isinstance(node.real, jax.Array):
+            return jax.lax.complex(node.real, node.imag)
+        return node.real + 1j * node.imag
+
+    return jax.tree.map(join, tree, is_leaf=is_parts)
+
+
+@pytree
 class Unravel:
-    """Turns a row back into the pytree it came from."""
+    """Turns a row back into the pytree it came from, with any `ComplexParts` joined."""
 
     rest: PyTree
     structure: Any = static()
@@ -26,8 +69,10 @@ class Unravel:
     dtypes: tuple[Any, ...] = static()
 
     def __call__(self, row: Array) -> PyTree:
-        varying = self.split(row, cast=True)
-        return eqx.combine(varying, self.rest) if jax.tree.leaves(self.rest) else varying
+        point = self.split(row, cast=True)
+        if jax.tree.leaves(self.rest):
+            point = eqx.combine(point, self.rest)
+        return join_complex(point)
 
     def split(self, rows: Any, cast: bool = False) -> PyTree:
         """Share out the last axis among the varying leaves; the other leaves are `None`."""
@@ -73,14 +118,12 @@ def _as_point(x: Any) -> Any:
 def flatten(x: PyTree, wide: bool = False) -> tuple[Any, Unravel]:
     """The real numbers of `x` as a row, and the way back. `wide` ignores narrow leaves' types."""
     x = _as_point(x)
-    # In a module, Python numbers are settings, as they are to equinox.
-    in_module = lambda node: isinstance(node, eqx.Module)  # noqa: E731
     x = jax.tree.map(
-        lambda a: np.asarray(a, float) if isinstance(a, float) else a, x, is_leaf=in_module
+        lambda a: np.asarray(a, float) if isinstance(a, float) else a, x, is_leaf=is_module
     )
     if not any(map(eqx.is_inexact_array, jax.tree.leaves(x))):
         x = jax.tree.map(
-            lambda a: _as_point(a) if eqx.is_array(a) or is_number(a) else a, x, is_leaf=in_module
+            lambda a: _as_point(a) if eqx.is_array(a) or is_number(a) else a, x, is_leaf=is_module
         )
     varying, rest = eqx.partition(x, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(varying)

@@ -1,0 +1,165 @@
+"""Estimated gradients where JAX expects exact ones."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxsurr._core.checks import is_traced
+from jaxsurr._derivatives.at_point.allocation import Request
+from jaxsurr._derivatives.at_point.arguments import Operands, Options, Policy, parse_arguments
+from jaxsurr._derivatives.at_point.driver import differentiate
+from jaxsurr._derivatives.at_point.engine import value_at
+from jaxsurr._derivatives.point import ComplexParts, join_complex, split_complex
+from jaxsurr._designs.scheme import Scheme
+from jaxsurr._evaluation.evaluator import Model, evaluator
+from jaxsurr._optimize.parameters import in_types_of
+
+
+def _parse(
+    f: Model, x: PyTree, args: tuple, key: Any, options: Options
+) -> tuple[Operands, Request]:
+    x = split_complex(x)
+    nodes = jax.tree.leaves(x, is_leaf=lambda node: isinstance(node, ComplexParts))
+    if evaluator(f).on_host and any(isinstance(node, ComplexParts) for node in nodes):
+        raise TypeError("A black box takes no complex numbers: pass real and imaginary parts.")
+    operands, request = parse_arguments(f, x, args, key, options, "gradient")
+    return operands, dataclasses.replace(request, for_optimiser=True)
+
+
+def value_and_ascent(
+    f: Model, params: PyTree, args: tuple, key: Any, options: Options, turn: Array | None = None
+) -> tuple[Array, PyTree]:
+    """The value, and the direction of steepest ascent. `turn` counts an optimiser's steps.
+
+    At a complex leaf that is the conjugate of what `jax.grad` gives.
+    """
+    operands, request = _parse(f, params, args, key, options)
+    estimate, value = differentiate(f, dataclasses.replace(operands, turn=turn), request, options)
+    if np.shape(value) != ():
+        raise TypeError(
+            f"The model must return one number, not shape {np.shape(value)}: use js.gradient or "
+            "js.differentiable for an array."
+        )
+    gradient = estimate.value
+    if operands.on_host and is_traced(gradient):  # a loop's carry must keep its types
+        gradient = in_types_of(params, gradient)
+    return value, join_complex(gradient)
+
+
+def value_and_grad(
+    f: Model,
+    *,
+    runs: int | None = None,
+    scheme: Scheme | None = None,
+    bounds: Any = None,
+    on_failure: Policy = "raise",
+    mesh: Mesh | None = None,
+) -> Callable[..., tuple[Array, PyTree]]:
+    """Like `jax.value_and_grad`, from runs of `f` alone.
+
+    Args:
+        f: `f(params, *args)`, which returns one number. If it has a parameter `key`, the runs of
+            one block share a key.
+        runs: The budget of each call, the value's run included. `d + 1` is the least that leaves
+            no sampling error, and fewer give an unbiased estimate.
+        scheme: As for `gradient`.
+        bounds: As for `gradient`.
+        on_failure: As for `gradient`. An entry that the dropped runs leave unknown is 0.
+        mesh: As for `gradient`.
+
+    Returns:
+        `fn(params, *args, key)`, which gives the value and a gradient like `params`, with `None`
+        at the leaves that are not floating-point or complex arrays.
+    """
+    options = Options(runs, scheme, bounds, on_failure, mesh)
+
+    def fn(params: PyTree, *args: Any, key: PRNGKeyArray) -> tuple[Array, PyTree]:
+        value, ascent = value_and_ascent(f, params, args, key, options)
+        return value, jax.tree.map(lambda a: a.conj() if jnp.iscomplexobj(a) else a, ascent)
+
+    return fn
+
+
+@jax.custom_jvp
+def _refusing_derivatives(x: Array) -> Array:
+    """`x` itself, with an error if it is differentiated."""
+    return x
+
+
+@_refusing_derivatives.defjvp
+def _refuse_second_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    raise TypeError(
+        "js.differentiable has no second derivative for a black box, or for a scheme with step= "
+        "or noise=: call js.hessian on the model itself."
+    )
+
+
+@eqx.filter_custom_jvp
+def _opaque(f: Model, operands: Operands, *, request: Request, options: Options) -> Array:
+    """`f(x)`, hidden from autodiff, which gets the estimated Jacobian instead."""
+    return jnp.asarray(evaluator(f).run(value_at, operands, options.on_failure == "drop"))
+
+
+@_opaque.def_jvp
+def _opaque_jvp(
+    primals: tuple, tangents: tuple, *, request: Request, options: Options
+) -> tuple[Array, Array]:
+    (f, operands), (in_f, moved) = primals, tangents
+    if jax.tree.leaves((in_f, moved.args)):
+        raise TypeError(
+            "js.differentiable gives derivatives in its first argument only: put everything to be "
+            "differentiated in that pytree, or pass the rest through jax.lax.stop_gradient."
+        )
+    # A derivative of this rule is autodiff of the model, which is 0 on the treads of a staircase.
+    is_smoothed = request.has_step or request.noise is not None
+    if is_traced(operands.x) and (operands.on_host or is_smoothed):
+        operands = dataclasses.replace(operands, x=_refusing_derivatives(operands.x))
+    estimate, value = differentiate(f, operands, request, options)
+    value = jnp.asarray(value)
+    if moved.x is None:
+        return value, jnp.zeros_like(value)
+    parts = [jnp.reshape(part, (*value.shape, -1)) for part in jax.tree.leaves(estimate.value)]
+    jacobian = jnp.concatenate([part.astype(moved.x.dtype) for part in parts], axis=-1)
+    return value, jnp.matmul(jacobian, moved.x, precision="highest").astype(value.dtype)
+
+
+def differentiable_value(f: Model, x: PyTree, args: tuple, key: Any, options: Options) -> Array:
+    """`f(x, *args)`, whose derivative in `x` is estimated if JAX asks for it."""
+    operands, request = _parse(f, x, args, key, options)
+    if not is_traced((f, operands)):
+        return evaluator(f).run(value_at, operands, options.on_failure == "drop")
+    # The operands hold the numbers of the scheme and the bounds, which may be traced.
+    rest = dataclasses.replace(options, scheme=None, bounds=None)
+    return _opaque(f, operands, request=request, options=rest)
+
+
+def differentiable(
+    f: Model,
+    *,
+    runs: int | None = None,
+    scheme: Scheme | None = None,
+    bounds: Any = None,
+    on_failure: Policy = "raise",
+    mesh: Mesh | None = None,
+) -> Callable[..., Array]:
+    """`f` with an estimated Jacobian as its derivative, for `jax.grad` and `jax.jvp` to use.
+
+    A plain call is one run of `f`. Under differentiation it is at most `runs`. `f` may return an
+    array; otherwise the arguments are those of `value_and_grad`.
+
+    Returns:
+        `fn(x, *args, key)`, which is differentiable in `x`, and refuses to be in `args`.
+    """
+    options = Options(runs, scheme, bounds, on_failure, mesh)
+
+    def fn(x: PyTree, *args: Any, key: PRNGKeyArray) -> Array:
+        return differentiable_value(f, x, args, key, options)
+
+    return fn
