@@ -1,5 +1,7 @@
-"""When to work in float64 although JAX is set to 32 bits."""
+"""When to work in float64 although JAX is set to 32 bits, and where."""
 
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurr._core.checks import is_traced
+from jaxsurr._core.diagnostics import ResultWarning
 
 T = TypeVar("T")
 
@@ -17,10 +20,84 @@ def is_eager(*arguments: Any) -> bool:
     return not is_traced((arguments, jnp.add(0, 0)))
 
 
+def _default_device() -> Any:
+    """The device on which JAX puts new arrays."""
+    chosen = jax.config.values["jax_default_device"]
+    if chosen is None or isinstance(chosen, str):  # a string names a platform
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
+@functools.cache
+def _has_float64(device: Any) -> bool:
+    """Whether the device computes in float64. Of those that do not, some raise and some round."""
+    if device.platform == "cpu":
+        return True
+    if device.platform == "tpu":  # it emulates sums, but not all of linear algebra
+        return False
+    least = float(np.finfo(np.float64).eps)
+    try:
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            return float(jax.device_put(np.float64(1), device) + least) == 1 + least
+    except (RuntimeError, TypeError, ValueError):
+        return False
+
+
+def _cpu_device() -> Any:
+    """The CPU, or `None` if JAX was started without that platform."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def _to_default_device(leaf: Any) -> Any:
+    """A copy that is committed to no device, so that it can be combined with any other array."""
+    if not isinstance(leaf, jax.Array) or is_traced(leaf):
+        return leaf
+    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        data = _to_default_device(jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+    return jax.device_put(np.asarray(leaf))
+
+
+def _without_float64(device: Any, function: Callable[..., T], args: tuple, kwargs: dict) -> T:
+    """Call `function` on the CPU, or else in float32, since `device` has no float64."""
+    cpu = _cpu_device()
+    if cpu is None:
+        warnings.warn(
+            f"The {device.platform} device has no float64 and JAX has no CPU device, so this work "
+            "is done in float32, with about 7 digits. Add cpu to JAX_PLATFORMS to keep all 16.",
+            ResultWarning,
+            stacklevel=3,
+        )
+        return function(*args, **kwargs)
+    warnings.warn(
+        f"The {device.platform} device has no float64, so this work is done on the CPU. No digit "
+        "is lost. To choose that yourself, use jax.default_device(jax.devices('cpu')[0]).",
+        ResultWarning,
+        stacklevel=3,
+    )
+    with jax.default_device(cpu):
+        args, kwargs = jax.tree.map(_to_default_device, (args, kwargs))
+        return _with_x64(function, args, kwargs)
+
+
 def in_float64(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-    """Call `function` with 64-bit floats on. If they were off, its arrays come back as NumPy's."""
+    """Call `function` with 64-bit floats on. If they were off, its arrays come back as NumPy's.
+
+    A device that has no float64 hands the work to the CPU, or else does it in float32, and warns.
+    """
     if jnp.result_type(float) == np.float64:
         return function(*args, **kwargs)
+    device = _default_device()
+    if not _has_float64(device):
+        return _without_float64(device, function, args, kwargs)
+    return _with_x64(function, args, kwargs)
+
+
+def _with_x64(function: Callable[..., T], args: tuple, kwargs: dict) -> T:
+    """Switch 64-bit types on for one call, and give to NumPy the results that JAX would round."""
     with jax.enable_x64(True):
         result = function(*args, **kwargs)
 
