@@ -81,8 +81,8 @@ def sample(options: argparse.Namespace) -> None:
     _note_quoted_categories(sheet, inputs)
     _print_notes(sheet)
     laws = sorted(inputs._discrete_laws().items())
-    for line in listing([(inputs.names[j], describe_law(law)) for j, law in laws], inputs):
-        print(line)
+    if lines := listing([(inputs.names[j], describe_law(law)) for j, law in laws], inputs):
+        print(f"Read from {sheet.path}:", *lines, sep="\n")
     print(f"Wrote {plan.runs:,} points of {inputs.dim} inputs to {points_path}.")
     print(f"Run the model on each, then: jaxsurr analyze {plan_path} RESULTS")
 
@@ -154,6 +154,9 @@ def _report(
     indices: Callable[[np.ndarray], Any],
 ) -> None:
     """Analyse each output with `indices`, print the tables, and write the files asked for."""
+    if study.method == "spectral" and study.inputs._discrete:
+        listed = name_some([study.inputs.names[j] for j in study.inputs._discrete])
+        raise ValueError(f"--method spectral cannot take the discrete {listed}: omit --method.")
     parts = _split_outputs(sheet, results, MIN_RUNS if study.roles else 1)
     saved = emulator_paths(options.save, len(parts), options.output)
     _print_notes(sheet)
