@@ -56,6 +56,7 @@ def test_the_worked_example(tmp_path):
 
     page = (ROOT / "docs" / "command.md").read_text()
     assert (folder / "params.txt").read_text() in page
+    assert (folder / "roof.txt").read_text() in page
     assert (folder / "run.sh").read_text().split("set -e\n")[1] in page
 
 
