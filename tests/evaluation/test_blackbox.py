@@ -214,7 +214,7 @@ def test_a_bare_nan_or_a_mask_marks_a_failed_run_of_an_array_output():
 @pytest.mark.parametrize(
     "fn, options, error, match",
     [
-        (lambda x: x, {}, ValueError, r"output_shape=\(2,\)"),
+        (lambda x: x, {"output_shape": ()}, ValueError, r"output_shape=\(2,\)"),
         (lambda x: 1.0, {"output_shape": 2}, ValueError, r"output_shape=\(\)"),
         (lambda x: x.sum(), {"vectorized": True}, ValueError, "one row a point"),
         (lambda x: x.T, {"vectorized": True, "output_shape": 2}, ValueError, r"\(2, 12\)"),

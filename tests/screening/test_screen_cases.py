@@ -171,7 +171,7 @@ def test_a_declared_noise_widens_the_steps():
         ({"scheme": js.Scheme(step=[1, 2])}, ValueError, "each of 3 inputs"),
         ({"f": lambda x: math.sin(x[0])}, TypeError, "js.blackbox"),
         ({"f": lambda x: np.exp(x).sum()}, TypeError, "js.blackbox"),
-        ({"f": lambda x: {"y": x}}, TypeError, "one array"),
+        ({"f": lambda x: {"y": "text"}}, TypeError, "'y' must be a number or one array"),
         ({"inputs": [1.0, 2.0]}, ValueError, "Every input is fixed"),
         ({"inputs": [(0, 1)] * 200, "order": 6}, ValueError, "85,010,294,790 subsets.*50,000"),
         ({"inputs": [(0, 1)] * 9000}, ValueError, "limit"),
