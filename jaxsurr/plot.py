@@ -1,8 +1,9 @@
 """Figures of results. Each function draws on the axes `ax`, or on new ones, and returns them.
 
 They need matplotlib. Where a result has an array output, `output` picks one of its entries; by
-default the outputs are aggregated. A result's warnings are printed at the foot of the figure, which
-grows to hold them.
+default the outputs are aggregated. Named outputs get a panel each, unless `output` names one: `ax`
+is then divided among them, or may list axes for each, and the first panel is returned. A result's
+warnings are printed at the foot of the figure, which grows to hold them.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,9 @@ from jaxtyping import ArrayLike
 from jaxsurr import _drawing as draw
 from jaxsurr._core import hooks
 from jaxsurr._core.checks import check_choice
+from jaxsurr._core.labels import Axis
+from jaxsurr._drawing import bars, effects, panels
+from jaxsurr._drawing import series as along_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,32 +31,22 @@ def indices(
 ) -> "Axes":
     """Main and total indices with their 95% intervals, the largest total first.
 
+    Dependent inputs are ranked by their Shapley effects, which are drawn too. Noise has a row of
+    its own. An output that is labelled by dates or numbers is drawn by `series`.
+
     Args:
         result: What `screen` or `sobol` returns. Of a screening, the totals are upper bounds.
         ax: Axes to draw on.
         top: How many inputs get a row each, or `None` for all. The others share the last row.
-        output: The position of one output.
+        output: The name or the position of one output.
     """
-    columns = draw.columns(result, output)
-    total = draw.total_name(columns)
-    order = draw.largest(columns[total])
-    count = draw.check_top(top, len(order))
-    if count == len(order) - 1:
-        count += 1  # a row for one other input may as well name it
-    shown, rest = order[:count], order[count:]
-    labels = [draw.literal(result.names[j]) for j in shown]
-    if len(rest):
-        labels.append(f"{len(rest)} others")
-    ax = draw.axes(ax, height=max(2.4, 1.3 + 0.27 * len(labels)))
-    for name, shift, color in (("main", -0.19, "C0"), (total, 0.19, "C1")):
-        values, rows = columns[name], np.arange(count) + shift
-        ax.barh(rows, values[shown], height=0.38, color=color, label=draw.TITLES[name])
-        ax.hlines(rows, *columns[f"{name}_interval"][shown].T, color="0.1", linewidth=1)
-        ax.plot(values[rest], np.full(len(rest), count + shift), "|", color=color, markersize=6)
-    ax.axvline(0, color="0.4", linewidth=0.8)
-    ax.set_yticks(range(len(labels)), labels)
-    ax.set(ylim=(len(labels) - 0.4, -0.6), xlabel="share of the variance, with 95% interval")
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderaxespad=0)
+    if named := panels.chosen(result, output):
+        height = bars.height(2 + draw.check_top(top, len(result.names)))
+        return panels.each(named, ax, lambda name, ax: indices(named[name], ax, top=top), height)
+    has_one_axis, labels = draw.all_columns(result)["main"].ndim == 2, result._labels()
+    if output is None and has_one_axis and labels is not None and labels.kind != "text":
+        return series(result, ax, top=top)
+    ax = bars.bars(ax, draw.columns(result, output), draw.noise(result, output), result.names, top)
     return draw.finish(ax, result.warnings, grid="x")
 
 
@@ -65,8 +59,10 @@ def interactions(
         result: What `sobol` returns, or `screen` with `order=2` or more.
         ax: Axes to draw on.
         top: How many inputs to show, those that interact most, or `None` for all.
-        output: The position of one output.
+        output: The name or the position of one output.
     """
+    if named := panels.chosen(result, output):
+        return panels.each(named, ax, lambda name, ax: interactions(named[name], ax, top=top), 5.2)
     pairs = draw.pairs(result, output)
     count = draw.check_top(top, len(pairs))
     shown = np.sort(draw.largest(np.nansum(pairs.clip(0), axis=1))[:count])
@@ -104,32 +100,46 @@ def main_effects(
 ) -> "Axes":
     """Curves of `E[f | x_j] - E[f]`, from the 0.5% to the 99.5% quantile of each input.
 
-    Several inputs share an axis of quantiles. A single one is drawn in its own units.
+    Several inputs share an axis of quantiles. A single one is drawn in its own units, or as a bar
+    for each category.
 
     Args:
         emulator: An emulator, or what `sobol` returns.
         ax: Axes to draw on.
         names: The inputs to draw. By default, the `top` with the largest effects.
         top: How many to draw, or `None` for all.
-        output: The position of one output, which an array output needs.
+        output: The name of one output; or the position of one, which an array output needs.
     """
     emulator = draw.emulator_of(emulator)
-    inputs = emulator.inputs
+    if named := panels.chosen(emulator, output, axes=0):
+        return panels.each(
+            named, ax, lambda name, ax: main_effects(named[name], ax, names=names, top=top)
+        )
+    inputs, levels = emulator.inputs, effects.LEVELS
     chosen = inputs._free if names is None else draw.positions(inputs.names, names)
-    levels = np.linspace(0.005, 0.995, 199)
     points = draw.quantiles(inputs, levels)
-    curves = np.array(
-        [draw.one_output(np.asarray(emulator.component((j,))(points)), output) for j in chosen]
-    )
+    curves = np.array([effects.effect(emulator, j, points, output) for j in chosen])
     order = range(len(chosen))
     if names is None:
         order = draw.largest(curves.var(axis=1))[: draw.check_top(top, len(chosen))]
     ax = draw.axes(ax)
     if len(order) == 1:
-        ax.plot(points[:, chosen[order[0]]], curves[order[0]])
-        ax.set_xlabel(draw.literal(inputs.names[chosen[order[0]]]))
+        j = chosen[order[0]]
+        if j in inputs._unordered:
+            effects.category_bars(ax, emulator, j, points[0], output)
+        else:
+            ax.plot(points[:, j], curves[order[0]], "o" if j in inputs._discrete else "-")
+        ax.set_xlabel(draw.literal(inputs.names[j]))
     else:
-        lines = [ax.plot(levels, curves[k], **draw.style(n))[0] for n, k in enumerate(order)]
+        lines = []
+        for rank, k in enumerate(order):
+            j, style = chosen[k], draw.style(rank)
+            if j in inputs._unordered:
+                lines.append(
+                    effects.category_steps(ax, inputs, j, points[:, j], curves[k], **style)
+                )
+            else:
+                lines += ax.plot(levels, curves[k], **style)
         draw.legend(ax, lines, [inputs.names[chosen[k]] for k in order], len(chosen))
         ax.set(xlabel="quantile of the input", xlim=(0, 1))
     ax.set_ylabel("main effect on the output")
@@ -138,8 +148,8 @@ def main_effects(
 
 def predicted(
     emulator: Any,
-    x: ArrayLike | None = None,
-    y: ArrayLike | None = None,
+    x: Any = None,
+    y: Any = None,
     ax: "Axes | None" = None,
     *,
     output: draw.Output = None,
@@ -152,9 +162,17 @@ def predicted(
             shows its own runs, each predicted by a fit that did not see it.
         y: The model's values there. Failed runs are left out.
         ax: Axes to draw on.
-        output: The position of one output. By default all are drawn, and Q2 is their aggregate.
+        output: The name or the position of one output. By default all the entries of an array
+            are drawn, and Q2 is their aggregate.
     """
     emulator = draw.emulator_of(emulator)
+    if named := panels.chosen(emulator, output):
+        given = draw.observed_by_name(emulator, x, y)
+        if list(given) == [""] and len(named) == 1:
+            given = dict.fromkeys(named, y)
+        if missing := [name for name in named if name not in given]:
+            raise ValueError(f"y has no values of the output {missing[0]!r}.")
+        return panels.each(named, ax, lambda name, ax: predicted(named[name], x, given[name], ax))
     seen, guess = draw.observed_and_predicted(emulator, x, y)
     if output is not None:
         guess, seen = draw.one_output(guess, output), draw.one_output(seen, output)
@@ -186,34 +204,64 @@ def series(
     ax: "Axes | None" = None,
     *,
     steps: ArrayLike | None = None,
-    index: str = "main",
+    index: str | None = None,
     top: int | None = 6,
+    style: str | None = None,
+    output: str | None = None,
 ) -> "Axes":
-    """Each input's index along an output with one axis, such as time, with its 95% interval.
+    """Each input's index along an output with one axis, such as time.
 
     Args:
         result: What `screen` or `sobol` returns.
         ax: Axes to draw on.
-        steps: Where each output lies on the horizontal axis. By default 0, 1, 2, ...
-        index: `"main"` or `"total"`. Of a screening, the totals are upper bounds.
+        steps: Where each output lies on the horizontal axis. By default the index of the model's
+            Series, or else 0, 1, 2, ...
+        index: `"main"`, `"total"` or `"shapley"`. By default the first, or for dependent inputs
+            the last. Of a screening, the totals are upper bounds.
         top: How many inputs to draw, those whose index peaks highest, or `None` for all.
+        style: `"lines"`, with 95% intervals; or `"map"`, a heat map of at most 200 blocks of
+            steps, each the aggregate of its steps. By default lines for up to 200 steps.
+        output: The name of one output.
     """
-    check_choice("index", index, ("main", "total"))
+    check_choice("index", index, (None, "main", "total", "shapley"))
+    check_choice("style", style, (None, "lines", "map"))
+    if named := panels.chosen(result, output, axes=1):
+        options: dict[str, Any] = {"steps": steps, "index": index, "top": top, "style": style}
+        return panels.each(named, ax, lambda name, ax: series(named[name], ax, **options))
     columns = draw.all_columns(result)
-    name = "main" if index == "main" else draw.total_name(columns)
-    values = columns[name]
+    name = index or ("shapley" if draw.is_dependent(columns) else "main")
+    if name == "total":
+        name = draw.total_name(columns)
+    if name not in columns:
+        raise ValueError("A screening has no Shapley effects: use sobol.")
+    values, labels = columns[name], result._labels()
     if values.ndim != 2:
         raise ValueError(f"series needs an output with one axis, not of shape {values.shape[:-1]}.")
-    along = np.arange(len(values)) if steps is None else np.asarray(steps)
+    if hasattr(result, "keys") and len(result) == len(values):  # named outputs, a number each
+        labels = Axis("text", tuple(result))
+    along = along_axis.positions(labels, len(values))
+    if steps is not None:
+        along, labels = np.asarray(steps), None
     if along.shape != (len(values),):
         raise ValueError(f"steps must have one entry for each of the {len(values)} outputs.")
-    intervals, constant = columns[f"{name}_interval"], np.asarray(result.constant)
-    values[constant] = intervals[constant] = np.nan  # a gap, as the output has no indices there
-    ax = draw.axes(ax)
-    draw.bands(ax, along, values, intervals, result.names, top)
-    ax.set(xlabel="output", ylabel=draw.TITLES[name])
-    ax.margins(x=0)
-    return draw.finish(ax, result.warnings)
+    draw.check_top(top, len(result.names))
+    intervals = np.array(getattr(result, f"{name}_interval"), float)
+    noise = np.array(getattr(result, "noise", np.zeros(len(values))), float)
+    constant = np.asarray(result.constant)
+    # A gap, as the output has no indices there.
+    values[constant] = intervals[constant] = noise[constant] = np.nan
+    ax, title = draw.axes(ax), draw.TITLES[name]
+    if style is None:
+        is_long = len(values) > along_axis.MOST_STEPS and along.dtype.kind in "iufM"
+        style = "map" if is_long else "lines"
+    if style == "map":
+        variance = np.asarray(result.variance, float)
+        along_axis.heat_map(ax, along, values, variance, noise, result.names, top, title)
+    else:
+        along_axis.curves(ax, along, values, intervals, noise, result.names, top)
+        ax.set_ylabel(title)
+    along_axis.label_axis(ax, labels, along)
+    return draw.finish(ax, result.warnings, grid="both" if style == "lines" else None)
 
 
 def convergence(
@@ -236,11 +284,16 @@ def convergence(
         index: `"main"` or `"total"`. Of a screening, the totals are upper bounds.
         top: Without `truth`, how many inputs to draw, or `None` for all.
         label: With `truth`, the curve's name in the legend.
-        output: Without `truth`, the position of one output.
+        output: The name of one output; or, without `truth`, the position of one.
     """
     check_choice("index", index, ("main", "total"))
     if not isinstance(results, Sequence) or not results:
         raise TypeError("convergence takes a list of results, one for each budget.")
+    if (truth is None or isinstance(output, str)) and (named := panels.chosen(results[0], output)):
+        options: dict[str, Any] = {"truth": truth, "index": index, "top": top, "label": label}
+        return panels.each(
+            named, ax, lambda name, ax: convergence([r[name] for r in results], ax, **options)
+        )
     tables = [draw.columns(r, output) if truth is None else draw.all_columns(r) for r in results]
     name = "main" if index == "main" else draw.total_name(tables[0])
     if any(r.names != results[0].names for r in results) or any(name not in t for t in tables):

@@ -22,3 +22,4 @@ class Hook:
 
 draw_indices = Hook()  # a result's `plot()`, defined in `jaxsurr.plot`
 indices_of = Hook()  # an emulator's `indices()`, defined in `jaxsurr._sobol.result`
+join_indices = Hook()  # the same for named outputs, defined in `jaxsurr._sobol.named`

@@ -10,12 +10,23 @@ import numpy as np
 
 from jaxsurr._core import hooks
 from jaxsurr._core.diagnostics import Result
+from jaxsurr._core.labels import Axis
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
 _SHOWN_ROWS = 40
+SHOWN_NOISE = 0.0005  # a smaller share of noise would be printed as 0
+
+
+def import_pandas() -> Any:
+    """pandas, which only `to_pandas` needs."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_pandas needs pandas: pip install pandas") from error
+    return pandas
 
 
 def printable(text: str) -> str:
@@ -104,7 +115,15 @@ class IndexTable(Result):
     def _output_shape(self) -> tuple[int, ...]:
         return np.shape(next(iter(self._columns().values())))[:-1]
 
+    def _labels(self) -> Axis | None:
+        """The labels along the output's first axis, if it has any."""
+        return None
+
     def _parts(self) -> Iterator[str | Table]:
+        yield from self._tables()
+        yield from self._reading_notes()
+
+    def _tables(self) -> Iterator[str | Table]:
         yield self._title()
         shown, shape = self, self._output_shape()
         if shape:
@@ -112,7 +131,6 @@ class IndexTable(Result):
             yield f"Aggregated over outputs of shape {shape}."
         yield Table("input", self.names, {k: np.asarray(v) for k, v in shown._columns().items()})
         yield from shown._further_tables()
-        yield from self._reading_notes()
 
     def _text(self) -> str:
         return "\n".join(p if isinstance(p, str) else p.text() for p in self._parts())
@@ -124,11 +142,7 @@ class IndexTable(Result):
 
     def to_pandas(self) -> "pandas.DataFrame":
         """One row an input, or an output and input; an interval becomes `_low` and `_high`."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError("to_pandas needs pandas: pip install pandas") from error
-        data = {}
+        pandas, data = import_pandas(), {}
         for name, column in self._columns().items():
             if name.endswith("_interval"):
                 stem = name.removesuffix("_interval")
@@ -140,6 +154,10 @@ class IndexTable(Result):
             return pandas.DataFrame(data, index=pandas.Index(self.names, name="input"))
         axes = ["output"] if len(shape) == 1 else [f"output_{k}" for k in range(len(shape))]
         levels = [*map(range, shape), self.names]
+        if labels := self._labels():
+            levels[0] = labels.to_pandas()
+            if labels.name not in (None, "input"):
+                axes[0] = str(labels.name)
         return pandas.DataFrame(
             data, index=pandas.MultiIndex.from_product(levels, names=[*axes, "input"])
         )

@@ -5,17 +5,22 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from jaxsurr._core.by_name import ByName
 from jaxsurr._core.checks import is_whole
 from jaxsurr._core.diagnostics import name_some
+from jaxsurr._core.outputs import split, stack
 from jaxsurr._core.precision import in_float64
 from jaxsurr._core.tables import IndexTable, printable
+from jaxsurr._evaluation.given import read_results
+from jaxsurr._inputs.data import _row_labels
 from jaxsurr._inputs.inputs import Inputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Output = int | tuple[int, ...] | None
+Output = str | int | tuple[int, ...] | None
 TITLES = {"main": "main index", "total": "total index", "total_bound": "bound on the total index"}
+TITLES["shapley"] = "Shapley effect"
 _LONGEST_LABEL = 28
 
 
@@ -29,10 +34,10 @@ def all_columns(result: Any) -> dict[str, np.ndarray]:
     return {name: np.array(column, float) for name, column in result._columns().items()}
 
 
-def _position(output: Output, shape: tuple[int, ...]) -> tuple[int, ...]:
+def _position(output: Output, shape: tuple[int, ...]) -> tuple[Any, ...]:
     if output is None:
         output = ()
-    position = output if isinstance(output, tuple) else (output,)
+    position: tuple[Any, ...] = output if isinstance(output, tuple) else (output,)
     if len(position) != len(shape) or not all(
         is_whole(k) and -size <= k < size for k, size in zip(position, shape, strict=True)
     ):
@@ -54,6 +59,17 @@ def columns(result: Any, output: Output) -> dict[str, np.ndarray]:
     """The indices and intervals of one output, or of their aggregate."""
     result, position = _select(result, output)
     return {name: column[position] for name, column in all_columns(result).items()}
+
+
+def noise(result: Any, output: Output) -> float:
+    """The share of noise in one output, or in their aggregate. A screening has none."""
+    result, position = _select(result, output)
+    return float(np.asarray(result.noise)[position]) if hasattr(result, "noise") else 0.0
+
+
+def is_dependent(columns: dict[str, np.ndarray]) -> bool:
+    """Whether these are the columns of dependent inputs, which are ranked by Shapley effects."""
+    return "shapley_interval" in columns
 
 
 def total_name(columns: dict[str, np.ndarray]) -> str:
@@ -83,14 +99,29 @@ def emulator_of(source: Any) -> Any:
     return emulator
 
 
+def observed_by_name(emulator: Any, x: Any, y: Any) -> dict[str, Any]:
+    """The values in `y` of each of the emulator's named outputs; `None` for each without `y`."""
+    if y is None:
+        return dict.fromkeys(emulator)
+    outputs, values = read_results(y, _row_labels(x))
+    if "" in outputs.parts and outputs.shape == emulator._outputs.shape:
+        outputs = emulator._outputs
+    return dict(zip(outputs.parts, split(outputs, values), strict=True))
+
+
 def observed_and_predicted(emulator: Any, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
     """At the given runs, or else at the emulator's own."""
+    if isinstance(emulator, ByName):
+        seen = observed_by_name(emulator, x, y)
+        pairs = [observed_and_predicted(each, x, seen[name]) for name, each in emulator.items()]
+        observed, predicted = (stack(emulator._outputs, a, 1) for a in zip(*pairs, strict=True))
+        return observed, predicted
     if x is None and y is None and hasattr(emulator, "_held_out"):
         return emulator._held_out()
     if x is None or y is None:
         raise TypeError("Pass both x and y: runs that the emulator was not fitted to.")
-    seen, guess = np.asarray(y, float), np.asarray(emulator(x), float)
-    if np.ndim(x) != 2 or guess.shape != seen.shape:
+    seen, guess = read_results(y, _row_labels(x))[1], np.asarray(emulator(x), float)
+    if guess.ndim != 1 + emulator.q2.ndim or guess.shape != seen.shape:
         raise ValueError(f"x must be (n, d), and y then {guess.shape}, not {seen.shape}.")
     return seen, guess
 
@@ -150,12 +181,21 @@ def style(rank: int) -> dict[str, Any]:
     return {"color": f"C{rank % 10}", "linestyle": ("-", "--", ":")[rank % 3]}
 
 
-def legend(ax: "Axes", lines: list[Any], names: Sequence[str], of: int) -> None:
-    """Name the curves, beside the axes."""
+def legend(
+    ax: "Axes",
+    lines: list[Any],
+    names: Sequence[str],
+    of: int,
+    others: dict[str, Any] | None = None,
+) -> None:
+    """Name the curves of some `of` the inputs, and any `others`, beside the axes."""
+    title = f"{len(lines)} of {of} inputs" if len(lines) < of else None
+    if others:
+        lines, names = [*lines, *others.values()], [*names, *others]
     box = ax.legend(
         lines,
         ["?"] * len(lines),  # matplotlib leaves out labels that start with an underscore
-        title=f"{len(lines)} of {of} inputs" if len(lines) < of else None,
+        title=title,
         loc="upper left",
         bbox_to_anchor=(1, 1),
         ncols=-(-len(lines) // 14),
@@ -173,6 +213,7 @@ def bands(
     names: Sequence[str],
     top: int | None,
     marker: str = "",
+    others: dict[str, Any] | None = None,
 ) -> None:
     """A curve in a band for each of the inputs whose values `(steps, d)` peak highest."""
     shown = largest(np.fmax.reduce(values, axis=0))[: check_top(top, len(names))]
@@ -180,7 +221,7 @@ def bands(
     for rank, j in enumerate(shown):
         lines += ax.plot(along, values[:, j], marker=marker, markersize=4, **style(rank))
         ax.fill_between(along, *intervals[:, j].T, color=lines[-1].get_color(), alpha=0.2, lw=0)
-    legend(ax, lines, [names[int(j)] for j in shown], len(names))
+    legend(ax, lines, [names[int(j)] for j in shown], len(names), others)
 
 
 def budget_axis(ax: "Axes") -> None:

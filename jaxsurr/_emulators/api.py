@@ -1,19 +1,20 @@
 """`emulate` and `fit`: a fast stand-in for a model, from the model or from its runs."""
 
-import math
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxsurr._core.checks import check_choice
 from jaxsurr._designs.scheme import Scheme
-from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._emulators.fitting import (
+    ModelResults,
     check_method,
-    check_size,
-    fit_runs,
+    check_outputs,
+    fit_outputs,
     provenance_of,
     run_model,
 )
@@ -21,7 +22,8 @@ from jaxsurr._emulators.kernel.build import emulate_kernel
 from jaxsurr._emulators.methods import KINDS, fitted_kind
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
-from jaxsurr._inputs.data import given_data
+from jaxsurr._evaluation.given import read_results, read_slopes
+from jaxsurr._inputs.data import _row_labels, given_data
 from jaxsurr._inputs.inputs import Inputs, as_inputs
 
 
@@ -43,7 +45,7 @@ def emulate(
     """Build an emulator from runs of a model at Sobol' points.
 
     Args:
-        f: The model, from a point `(d,)` to a number or an array; or a `blackbox`.
+        f: The model, as for `sobol`.
         inputs: The inputs' distributions.
         key: A JAX PRNG key, which scrambles the points.
         runs: The budget of model runs.
@@ -61,7 +63,8 @@ def emulate(
         mesh: Devices to share the model runs among.
 
     Returns:
-        The emulator. Look at its `q2` before you rely on it.
+        The emulator. Look at its `q2` before you rely on it. Of named outputs, `emulator[name]` is
+        the emulator of one.
     """
     check_choice("method", method, tuple(KINDS))
     own = {"sampling": sampling, "scheme": scheme, "directions": directions}
@@ -74,28 +77,40 @@ def emulate(
     inputs, kind = as_inputs(inputs), fitted_kind(method)
     check_method(kind, inputs, order)
     with evaluator(f).keeping_runs():
-        x, y, gradients = run_model(f, inputs, key, runs, derivatives, on_failure, mesh)
-        emulator = fit_runs(kind, inputs, x, y, gradients, order, x.dtype)
-        return apply_failure_policy(emulator, on_failure, lambda: (x, y))
+        found = run_model(f, inputs, key, runs, derivatives, on_failure, mesh)
+        emulator = fit_outputs(
+            kind, inputs, found, order, found.x.dtype, lambda own: own.provenance(inputs)
+        )
+        return apply_failure_policy(emulator, on_failure, lambda: (found.x, found.y))
+
+
+def _precision_of(y: Any) -> type:
+    """float32 for an array, or a dict of arrays, of that type; otherwise float64."""
+    arrays = jax.tree.leaves(list(y.values())) if isinstance(y, Mapping) else [y]
+    if all(getattr(array, "dtype", None) == np.float32 for array in arrays):
+        return np.float32
+    return np.float64
 
 
 def fit(
     inputs: Inputs,
-    x: ArrayLike,
-    y: ArrayLike,
-    gradients: ArrayLike | None = None,
+    x: Any,
+    y: Any,
+    gradients: Any = None,
     *,
     order: int | None = None,
     method: str = "auto",
     on_failure: str = "raise",
-) -> FittedEmulator:
+) -> Any:
     """Fit an emulator to runs that you already have.
 
     Args:
         inputs: The distributions that `x` was drawn from.
         x: Points of shape `(n, d)`, or a data frame with the inputs' names as columns.
-        y: The results, of shape `(n, *output)`.
-        gradients: Their derivatives, of shape `(n, *output, d)`, or a data frame like `x`.
+        y: The results, of shape `(n, *output)`. A dict of columns, a list of dicts or a data frame
+            gives named outputs, each with a fit of its own.
+        gradients: Their derivatives, of shape `(n, *output, d)`, or a data frame like `x`. For
+            named outputs, a dict of such arrays.
         order: The most inputs in one interaction. By default there is no limit.
         method: As in `emulate`, but not `"kernel"`, which needs points of its own.
         on_failure: `"raise"` or `"drop"`, for rows with NaN or infinity.
@@ -107,9 +122,13 @@ def fit(
     inputs, kind = as_inputs(inputs), fitted_kind(method)
     check_policy(on_failure)
     check_method(kind, inputs, order)
-    dtype = np.float32 if getattr(y, "dtype", None) == np.float32 else np.float64
-    points, values, slopes = given_data(inputs, x, y, gradients, warn=False)
-    check_size(inputs, len(points), slopes is not None, math.prod(values.shape[1:]))
-    provenance = provenance_of(inputs, points, values)
-    emulator = fit_runs(kind, inputs, points, values, slopes, order, dtype, provenance)
+    outputs, values = read_results(y, _row_labels(x))
+    points, values, slopes = given_data(
+        inputs, x, values, read_slopes(gradients, outputs), warn=False
+    )
+    check_outputs(inputs, len(points), slopes is not None, outputs)
+    results = ModelResults(points, values, slopes, outputs)
+    emulator = fit_outputs(
+        kind, inputs, results, order, _precision_of(y), lambda r: provenance_of(inputs, r.x, r.y)
+    )
     return apply_failure_policy(emulator, on_failure, lambda: (points, values))

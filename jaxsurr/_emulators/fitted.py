@@ -122,7 +122,7 @@ class FittedEmulator(Emulator):
         observed, predicted = both.reshape(2, -1, *self.q2.shape)
         return observed, predicted
 
-    def interval(self, x: ArrayLike, level: float = 0.95) -> Float[Array, "... 2"]:
+    def interval(self, x: Any, level: float = 0.95) -> Float[Array, "... 2"]:
         """A prediction interval, with a last axis (low, high).
 
         It is calibrated on the cross-fitted residuals to hold for `level` of the points drawn from
@@ -149,6 +149,9 @@ class FittedEmulator(Emulator):
         """
         self.inputs._require("An active subspace", independent=False)
         return self._compute(_active_subspace)
+
+    def _doubts_about_runs(self) -> tuple[str, ...]:
+        return self._provenance.doubts
 
     def _doubts(self) -> Iterator[str]:
         yield from self._provenance.doubts

@@ -1,9 +1,9 @@
 """From a model or from given runs to a fitted emulator of any kind."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,14 +13,16 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsurr._core.checks import check_key, check_runs, is_traced
+from jaxsurr._core.outputs import Outputs, Part, split
 from jaxsurr._core.precision import in_precision_of
 from jaxsurr._core.subsets import check_order
 from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.named import join_emulators
 from jaxsurr._emulators.runs import MIN_RUNS, Provenance, Runs, assign_folds
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.evaluator import Model, evaluator, wants_autodiff
-from jaxsurr._evaluation.failures import check_policy, failure_notes
+from jaxsurr._evaluation.failures import check_policy, fail_together, failure_notes
 from jaxsurr._inputs.doubts import doubts_about, few_levels
 from jaxsurr._inputs.inputs import Inputs
 
@@ -33,8 +35,37 @@ MAX_NUMBERS = 20_000_000  # values and slopes of all outputs
 _SMALL_SIZES = (16, 24, 32, 44, 64, 88, 128)
 _IN_AN_OCTAVE = (1.25, 1.625, 2)
 _TELLING_REPEATS = 5  # fewer repeats that differ may be slips in a table, and not noise
+# Folded into the call's key for the model's keys, and unlike any number that a design folds in.
+_MODEL_KEYS = 0x3C6EF372
 
 Design = Callable[[Inputs, PRNGKeyArray, int], Float[Array, "runs d"]]
+
+
+class ModelResults(NamedTuple):
+    """Runs of a model, with its outputs in one array, and what restores their structure."""
+
+    x: Float[Array, "n d"]
+    y: Float[Array, "n *output"]
+    gradients: Float[Array, "n *output d"] | None
+    outputs: Outputs
+    stochastic: bool = False  # whether each run was given a key
+
+    def by_output(self, inputs: Inputs) -> list["ModelResults"]:
+        """The runs of each part of the output. One that failed in any part has failed in all."""
+        if isinstance(self.outputs, Part):
+            return [self]
+        parts = self.outputs.parts.values()
+        if self.gradients is None:
+            y, slopes = fail_together(self.y), [None] * len(parts)
+        else:
+            y = fail_together(self.y, inputs._narrow(self.gradients))
+            slopes = split(self.outputs, self.gradients)
+        each = zip(split(self.outputs, y), slopes, parts, strict=True)
+        return [ModelResults(self.x, *own, self.stochastic) for own in each]
+
+    def provenance(self, inputs: Inputs) -> Provenance:
+        """What is known of runs at a design of ours."""
+        return Provenance(inputs._doubts, stochastic=self.stochastic)
 
 
 def most_runs(inputs: Inputs) -> int:
@@ -67,6 +98,12 @@ def check_size(inputs: Inputs, runs: Any, has_gradients: bool = False, outputs: 
     return runs
 
 
+def check_outputs(inputs: Inputs, runs: int, has_gradients: bool, outputs: Outputs) -> None:
+    """`check_size` for each part of the output, since each has a fit of its own."""
+    for size in {part.size for part in outputs.parts.values()}:
+        check_size(inputs, runs, has_gradients, size)
+
+
 def check_method(method: type[FittedEmulator], inputs: Inputs, order: int | None) -> None:
     """Refuse, before any run, inputs or an order that this kind of emulator cannot take."""
     inputs._varying()
@@ -86,6 +123,12 @@ def design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d
     return inputs._from_unit(inputs._spread(sobol_points(key, runs, len(inputs._free)), 0.5))
 
 
+def run_keys(key: PRNGKeyArray, runs: int) -> PRNGKeyArray:
+    """A stochastic model's key for each run. A larger budget only adds keys."""
+    numbers = jnp.arange(runs, dtype=jnp.uint32)
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, _MODEL_KEYS), numbers)
+
+
 def _run_design(
     f: Model,
     inputs: Inputs,
@@ -95,11 +138,17 @@ def _run_design(
     drop: bool,
     mesh: Mesh | None,
     points: Design,
-) -> tuple[Array, Array, Array | None]:
-    x = points(inputs, key, runs)
+) -> ModelResults:
+    fitted = min(runs, most_runs(inputs))
+    bound = evaluator(f).bind(inputs, functools.partial(check_outputs, inputs, fitted, autodiff))
+    model, x, keys = evaluator(bound.model), points(inputs, key, runs), None
+    if bound.stochastic:
+        keys = run_keys(key, len(x))
     if autodiff:
-        return x, *evaluator(f).with_gradients(x, mesh=mesh)
-    return x, evaluator(f).at_points(x, drop=drop, mesh=mesh), None
+        y, gradients = model.with_gradients(x, keys=keys, mesh=mesh)
+    else:
+        y, gradients = model.at_points(x, keys=keys, drop=drop, mesh=mesh), None
+    return ModelResults(x, y, gradients, bound.outputs(), bound.stochastic)
 
 
 def run_model(
@@ -111,8 +160,8 @@ def run_model(
     on_failure: str,
     mesh: Mesh | None,
     points: Design | None = None,
-) -> tuple[Array, Array, Array | None]:
-    """Check the arguments, and run the model at its design: the points, values and gradients.
+) -> ModelResults:
+    """Check the arguments, and run the model at its design.
 
     `points` is another design, which may go on past the most runs that an emulator takes.
     This is compiled apart from the fit, so that another model of the same shape reuses the fit.
@@ -123,7 +172,6 @@ def run_model(
     if points is not None and not autodiff:
         fitted = min(runs, most_runs(inputs))
     check_size(inputs, fitted, autodiff)
-    check_size(inputs, fitted, autodiff, math.prod(evaluator(f).output_type(inputs.dim).shape))
     return evaluator(f).run(_run_design, inputs, key, runs, autodiff, drop, mesh, points or design)
 
 
@@ -180,3 +228,19 @@ def fit_runs(
         doubts = failure_notes(inputs, x, y) + provenance.doubts
         provenance = provenance._replace(doubts=doubts)
     return dataclasses.replace(emulator, runs=len(x), _provenance=provenance)
+
+
+def fit_outputs(
+    kind: type[FittedEmulator],
+    inputs: Inputs,
+    results: ModelResults,
+    order: int | None,
+    dtype: Any,
+    provenance: Callable[[ModelResults], Provenance],
+) -> Any:
+    """`fit_runs` for each part of the output, as one emulator."""
+    each = [
+        fit_runs(kind, inputs, own.x, own.y, own.gradients, order, dtype, provenance(own))
+        for own in results.by_output(inputs)
+    ]
+    return join_emulators(results.outputs, each)

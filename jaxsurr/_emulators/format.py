@@ -1,13 +1,29 @@
 """What the files of all fitted emulators hold. The quoted keys are the format: never change one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxsurr._core.container import Stored
+from jaxsurr._core.outputs import Outputs
+from jaxsurr._core.outputs_format import outputs_to_record
 from jaxsurr._emulators.runs import FOLDS, CrossFit, Provenance
 from jaxsurr._inputs.record import from_record, to_record
+
+OUTPUTS_KIND, OUTPUTS_VERSION = "outputs", 1  # a file of named or labelled outputs
+
+
+def outputs_to_file(
+    outputs: Outputs, emulators: Sequence[Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays for an emulator of each part, each in its own format."""
+    entries, arrays = [], {}
+    for k, emulator in enumerate(emulators):
+        meta, own = emulator._to_file()
+        entries.append({"kind": emulator._kind, "version": emulator._file_version(), "meta": meta})
+        arrays |= {f"{k}/{name}": array for name, array in own.items()}
+    return {"outputs": outputs_to_record(outputs), "emulators": entries}, arrays
 
 
 def summary_to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:

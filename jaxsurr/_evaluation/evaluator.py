@@ -16,8 +16,11 @@ from jaxtyping import Array, Float, PyTree
 from jaxsurr._core.checks import check_choice
 from jaxsurr._core.compiling import call_compiled
 from jaxsurr._core.precision import in_float64, is_eager
+from jaxsurr._evaluation.agreement import is_array
+from jaxsurr._evaluation.binding import BoundModel, Check, bind_black_box, bind_function
 from jaxsurr._evaluation.blackbox.model import BlackBox
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks, map_columns
+from jaxsurr._evaluation.flat_function import FlatFunction
 from jaxsurr._evaluation.fused import call, value_and_jacobian
 from jaxsurr._inputs.inputs import Inputs
 
@@ -46,6 +49,14 @@ class Evaluator(abc.ABC):
     @abc.abstractmethod
     def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
         """A context in which an exception, the estimator's own too, loses no finished run."""
+
+    @abc.abstractmethod
+    def bind(self, inputs: Inputs, check: Check, keyless: str | None = None) -> BoundModel:
+        """Match the model to its inputs, inside an estimator that `run` has called.
+
+        `check` sees the outputs as soon as they are known. `keyless` names an estimator that gives
+        no keys, and so refuses a model that needs one.
+        """
 
     @abc.abstractmethod
     def output_type(self, d: int) -> jax.ShapeDtypeStruct:
@@ -154,7 +165,15 @@ class FusedEvaluator(Evaluator):
     def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
 
+    def bind(self, inputs: Inputs, check: Check, keyless: str | None = None) -> BoundModel:
+        model = self._model
+        if isinstance(model, _ByIdentity):
+            model = model.model
+        return bind_function(model, inputs, check, keyless)
+
     def output_type(self, d: int) -> jax.ShapeDtypeStruct:
+        if isinstance(self._model, FlatFunction):
+            return jax.ShapeDtypeStruct(self._model.outputs.shape, self._model.dtype)
         point = jax.ShapeDtypeStruct((d,), jnp.result_type(float))
         return jax.eval_shape(lambda x: call(self._model, x), point)
 
@@ -216,8 +235,12 @@ class HostEvaluator(Evaluator):
     def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
         return self._model.analysis(None)
 
+    def bind(self, inputs: Inputs, check: Check, keyless: str | None = None) -> BoundModel:
+        return bind_black_box(self._model, inputs, check, keyless)
+
     def output_type(self, d: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self._model.output_shape, jnp.result_type(float))
+        outputs = self._model.outputs(fix=not self._model.is_bound)
+        return jax.ShapeDtypeStruct(outputs.shape, jnp.result_type(float))
 
     def jax_function(self) -> Callable[..., Any]:
         raise TypeError(
@@ -244,6 +267,10 @@ class HostEvaluator(Evaluator):
         if keys is not None:
             keys = keys[np.repeat(np.arange(g), m)]
         values = jnp.asarray(self._model.batch(rows, args, keys, drop))
+        if not (self._model.is_bound or is_array(self._model.outputs())):
+            raise TypeError(
+                "For derivatives the model must return a number or one array, not outputs by name."
+            )
         return values.reshape(g, m, *values.shape[1:])
 
 

@@ -45,6 +45,16 @@ def finite_rows(values: Float[Array, "n ..."]) -> Bool[Array, " n"]:
     return jnp.isfinite(values).all(axis=tuple(range(1, values.ndim)))
 
 
+def fail_together(values: Any, *others: Any) -> Any:
+    """The values with NaN throughout each run that is not finite in them, or in the `others`."""
+    xp = jnp if is_traced((values, others)) else np
+    values, n = xp.asarray(values), len(values)
+    good = xp.stack(
+        [xp.isfinite(xp.asarray(a)).reshape(n, -1).all(axis=1) for a in (values, *others)]
+    )
+    return xp.where(good.all(axis=0).reshape(n, *[1] * (values.ndim - 1)), values, np.nan)
+
+
 def find_failures(
     points: Float[Array, "n d"], values: Float[Array, "n ..."]
 ) -> tuple[Int[Array, ""], Float[Array, " d"]]:
@@ -88,12 +98,13 @@ def apply_failure_policy(
         if drop:
             return result
 
-        def poison(leaf: Any) -> Any:
-            if leaf is outcome.failed_point or not eqx.is_inexact_array(leaf):
+        def poison(path: Any, leaf: Any) -> Any:
+            is_point = leaf is outcome.failed_point or str(path[-1]) == ".failed_point"
+            if is_point or not eqx.is_inexact_array(leaf):
                 return leaf
             return leaf * jnp.where(outcome.failed > 0, jnp.nan, 1).astype(jnp.result_type(leaf))
 
-        return jax.tree.map(poison, result)
+        return jax.tree_util.tree_map_with_path(poison, result)
     if not drop and np.asarray(outcome.failed).any():
         points, values = jax.tree.map(np.asarray, finished()) if finished else (None, None)
         raise FailedRunsError(_failure_message(outcome, points, values), points, values, result)

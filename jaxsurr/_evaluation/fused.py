@@ -36,6 +36,11 @@ def call(model: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), key: Any
         raise TypeError(
             f"The model must return a number or one array, not {type(output).__name__}."
         ) from None
+    return as_floats(output)
+
+
+def as_floats(output: Array) -> Array:
+    """An output of integers or flags as real numbers."""
     if jnp.iscomplexobj(output):
         raise TypeError("The model returns complex numbers: stack their real and imaginary parts.")
     return output if jnp.issubdtype(output.dtype, jnp.floating) else output.astype(float)

@@ -4,7 +4,9 @@ from typing import Any
 
 from jaxsurr import _plans
 from jaxsurr._core import container
+from jaxsurr._emulators.format import OUTPUTS_KIND
 from jaxsurr._emulators.methods import KINDS
+from jaxsurr._formats.outputs import read_outputs
 
 
 def load(path: container.PathLike) -> Any:
@@ -12,6 +14,12 @@ def load(path: container.PathLike) -> Any:
     stored = container.read(path)
     if stored.kind == "plan":
         return _plans.restore(stored)
+    if stored.kind == OUTPUTS_KIND:
+        return read_outputs(stored, _read_emulator)
+    return _read_emulator(stored)
+
+
+def _read_emulator(stored: container.Stored) -> Any:
     if stored.kind not in KINDS:
         raise ValueError(f"This release cannot open a {stored.kind!r} file: upgrade jaxsurr.")
     kind = KINDS[stored.kind]

@@ -1,7 +1,6 @@
 """`screen` and `screen_gradients`: the paper's indices from a model, or from given gradients."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxsurr._core.checks import check_key, is_traced
 from jaxsurr._core.compiling import call_compiled
+from jaxsurr._core.outputs import Outputs
 from jaxsurr._core.precision import in_float64, in_precision_of
 from jaxsurr._derivatives.at_sample.field import Autodiff, Sites
 from jaxsurr._derivatives.at_sample.layouts import Steps
@@ -29,7 +29,6 @@ from jaxsurr._evaluation.evaluator import (
     evaluator,
 )
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, failure_notes
-from jaxsurr._evaluation.rounding import rounding_notes
 from jaxsurr._inputs.data import given_data
 from jaxsurr._inputs.doubts import doubts_about
 from jaxsurr._inputs.inputs import Inputs, as_inputs
@@ -42,7 +41,8 @@ from jaxsurr._screening.design import (
     check_statistics,
     choose_settings,
 )
-from jaxsurr._screening.plan import ScreenPlan, draw_plan, reduce_plan
+from jaxsurr._screening.named import combine_outputs, reduce_blocks, with_notes
+from jaxsurr._screening.plan import ScreenPlan, draw_plan
 from jaxsurr._screening.result import Screening
 from jaxsurr._screening.tuning import BLOCKS
 
@@ -56,18 +56,21 @@ def _screen(
     ratio: float,
     drop: bool,
     mesh: Mesh | None,
-) -> tuple[Screening, Steps, tuple[Any, Any]]:
-    """The result, the steps, and each block's sites and values if they are held for `_review`."""
-    model = evaluator(f)
-    shape, varying = model.output_type(inputs.dim).shape, inputs._varying()
-    numbers = settings.block_numbers * math.prod(shape)
-    if not 0 < numbers <= MAX_BLOCK_NUMBERS:
-        raise ValueError(
-            f"Outputs of shape {shape} make {numbers:,} numbers in a block of {settings.n:,} "
-            f"points; there must be from 1 to {MAX_BLOCK_NUMBERS:,}. Screen fewer outputs at a "
-            "time."
-        )
-    hold = numbers * settings.blocks <= BLOCKS.held_values
+) -> tuple[Screening, Steps, Outputs, tuple[Any, Any]]:
+    """The result, the steps, the outputs' structure, and what each block holds for `_review`."""
+
+    def check(outputs: Outputs) -> None:
+        numbers = settings.block_numbers * outputs.size
+        if not 0 < numbers <= MAX_BLOCK_NUMBERS:
+            raise ValueError(
+                f"Outputs of shape {outputs.shape} make {numbers:,} numbers in a block of "
+                f"{settings.n:,} points; there must be from 1 to {MAX_BLOCK_NUMBERS:,}. Screen "
+                "fewer outputs at a time."
+            )
+
+    f, _, outputs = evaluator(f).bind(inputs, check, keyless="A screening")
+    model, varying = evaluator(f), inputs._varying()
+    hold = settings.block_numbers * outputs().size * settings.blocks <= BLOCKS.held_values
     steps = steps_for_model(f, inputs, scheme, settings.layouts[0].order, ratio, key, drop)
 
     def block(drawn: tuple[Array, Any], mesh: Mesh | None) -> Any:
@@ -82,20 +85,23 @@ def _screen(
         return summary, (None, None)
 
     blocks, held = model.map_blocks(block, settings.draw(key), mesh)
-    return combine(settings, inputs, blocks, shape, precision(f, inputs.dim)), steps, held
+    result = combine_outputs(settings, inputs, blocks, outputs(), precision(f, inputs.dim))
+    return result, steps, outputs(), held
 
 
 def _review(
-    result: Screening, plan: ScreenPlan, values: tuple[Array, ...], drop: bool, may_round: bool
+    result: Screening,
+    plan: ScreenPlan,
+    values: tuple[Array, ...],
+    outputs: Outputs,
+    drop: bool,
+    may_round: bool,
 ) -> tuple[Screening, tuple[Any, Any]]:
     """The result without failed runs and with any notes on rounding; and the points and values."""
     points, rows = plan.rows(values)
     if not drop and int(result.failed):
-        result = call_compiled(reduce_plan, plan, values, True)
-    if may_round:
-        result = dataclasses.replace(result, _notes=rounding_notes(rows, plan.noise_share))
-    notes = failure_notes(plan.inputs, points, rows)
-    return dataclasses.replace(result, _point_notes=notes), (points, rows)
+        result = call_compiled(reduce_blocks, plan, values, outputs)
+    return with_notes(result, plan, points, rows, may_round), (points, rows)
 
 
 def screen(
@@ -121,7 +127,7 @@ def screen(
     number of inputs. An input whose bound is small can be fixed.
 
     Args:
-        f: The model, from a point `(d,)` to a number or an array; or a `blackbox`.
+        f: The model, as for `sobol`. It cannot be stochastic.
         inputs: The inputs' distributions.
         key: A JAX PRNG key, which scrambles the points.
         runs: The budget of model runs. By default a point takes `d + 1`, and 8 points are needed.
@@ -162,15 +168,17 @@ def screen(
     )
     arguments = inputs, key, settings, scheme, digits_ratio(digits), drop, mesh
     with evaluator(f).keeping_runs():
-        result, steps, (sites, values) = evaluator(f).run(_screen, *arguments)
+        result, steps, outputs, (sites, values) = evaluator(f).run(_screen, *arguments)
         if is_traced(result) or values is None:
             return apply_failure_policy(result, on_failure)
         if sites is not None:  # a black box, whose values may be rounded
             plan = ScreenPlan(inputs, settings, sites)
-            result, finished = in_float64(_review, result, plan, values, drop, may_round=True)
+            result, finished = in_float64(
+                _review, result, plan, values, outputs, drop, may_round=True
+            )
         elif int(result.failed):
             plan = call_compiled(draw_plan, inputs, settings, key, steps)
-            result, finished = _review(result, plan, values, drop, may_round=False)
+            result, finished = _review(result, plan, values, outputs, drop, may_round=False)
         else:
             return apply_failure_policy(result, on_failure)
         return apply_failure_policy(result, on_failure, lambda: finished)

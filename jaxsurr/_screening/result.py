@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._core.diagnostics import name_some
+from jaxsurr._core.labels import Axis
 from jaxsurr._core.subsets import list_subsets
 from jaxsurr._core.subspace import ActiveSubspace, active_subspace
 from jaxsurr._core.tables import IndexTable, Table
@@ -60,6 +61,7 @@ class Screening(IndexTable):
     _aggregate: "Screening | None" = None
     _notes: tuple[str, ...] = eqx.field(static=True, default=())  # on rounding
     _point_notes: tuple[str, ...] = eqx.field(static=True, default=())  # on the points themselves
+    _axis: Axis | None = eqx.field(static=True, default=None)
 
     @property
     def subsets(self) -> tuple[tuple[int, ...], ...]:
@@ -79,6 +81,12 @@ class Screening(IndexTable):
         gradients = gradients.reshape(-1, *gradients.shape[-3:])
         matrix = jnp.einsum("tin,tjn->ij", gradients[:, 0], gradients[:, -1], precision="highest")
         return active_subspace((matrix + matrix.T) / 2)
+
+    def __getitem__(self, name: str) -> "Screening":
+        raise TypeError("This model's outputs have no names: index a field, as in result.main[0].")
+
+    def _labels(self) -> Axis | None:
+        return self._axis
 
     def _doubts(self) -> Iterator[str]:
         def which(flags: Any) -> str:

@@ -1,7 +1,6 @@
 """`sobol`: from a model to its indices, through an emulator."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,26 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._core.checks import check_key, check_runs, is_traced
+from jaxsurr._core.outputs import Outputs, Part
 from jaxsurr._core.precision import in_precision_of
 from jaxsurr._emulators.fitted import FittedEmulator
-from jaxsurr._emulators.fitting import check_method, check_size, fit_runs, most_runs, run_model
+from jaxsurr._emulators.fitting import (
+    ModelResults,
+    check_method,
+    check_outputs,
+    check_size,
+    fit_runs,
+    most_runs,
+    run_model,
+)
 from jaxsurr._emulators.methods import fitted_kind
+from jaxsurr._emulators.named import with_labels
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, find_failures
 from jaxsurr._inputs.inputs import Inputs, as_inputs
 from jaxsurr._sobol.model_runs import further_runs, long_design
+from jaxsurr._sobol.named import join_indices
 from jaxsurr._sobol.result import SobolIndices, indices_of
 
 
@@ -28,17 +38,29 @@ def sobol_design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "
     return long_design(inputs, check_key(key), runs)
 
 
-def _reduce(
-    kind: type[FittedEmulator], inputs: Inputs, x: Any, y: Any, gradients: Any
-) -> SobolIndices:
-    """The indices from the runs at `sobol_design`, before the policy on failures."""
-    first = most_runs(inputs)
+def _reduce_part(kind: type[FittedEmulator], inputs: Inputs, runs: ModelResults) -> SobolIndices:
+    """The indices of an output that is one number or one array."""
+    (part,), first = runs.outputs.parts.values(), most_runs(inputs)
+    x, y = runs.x, runs.y
+
+    def fitted(x: Any, y: Any) -> FittedEmulator:
+        provenance = runs.provenance(inputs)
+        return with_labels(
+            fit_runs(kind, inputs, x, y, runs.gradients, None, x.dtype, provenance), part
+        )
+
     if len(x) <= first:
-        return indices_of(fit_runs(kind, inputs, x, y, gradients, None, x.dtype))
-    emulator = fit_runs(kind, inputs, x[:first], y[:first], None, None, x.dtype)
+        return indices_of(fitted(x, y))
+    emulator = fitted(x[:first], y[:first])
     failed, point = in_precision_of(x.dtype, find_failures, x, y)
     emulator = dataclasses.replace(emulator, runs=len(x), failed=failed, failed_point=point)
     return indices_of(emulator, further_runs(inputs, x, y))
+
+
+def _reduce(kind: type[FittedEmulator], inputs: Inputs, runs: ModelResults) -> SobolIndices:
+    """The indices from the runs at `sobol_design`, before the policy on failures."""
+    each = [_reduce_part(kind, inputs, own) for own in runs.by_output(inputs)]
+    return join_indices(runs.outputs, each)
 
 
 def sobol_reduce(
@@ -47,14 +69,16 @@ def sobol_reduce(
     values: ArrayLike,
     on_failure: str = "raise",
     method: str = "auto",
+    outputs: Outputs | None = None,
 ) -> SobolIndices:
     """The result of `sobol` from the values at its points, with the policy for failures applied."""
     check_policy(on_failure)
     kind = fitted_kind(method)
     check_method(kind, inputs, None)
     values = values if is_traced(values) else np.asarray(values)
-    check_size(inputs, min(len(points), most_runs(inputs)), False, math.prod(np.shape(values)[1:]))
-    result = _reduce(kind, inputs, points, values, None)
+    outputs = outputs or Part(np.shape(values)[1:])
+    check_outputs(inputs, min(len(points), most_runs(inputs)), False, outputs)
+    result = _reduce(kind, inputs, ModelResults(points, values, None, outputs))  # pyright: ignore[reportArgumentType]
     return apply_failure_policy(result, on_failure, lambda: (points, values))
 
 
@@ -75,7 +99,9 @@ def sobol(
     are the emulator's. The intervals come from five more fits, each without a fifth of the runs.
 
     Args:
-        f: The model, from a point `(d,)` to a number or an array; or a `blackbox`.
+        f: The model: a JAX function or a `blackbox`. It takes a point `(d,)`, or the inputs by
+            name. It returns a number, an array, or outputs by name, as in a dict. If it has a
+            parameter `key`, it is stochastic, and each run gets a key of its own.
         inputs: The inputs' distributions. Up to 300 may vary; for more, use `screen`.
         key: A JAX PRNG key, which scrambles the points.
         runs: The budget of model runs, from 10. The emulator takes up to 20,000. Further ones
@@ -86,13 +112,12 @@ def sobol(
         mesh: Devices to share the model runs among.
 
     Returns:
-        The indices with their intervals, and the emulator.
+        The indices with their intervals, and the emulator. Of named outputs, `result[name]` is the
+        result of one.
     """
     inputs, kind = as_inputs(inputs), fitted_kind(method)
     check_method(kind, inputs, None)
     with evaluator(f).keeping_runs():
-        x, y, gradients = run_model(
-            f, inputs, key, runs, derivatives, on_failure, mesh, long_design
-        )
-        result = _reduce(kind, inputs, x, y, gradients)
-        return apply_failure_policy(result, on_failure, lambda: (x, y))
+        found = run_model(f, inputs, key, runs, derivatives, on_failure, mesh, long_design)
+        result = _reduce(kind, inputs, found)
+        return apply_failure_policy(result, on_failure, lambda: (found.x, found.y))

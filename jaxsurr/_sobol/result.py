@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurr._core import hooks
 from jaxsurr._core.checks import is_whole
 from jaxsurr._core.diagnostics import name_some
+from jaxsurr._core.labels import Axis
 from jaxsurr._core.subsets import check_subset
-from jaxsurr._core.tables import IndexTable, Table
+from jaxsurr._core.tables import SHOWN_NOISE, IndexTable, Table
 from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._sobol.fields import GroupIndices, choose_route, group_indices, pool, result_fields
@@ -21,7 +22,9 @@ from jaxsurr._sobol.model_runs import ModelRuns
 
 _NEGLIGIBLE = 0.01  # the share of the variance that may lie above the reported order
 _SHOWN_PAIRS, _LEAST_PAIR = 5, 0.005
-_SHOWN_NOISE = 0.0005  # less would be printed as 0
+# The fields that are shares of an output's variance.
+SHARES = ("main", "total", "shapley", "noise", "q2", "_pairs", "_order_shares")
+SHARES += ("main_interval", "total_interval", "shapley_interval")
 
 
 class SobolIndices(IndexTable):
@@ -106,6 +109,12 @@ class SobolIndices(IndexTable):
         """Whether much of each output's variance lies where no run has been."""
         return self.emulator.heavy_tails.any() if self._pooled else self.emulator.heavy_tails
 
+    def __getitem__(self, name: str) -> "SobolIndices":
+        raise TypeError("This model's outputs have no names: index a field, as in result.main[0].")
+
+    def _labels(self) -> Axis | None:
+        return getattr(self.emulator, "_axis", None)
+
     def _doubts(self) -> Iterator[str]:
         return self.emulator._doubts()
 
@@ -114,9 +123,7 @@ class SobolIndices(IndexTable):
         """The indices of all outputs together, each weighted by its variance."""
         if self.variance.ndim == 0:
             return self
-        names = ("main", "total", "shapley", "noise", "q2", "_pairs", "_order_shares")
-        names += ("main_interval", "total_interval", "shapley_interval")
-        shares = {name: getattr(self, name) for name in names}
+        shares = {name: getattr(self, name) for name in SHARES}
         pooled = jax.tree.map(lambda values: pool(values, self.variance), shares)
         return dataclasses.replace(self, **pooled, variance=self.variance.sum(), _pooled=True)
 
@@ -139,7 +146,7 @@ class SobolIndices(IndexTable):
         title += f": q2 = {float(whole.q2):.4f}"
         if self._pairs is not None:
             title += f", interaction order {int(whole.order)}"
-        if whole.noise >= _SHOWN_NOISE:
+        if whole.noise >= SHOWN_NOISE:
             title += f", noise {float(whole.noise):.3f} of the variance"
         return title
 

@@ -1,7 +1,6 @@
 """Building a kernel emulator from a model."""
 
 import functools
-import math
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsurr._core.checks import check_key, check_runs, is_traced
+from jaxsurr._core.outputs import Outputs, Part, split
 from jaxsurr._core.precision import in_precision_of
 from jaxsurr._core.subsets import check_order
 from jaxsurr._derivatives.at_sample.field import Layout, Sites
@@ -29,9 +29,10 @@ from jaxsurr._designs.sobol import draw_scramble
 from jaxsurr._emulators.kernel.emulator import KernelEmulator
 from jaxsurr._emulators.kernel.expansion import expand, predict
 from jaxsurr._emulators.kernel.tuning import KERNEL
+from jaxsurr._emulators.named import join_emulators
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.evaluator import Model, evaluator, wants_autodiff
-from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
+from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, fail_together
 from jaxsurr._inputs.inputs import Inputs, as_inputs
 
 MIN_POINTS = 10
@@ -106,6 +107,15 @@ def _reduce(
     )
 
 
+def _by_output(outputs: Outputs, values: Float[Array, "*output rows n"]) -> list[Array]:
+    """The values of each part of the output. A run that failed in any part has failed in all."""
+    if isinstance(outputs, Part):
+        return [values]
+    rows, n = values.shape[-2:]
+    runs = fail_together(values.reshape(-1, rows * n).T).reshape(-1, *outputs.shape)
+    return [jnp.moveaxis(a, 0, -1).reshape(*a.shape[1:], rows, n) for a in split(outputs, runs)]
+
+
 def _build(
     f: Model,
     inputs: Inputs,
@@ -116,25 +126,28 @@ def _build(
     scheme: Scheme,
     drop: bool,
     mesh: Mesh | None,
-) -> tuple[KernelEmulator, Sites, Array]:
+) -> tuple[Any, Sites, Array]:
     """Run the model. Returns the emulator, and the sites and values in case a run failed."""
-    numbers = (
-        n
-        * max(layout.runs, layout.subset_count)
-        * math.prod(evaluator(f).output_type(inputs.dim).shape)
-    )
-    if not 0 < numbers <= MAX_NUMBERS:
-        raise ValueError(
-            f"This kernel emulator would hold {numbers:,} numbers, and the limit is "
-            f"{MAX_NUMBERS:,}: use fewer runs or outputs, or a lower order."
-        )
+
+    def check(outputs: Outputs) -> None:
+        for part in outputs.parts.values():
+            numbers = n * max(layout.runs, layout.subset_count) * part.size
+            if not 0 < numbers <= MAX_NUMBERS:
+                raise ValueError(
+                    f"This kernel emulator would hold {numbers:,} numbers, and the limit is "
+                    f"{MAX_NUMBERS:,}: use fewer runs or outputs, or a lower order."
+                )
+
+    f, _, outputs = evaluator(f).bind(inputs, check, keyless="The kernel emulator")
     source = inputs if sampling is None else sampling
     steps = steps_for_model(f, source, scheme, layout.order, 0.0, key, drop)
     scramble, directions = draw_scramble(key, layout.d), jax.random.fold_in(key, 2)
     (sites,) = place([layout], source._varying(), scramble, directions, n, steps)
     values = measure(f, inputs, layout, sites, drop, mesh)
     runs, eps = n * layout.runs + pilot_runs(scheme), precision(f, inputs.dim)
-    return _reduce(inputs, sampling, layout, sites, values, runs, eps), sites, values
+    parts = _by_output(outputs(), values)
+    each = [_reduce(inputs, sampling, layout, sites, part, runs, eps) for part in parts]
+    return join_emulators(outputs(), each), sites, values
 
 
 def emulate_kernel(
@@ -150,7 +163,7 @@ def emulate_kernel(
     directions: int | None,
     on_failure: str,
     mesh: Mesh | None,
-) -> KernelEmulator:
+) -> Any:
     """`jaxsurr.emulate` with `method="kernel"`."""
     inputs, key, scheme = as_inputs(inputs), check_key(key), as_scheme(scheme)
     inputs._require("The kernel emulator")

@@ -13,7 +13,9 @@ from jaxtyping import Bool, Float, Int, PyTree
 from jaxsurr._evaluation.blackbox.content import UnknownContentError, digest, digest_bytes
 from jaxsurr._evaluation.blackbox.digest_v1 import contexts_v1
 from jaxsurr._evaluation.blackbox.journal_format import BY_CONTENT
-from jaxsurr._evaluation.blackbox.outputs import Incomplete, read_output, read_outputs
+from jaxsurr._evaluation.blackbox.outputs import OutputReader
+from jaxsurr._evaluation.calling import Calling
+from jaxsurr._evaluation.structure import IncompleteOutputError
 
 Rows = Int[np.ndarray, " m"]
 _ALL = slice(None)
@@ -26,7 +28,8 @@ def _is_float(leaf: Any) -> bool:
 class Batch:
     """Points to run, and their values as they become known.
 
-    Array leaves of `points`, and `keys` if given, have a leading axis of runs.
+    Array leaves of `points`, and `keys` if given, have a leading axis of runs. With `calling`, the
+    points are rows of numbers, which the function gets by name.
     """
 
     def __init__(
@@ -35,6 +38,7 @@ class Batch:
         args: tuple[Any, ...],
         keys: np.ndarray | None,
         output_shape: tuple[int, ...],
+        calling: Calling | None = None,
     ) -> None:
         leaves, self._structure = jax.tree.flatten(points)
         # Widening is exact, so a float32 point is one more float64 point to the function.
@@ -52,7 +56,8 @@ class Batch:
         self.rows: Float[np.ndarray, "n d"] = flat[0] if len(flat) == 1 else np.hstack(flat)
         self.values: Float[np.ndarray, "n ..."] = np.full((self.size, *output_shape), np.nan)
         self.done: Bool[np.ndarray, " n"] = np.zeros(self.size, bool)
-        self._args, self._keys = args, keys
+        self._restarts = 0
+        self._args, self._keys, self._calling = args, keys, calling
 
     def point(self, index: int | Rows) -> PyTree:
         """A copy of one point, or of several, that the function may overwrite."""
@@ -63,20 +68,32 @@ class Batch:
     def task(self, fn: Callable[..., Any], index: int | Rows) -> Callable[[], Any]:
         """The call of `fn`, in a form that a worker without jaxsurr can run."""
         key = {} if self._keys is None else {"key": self._keys[index].copy()}
-        return functools.partial(fn, self.point(index), *self._args, **key)
+        if self._calling is None:
+            return functools.partial(fn, self.point(index), *self._args, **key)
+        args, keywords = self._calling.for_host(self.point(index))
+        return functools.partial(fn, *args, **keywords, **key)
 
-    def finish(self, rows: Rows, output: Any, stacked: bool) -> Incomplete | None:
+    def finish(
+        self, rows: Rows, output: Any, stacked: bool, reader: OutputReader
+    ) -> IncompleteOutputError | None:
         """Store the function's output for `rows`, unless it is incomplete.
 
         It is `stacked` if it has an axis of runs.
         """
-        shape = self.values.shape[1:]
-        values = read_outputs(output, len(rows), shape) if stacked else read_output(output, shape)
-        if isinstance(values, Incomplete):
-            return values
+        try:
+            values = reader.read_many(output, len(rows)) if stacked else reader.read_one(output)
+        except IncompleteOutputError as incomplete:
+            return incomplete
+        self.conform(reader)
         self.values[rows] = values
         self.done[rows] = True
         return None
+
+    def conform(self, reader: OutputReader) -> None:
+        """Make room for the outputs that `reader` expects. Runs of others have failed."""
+        if reader.shape != self.values.shape[1:] or reader.restarts != self._restarts:
+            self.values = np.full((self.size, *reader.shape), np.nan)
+            self._restarts = reader.restarts
 
     def succeeded(self, rows: Rows | slice = _ALL) -> Bool[np.ndarray, " n"]:
         """Which runs have given only finite numbers."""
@@ -85,7 +102,7 @@ class Batch:
     def _is_plain(self) -> bool:
         """Whether the function gets one vector, and nothing else."""
         is_vector = self._structure.num_nodes == 1 and self._leaves[0].ndim == 2
-        return is_vector and not self._args and self._keys is None
+        return is_vector and not self._args and self._keys is None and self._calling is None
 
     def _varying(self) -> list[np.ndarray]:
         """The arrays with a row for each run that are not in `rows`: integers, flags and keys."""
@@ -101,7 +118,10 @@ class Batch:
             for leaf in self._leaves
         )
         try:
-            shared = digest((blank, self._args))
+            if self._calling is None:
+                shared = digest((blank, self._args))
+            else:
+                shared = digest(self._calling.content())
             if not (varying := self._varying()):
                 return [BY_CONTENT + shared] * self.size
             own = [digest([array[k] for array in varying]) for k in range(self.size)]
@@ -114,6 +134,6 @@ class Batch:
 
     def contexts_v1(self) -> list[str] | None:
         """The digests that version 1 of the journal gave the runs, if they differ and are sound."""
-        if self._is_plain():
+        if self._is_plain() or self._calling is not None:
             return None
         return contexts_v1(self._structure, self._leaves, self._args, self._varying(), self.size)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsurr._core.checks import is_traced
 from jaxsurr._evaluation.blackbox.batch import Batch
+from jaxsurr._evaluation.calling import Calling
 
 # On a CPU, `pure_callback` copies an argument of over 100 kB on another of XLA's threads, and so
 # waits for ever if none is free: on one core, or when other devices wait on them for its result.
@@ -107,6 +108,7 @@ def call_host(
     args: tuple[Any, ...],
     keys: Any,
     output_shape: tuple[int, ...],
+    calling: Calling | None,
 ) -> Float[Array, "n *output"]:
     """Have `run` fill in the values when the traced code runs.
 
@@ -131,7 +133,7 @@ def call_host(
         (points, keys), args = structure.unflatten(
             [filled.get(k, constant) for k, constant in enumerate(constants)]
         )
-        return Batch(points, args, keys, output_shape)
+        return Batch(points, args, keys, output_shape, calling)
 
     def host(*packed: Any) -> np.ndarray:
         arrays = [_unpack(array, kind) for array, (_, kind) in zip(packed, types, strict=True)]

@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 
 from jaxsurr._evaluation.blackbox.batch import Batch
-from jaxsurr._evaluation.blackbox.outputs import Incomplete
+from jaxsurr._evaluation.structure import IncompleteOutputError
 
 # A design's first runs may all lie near one point, so more are taken from all over it. If half of
 # the inputs' space fails, all 16 do in at most about one call in 2,000.
 FIRST_RUNS, _SPREAD_RUNS = 6, 10
 
-Cause = Exception | Incomplete | None  # why a run failed; `None` if it gave NaN or infinity
+Cause = Exception | None  # why a run failed; `None` if it gave NaN or infinity
 
 
 def describe(cause: Cause) -> str:
     """What a failed run did, to follow "it"."""
     if cause is None:
         return "gave NaN or infinity"
-    if isinstance(cause, Incomplete):
+    if isinstance(cause, IncompleteOutputError):
         return f"returned {cause.what}"
     return f"raised {cause!r}"
 
 
 def _kind(cause: Cause) -> Any:
     """What failures that are alike share. A message may quote the point, so its numbers go."""
-    if isinstance(cause, Exception):
+    if cause is not None and not isinstance(cause, IncompleteOutputError):
         return type(cause), re.sub(r"[-+\s]*\d[\d.]*(e[-+]?\d+)?\s*", "", str(cause))
     return describe(cause)
 
@@ -43,11 +43,12 @@ def signature_mistake(task: Any, error: Exception) -> str | None:
     try:
         signature.bind(*task.args, **task.keywords)
     except TypeError:
-        given = ["x", *(f"args[{k}]" for k in range(len(task.args) - 1))]
+        given = ["x", *(f"args[{k}]" for k in range(len(task.args) - 1))][: len(task.args)]
         given += [f"{name}=..." for name in task.keywords]
         return (
-            f"The function takes {signature}, but is called as fn({', '.join(given)}), where x "
-            "holds all the inputs. Change it, or wrap it, as in js.blackbox(lambda x: fn(*x))."
+            f"The function takes {signature}, but is called as fn({', '.join(given)}). sobol, "
+            "emulate and screen call it by name if its parameters are the names of the inputs. "
+            "Otherwise x holds all the inputs: wrap it, as in js.blackbox(lambda x: fn(*x))."
         )
     return None
 

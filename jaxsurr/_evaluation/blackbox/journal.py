@@ -11,14 +11,25 @@ from typing import Any
 import numpy as np
 
 from jaxsurr._core.container import PathLike, sync_file, sync_folder
+from jaxsurr._core.outputs import Outputs, Part
+from jaxsurr._evaluation.agreement import fits
 from jaxsurr._evaluation.blackbox import journal_format as lines
-from jaxsurr._evaluation.blackbox.journal_format import Header, Identity, InputRows, Run
+from jaxsurr._evaluation.blackbox.journal_format import (
+    Header,
+    Identity,
+    InputRows,
+    OutputsLine,
+    Run,
+)
 from jaxsurr._evaluation.blackbox.locking import WriterLock
 from jaxsurr._inputs.inputs import Inputs
 
 # A sync takes some milliseconds, more than a quick run. So there is at most one in this time.
 _SYNC_SECONDS = 0.05
 _log = logging.getLogger("jaxsurr")
+
+# Finished runs: the structure of each, which a plain number or array need not have, and its value.
+KnownRuns = dict[Identity, tuple[Outputs | None, Any]]
 
 
 def _same_input(ours: list[Any], theirs: list[Any]) -> bool:
@@ -50,11 +61,12 @@ class Journal:
         writer_lock: To be held from the first read of a call to its last run.
     """
 
-    def __init__(self, path: PathLike, output_shape: tuple[int, ...], model: str) -> None:
+    def __init__(self, path: PathLike, output_shape: tuple[int, ...] | None, model: str) -> None:
         self.path = Path(path).expanduser().absolute()  # the model may change directory
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"There is no folder {self.path.parent} for the journal.")
-        self._output_shape, self._model = list(output_shape), model
+        self._output_shape = None if output_shape is None else list(output_shape)
+        self._model = model
         self._lock = threading.RLock()
         self.writer_lock = WriterLock(self.path)
         self._synced = 0.0
@@ -64,7 +76,9 @@ class Journal:
         """Discard what was read, so that the next read starts at the first line."""
         self._header: Header | None = None
         self._inputs: list[list[list[Any]]] = []
-        self._runs: dict[Identity, Any] = {}
+        self._outputs: dict[str, Outputs] = {}
+        self._shapes: set[tuple[int, ...]] = set()  # of whole runs, where they are to be checked
+        self._runs: KnownRuns = {}
         self._first_line, self._offset = b"", 0
 
     @property
@@ -86,7 +100,7 @@ class Journal:
             if all(len(theirs[0]) < len(ours[0]) for theirs in self._inputs):
                 self._write(lines.inputs_line(ours), sync=True)
 
-    def read(self, dim: int) -> dict[Identity, Any]:
+    def read(self, dim: int) -> KnownRuns:
         """All runs in the file, which is made if need be and must be of `dim` inputs."""
         with self._lock:
             self._catch_up()
@@ -98,7 +112,22 @@ class Journal:
                 self._catch_up()
             if header.dim != dim:
                 raise self._refuse(f"holds runs of other inputs ({header.dim} of them, not {dim})")
+            if self._shapes and not any(
+                fits(s, tuple(self._output_shape or ())) for s in self._shapes
+            ):
+                raise self._refuse_shape(list(max(self._shapes)))
             return self._runs
+
+    def _refuse_shape(self, shape: Any) -> ValueError:
+        return self._refuse(f"holds outputs of shape {shape}, not {self._output_shape}")
+
+    def _accept_run(self, run: Run, header: Header) -> None:
+        if run.tag and run.tag not in self._outputs:
+            return
+        self._runs[run.identity] = self._outputs.get(run.tag), run.value
+        is_unchecked = header.output_shape is None and self._output_shape is not None
+        if is_unchecked and np.isfinite(run.value).all():
+            self._shapes.add(np.shape(run.value))
 
     def _catch_up(self) -> None:
         """Read what any process has added; start again if the file was deleted or replaced."""
@@ -116,8 +145,10 @@ class Journal:
                     self._accept_header(record, line)
                 elif isinstance(record, InputRows):
                     self._inputs.append(record.rows)
+                elif isinstance(record, OutputsLine):
+                    self._outputs[record.tag] = record.outputs
                 elif isinstance(record, Run):
-                    self._runs[record.identity] = record.value
+                    self._accept_run(record, self._header)
                 if line.endswith(b"\n"):  # otherwise it is torn, or still being written
                     self._offset += len(line)
                     damaged += record is None and bool(line.strip())
@@ -139,10 +170,9 @@ class Journal:
             )
         if not (isinstance(header.version, int) and isinstance(header.dim, int)):
             raise self._refuse("has a damaged first line")
-        if header.output_shape != self._output_shape:
-            raise self._refuse(
-                f"holds outputs of shape {header.output_shape}, not {self._output_shape}"
-            )
+        shapes = header.output_shape, self._output_shape
+        if None not in shapes and shapes[0] != shapes[1]:
+            raise self._refuse_shape(header.output_shape)
         if header.model != self._model:
             _log.warning(
                 "The journal %s was begun by the function %r, and its values are now taken for "
@@ -151,11 +181,19 @@ class Journal:
             )
         self._header = header
 
-    def append(self, identities: Sequence[Identity], values: np.ndarray) -> None:
+    def append(
+        self, identities: Sequence[Identity], values: np.ndarray, outputs: Outputs | None
+    ) -> None:
         """Add runs. They survive the process at once, and the machine after the next sync."""
-        pairs = zip(identities, values.tolist(), strict=True)
-        text = "".join(lines.run_line(identity, value) for identity, value in pairs)
-        self._write(text, sync=time.monotonic() - self._synced > _SYNC_SECONDS)
+        tag = text = ""
+        with self._lock:
+            if outputs is not None and outputs != Part(outputs.shape):
+                tag = lines.tag_of(outputs)
+                if tag not in self._outputs:
+                    text, self._outputs[tag] = lines.outputs_lines(tag, outputs), outputs
+            pairs = zip(identities, values.tolist(), strict=True)
+            text += "".join(lines.run_line(identity, value, tag) for identity, value in pairs)
+            self._write(text, sync=time.monotonic() - self._synced > _SYNC_SECONDS)
 
     def sync(self) -> None:
         """Wait until all runs are on the disk."""
@@ -169,7 +207,9 @@ class Journal:
                 if file.read(1) != b"\n":
                     text = "\n" + text  # a torn line must not swallow the next
             elif not text.encode().startswith(lines.OPENING) and self._header:
-                text = lines.header_line(self._header) + text  # deleted while the model ran
+                # The file was deleted while the model ran.
+                described = "".join(lines.outputs_lines(*pair) for pair in self._outputs.items())
+                text = lines.header_line(self._header) + described + text
             file.write(text.encode())
             if sync:
                 sync_file(file)

@@ -1,12 +1,17 @@
 """The lines of a journal, as docs/formats.md gives them. No other module names their keys."""
 
 import codecs
+import functools
+import hashlib
 import json
 import uuid
 import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxsurr._core.outputs import Outputs
+from jaxsurr._core.outputs_format import outputs_from_record, outputs_to_record
 
 # What tells one run from all others: the digest of its other arguments, the bytes of its point,
 # and how often the same call of an estimator had already asked for both.
@@ -36,14 +41,25 @@ class InputRows(NamedTuple):
     rows: list[list[Any]]
 
 
+class OutputsLine(NamedTuple):
+    """A line that gives the names, shapes and labels of outputs, for the runs with its `tag`."""
+
+    tag: str
+    outputs: Outputs
+
+
 class Run(NamedTuple):
-    """A line that holds one finished run. `value` is a number, or nested lists of them."""
+    """A line that holds one finished run. `value` is a number, or nested lists of them.
+
+    `tag` is that of an `OutputsLine`, or empty for a plain number or array.
+    """
 
     identity: Identity
     value: Any
+    tag: str
 
 
-def new_header(model: str, dim: int, output_shape: list[int]) -> Header:
+def new_header(model: str, dim: int, output_shape: list[int] | None) -> Header:
     """The header of a new file. Its random id shows a reader when a file was replaced."""
     return Header(VERSION, uuid.uuid4().hex, model, dim, output_shape)
 
@@ -66,10 +82,23 @@ def inputs_line(rows: list[list[Any]]) -> str:
     return _with_checksum({"inputs": rows})
 
 
-def run_line(identity: Identity, value: Any) -> str:
+@functools.lru_cache(maxsize=8)
+def tag_of(outputs: Outputs) -> str:
+    """A short name for a structure of outputs, the same in every process."""
+    return hashlib.sha256(json.dumps(outputs_to_record(outputs)).encode()).hexdigest()[:12]
+
+
+def outputs_lines(tag: str, outputs: Outputs) -> str:
+    """The line that describes outputs, twice: no run with its tag can be read without it."""
+    return 2 * _with_checksum({"outputs": outputs_to_record(outputs), "tag": tag})
+
+
+def run_line(identity: Identity, value: Any, tag: str) -> str:
     """The text of a line that holds one run."""
     context, point, repeat = identity
     record = {"x": np.frombuffer(point).tolist(), "y": value}
+    if tag:
+        record["as"] = tag
     if context:
         record["with"] = context
     if repeat:
@@ -82,7 +111,7 @@ def _with_checksum(record: dict[str, Any]) -> str:
     return f'{text[:-1]}, "crc": {zlib.crc32(text.encode())}}}\n'
 
 
-def parse_line(line: bytes) -> Header | InputRows | Run | None:
+def parse_line(line: bytes) -> Header | InputRows | OutputsLine | Run | None:
     """What a line holds, or `None` if it is torn or damaged."""
     try:
         record = json.loads(line)
@@ -97,9 +126,12 @@ def parse_line(line: bytes) -> Header | InputRows | Run | None:
         return None
     if "inputs" in record:
         return InputRows(record["inputs"])
+    if "outputs" in record:
+        return OutputsLine(record["tag"], outputs_from_record(record["outputs"]))
     if "x" in record:
         point = np.array(record["x"], np.float64).tobytes()
-        return Run((record.get("with", ""), point, record.get("repeat", 0)), record["y"])
+        identity = record.get("with", ""), point, record.get("repeat", 0)
+        return Run(identity, record["y"], record.get("as", ""))
     return None
 
 

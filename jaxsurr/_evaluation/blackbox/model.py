@@ -1,10 +1,13 @@
 """`blackbox`: any Python function as a model."""
 
 import contextlib
+import copy
+import dataclasses
 import functools
+import logging
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -16,25 +19,28 @@ from jaxtyping import PyTree
 
 from jaxsurr._core.checks import check_key, is_number, is_traced, is_whole
 from jaxsurr._core.container import PathLike
+from jaxsurr._core.outputs import SCALAR, Outputs, Part, restore, split
 from jaxsurr._evaluation.blackbox.batch import Batch
 from jaxsurr._evaluation.blackbox.callback import call_host, unwrap_keys
 from jaxsurr._evaluation.blackbox.executors import check_executor
-from jaxsurr._evaluation.blackbox.journal import Journal
-from jaxsurr._evaluation.blackbox.journal_format import Identity
+from jaxsurr._evaluation.blackbox.journal import Journal, KnownRuns
+from jaxsurr._evaluation.blackbox.outputs import OutputReader, parse_output_shape
 from jaxsurr._evaluation.blackbox.run_log import RunLog
 from jaxsurr._evaluation.blackbox.workers import Dispatcher, Job
+from jaxsurr._evaluation.calling import Calling
 from jaxsurr._inputs.inputs import Inputs
 
 # A vectorized function's points are split into this many calls, to be shared out or journaled:
 # enough to occupy a workstation's cores, and an interruption then loses about 3% of the work.
 _PIECES = 32
+_log = logging.getLogger("jaxsurr")
 
 
 def blackbox(
     fn: Callable[..., Any],
     *,
     vectorized: bool = False,
-    output_shape: int | Sequence[int] = (),
+    output_shape: int | Sequence[int] | Mapping[str, Any] | None = None,
     executor: Executor | None = None,
     journal: PathLike | None = None,
     batch_size: int | None = None,
@@ -52,11 +58,14 @@ def blackbox(
 
     Args:
         fn: `fn(x, *args)`, where `x` is a float64 NumPy array of shape `(d,)`, or a pytree of such
-            arrays if the estimator was given one. If `fn` takes `key`, it gets the key's data,
-            which can seed `numpy.random.default_rng`.
-        vectorized: Whether `fn` takes many points at once, as `(n, d)`, and returns a row for each.
-            A call that raises is repeated on halves of its points, to find those at fault.
-        output_shape: The shape of the output at one point.
+            arrays if the estimator was given one; or a function of the inputs by name, which gets
+            Python's values. If `fn` takes `key`, it gets the key's data, which can seed
+            `numpy.random.default_rng`. It returns a number, an array, or outputs by name.
+        vectorized: Whether `fn` takes many points at once, as `(n, d)` or as a column for each
+            name, and returns a row for each. A call that raises is repeated on halves of its
+            points, to find those at fault.
+        output_shape: The shape of the output at one point, or a dict of shapes for named outputs.
+            By default it is learnt from the results; inside `jit` or `vmap` it is one number.
         executor: Any `concurrent.futures` executor to share the calls out: threads, processes, or
             a Dask cluster's `client.get_executor()`. It is yours to shut down.
         journal: A file to which each run is added as it finishes. A run that is already there,
@@ -73,16 +82,14 @@ def blackbox(
         raise TypeError(f"blackbox takes a function, not {type(fn).__name__}.")
     if isinstance(fn, BlackBox):
         raise TypeError("This is a black box already: wrap the function itself.")
-    shape = tuple(np.atleast_1d(np.asarray(output_shape, object)))
-    if not all(is_whole(size) and size > 0 for size in shape):
-        raise ValueError(f"output_shape must hold positive integers, not {output_shape!r}.")
+    outputs = None if output_shape is None else parse_output_shape(output_shape)
     if batch_size is not None and not (vectorized and is_whole(batch_size) and batch_size > 0):
         raise ValueError("batch_size must be a positive integer, and needs vectorized=True.")
     if executor is not None:
         check_executor(executor, fn)
-    shape = tuple(map(int, shape))
+    shape = None if outputs is None else outputs.shape
     book = None if journal is None else Journal(journal, shape, _name(fn))
-    return BlackBox(fn, shape, batch_size, bool(vectorized), executor, book, bool(retry_failed))
+    return BlackBox(fn, outputs, batch_size, bool(vectorized), executor, book, bool(retry_failed))
 
 
 def _name(fn: Any) -> str:
@@ -105,13 +112,22 @@ def _as_batch_of_one(x: Any) -> PyTree:
     )
 
 
+@dataclasses.dataclass
+class _Memory:
+    """What a black box knows from its earlier calls."""
+
+    kept: KnownRuns = dataclasses.field(default_factory=dict)
+    has_worked: bool = False
+    outputs: Outputs = SCALAR  # those of the last call, for one in which every run fails
+
+
 class BlackBox:
     """What `blackbox` returns. It is a static leaf under `jit`, compared by identity."""
 
     def __init__(
         self,
         fn: Callable[..., Any],
-        output_shape: tuple[int, ...],
+        outputs: Outputs | None,
         batch_size: int | None,
         vectorized: bool,
         executor: Executor | None,
@@ -119,12 +135,37 @@ class BlackBox:
         retry_failed: bool,
     ) -> None:
         self.__wrapped__ = fn  # so that inspect.signature shows whether it takes a key
-        self.output_shape = output_shape
+        self._given = outputs
         self._batch_size, self._vectorized, self._executor = batch_size, vectorized, executor
         self._journal, self._retry_failed = journal, retry_failed
-        self._kept: dict[Identity, Any] = {}
-        self._thread = threading.local()
-        self._has_worked = False
+        self._memory, self._thread = _Memory(), threading.local()
+        self._calling: Calling | None = None
+        self._check: Callable[[Outputs], Any] | None = None
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of the values of one run, as far as it is known."""
+        return self.outputs().shape
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether this is from `bound`, for an estimator that can wait for the output's shape."""
+        return self._check is not None
+
+    def bound(self, calling: Calling | None, check: Callable[[Outputs], Any]) -> "BlackBox":
+        """The same black box, called in this way. `check` sees the outputs once they are known."""
+        box = copy.copy(self)
+        box._calling, box._check = calling, check
+        return box
+
+    def outputs(self, fix: bool = False) -> Outputs:
+        """The structure of the output as far as this call knows it; with `fix`, for good."""
+        run_log = getattr(self._thread, "run_log", None)
+        if run_log is None:
+            return self._given or SCALAR
+        if fix:
+            return run_log.reader.fix()
+        return run_log.reader.outputs or SCALAR
 
     def __repr__(self) -> str:
         return f"blackbox({_name(self.__wrapped__)})"
@@ -133,7 +174,10 @@ class BlackBox:
         if not (key is None or eqx.is_array(key)):
             check_key(key)  # raises, with the remedy
         keys = None if key is None else unwrap_keys(key)[None]
-        return self.batch(_as_batch_of_one(unwrap_keys(x)), args, keys, drop=False)[0]
+        values, outputs = self._batch(_as_batch_of_one(unwrap_keys(x)), args, keys, drop=False)
+        if isinstance(self._given, Part) or isinstance(outputs, Part):
+            return values[0]
+        return restore(outputs, [part[0] for part in split(outputs, values)])
 
     def analysis(self, inputs: Inputs | None) -> contextlib.AbstractContextManager[Any]:
         """A context for one call of an estimator, in which all batches share one `RunLog`."""
@@ -153,24 +197,40 @@ class BlackBox:
         Leaves of `points`, and `keys` if not `None`, have a leading axis of `n` runs; `args` are
         the same for all. Any of them may be traced. With `drop`, a run that raises gives NaN.
         """
+        return self._batch(points, args, keys, drop)[0]
+
+    def _batch(
+        self, points: PyTree, args: tuple[Any, ...], keys: Any, drop: bool
+    ) -> tuple[Any, Outputs]:
+        """The values of `batch`, and their structure."""
         points, args, keys = unwrap_keys((points, args, keys))
         if is_traced((points, args, keys)):
 
             def run(batches: list[Batch]) -> None:
                 with self._new_run_log() as run_log:
+                    run_log.reader.fix()
                     self._run(batches, run_log, drop, traced=True)
 
-            return call_host(run, points, args, keys, self.output_shape)
-        batch = Batch(_to_numpy(points), _to_numpy(args), _to_numpy(keys), self.output_shape)
+            outputs = self._given or SCALAR
+            return call_host(run, points, args, keys, outputs.shape, self._calling), outputs
         with self.analysis(None):
-            self._run([batch], self._thread.run_log, drop, traced=False)
-        return batch.values
+            run_log: RunLog = self._thread.run_log
+            reader = run_log.reader
+            reader.check = self._check
+            points, args, keys = _to_numpy(points), _to_numpy(args), _to_numpy(keys)
+            batch = Batch(points, args, keys, reader.shape, self._calling)
+            self._run([batch], run_log, drop, traced=False)
+            outputs = self._memory.outputs = reader.fix(self._memory.outputs)
+            batch.conform(reader)
+        return batch.values, outputs
 
     def _new_run_log(self) -> RunLog:
-        return RunLog(self._journal, self._kept, self._retry_failed)
+        reader = OutputReader(self._given)
+        return RunLog(self._journal, self._memory.kept, self._retry_failed, reader)
 
     def _run(self, batches: list[Batch], run_log: RunLog, drop: bool, traced: bool) -> None:
         """Fill in the values of the batches: from earlier runs, or else from the function."""
+        run_log.reader.by_name = self._calling is not None
         run_log.open(batches)
         jobs = []
         for batch in batches:
@@ -183,10 +243,13 @@ class BlackBox:
             run_log,
             drop=drop,
             traced=traced,
-            has_worked=self._has_worked,
+            has_worked=self._memory.has_worked,
         )
         dispatcher.work(jobs, self._executor)
-        self._has_worked |= run_log.any_succeeded
+        self._memory.has_worked |= run_log.any_succeeded
+        if discarded := run_log.reader.discarded:
+            _log.warning("%s They count as failed.", discarded)
+            run_log.first_cause, run_log.reader.discarded = discarded, ""
         if not drop and not all(batch.succeeded().all() for batch in batches):
             run_log.note_failures()
 

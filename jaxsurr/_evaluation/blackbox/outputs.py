@@ -1,86 +1,132 @@
 """Reading what a black box's function returns."""
 
 import math
-from typing import Any, NamedTuple
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
+from jaxsurr._core.checks import is_whole
+from jaxsurr._core.outputs import SCALAR, Group, Outputs, Part, stack
+from jaxsurr._evaluation.agreement import Agreement, fits, stack_rows
+from jaxsurr._evaluation.structure import IncompleteOutputError, has_names, not_numbers, take_apart
+from jaxsurr._inputs.columns import is_frame, is_missing
 
-class Incomplete(NamedTuple):
-    """A result that is `None` or too short, as from a solver that gave up: a failed run.
+
+def parse_output_shape(output_shape: Any) -> Outputs:
+    """The structure that `output_shape=` states: a shape, or a dict of them."""
+    if isinstance(output_shape, Mapping) and output_shape:
+        children = tuple(map(parse_output_shape, output_shape.values()))
+        return Group("dict", tuple(output_shape), children)
+    shape = tuple(np.atleast_1d(np.asarray(output_shape, object)))
+    if not all(is_whole(size) and size > 0 for size in shape):
+        raise ValueError(f"output_shape must hold positive integers, not {output_shape!r}.")
+    return Part(tuple(map(int, shape)))
+
+
+class OutputReader(Agreement):
+    """Reads the results of one call of an estimator.
 
     Attributes:
-        what: What was returned, to follow "returned".
-        mistake: The error to raise if no run returns anything else.
+        by_name: Whether the function is called by name.
+        check: Refuses an output that is too large for the estimator.
     """
 
-    what: str
-    mistake: Exception
+    def __init__(self, given: Outputs | None) -> None:
+        super().__init__(given)
+        self.by_name = False
+        self.check: Callable[[Outputs], Any] | None = None
+        self._checked: Outputs | None = None
+
+    def expect(self, dim: int) -> None:
+        """Prepare for points of `dim` inputs."""
+        # A screening's first runs lie around a few points, about `dim` at each, and fail together.
+        # Of four such points, or of 16 Sobol' points, one most likely gives a whole result.
+        self._patience = max(16, 4 * dim)
+
+    def check_size(self) -> None:
+        """Apply `check` to a structure that is new, before more runs are spent on it."""
+        if self.check and self.outputs is not None and self.outputs is not self._checked:
+            self._checked = self.outputs
+            self.check(self.outputs)
+
+    def read_one(self, output: Any) -> Any:
+        """The result of one run as numbers of the agreed shape."""
+        if self.is_settled and isinstance(self.outputs, Part):  # the usual cases, quickly
+            is_array = type(output) is np.ndarray and output.dtype == np.float64
+            if (is_array or isinstance(output, float)) and np.shape(output) == self.outputs.shape:
+                return output
+        if isinstance(self._given, Part) and is_frame(output):
+            output = _as_numbers(output, "")  # the shape that was given is that of the table
+        seen, arrays = take_apart(output, _as_numbers, by_name=self._keeps_tuples)
+        if not arrays:
+            raise IncompleteOutputError("nothing", not_numbers(output, ""))
+        return self.accept(seen, stack(seen, arrays)[None])
+
+    def read_many(self, output: Any, count: int) -> np.ndarray:
+        """The results of a vectorized call on `count` points."""
+        if type(output) in (list, tuple) and len(output) == count and any(map(has_names, output)):
+            return self.accept(*stack_rows(output, _as_numbers, self._keeps_tuples))
+        seen, arrays = take_apart(output, _as_numbers, lead=1, by_name=self._keeps_tuples)
+        if not arrays:
+            raise IncompleteOutputError("nothing", not_numbers(output, ""))
+        if isinstance(seen, Part) and arrays[0].shape[:1] != (count,):
+            # Axes of length 1 may be missing or spare.
+            for shape in (self.shape, ()):
+                if fits(arrays[0].shape, (count, *shape)):
+                    return self.accept(Part(shape), arrays[0].reshape(count, *shape))
+        # Too few rows are never a failure: a function of one point could give them, by accident.
+        for name, array in zip(seen.parts, arrays, strict=True):
+            if array.shape[:1] != (count,):
+                part = f" for {name!r}" if name else ""
+                raise ValueError(
+                    f"With vectorized=True the model must return one row a point, but for {count} "
+                    f"points it returned shape {array.shape}{part}."
+                )
+        return self.accept(seen, stack(seen, arrays, 1))
+
+    @property
+    def _keeps_tuples(self) -> bool:
+        """Whether a NamedTuple is a record alone, and no array."""
+        if self._given is None:
+            return self.by_name
+        return isinstance(self._given, Group)
 
 
-def read_output(output: Any, shape: tuple[int, ...]) -> Any:
-    """The result of one run as numbers of that `shape`, or `Incomplete`."""
-    if isinstance(output, float) and shape == ():
-        return output
-    array = _as_numbers(output)
-    if isinstance(array, Incomplete):
-        return array
-    if array.ndim == 0 and not np.isfinite(array):
-        return array  # a bare NaN marks a failed run, whatever the shape of the others
-    if _fits(array, shape):
-        return array.reshape(shape)
-    message = f"The model returned shape {array.shape}, but output_shape is {shape}"
-    remedy = f": pass js.blackbox(f, output_shape={array.shape})." if array.size else "."
-    if array.size < math.prod(shape):
-        return Incomplete(f"shape {array.shape} in place of {shape}", ValueError(message + remedy))
-    raise ValueError(message + remedy)
+def structure_of(outputs: Outputs | None, value: Any) -> Outputs:
+    """The structure of a value that an earlier call stored, with its `outputs` if it had any."""
+    if outputs is not None:
+        return outputs
+    return SCALAR if isinstance(value, float) else Part(np.shape(value))
 
 
-def read_outputs(output: Any, count: int, shape: tuple[int, ...]) -> np.ndarray | Incomplete:
-    """The results of a vectorized call on `count` points, or `Incomplete`."""
-    array = _as_numbers(output)
-    if isinstance(array, Incomplete):
-        return array
-    if _fits(array, (count, *shape)):
-        return array.reshape(count, *shape)
-    mistake = ValueError(
-        f"With vectorized=True and output_shape={shape}, {count} points must give shape "
-        f"{(count, *shape)}, but the model returned {array.shape}: return one row a point, and "
-        "give js.blackbox the shape of a row as output_shape."
-    )
-    # Too few rows are never a failure: a function of one point could give them, by accident.
-    if array.shape[:1] == (count,) and array.size < count * math.prod(shape):
-        return Incomplete(f"shape {array.shape[1:]} in place of {shape}", mistake)
-    raise mistake
+def _as_numbers(output: Any, name: str) -> np.ndarray:
+    """A float64 array, in which a masked or missing entry among numbers is NaN."""
 
+    def incomplete(what: str) -> IncompleteOutputError:
+        part = f" for {name!r}" if name else ""
+        return IncompleteOutputError(what + part, not_numbers(output, name))
 
-def _fits(array: np.ndarray, shape: tuple[int, ...]) -> bool:
-    """Whether the shapes agree but for axes of length 1."""
-    return array.squeeze().shape == tuple(size for size in shape if size != 1)
-
-
-def _as_numbers(output: Any) -> np.ndarray | Incomplete:
-    """A float64 array, in which a masked entry or a `None` among numbers is NaN."""
+    if output is None:
+        raise incomplete("None")
     try:
         array = np.asarray(output)
     except ValueError:
-        return Incomplete("rows of unequal length", _not_numbers(output))
-    if output is None:
-        return Incomplete("None", _not_numbers(output))
-    if array.dtype.hasobject and any(entry is None for entry in array.flat):
-        entries = [np.nan if entry is None else entry for entry in array.flat]
-        if any(np.ndim(entry) for entry in entries):
-            return Incomplete("rows of unequal length", _not_numbers(output))
-        array = np.reshape(entries, array.shape)
+        raise incomplete("rows of unequal length") from None
+    if not array.size:
+        raise incomplete("an empty array")
+    if array.dtype.hasobject:
+        entries = [math.nan if is_missing(entry) else entry for entry in array.flat]
+        if any(isinstance(entry, np.ndarray | list | tuple) for entry in entries):
+            raise incomplete("rows of unequal length")
+        if all(isinstance(entry, numbers.Number | np.bool_) for entry in entries):
+            array = np.reshape(entries, array.shape)
     if array.dtype.kind == "c":
         raise TypeError("The model returns complex numbers: stack their real and imaginary parts.")
     if array.dtype.kind not in "biuf":
-        raise _not_numbers(output)
+        raise not_numbers(output, name)
     array = array.astype(np.float64)
     if np.ma.isMaskedArray(output):
         return np.where(np.ma.getmaskarray(output), np.nan, array)
     return array
-
-
-def _not_numbers(output: Any) -> TypeError:
-    return TypeError(f"The model must return a number or one array, not {output!r:.80}.")

@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurr._core.outputs import Outputs
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
 from jaxsurr._evaluation.blackbox.content import UnknownContentError
-from jaxsurr._evaluation.blackbox.journal import Journal
+from jaxsurr._evaluation.blackbox.journal import Journal, KnownRuns
 from jaxsurr._evaluation.blackbox.journal_format import Identity
+from jaxsurr._evaluation.blackbox.outputs import OutputReader, structure_of
 from jaxsurr._evaluation.failures import FailedRunsError
+from jaxsurr._evaluation.structure import IncompleteOutputError
 from jaxsurr._inputs.inputs import Inputs
 
 # Without a journal, the latest runs of a call that fails stay in memory, up to this many:
@@ -41,14 +44,16 @@ class RunLog:
     exception or has failed runs that it may not drop.
 
     Attributes:
+        reader: What brings the results of this call into one structure.
         inputs: The estimator's inputs, if it has any.
         any_succeeded: Whether a run of this call, or one that it reused, gave finite numbers.
         first_cause: A sentence on the first run that raised, or returned too little.
     """
 
     def __init__(
-        self, journal: Journal | None, kept: dict[Identity, Any], retry_failed: bool
+        self, journal: Journal | None, kept: KnownRuns, retry_failed: bool, reader: OutputReader
     ) -> None:
+        self.reader = reader
         self._journal, self._kept, self._retry_failed = journal, kept, retry_failed
         self._batches: collections.deque[Batch] = collections.deque()
         self._identities: dict[Batch, list[Identity]] = {}
@@ -82,6 +87,7 @@ class RunLog:
             self._held -= self._batches[0].size
             self._identities.pop(self._batches.popleft(), None)
         for batch in batches:
+            self.reader.expect(batch.rows.shape[1])
             if self._journal:
                 self._fill_from_journal(batch, self._journal)
             elif self._kept:
@@ -104,13 +110,23 @@ class RunLog:
             self._fill(batch, [(old, point, repeat) for old, (_, point, repeat) in pairs], known)
         self._fill(batch, identities, known)
 
-    def _fill(
-        self, batch: Batch, identities: list[Identity], known: dict[Identity, Any]
-    ) -> list[Identity]:
+    def _fill(self, batch: Batch, identities: list[Identity], known: KnownRuns) -> list[Identity]:
         """Copy the `known` values into the batch, and return the runs that need not be made."""
-        rows = [k for k, identity in enumerate(identities) if identity in known]
+        alike: dict[Outputs, list[int]] = collections.defaultdict(list)
+        for k, identity in enumerate(identities):
+            if identity in known:
+                alike[structure_of(*known[identity])].append(k)
+        # The longest first, so that the short results of failed runs are known for what they are.
+        for outputs in sorted(alike, key=lambda outputs: -outputs.size):
+            values = np.array([known[identities[k]][1] for k in alike[outputs]], float)
+            try:
+                values = self.reader.accept(outputs, values)
+            except IncompleteOutputError:
+                values = np.nan
+            batch.conform(self.reader)
+            batch.values[alike[outputs]] = values
+        rows = [k for found in alike.values() for k in found]
         if rows:
-            batch.values[rows] = [known[identities[k]] for k in rows]
             batch.done[rows] = batch.succeeded()[rows] if self._retry_failed else True
         return [identities[k] for k in rows if batch.done[k]]
 
@@ -118,8 +134,8 @@ class RunLog:
         """Note runs that have just finished, perhaps on another thread after the call ended."""
         with self._lock:
             if self._journal:
-                identities = self._identify(batch)
-                self._journal.append([identities[k] for k in rows], batch.values[rows])
+                identities, outputs = self._identify(batch), self.reader.outputs
+                self._journal.append([identities[k] for k in rows], batch.values[rows], outputs)
                 self._unsynced = True
             elif self._closed:
                 self._keep(batch, rows)
@@ -136,7 +152,8 @@ class RunLog:
 
     def _keep(self, batch: Batch, rows: Rows) -> None:
         if identities := self._identify_if_possible(batch):
-            self._kept.update((identities[k], batch.values[k]) for k in rows)
+            outputs = self.reader.outputs
+            self._kept.update((identities[k], (outputs, batch.values[k])) for k in rows)
 
     def _finished(self) -> Iterator[tuple[Batch, Rows]]:
         return ((batch, np.flatnonzero(batch.done)) for batch in self._batches)

@@ -26,9 +26,9 @@ from jaxsurr._evaluation.blackbox.executors import (
     is_executors_fault,
     is_killed_worker,
 )
-from jaxsurr._evaluation.blackbox.outputs import Incomplete
 from jaxsurr._evaluation.blackbox.run_log import RunLog, add_note
 from jaxsurr._evaluation.failures import FailedRunsError
+from jaxsurr._evaluation.structure import IncompleteOutputError
 
 # More than any cluster runs at once, while the futures of a huge design would fill the memory.
 _MOST_SUBMITTED = 10_000
@@ -85,6 +85,7 @@ class Dispatcher:
         has_worked: bool,
     ) -> None:
         self._fn, self._vectorized, self._run_log = fn, vectorized, run_log
+        self._reader = run_log.reader
         self._drop, self._traced, self._has_worked = drop, traced, has_worked
         self._waiting: collections.deque[Job] = collections.deque()
         self._suspects: collections.deque[Job] = collections.deque()  # of killing Dask's workers
@@ -188,7 +189,7 @@ class Dispatcher:
             if batch.done[rows].all():
                 return
             with contextlib.suppress(TypeError, ValueError):  # one error is on its way already
-                if batch.finish(rows, future.result(), self._vectorized) is None:
+                if batch.finish(rows, future.result(), self._vectorized, self._reader) is None:
                     self._record(batch, rows)
 
         # From the back, so that the workers find nothing further to begin.
@@ -208,22 +209,24 @@ class Dispatcher:
 
     def _finish(self, job: Job, output: Any) -> int:
         """Deal with what the function returned, and return the number of runs that ends."""
-        if incomplete := job.batch.finish(job.rows, output, self._vectorized):
+        if incomplete := job.batch.finish(job.rows, output, self._vectorized, self._reader):
             return self._fail(job, incomplete)
         self._record(*job)
+        self._reader.check_size()
         self._stop_if_hopeless(job, None)
         return len(job.rows)
 
-    def _fail(self, job: Job, cause: Exception | Incomplete) -> int:
+    def _fail(self, job: Job, cause: Exception) -> int:
         """Deal with an exception or an incomplete result; return the number of runs that ends."""
         batch, rows = job
-        if isinstance(cause, Exception) and (mistake := signature_mistake(self._task(job), cause)):
+        raised = not isinstance(cause, IncompleteOutputError)
+        if raised and (mistake := signature_mistake(self._task(job), cause)):
             add_note(cause, mistake)
             raise cause
         if len(rows) > 1:  # halve a vectorized call until the point at fault stands alone
             self._waiting.extendleft(Job(batch, half) for half in np.array_split(rows, 2)[::-1])
             return 0
-        if isinstance(cause, Exception) and not (self._drop or self._traced):
+        if raised and not (self._drop or self._traced):
             note = f"The model raised this at {self._where(job)}."
             if self._run_log.any_succeeded:
                 note += " on_failure='drop' goes on without it."
@@ -259,7 +262,7 @@ class Dispatcher:
             done = job.batch.done
             message = "The model gives NaN or infinity: mend it, or narrow its inputs."
             error = FailedRunsError(message, job.batch.rows[done], job.batch.values[done])
-        elif isinstance(cause, Incomplete):
+        elif isinstance(cause, IncompleteOutputError):
             never_whole = watch.all_failed and watch.all_alike and not self._has_worked
             if not (hopeless or never_whole):
                 return

@@ -1,0 +1,44 @@
+"""An output's structure as JSON data. The quoted keys are the format: never change one."""
+
+from typing import Any
+
+from jaxsurr._core.checks import check_choice
+from jaxsurr._core.labels import KINDS, Axis
+from jaxsurr._core.outputs import FORMS, Group, Outputs, Part
+
+
+def outputs_to_record(outputs: Outputs) -> dict[str, Any]:
+    """The names, shapes and labels. Classes are left out, since a file holds no code."""
+    if isinstance(outputs, Group):
+        # Pairs, since the order of a JSON object's keys may not be kept.
+        keys = [key if type(key) is int else str(key) for key in outputs.keys]
+        pairs = zip(keys, map(outputs_to_record, outputs.children), strict=True)
+        return {"form": outputs.form, "entries": [list(pair) for pair in pairs]}
+    record: dict[str, Any] = {"shape": list(outputs.shape)}
+    if axis := outputs.axis:
+        record["axis"] = {
+            "kind": axis.kind,
+            "labels": list(axis.labels),
+            "name": axis.name,
+            "unit": axis.unit,
+            "zone": axis.zone,
+        }
+    return record
+
+
+def outputs_from_record(record: dict[str, Any]) -> Outputs:
+    """The inverse of `outputs_to_record`."""
+    if "form" in record:
+        check_choice("form", record["form"], FORMS)
+        keys = tuple(key for key, _ in record["entries"])
+        children = tuple(outputs_from_record(child) for _, child in record["entries"])
+        return Group(record["form"], keys, children)
+    shape = tuple(map(int, record["shape"]))
+    if "axis" not in record:
+        return Part(shape)
+    entry = record["axis"]
+    check_choice("kind", entry["kind"], KINDS)
+    axis = Axis(entry["kind"], tuple(entry["labels"]), entry["name"], entry["unit"], entry["zone"])
+    if axis.to_numpy().shape != shape[:1]:
+        raise ValueError("the labels do not fit the output")
+    return Part(shape, axis)

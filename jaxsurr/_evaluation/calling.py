@@ -1,0 +1,155 @@
+"""How a model takes its inputs: as one array, by keyword, or as one pytree."""
+
+import inspect
+from collections.abc import Callable
+from inspect import Parameter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsurr._core.diagnostics import name_some
+from jaxsurr._inputs import structure
+from jaxsurr._inputs.discrete import Categorical
+from jaxsurr._inputs.flatten import fields_of
+from jaxsurr._inputs.inputs import Inputs
+
+_VARIADIC = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
+Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+
+
+class Calling(NamedTuple):
+    """The way to call a model by name.
+
+    Attributes:
+        inputs: The inputs without their arrays, which may be traced and are not needed here.
+        keywords: The parameters to give by keyword, or `None` to give the point whole.
+        positional: The parameters that take no keyword, in their order.
+    """
+
+    inputs: Inputs
+    keywords: tuple[str, ...] | None
+    positional: tuple[str, ...] = ()
+
+    def arguments(self, point: Any) -> Arguments:
+        """The arguments for a point in the structure of the inputs."""
+        if self.keywords is None:
+            return (point,), {}
+        fields = point if isinstance(point, dict) else fields_of(point)
+        return tuple(fields[n] for n in self.positional), {n: fields[n] for n in self.keywords}
+
+    def for_host(self, points: np.ndarray) -> Arguments:
+        """A black box's arguments: Python's values for one point, and columns for several."""
+        if points.ndim == 1:
+            return self.arguments(self.inputs._to_python(points))
+        columns = list(self.inputs._decode(points).values())
+
+        def column(leaf: structure.Leaf) -> np.ndarray:
+            if leaf.exact is not None:
+                return np.full(len(points), leaf.exact)
+            return np.array(columns[leaf.position], leaf.written_as)
+
+        tree = self.inputs._tree or structure.plain(self.inputs.names)
+        return self.arguments(structure._rebuild(tree, column, lambda c: np.stack(c, axis=1), ()))
+
+    def content(self) -> Any:
+        """All that a black box gets besides the numbers of its point."""
+        inputs = self.inputs
+        laws = sorted(inputs._discrete_laws().items())
+        labels = [(j, law._labels()) for j, law in laws if isinstance(law, Categorical)]
+        constants = structure.constants(inputs._tree) if inputs._tree else ()
+        return inputs.names, labels, [(name, constant.value(())) for name, constant in constants]
+
+
+def _parameters(model: Callable[..., Any]) -> dict[str, Parameter]:
+    """The model's parameters. A wrapper's are those of what it wraps only if it passes all on."""
+    for follow in (False, True):
+        try:
+            found = dict(inspect.signature(model, follow_wrapped=follow).parameters)
+        except (TypeError, ValueError):
+            continue
+        if follow or not set(_VARIADIC) <= {parameter.kind for parameter in found.values()}:
+            return found
+    return {"x": Parameter("x", Parameter.POSITIONAL_ONLY)}
+
+
+def key_parameter(model: Callable[..., Any], calling: Calling | None) -> Parameter | None:
+    """The model's parameter `key`, unless an input fills it or its default is a key."""
+    parameters = _parameters(model)
+    parameter = parameters.get("key")
+    if parameter is None or parameter.kind in _VARIADIC:
+        return None
+    if calling is None or calling.keywords is None:
+        is_filled = next(iter(parameters)) == "key"
+    else:
+        is_filled = "key" in calling.keywords + calling.positional
+    if is_filled or not (parameter.default is None or parameter.default is parameter.empty):
+        return None
+    return parameter
+
+
+def _takes_one_argument(parameters: dict[str, Parameter]) -> bool:
+    """Whether the model can be called as `f(x)`, with a key if it wants one."""
+    first, *rest = list(parameters.values()) or [None]
+    if first is None or first.kind in (Parameter.KEYWORD_ONLY, Parameter.VAR_KEYWORD):
+        return False
+    return all(p.default is not p.empty or p.kind in _VARIADIC or p.name == "key" for p in rest)
+
+
+def _top_level(inputs: Inputs) -> tuple[tuple[str, ...], list[str]]:
+    """The names at the top of the inputs' structure, and those of them that hold inputs."""
+    tree = inputs._tree or structure.plain(inputs.names)
+    pairs = zip(tree.keys, tree.children, strict=True)
+    return tree.keys, [key for key, child in pairs if not isinstance(child, structure.Constant)]
+
+
+def _wants_keywords(parameters: dict[str, Parameter], inputs: Inputs) -> bool:
+    if not _takes_one_argument(parameters):
+        return True
+    _, names = _top_level(inputs)
+    matched = [n for n in names if n in parameters and parameters[n].kind not in _VARIADIC]
+    # Two matches are no accident, and the array must not land in the first of them.
+    if len(matched) >= 2:
+        return True
+    if not inputs._is_tree or next(iter(parameters)) not in matched:
+        return False
+    return len(names) == 1 or (inputs._tree is not None and inputs._tree.kind is dict)
+
+
+def calling_of(model: Callable[..., Any], inputs: Inputs) -> Calling | None:
+    """How to call the model by name, or `None` if it takes one array."""
+    parameters = _parameters(model)
+    by_keyword = _wants_keywords(parameters, inputs)
+    if not (by_keyword or inputs._is_tree):
+        return None
+    bare = jax.tree.map(lambda _: None, inputs)
+    if not by_keyword:
+        return Calling(bare, None)
+    offered, needed = _top_level(inputs)
+    own = {name: p for name, p in parameters.items() if p.kind not in _VARIADIC}
+    takes_any = any(p.kind is Parameter.VAR_KEYWORD for p in parameters.values())
+    lacking = [name for name in needed if name not in own and not takes_any]
+    required = [name for name, p in own.items() if p.default is p.empty and name != "key"]
+    only_positional = [name for name, p in own.items() if p.kind is Parameter.POSITIONAL_ONLY]
+    positional = tuple(name for name in only_positional if name in offered)
+    # A positional parameter cannot be skipped on the way to a later one.
+    required += only_positional[: len(positional)]
+    unfilled = [name for name in dict.fromkeys(required) if name not in offered]
+    if lacking or unfilled:
+        raise TypeError(_mismatch(lacking, unfilled))
+    keywords = [name for name in offered if (takes_any or name in own) and name not in positional]
+    return Calling(bare, tuple(keywords), positional)
+
+
+def _mismatch(lacking: list[str], unfilled: list[str]) -> str:
+    sentences = ["The model is called by the names of its inputs."]
+    if lacking:
+        sentences.append(f"It has no parameter for the input(s) {name_some(lacking, 20)}.")
+    if unfilled:
+        sentences.append(
+            f"No input fills its parameter(s) {name_some(unfilled, 20)}: add them to the inputs, "
+            "or fix them with functools.partial."
+        )
+    if lacking and unfilled:
+        sentences.append("To go by position, pass lambda x: f(*x).")
+    return " ".join(sentences)

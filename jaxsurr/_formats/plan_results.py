@@ -1,0 +1,103 @@
+"""Reading the results of a plan: in any order, and perhaps beside the points that they are of."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsurr._core.outputs import Outputs
+from jaxsurr._evaluation.given import read_results
+from jaxsurr._inputs.columns import is_series, read_column, read_values
+from jaxsurr._inputs.data import _aligned, _row_labels
+from jaxsurr._inputs.inputs import Inputs
+
+# What a column of run ids may be called, without case or punctuation, the most telling first.
+ID_HEADINGS = ("run", "runid", "id", "runno", "runnumber")
+
+
+def plain(heading: str) -> str:
+    """A column's heading without case, spaces or punctuation."""
+    return "".join(filter(str.isalnum, heading.casefold()))
+
+
+def _is_id(label: Any, inputs: Inputs) -> bool:
+    return isinstance(label, str) and label not in inputs.names and plain(label) in ID_HEADINGS
+
+
+def _set_aside(y: Any, inputs: Inputs) -> tuple[Any, dict[str, Any]]:
+    """The outputs in `y`, and apart from them its columns of ids and of inputs."""
+
+    def aside(labels: Any) -> list[str]:
+        return [label for label in labels if label in inputs.names or _is_id(label, inputs)]
+
+    def rest(entries: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {label: value for label, value in entries.items() if not aside([label])}
+
+    if hasattr(y, "iloc"):
+        frame = y.to_frame() if is_series(y) else y
+        columns = {label: frame[label] for label in aside(frame.columns)}
+        frame = frame.drop(columns=list(columns))
+        return (frame.iloc[:, 0] if frame.shape[1] == 1 else frame), columns
+    if isinstance(y, Mapping):
+        return rest(y), {label: y[label] for label in aside(y)}
+    if type(y) not in (list, tuple) or not any(isinstance(row, Mapping) for row in y):
+        return y, {}
+    rows = [row if isinstance(row, Mapping) else {} for row in y]
+    labels = aside(dict.fromkeys(label for row in rows for label in row))
+    columns = {label: [row.get(label) for row in rows] for label in labels}
+    return [rest(row) if isinstance(row, Mapping) else row for row in y], columns
+
+
+def _order(columns: dict[str, Any], index: Any, inputs: Inputs, n: int) -> Any:
+    """The rows in the order of the plan."""
+    if index is not None and _is_id(index.name, inputs):
+        columns = {index.name: index} | columns
+    labels = [label for label in columns if _is_id(label, inputs)]
+    if not labels:
+        if index is not None and index.dtype.kind in "iu" and not index.is_monotonic_increasing:
+            raise ValueError(
+                "The index of y is out of order, so its rows may be too: pass y.sort_index(), or "
+                "y.to_numpy() if they are in the order of plan.points."
+            )
+        return slice(None)
+    label = min(labels, key=lambda label: ID_HEADINGS.index(plain(label)))
+    ids = np.ravel(read_values(columns[label], f"Column {label!r}"))
+    if not np.array_equal(np.sort(ids), np.arange(1, n + 1)):
+        missing = np.setdiff1d(np.arange(1, n + 1), ids)
+        raise ValueError(
+            f"Column {label!r} must hold each id from 1 to {n} once, but it "
+            + (f"lacks {missing[0]}." if missing.size else f"has {len(ids)} rows.")
+        )
+    return np.argsort(ids)
+
+
+def _check_echo(inputs: Inputs, points: Any, name: str, column: Any, order: Any) -> None:
+    """Refuse a column named as an input, unless it holds the points of the plan."""
+    j = inputs.names.index(name)
+    law, planned = inputs._discrete_laws().get(j), np.asarray(points)[:, j]
+    found = read_column(name, law, column)
+    if found.shape == planned.shape:
+        # A spreadsheet may have rounded them. A run that failed may have left them out.
+        slack = (1e-5, 1e-3 * np.ptp(planned)) if law is None else (0, 0)
+        agrees = np.isclose(found[order], planned, *slack)
+        if agrees.any() and np.all(agrees | np.isnan(found[order])):
+            return
+    raise ValueError(f"Column {name!r} of y is not that of plan.points, or not in order.")
+
+
+def read_plan_results(inputs: Inputs, points: Any, y: Any) -> tuple[Outputs, Any]:
+    """The structure of the outputs in `y`, and their values in the order of `points`."""
+    n, index = points.shape[-2], _row_labels(y)
+    y, columns = _set_aside(y, inputs)
+    columns = {label: _aligned(column, index, repr(label)) for label, column in columns.items()}
+    order = _order(columns, index, inputs, n)
+    outputs, values = read_results(y, index)
+    if values.shape[:1] != (n,) or not values.size:
+        raise ValueError(
+            f"The plan has {n:,} runs, but y has shape {values.shape}: give one row for each of "
+            "plan.points, with NaN for a run that failed."
+        )
+    for name in inputs.names:
+        if name in columns:
+            _check_echo(inputs, points, name, columns[name], order)
+    return outputs, values[order]
