@@ -105,8 +105,11 @@ def test_constant_outputs_and_ignored_inputs_leave_the_rest_alone():
 
 
 def test_a_jump_at_the_point_leaves_no_digit_trusted():
-    estimate = gradient(lambda x: (x[0] > 0.5) + 0.1 * x[1], [0.5, 0.5])
-    assert estimate.error[0] > 0.1 * abs(estimate.value[0])
+    with pytest.warns(js.ResultWarning, match="did not converge"):
+        estimate = gradient(lambda x: (x[0] > 0.5) + 0.1 * x[1], [0.5, 0.5])
+    assert (
+        np.isinf(estimate.error[0]) and abs(estimate.value[1] - 0.1) < 3 * estimate.error[1] < 1e-9
+    )
 
 
 def cliff(x):

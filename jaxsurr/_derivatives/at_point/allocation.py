@@ -88,6 +88,19 @@ class Allocation:
         return int(any(self.probes))
 
     @property
+    def cannot_check_step(self) -> bool:
+        """Whether the step is a guess, and the runs would fit a plane however wrong it was.
+
+        So it is with `2 d` runs along orthogonal signs. Each input then takes only two values, and
+        there is neither a run at `x` nor a spare row.
+        """
+        request, block = self.request, self.block
+        if not request.is_noiseless or request.has_scale or request.bounded or request.keyed:
+            return False
+        is_square = block.is_complete and block.dense == block.d and request.order == 1
+        return is_square and self.runs == 2 * block.d and not self.centres
+
+    @property
     def runs_per_row(self) -> int:
         return self.rule.moves + int(self.own_keys and self.rule.has_centre)
 

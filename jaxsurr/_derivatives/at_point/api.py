@@ -38,7 +38,8 @@ def gradient(
             stencil share one key.
         x: The point: an array, or any pytree, whose real arrays are the inputs.
         key: The source of randomness.
-        runs: The most runs of `f` to make. By default about `8 * d`.
+        runs: The most runs of `f` to make. By default about `8 * d`, and outside `jit` more if
+            those show that the steps must shrink.
         scheme: Any choices of stencil, perturbation, step, scale or noise.
         bounds: Limits that no run crosses: a tuple `(low, high)` of numbers, arrays or pytrees
             like `x`; a list with a pair for each input; or an `Inputs`.

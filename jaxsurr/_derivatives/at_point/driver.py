@@ -14,7 +14,8 @@ from jaxsurr._core.subsets import list_subsets
 from jaxsurr._derivatives.at_point.allocation import Request
 from jaxsurr._derivatives.at_point.arguments import Operands, Options
 from jaxsurr._derivatives.at_point.arrays import namespace
-from jaxsurr._derivatives.at_point.engine import make_runs
+from jaxsurr._derivatives.at_point.convergence import checked_estimate
+from jaxsurr._derivatives.at_point.engine import run_probes
 from jaxsurr._derivatives.at_point.estimate import Estimate
 from jaxsurr._derivatives.at_point.finished import FinishedRuns, nan_if_outside
 from jaxsurr._derivatives.point import Unravel
@@ -54,8 +55,8 @@ def _run_and_reduce(
 ) -> tuple[Estimate, FinishedRuns, Array | None]:
     """The estimate in the structure of `x`, its runs, and `f(x)` if an optimiser asks."""
     with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
-        runs = make_runs(xp, model, operands, request, drop, mesh)
-        flat = runs.estimate(drop)
+        probed = run_probes(xp, model, operands, request, drop, mesh)
+        runs, flat = checked_estimate(probed, drop)
     value, error = (_arrange(a, request.task, operands.unravel) for a in (flat.value, flat.error))
     if not request.for_optimiser or runs.centres is None:
         return dataclasses.replace(flat, value=value, error=error), runs, None

@@ -127,10 +127,39 @@ def _design_lines(
     return StencilLines(x, directions, nodes, step, inward, operands.subset)
 
 
-def make_runs(
+@dataclasses.dataclass(frozen=True)
+class Probed:
+    """An estimate whose probes have been run, and whose design's `lines` are yet to be."""
+
+    operands: Operands
+    allocation: Allocation
+    runner: LineRunner
+    limits: StepLimits
+    is_outside: Array
+    eps: float
+    centres: Array | None
+    probes: list[LineValues]
+    calibration: Calibration
+    lines: StencilLines
+    row_keys: Any
+
+    def run_design(self) -> FinishedRuns:
+        values = self.runner.on(self.lines, 0, self.lines.count, self.row_keys)
+        return FinishedRuns(
+            self.centres,
+            self.probes,
+            LineValues(self.lines, values),
+            self.calibration,
+            self.is_outside,
+            self.allocation,
+            self.eps,
+        )
+
+
+def run_probes(
     xp: Any, model: Model, operands: Operands, request: Request, drop: bool, mesh: Mesh | None
-) -> FinishedRuns:
-    """Make all the runs, and do the work between them in the array namespace `xp`."""
+) -> Probed:
+    """Make the runs that choose the step, and do the work between them in the namespace `xp`."""
     x, limits, is_outside = _clip_to_bounds(xp, operands)
     if takes_key(model, x, operands):
         request = dataclasses.replace(request, keyed=True)
@@ -151,5 +180,16 @@ def make_runs(
     prior = _prior(xp, operands, centres, shape)
     calibration, probes = calibrate(runner, allocation, setups, prior, keys.probes)
     lines = _design_lines(operands, allocation, x, limits, calibration, directions)
-    design = LineValues(lines, runner.on(lines, 0, lines.count, keys.rows))
-    return FinishedRuns(centres, probes, design, calibration, is_outside, allocation, eps)
+    return Probed(
+        operands,
+        allocation,
+        runner,
+        limits,
+        is_outside,
+        eps,
+        centres,
+        probes,
+        calibration,
+        lines,
+        keys.rows,
+    )

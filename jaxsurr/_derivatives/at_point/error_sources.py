@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsurr._derivatives.at_point.allocation import Allocation
 from jaxsurr._derivatives.at_point.arrays import frozen, rms
 from jaxsurr._derivatives.at_point.differences import LineDifferences
 from jaxsurr._derivatives.at_point.probes import Calibration
@@ -61,6 +62,26 @@ def _input_rounding(differences: LineDifferences, slope: Array, eps: float) -> A
     return ERRORS.rounding_noise * eps * frozen(steps_from_zero) * slope
 
 
+def _is_bare_gradient(allocation: Allocation) -> bool:
+    """Whether a gradient has one stencil, at a step that neither the user nor a probe has set.
+
+    Nothing then shows its third Taylor term, so its error allows for a model rougher than a sine.
+    """
+    request = allocation.request
+    is_lone = allocation.block.is_complete and allocation.rule.stages == 1
+    return is_lone and request.order == 1 and request.is_noiseless
+
+
+def _inner_rounding(differences: LineDifferences, amplitude: Array, eps: float) -> Array:
+    """The rounding of terms that cancel in the output, taken to be as large as it varies.
+
+    `amplitude` is the change along a typical line over one scale.
+    """
+    block = differences.allocation.block
+    inputs_a_line = block.d if block.dense else 1
+    return ERRORS.rounding_noise * eps * amplitude * math.sqrt(block.d / inputs_a_line)
+
+
 def find_error_sources(
     differences: LineDifferences, calibration: Calibration, eps: float
 ) -> ErrorSources:
@@ -76,12 +97,15 @@ def find_error_sources(
 
     slope, curvature, residual = _shape_of_lines(differences)
     if amplitude is None:  # no scale was probed: take that of a sine, unless the lines bend more
-        relative_step = relative_step / PROBES.unit_wave
+        if not _is_bare_gradient(allocation):
+            relative_step = relative_step / PROBES.unit_wave
         if curvature is not None:
             clear = xp.maximum(curvature - ERRORS.noise_in_bend * noise, 0)
             relative_step = xp.maximum(relative_step, (clear / (slope + curvature + noise)).max())
     if not is_noise_known:  # a residual beyond that of a smooth model is noise
         noise = xp.hypot(noise, _input_rounding(differences, slope, eps))
+        if _is_bare_gradient(allocation):
+            noise = xp.hypot(noise, _inner_rounding(differences, slope / assumed_step.max(), eps))
         if residual is not None:
             smooth = slope * (ERRORS.smooth_allowance * assumed_step.max()) ** max(nodes - 2, 1)
             noise, is_noise_known = xp.maximum(noise, residual - smooth), True

@@ -22,6 +22,8 @@ class Estimate(Result):
         step: The step in each input that moved, as one flat array.
         noise: The noise in each output, as given or measured, and at least its rounding.
         constant: Whether the output was the same all along every line.
+        unresolved: Whether the runs show that the steps were too long for the model, and no
+            shorter ones settled the matter. The errors concerned are then infinite.
         failed: The number of runs that gave NaN or infinity.
         failed_point: One of their points as a flat array, or NaN.
     """
@@ -33,6 +35,11 @@ class Estimate(Result):
     step: Float[Array, " d"]
     noise: Float[Array, "*output"]
     constant: Bool[Array, ""]
+    unresolved: Bool[Array, ""]
+    # Whether a Hessian has an error off its diagonal that rivals the diagonal itself.
+    _swamped: Bool[Array, ""]
+    # See `Allocation.cannot_check_step`.
+    _unchecked: bool = eqx.field(static=True)
     failed: Int[Array, ""]
     failed_point: Float[Array, " inputs"]
 
@@ -40,15 +47,36 @@ class Estimate(Result):
         found = []
         errors = [np.asarray(leaf) for leaf in jax.tree.leaves(self.error)]
         unknown = sum(int(np.isinf(error).sum()) for error in errors)
+        is_unresolved = np.any(self.unresolved)
+        if is_unresolved:
+            found.append(
+                f"The differences did not converge in {self.runs:,} runs, so {unknown:,} of the "
+                "derivatives have an infinite error. The model has a kink, a jump, a narrow peak "
+                "or a fast wave within a step of x, or is noisy or rounded. Give the length over "
+                "which it is smooth as js.Scheme(scale=...), or its noise as js.Scheme(noise=...). "
+                "Without runs= and outside jit, the steps shrink as far as they can."
+            )
         if unknown and np.any(np.asarray(self.step) == 0):
             found.append(
                 "The bounds leave some inputs no room to move: their derivatives are given as 0, "
                 "with an infinite error."
             )
-        elif unknown:
+        elif unknown and not is_unresolved:
             found.append(
                 f"{self.runs:,} runs cannot say how wrong {unknown:,} of the derivatives are, so "
                 "their error is infinite: allow more runs."
+            )
+        if self._unchecked and not unknown:
+            found.append(
+                f"{self.runs:,} runs cannot show whether the step suits the model, so the error "
+                "holds only if the model is smooth over about max(|x| / 4, 1) in each input: allow "
+                "one more run, or give bounds or js.Scheme(scale=...)."
+            )
+        if np.any(self._swamped):
+            found.append(
+                "An error off the Hessian's diagonal is so large beside the diagonal that its "
+                "inverse and the signs of its eigenvalues cannot be trusted: allow more runs, or "
+                "give each input's scale as js.Scheme(scale=...)."
             )
         if np.any(self.constant):
             found.append(

@@ -12,6 +12,7 @@ from jaxsurr._derivatives.at_point.estimate import Estimate
 from jaxsurr._derivatives.at_point.lines import LineValues
 from jaxsurr._derivatives.at_point.probes import Calibration
 from jaxsurr._derivatives.at_point.reduce import reduce_to_partials
+from jaxsurr._derivatives.at_point.truncation import least_errors
 from jaxsurr._derivatives.records import pytree, static
 from jaxsurr._evaluation.failures import finite_rows
 
@@ -23,7 +24,10 @@ def nan_if_outside(is_outside: Array, value: Array) -> Array:
 
 @pytree
 class FinishedRuns:
-    """The runs at `x`, of the probes and of the design. `eps` is their relative rounding error."""
+    """The runs at `x`, of the probes and of the design. `eps` is their relative rounding error.
+
+    A design that a later one has replaced counts as a probe.
+    """
 
     centres: Float[Array, "count *output"] | None
     probes: list[LineValues]
@@ -32,6 +36,11 @@ class FinishedRuns:
     is_outside: Array
     allocation: Allocation = static()
     eps: float = static()
+
+    @property
+    def count(self) -> int:
+        at_x = 0 if self.centres is None else len(self.centres)
+        return at_x + sum(runs.runs for runs in (*self.probes, self.design))
 
     def table(self) -> tuple[np.ndarray, np.ndarray]:
         """The points and their values, one row a run."""
@@ -57,13 +66,13 @@ class FinishedRuns:
             point = xp.where(bad.any(), frozen(point_of(bad.argmax())), point)
         return failed, point
 
-    def _stencil_values(self) -> Float[Array, "blocks rows nodes outputs"]:
+    def stencil_values(self) -> Float[Array, "blocks rows nodes outputs"]:
         """The design's values, with a shared run at `x` copied to the front of each line."""
         allocation, values = self.allocation, self.design.values
         xp = namespace(values)
         values = values.reshape(allocation.blocks, allocation.block.size, values.shape[1], -1)
         if allocation.shares_centre and self.centres is not None:
-            centres = self.centres.reshape(allocation.blocks, 1, 1, -1)
+            centres = self.centres[: allocation.blocks].reshape(allocation.blocks, 1, 1, -1)
             centres = xp.broadcast_to(centres, values[:, :, :1].shape)
             values = xp.concatenate([centres, values], axis=2)
         return values.astype(float)
@@ -75,20 +84,29 @@ class FinishedRuns:
         failed, failed_point = self._failures()
         # A traced call cannot look at the count, so it goes by the policy.
         may_have_failed = bool(failed) if xp is np else drop
-        differences = LineDifferences(allocation, lines, self._stencil_values(), may_have_failed)
+        differences = LineDifferences(allocation, lines, self.stencil_values(), may_have_failed)
         sources = find_error_sources(differences, self.calibration, self.eps)
-        value, error = (a.T.reshape(*shape, -1) for a in reduce_to_partials(differences, sources))
+        noise = frozen(sources.noise * differences.unit)
+        value, error = reduce_to_partials(differences, sources)
+        least = least_errors(allocation, self.probes, self.design, self.calibration.centre, noise)
+        if least is not None:
+            first, rest = error[: len(least)], error[len(least) :]
+            error = xp.concatenate([xp.where(least > first, least, first), rest])
+        value, error = (a.T.reshape(*shape, -1) for a in (value, error))
         if may_have_failed and allocation.request.for_optimiser:
             value = xp.where(xp.isnan(value), 0, value)
         error = error.clip(np.finfo(jnp.result_type(float)).tiny)
         return Estimate(
             value=nan_if_outside(self.is_outside, value),
             error=xp.where(self.is_outside, np.inf, error),
-            runs=allocation.runs,
+            runs=self.count,
             subsets=None,
             step=lines.step[0],
-            noise=frozen(sources.noise * differences.unit).reshape(shape),
+            noise=noise.reshape(shape),
             constant=differences.is_flat & (failed == 0),
+            unresolved=xp.asarray(False),
+            _swamped=xp.asarray(False),
+            _unchecked=allocation.cannot_check_step,
             failed=failed,
             failed_point=failed_point,
         )

@@ -73,14 +73,17 @@ def _at(model: Model, x: Array, count: int, keys: Any, options: dict[str, Any]) 
 def _on(
     model: Model, lines: StencilLines, first: Any, count: int, keys: Any, options: dict
 ) -> Array:
-    rows = first + jnp.arange(count)
     if keys is not None and keys.ndim == 0:
         keys = jnp.broadcast_to(keys, (count,))
+    return _on_rows(model, lines, first + jnp.arange(count), keys, options)
+
+
+def _on_rows(model: Model, lines: StencilLines, rows: Array, keys: Any, options: dict) -> Array:
     return evaluator(model).at_groups(lambda i: _points(lines, i), rows, keys=keys, **options)
 
 
 class LineRunner:
-    """LineValues one model with the same options. Values are NumPy's arrays if `x` is one."""
+    """Runs one model with the same options. Values are NumPy's arrays if `x` is one."""
 
     def __init__(
         self, model: Model, args: tuple[Any, ...], unravel: Unravel, drop: bool, mesh: Mesh | None
@@ -101,16 +104,29 @@ class LineRunner:
         self, lines: StencilLines, first: Any, count: int, keys: Any
     ) -> Float[Array, "rows n *output"]:
         """Values on successive rows, with one key for each or one for all."""
-        mesh = self._mesh if self._mesh is not None and count >= self._mesh.size else None
-        return self._run(lines.x, _on, lines, first, count, keys, {**self._options, "mesh": mesh})
+        return self._run(lines.x, _on, lines, first, count, keys, self._options_for(count))
+
+    def on_rows(self, lines: StencilLines, rows: np.ndarray) -> "LineValues":
+        """Chosen rows, and their values. The model takes no key."""
+        values = self._run(lines.x, _on_rows, lines, rows, None, self._options_for(len(rows)))
+        return LineValues(lines, values, rows)
+
+    def _options_for(self, rows: int) -> dict[str, Any]:
+        mesh = self._mesh if self._mesh is not None and rows >= self._mesh.size else None
+        return {**self._options, "mesh": mesh}
 
 
 @pytree
 class LineValues:
-    """Lines, and the model's values at their nodes."""
+    """Lines, and the model's values at the nodes of `rows`, or of all rows if that is `None`."""
 
     lines: StencilLines
     values: Float[Array, "rows n *output"]
+    rows: np.ndarray | None = None
+
+    @property
+    def runs(self) -> int:
+        return self.values.shape[0] * self.values.shape[1]
 
     @property
     def flat_values(self) -> Float[Array, "runs *output"]:
@@ -119,9 +135,18 @@ class LineValues:
     def point(self, run: Any) -> Float[Array, " inputs"]:
         """The point of one entry of `flat_values`."""
         row, node = divmod(run, self.values.shape[1])
+        if self.rows is not None:
+            row = self.rows[row]
         return _points(self.lines, jnp.asarray(row))[node]
+
+    def first_line(self) -> Float[Array, "n d"]:
+        """How far each input that moves is from `x`, at each node of the first line."""
+        x, subset = self.lines.x, self.lines.subset
+        moves = namespace(x).asarray(_points(self.lines, np.zeros((), int))) - x[None]
+        return moves if subset is None else moves[:, np.array(subset)]
 
     def table(self) -> tuple[Float[Array, "runs inputs"], Float[Array, "runs *output"]]:
         """The points and their values, one row a run."""
-        points = jax.vmap(lambda i: _points(self.lines, i))(jnp.arange(self.lines.count))
+        rows = jnp.arange(self.lines.count) if self.rows is None else self.rows
+        points = jax.vmap(lambda i: _points(self.lines, i))(rows)
         return points.reshape(-1, points.shape[-1]), self.flat_values

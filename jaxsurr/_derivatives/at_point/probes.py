@@ -20,18 +20,22 @@ from jaxsurr._derivatives.at_point.tuning import PROBES, STEPS
 
 # The second rows are one-sided, for use next to a bound.
 # The noise probe's nodes are uneven, so that no periodic noise is in step with them.
-_NOISE_NODES = np.array([[-11, -7, -4, -2, 1, 3, 8, 12], [1, 2, 4, 5, 7, 9, 10, 12]], float)
-_SCALE_NODES = np.array([[1, -1, 2, -2], [0.5, 1, 1.5, 2]])
+NOISE_NODES = np.array([[-11, -7, -4, -2, 1, 3, 8, 12], [1, 2, 4, 5, 7, 9, 10, 12]], float)
+SCALE_NODES = np.array([[1, -1, 2, -2], [0.5, 1, 1.5, 2]])
 
 
-def _residual_basis(nodes: np.ndarray) -> np.ndarray:
-    """Orthonormal combinations of the centre and the nodes that cancel a cubic."""
-    powers = np.vander(np.append(0, nodes), 4)
-    return np.linalg.qr(powers, mode="complete")[0][1:, 4:].T
+def residual_basis(nodes: np.ndarray, degree: int = 3, *shapes: np.ndarray) -> np.ndarray:
+    """Orthonormal combinations of the centre and the nodes that cancel a polynomial and `shapes`.
+
+    A shape has a value for the centre and then for each node. The weights leave out the centre's,
+    since they apply to differences from it.
+    """
+    columns = np.column_stack([np.vander(np.append(0, nodes), degree + 1), *shapes])
+    return np.linalg.qr(columns, mode="complete")[0][1:, columns.shape[1] :].T
 
 
-_RESIDUAL_WEIGHTS = np.stack([_residual_basis(nodes) for nodes in _NOISE_NODES])
-_TAYLOR_WEIGHTS = np.linalg.inv(_SCALE_NODES[:, :, None] ** np.arange(1, 5))
+RESIDUAL_WEIGHTS = np.stack([residual_basis(nodes) for nodes in NOISE_NODES])
+TAYLOR_WEIGHTS = np.linalg.inv(SCALE_NODES[:, :, None] ** np.arange(1, 5))
 
 
 class Calibration(NamedTuple):
@@ -78,7 +82,7 @@ class ProbeSetup(NamedTuple):
         return StencilLines(self.x, self.directions, table, step, inward, self.subset)
 
 
-def _changes(values: Array, centre: Array) -> tuple[Array, Array]:
+def centred_changes(values: Array, centre: Array) -> tuple[Array, Array]:
     """Differences from the centre, and for each line whether a run failed."""
     xp = namespace(values)
     changes = frozen(values.reshape(*values.shape[:2], -1)).astype(float) - centre
@@ -86,7 +90,7 @@ def _changes(values: Array, centre: Array) -> tuple[Array, Array]:
     return xp.where(finite, changes, 0), ~finite.all(axis=(1, 2))
 
 
-def _apply_weights(table: np.ndarray, lines: StencilLines, changes: Array) -> tuple[Array, Array]:
+def apply_weights(table: np.ndarray, lines: StencilLines, changes: Array) -> tuple[Array, Array]:
     """Weighted sums of each line's changes, and the noise in each sum over that of one run."""
     xp = namespace(changes)
     weights = table[:1]
@@ -96,7 +100,7 @@ def _apply_weights(table: np.ndarray, lines: StencilLines, changes: Array) -> tu
     return (weights[..., None] * changes[:, None]).sum(axis=2), xp.sqrt(norms)[..., None]
 
 
-def _safe_rms(values: Array) -> Array:
+def safe_rms(values: Array) -> Array:
     """The root mean square over the first axis, safe from overflow."""
     xp = namespace(values)
     unit = xp.abs(values).max(axis=0) + np.finfo(values.dtype).tiny
@@ -105,7 +109,7 @@ def _safe_rms(values: Array) -> Array:
 
 def noise_lines(setup: ProbeSetup, reading: NoiseReading, scale: Array) -> StencilLines:
     """The line of one round of the noise probe."""
-    return setup.lines(scale * reading.spacing, _NOISE_NODES)
+    return setup.lines(scale * reading.spacing, NOISE_NODES)
 
 
 def read_noise(
@@ -113,9 +117,9 @@ def read_noise(
 ) -> NoiseReading:
     """Pool this round's residuals with the noise seen before. `declared` is `noise="auto"`."""
     xp = namespace(lines.x)
-    changes, failed = _changes(values, centre)
-    residuals, _ = _apply_weights(_RESIDUAL_WEIGHTS, lines, changes)
-    noise = xp.where(failed[0], 0, _safe_rms(residuals[0]))
+    changes, failed = centred_changes(values, centre)
+    residuals, _ = apply_weights(RESIDUAL_WEIGHTS, lines, changes)
+    noise = xp.where(failed[0], 0, safe_rms(residuals[0]))
     noise = xp.where(before.noise > 0, xp.hypot(before.noise, noise) / 2**0.5, noise)
     spacing = before.spacing
     if declared:
@@ -130,7 +134,7 @@ def scale_lines(setup: ProbeSetup, known: Calibration) -> StencilLines:
         power, longest = PROBES.axes_power, PROBES.axes_longest
     else:
         power, longest = PROBES.lines_power, PROBES.lines_longest
-    return setup.lines(known.scale * (known.ratio**power).clip(max=longest), _SCALE_NODES)
+    return setup.lines(known.scale * (known.ratio**power).clip(max=longest), SCALE_NODES)
 
 
 def _taylor_terms(
@@ -138,8 +142,8 @@ def _taylor_terms(
 ) -> tuple[Float[Array, "lines 4 o"], Float[Array, "lines 4 o"], Bool[Array, " lines"]]:
     """Terms 1 to 4 at one step, the floor below which they are noise, and which lines failed."""
     xp = namespace(setup.x)
-    changes, failed = _changes(values, known.centre)
-    terms, gain = _apply_weights(_TAYLOR_WEIGHTS, lines, changes)
+    changes, failed = centred_changes(values, known.centre)
+    terms, gain = apply_weights(TAYLOR_WEIGHTS, lines, changes)
     noise = known.noise + setup.eps * xp.abs(changes).max(axis=1)
     floor = PROBES.significant * gain * noise[:, None] + np.finfo(terms.dtype).tiny
     return terms, floor, failed
@@ -230,7 +234,7 @@ def read_axes(
     is_singular = _is_singular_at_zero(terms, floor, (along_line / step)[:, None])
     limit = xp.where(is_singular, PROBES.singular_reach * xp.abs(x), known.limit)
     amplitude = _amplitude(sizes, floor, (scale / step)[:, None])
-    ratio = _noise_ratio(known, _safe_rms(amplitude), setup.eps)
+    ratio = _noise_ratio(known, safe_rms(amplitude), setup.eps)
     return known._replace(scale=scale, ratio=ratio, amplitude=amplitude, limit=limit)
 
 
@@ -240,7 +244,7 @@ def read_lines(
     """One factor on all the scales. `start` is the scales before the probe's first round."""
     xp = namespace(setup.x)
     terms, floor, failed = _taylor_terms(setup, known, lines, values)
-    sizes = _safe_rms(terms)[None]
+    sizes = safe_rms(terms)[None]
     floor = PROBES.pooled_floor * floor.max(axis=0, keepdims=True)
     radius, bends = taylor_radius(sizes, floor)
     share = (lines.step[0] / known.scale).max() + np.finfo(radius.dtype).tiny

@@ -6,8 +6,10 @@ model decided which value: each comment gives what the value is for. The cases o
 tests/derivatives/test_hard_inputs.py check them on badly scaled inputs.
 
 A change to `BUDGET`, `PROBES` or `STEPS` moves the points that are run, on which journals match.
+`SYMPTOMS` and `DESCENT` move only those of an estimate whose first steps were in doubt.
 """
 
+import math
 from typing import NamedTuple
 
 
@@ -97,4 +99,55 @@ class ErrorTuning(NamedTuple):
     slow_tail: float = 1.5  # next to a kink corrections fall slowly, and those left out add up
 
 
+class SymptomTuning(NamedTuple):
+    """When the runs count as showing that a step was too long.
+
+    A false alarm costs runs or a warning, so each threshold is far out in its tail.
+    """
+
+    covered: float = 3  # stated errors, within which the truth is promised
+    significant: float = 10  # times a noise that has only 5 degrees of freedom: 2 in 10,000
+    clear: float = 30  # times the noise, for a test that is made on every line
+    material: float = 30  # times eps**0.5 of the change; a smaller mismatch may be rounding
+    poor: float = 0.01  # a relative mismatch that shorter steps should mend, though it is covered
+    # The share by which the inner nodes may pass the parabola through the outer ones. A hinge at
+    # `x` gives 0.35. A smooth model gives up to 3 times the step over the scale, which is doubled.
+    saturated: float = 0.1
+    saturated_per_step: float = 6
+    above_rounding: float = 1e3  # times eps of the values: more than cancellation usually costs
+    explained: float = 1e-3  # of a residual, left by a shape; noise does that once in 1e8 times
+    # Undeclared noise may be a wave that no run resolves.
+    loud: float = 1e-5  # of the values: above the tolerance of a usual solver
+    loud_per_step: float = 100  # times the squared relative step: what a minimum's bend may give
+    drowning: float = 0.02  # of the lines' mean range: the estimate has under two digits
+    noticeable: float = 1e-3  # of one axis' range: worth eight runs to tell noise from a wave
+    swamping: float = 0.1  # of the geometric mean of two diagonal entries of a Hessian
+    jumped_over: float = 0.1  # relative mismatch from which the axes probe has missed the slope
+
+
+class DescentTuning(NamedTuple):
+    """How the steps shrink after a symptom. No ratio is rational, so no period divides two."""
+
+    first: float = 0.5**0.5  # of the longest reach so far, whose steps are dyadic
+    ratio: float = math.e**2  # between rungs: a smooth model's miss falls 22,000-fold
+    design_ratio: float = (3 + 5**0.5) / 2  # between designs: small, as the second is the noisier
+    most_rungs: int = 24  # 20 decades, which only an input at 0 has room for
+    most_designs: int = 8
+    # A budget must leave this many rungs for every input, and some more for a difficult one.
+    usual_rungs: int = 3
+    extra_rungs: int = 5
+    least_spacings: float = 37  # of floating-point numbers, in the shortest step
+    closer: float = math.pi * 1e-6  # the step of a second look at noise, over that of the first
+    quiet: float = 30  # roundings, within which a rung is predicted exactly
+    negligible_power: float = 2 / 3  # of eps: a relative miss that is noise, if it stops falling
+    stalled: float = 4  # a smaller fall between rungs is none; at a kink it is `ratio`
+    within_noise: float = 10  # times the last miss, for a longer step to count as converged
+    # Times the noise. At a kink, the misses two rungs above it reach only 10 * ratio**2 = 550.
+    settled: float = 1e3
+    steep: float = 1e4  # times another input's change, past which a bend's rounding drowns that
+    order_gain: float = 3  # on the step, for each order past 2: about eps**(-1 / 30)
+    gap_share: float = 0.5  # of the gap between two designs, as the least error of the better
+
+
 BUDGET, PROBES, STEPS, ERRORS = BudgetTuning(), ProbeTuning(), StepTuning(), ErrorTuning()
+SYMPTOMS, DESCENT = SymptomTuning(), DescentTuning()
