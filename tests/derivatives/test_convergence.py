@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
+from jaxsurr._derivatives.at_point import convergence
 
 KEY = jax.random.key(6)
 
@@ -62,14 +63,15 @@ def test_a_logistic_likelihood_with_a_large_covariate():
     assert_right(js.hessian(box, [0, 0], key=KEY), design.T @ design / 4, 1e-6)
 
 
-def test_a_normal_likelihood_with_a_tiny_spread_has_a_definite_hessian():
+def test_a_normal_likelihood_with_a_tiny_spread_has_a_definite_hessian(monkeypatch):
     data = np.random.default_rng(3).normal(5, 1e-6, 1000)
     box = js.blackbox(lambda p: np.sum(np.log(p[1]) + ((data - p[0]) / p[1]) ** 2 / 2))
     best, size = [data.mean(), data.std()], len(data) / data.var()
     estimate = js.hessian(box, best, key=KEY)
     np.testing.assert_allclose(estimate.value / size, [[1, 0], [0, 2]], atol=1e-2)
+    monkeypatch.setattr(convergence, "MAX_RUNS", 37)  # no further runs, as under jit
     with pytest.warns(js.ResultWarning, match="off the Hessian's diagonal"):
-        js.hessian(box, best, key=KEY, runs=37)
+        js.hessian(box, best, key=KEY)
 
 
 def test_a_cross_partial_across_a_fast_wave():

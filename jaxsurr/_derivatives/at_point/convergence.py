@@ -131,7 +131,8 @@ def _estimate_again(
             error = np.maximum(np.minimum(longer.error, estimate.error), DESCENT.gap_share * gap)
             estimate = dataclasses.replace(estimate, value=value, error=error)
 
-    if close is not None:  # a feature that is 0 at `x` and far from it escapes the rungs too
+    # A feature that is 0 both at `x` and far from it escapes the rungs, but not a shorter line.
+    if close is not None and (NOISE_NODES.max() * np.abs(close.move) <= descent.step).all():
         is_wrong, _ = Examination(runs, estimate).against(close)
         doubtful = doubtful | (is_wrong & ~unsettled.any(axis=1))[:, None]
     return _conclude(runs, estimate, doubtful | unsettled)

@@ -78,8 +78,9 @@ class Axis:
         return bool(is_quiet.all())
 
     def noise(self) -> np.ndarray:
-        floor = np.maximum(ERRORS.rounding_noise * self._rounding(), self._noise)
-        return np.maximum(self.misses[-1], floor)
+        """The last miss, which includes any rounding of the input; at least the output's."""
+        rounding = ERRORS.rounding_noise * self._eps * (self._size + self.change())
+        return np.maximum(self.misses[-1], np.maximum(rounding, self._noise))
 
     def is_falling(self) -> np.ndarray:
         """Whether the last miss, if not yet noise, has fallen as only a smooth model's does."""

@@ -74,9 +74,9 @@ class Estimate(Result):
             )
         if np.any(self._swamped):
             found.append(
-                "An error off the Hessian's diagonal is so large beside the diagonal that its "
-                "inverse and the signs of its eigenvalues cannot be trusted: allow more runs, or "
-                "give each input's scale as js.Scheme(scale=...)."
+                "An error off the Hessian's diagonal is large beside the diagonal itself, so its "
+                "inverse and its eigenvalues may be far off: allow more runs, or give each "
+                "input's scale as js.Scheme(scale=...)."
             )
         if np.any(self.constant):
             found.append(

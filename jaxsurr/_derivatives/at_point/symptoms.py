@@ -48,7 +48,7 @@ def as_table(array: Array) -> Float[Array, "o entries"]:
 
 
 def is_swamped(runs: FinishedRuns, estimate: Estimate) -> Bool[Array, ""]:
-    """Whether a Hessian with a well-known diagonal has an error beside it that rivals it.
+    """Whether an error off a Hessian's diagonal is large beside that, and beside its errors.
 
     A sampled one is exempt: a large error off the diagonal is the stated price of its budget.
     """
@@ -56,9 +56,11 @@ def is_swamped(runs: FinishedRuns, estimate: Estimate) -> Bool[Array, ""]:
     if runs.allocation.request.task != "hessian" or not block.is_complete or block.d == 1:
         return xp.asarray(False)
     size, error, d = xp.abs(as_table(estimate.value)), as_table(estimate.error), block.d
-    roots = xp.where(size[:, :d] > SYMPTOMS.clear * error[:, :d], xp.sqrt(size[:, :d]), np.nan)
-    beside = xp.maximum(roots[:, subsets_of_size(d, 2)].prod(axis=-1), size[:, d:])
-    return (xp.isfinite(error[:, d:]) & (error[:, d:] > SYMPTOMS.swamping * beside)).any()
+    pairs = subsets_of_size(d, 2)
+    beside = xp.maximum(xp.sqrt(size[:, pairs]).prod(axis=-1), size[:, d:])
+    on_diagonal = (error[:, pairs] / size[:, pairs]).max(axis=-1)
+    allowed = xp.maximum(SYMPTOMS.swamping, SYMPTOMS.clear * on_diagonal)
+    return (xp.isfinite(error[:, d:]) & (error[:, d:] > allowed * beside)).any()
 
 
 class Examination:

@@ -121,7 +121,7 @@ class SymptomTuning(NamedTuple):
     loud_per_step: float = 100  # times the squared relative step: what a minimum's bend may give
     drowning: float = 0.02  # of the lines' mean range: the estimate has under two digits
     noticeable: float = 1e-3  # of one axis' range: worth eight runs to tell noise from a wave
-    swamping: float = 0.1  # of the geometric mean of two diagonal entries of a Hessian
+    swamping: float = 0.01  # of the geometric mean of two diagonal entries: a correlation's error
     jumped_over: float = 0.1  # relative mismatch from which the axes probe has missed the slope
 
 
