@@ -96,13 +96,6 @@ def test_a_budget_too_small_to_converge_is_kept_and_warns(runs):
     assert estimate.unresolved and np.isinf(estimate.error[0]) and len(seen) <= runs
 
 
-def test_changes_that_do_not_shrink_with_the_step_are_a_symptom():
-    box = js.blackbox(lambda x: np.exp(-2e-6 / (x[0] * x[1])) + 1e-3 * np.sin(x[2]))
-    with pytest.warns(js.ResultWarning, match="did not converge"):
-        estimate = js.gradient(box, [1e3, 1e-9, 0.1], key=KEY, runs=30)
-    assert np.isinf(estimate.error[1])
-
-
 def test_two_runs_an_input_along_signs_cannot_check_the_step():
     box = js.blackbox(lambda x: np.sin(1e7 * x[0]) + x[1])
     with pytest.warns(js.ResultWarning, match="one more run"):

@@ -15,7 +15,6 @@ from jaxsurr._derivatives.at_point.arrays import constant, frozen, namespace
 from jaxsurr._derivatives.at_point.close_range import CloseRange
 from jaxsurr._derivatives.at_point.estimate import Estimate
 from jaxsurr._derivatives.at_point.finished import FinishedRuns
-from jaxsurr._derivatives.at_point.probes import centred_changes
 from jaxsurr._derivatives.at_point.tuning import STEPS, SYMPTOMS
 from jaxsurr._designs import walsh
 
@@ -118,22 +117,6 @@ class Examination:
         pooled = passes(sizes.mean(axis=1), self._relative_step.max())
         return flags | (pooled & ~flags.any(axis=0))
 
-    def _has_not_shrunk(self) -> Bool[Array, " o"]:
-        """Whether the lines change as much as the last scale probe's, though far shorter.
-
-        This is `saturated` for a design that has only one pair of nodes.
-        """
-        xp, rounds = self._xp, self._runs.allocation.probes
-        if not (rounds.axes or rounds.lines) or not self._rule.has_centre:
-            return self._nothing
-        probe = self._runs.probes[np.count_nonzero(rounds) - 1]
-        far, _ = centred_changes(probe.values, self._runs.calibration.centre)
-        far, near = xp.abs(far).max(axis=(0, 1)), xp.abs(self._changes).max(axis=(0, 1))
-        reach = self._lines.step[0] * self._rule.reach * self._block.magnitude
-        is_shorter = (reach <= SYMPTOMS.far_shorter * probe.lines.step.min(axis=0)).all()
-        is_alike = xp.maximum(far, near) < SYMPTOMS.alike * xp.minimum(far, near)
-        return is_shorter & is_alike & (near > SYMPTOMS.clear * self._noise)
-
     def _gradient(self) -> tuple[Float[Array, "d o"], Float[Array, "d o"]] | None:
         """The gradient and its error: as estimated, or else from the innermost nodes."""
         xp, block, lines = self._xp, self._block, self._lines
@@ -215,7 +198,7 @@ class Examination:
 
     def symptoms(self, close: CloseRange | None) -> Symptoms:
         """The results of all the tests. `close` is `None` if the noise was not probed."""
-        contradicted, poor = self.saturated() | self._has_not_shrunk(), self._nothing
+        contradicted, poor = self.saturated(), self._nothing
         if close is not None:
             wrong, poor = self.against(close)
             contradicted = contradicted | wrong | close.has_feature

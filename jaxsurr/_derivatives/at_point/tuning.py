@@ -114,8 +114,6 @@ class SymptomTuning(NamedTuple):
     # `x` gives 0.35. A smooth model gives up to 3 times the step over the scale, which is doubled.
     saturated: float = 0.1
     saturated_per_step: float = 6
-    far_shorter: float = 0.01  # of a probe's step: a smooth model then changes far less
-    alike: float = 1.5  # the ratio within which two changes are of the same size
     above_rounding: float = 1e3  # times eps of the values: more than cancellation usually costs
     explained: float = 1e-3  # of a residual, left by a shape; noise does that once in 1e8 times
     # Undeclared noise may be a wave that no run resolves.
