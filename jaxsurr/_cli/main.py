@@ -107,7 +107,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--encoding", help="of a file that is not UTF-8 or UTF-16, such as cp1252")
         add("--sheet", metavar="NAME", help="of an .xlsx workbook with several tables")
         add("--decimal", type=_decimal_mark, metavar="point|comma", help="if the file leaves doubt")
-    commands.add_parser("demo", help="screen four test functions beside their true indices")
+    commands.add_parser("demo", help="analyse a small simulator beside its true indices")
     return parser
 
 

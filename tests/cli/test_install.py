@@ -45,13 +45,11 @@ def install(requirement, folder):
 def test_the_demo_runs_from_a_wheel(source, tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source)
     output = install(next(tmp_path.glob("*.whl")), tmp_path)("demo")
-    for title in ("Ishigami", "g-function A", "g-function B", "g-function C"):
-        assert f"{title}, screened from" in output
-    rows = re.findall(r"^x\d+ +(\S+) +\[.*\] +(\S+)", output, re.MULTILINE)
-    assert len(rows) == 33
-    assert all(abs(float(estimate) - float(true)) < 0.1 for estimate, true in rows)
-    scores = [float(q2) for q2 in re.findall(r"Q2 = (\S+)", output)]
-    assert len(scores) == 2 and min(scores) > 0.95
+    outbreak, ishigami = output.split("Ishigami, screened from")
+    for table, count, tolerance in ((outbreak, 10, 0.02), (ishigami, 3, 0.1)):
+        rows = re.findall(r" (\S+) +\[.*?\] +(\S+)", table)
+        assert len(rows) == count
+        assert all(abs(float(estimate) - float(true)) < tolerance for estimate, true in rows)
 
 
 def test_the_command_installs_from_a_git_url(source, tmp_path):

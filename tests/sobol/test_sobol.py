@@ -262,7 +262,7 @@ def test_too_few_finished_runs_give_no_numbers(survivors):
     x = np.asarray(sobol_design(CUBE, KEY, RUNS))
     with pytest.warns(js.ResultWarning) as caught:
         result = sobol_reduce(
-            CUBE, x, np.where(np.arange(RUNS) < survivors, x[:, 0], np.inf), "drop"
+            CUBE, x, np.where(np.arange(RUNS) < survivors, x[:, 0], np.inf), "drop", "spectral"
         )
     assert np.isnan(result.main).all() and not result.constant
     assert "Fewer than 10 runs" in str(caught[-1].message)
@@ -271,8 +271,8 @@ def test_too_few_finished_runs_give_no_numbers(survivors):
 def test_design_and_reduce_make_up_sobol_and_a_larger_budget_only_adds_points():
     x = sobol_design(CUBE, KEY, RUNS)
     assert_array_equal(sobol_design(CUBE, KEY, 333)[:RUNS], x)
-    whole = js.sobol(smooth, CUBE, key=KEY, runs=RUNS)  # both with the default method
-    assert_allclose(sobol_reduce(CUBE, x, jax.vmap(smooth)(x)).total, whole.total, atol=1e-9)
+    reduced = sobol_reduce(CUBE, x, jax.vmap(smooth)(x), method="spectral")
+    assert_allclose(reduced.total, sobol(smooth).total, atol=1e-9)
 
 
 def test_derivatives_none_and_estimate_both_mean_values_alone():
@@ -301,7 +301,7 @@ def never(x):
     ("inputs", "options", "error", "message"),
     [
         (CUBE, {"runs": 9}, ValueError, "minimum is 10"),
-        (CUBE, {"runs": 20_001}, ValueError, r"up to 20,000 runs.*js\.screen"),
+        (CUBE, {"runs": 20_001, "derivatives": "autodiff"}, ValueError, r"up to 20,000 runs.*js\.screen"),
         ([(0, 1)] * 301, {}, ValueError, r"up to 300.*js\.screen"),
         ([(0, 1)] * 200, {"runs": 501, "derivatives": "autodiff"}, ValueError, "500 runs with"),
         (CUBE, {"key": 3}, TypeError, r"jax\.random\.key\(3\)"),
