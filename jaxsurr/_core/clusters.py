@@ -13,6 +13,8 @@ _MOST_RANGES = 3  # a sentence with more is not read
 # point, as in a screening. They fail together, and so count as one piece of evidence.
 _NEARBY = 0.1
 
+CLUSTER_OPENING = "The failures cluster where"
+
 
 class Range(NamedTuple):
     """The values from `low` to `high`, both included, of the input in `column`."""
@@ -126,6 +128,6 @@ def cluster_notes(named: Any, points: Any, failed: Any) -> tuple[str, ...]:
         conditions.append(_describe_range(named, found, points[in_others, found.column]))
     inside, where = holds.all(axis=0), " and ".join(conditions)
     return (
-        f"The failures cluster where {where}: {failed[inside].sum():,} of the {inside.sum():,} "
+        f"{CLUSTER_OPENING} {where}: {failed[inside].sum():,} of the {inside.sum():,} "
         f"runs there failed, and {failed[~inside].sum():,} of the other {np.sum(~inside):,}.",
     )

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxsurr._core.checks import is_traced
+from jaxsurr._core.clusters import CLUSTER_OPENING
 
 _SHOWN_COORDINATES = 20  # about four lines of a message
 
@@ -44,7 +45,10 @@ class Result(eqx.Module):
         if not np.asarray(cast(Any, self).failed).any():
             return tuple(self._doubts())
         dropped = f"{describe_failures(self)} They were dropped, which may bias the result."
-        return (dropped, *self._doubts())
+        # Where they failed belongs to the same warning, which users filter as one.
+        doubts = list(self._doubts())
+        where = [doubt for doubt in doubts if doubt.startswith(CLUSTER_OPENING)]
+        return (" ".join([dropped, *where]), *(doubt for doubt in doubts if doubt not in where))
 
     def __repr__(self) -> str:
         try:

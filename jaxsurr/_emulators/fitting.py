@@ -49,6 +49,7 @@ class ModelResults(NamedTuple):
     gradients: Float[Array, "n *output d"] | None
     outputs: Outputs
     stochastic: bool = False  # whether each run was given a key
+    deterministic: bool = False  # whether the model is a JAX function without one
 
     def by_output(self, inputs: Inputs) -> list["ModelResults"]:
         """The runs of each part of the output. One that failed in any part has failed in all."""
@@ -61,11 +62,11 @@ class ModelResults(NamedTuple):
             y = fail_together(self.y, inputs._narrow(self.gradients))
             slopes = split(self.outputs, self.gradients)
         each = zip(split(self.outputs, y), slopes, parts, strict=True)
-        return [ModelResults(self.x, *own, self.stochastic) for own in each]
+        return [ModelResults(self.x, *own, self.stochastic, self.deterministic) for own in each]
 
     def provenance(self, inputs: Inputs) -> Provenance:
         """What is known of runs at a design of ours."""
-        return Provenance(inputs._doubts, stochastic=self.stochastic)
+        return Provenance(inputs._doubts, 0.0, self.stochastic, self.deterministic)
 
 
 def most_runs(inputs: Inputs) -> int:
@@ -148,7 +149,8 @@ def _run_design(
         y, gradients = model.with_gradients(x, keys=keys, mesh=mesh)
     else:
         y, gradients = model.at_points(x, keys=keys, drop=drop, mesh=mesh), None
-    return ModelResults(x, y, gradients, bound.outputs(), bound.stochastic)
+    deterministic = not (bound.stochastic or evaluator(f).on_host)
+    return ModelResults(x, y, gradients, bound.outputs(), bound.stochastic, deterministic)
 
 
 def run_model(

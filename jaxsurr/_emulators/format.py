@@ -36,6 +36,7 @@ def summary_to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         "doubts": list(provenance.doubts),
         "margin": provenance.margin,
         "stochastic": provenance.stochastic,
+        "deterministic": provenance.deterministic,
     }
     return meta, arrays | {
         "q2": emulator.q2,
@@ -54,7 +55,12 @@ def summary_from_file(stored: Stored) -> dict[str, Any]:
     inputs = from_record(meta["inputs"], stored.arrays)
     shapes = dict.fromkeys(("mean", "variance", "constant", "heavy_tails"), get("q2").shape)
     check_shapes(stored, shapes | {"failed": (), "failed_point": (inputs.dim,)})
-    doubts = tuple(map(str, meta.get("doubts", ())))
+    provenance = Provenance(
+        doubts=tuple(map(str, meta.get("doubts", ()))),
+        margin=float(meta.get("margin", 0)),
+        stochastic=bool(meta.get("stochastic")),
+        deterministic=bool(meta.get("deterministic")),
+    )
     return dict(
         inputs=inputs,
         q2=get("q2"),
@@ -65,7 +71,7 @@ def summary_from_file(stored: Stored) -> dict[str, Any]:
         failed=get("failed"),
         failed_point=get("failed_point"),
         runs=int(meta.get("runs", len(stored.arrays["folds"]))),
-        _provenance=Provenance(doubts, float(meta.get("margin", 0)), bool(meta.get("stochastic"))),
+        _provenance=provenance,
     )
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsurr._emulators.runs import CrossFit
+from jaxsurr._emulators.runs import CrossFit, Provenance
 
 # A fit that noise limits treats nearly all its held-out error as scatter. One that is only too
 # coarse treats under half so, and mostly none. Between these shares, belief in noise rises.
@@ -20,14 +20,16 @@ def ramp(value: Array, ends: tuple[float, float]) -> Array:
     return jnp.clip((value - ends[0]) / (ends[1] - ends[0]), 0, 1)
 
 
-def noise_variance(cross: CrossFit, stochastic: bool) -> Float[Array, " outputs"]:
+def noise_variance(cross: CrossFit, provenance: Provenance) -> Float[Array, " outputs"]:
     """The variance of the noise, in standardised units.
 
-    Unless the model is known to be `stochastic`, the residuals must look like noise.
+    Unless the model is known to be stochastic, the residuals must look like noise.
     """
+    if provenance.deterministic:
+        return jnp.zeros_like(cross.scatter)
     unexplained = jnp.maximum(cross.unexplained, jnp.finfo(cross.values.dtype).tiny ** 0.25)
     share = jnp.clip(cross.scatter / unexplained, 0, 1)
-    if not stochastic:
+    if not provenance.stochastic:
         kurtosis = jnp.sum(cross.residuals**4, axis=1) / cross.finished / unexplained**2
         share *= ramp(share, _SCATTERED) * ramp(kurtosis, _KURTOSIS) * (unexplained > _LEAST)
     return jax.lax.stop_gradient(share) * unexplained

@@ -66,6 +66,7 @@ class Provenance(NamedTuple):
     doubts: tuple[str, ...] = ()  # warnings about the points
     margin: float = 0.0  # what those add to either side of every index's interval
     stochastic: bool = False  # whether the model takes a key, or repeats of a point differ
+    deterministic: bool = False  # whether it is a JAX function without a key, and so has no noise
 
 
 def final_scale(

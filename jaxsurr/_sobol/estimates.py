@@ -51,16 +51,16 @@ class _Budget(NamedTuple):
 
 
 def _budget(emulator: FittedEmulator) -> _Budget:
-    cross, stochastic = emulator._cross_fit(), emulator._provenance.stochastic
+    cross, provenance = emulator._cross_fit(), emulator._provenance
     explained = emulator.variance.ravel() / jnp.where(cross.scale > 0, cross.scale, 1) ** 2
-    noise = noise_variance(cross, stochastic)
+    noise = noise_variance(cross, provenance)
     misfit = jnp.maximum(cross.unexplained - noise, 0)
     # Where nearly nothing is explained, the residuals are the model's variance itself.
     missed = misfit * (TUNING.missing + (1 - TUNING.missing) * jnp.minimum(misfit, 1))
     whole = explained + missed + noise
     safe = jnp.where(whole > 0, whole, 1)
     # Noise that the runs only suggest may be detail too fine for them.
-    doubtful = misfit if stochastic else cross.unexplained
+    doubtful = misfit if provenance.stochastic else cross.unexplained
     doubtful = jnp.minimum(doubtful, 1) * ramp(doubtful, TUNING.takeover)
     shares = explained / safe, missed / safe, noise / safe, doubtful, cross.unexplained
     return _Budget._make([*(a[:, None] for a in shares), cross.finished, whole * cross.scale**2])

@@ -32,7 +32,9 @@ if not distributed:
     calls["kernel"] = lambda **m: js.emulate(
         f, f.inputs, key=key, runs=301, order=2, method="kernel", derivatives="autodiff", **m
     )(np.ones(3))
-    calls["sobol"] = lambda **m: js.sobol(f, f.inputs, key=key, runs=64, **m).total
+    calls["sobol"] = lambda **m: (
+        js.sobol(f, f.inputs, key=key, runs=64, method="spectral", **m).total
+    )
 for name, call in calls.items():
     sharded = call(mesh=mesh)
     np.testing.assert_allclose(np.asarray(sharded), call(), atol=1e-8, err_msg=name)

@@ -46,8 +46,14 @@ ESTIMATORS = {
     "zeroth_order": (descend, -0.1 * GRADIENT),
     "screen": (lambda f, key: js.screen(f, INPUTS, key=key, runs=1026).main, None),
     "kernel": (lambda f, key: js.emulate(f, INPUTS, key=key, runs=512, method="kernel")(X), None),
-    "emulate": (lambda f, key: js.emulate(f, INPUTS, key=key, runs=64)(X), MODEL),
-    "sobol": (lambda f, key: js.sobol(f, INPUTS, key=key, runs=64).emulator(X), MODEL),
+    "emulate": (
+        lambda f, key: js.emulate(f, INPUTS, key=key, runs=64, method="spectral")(X),
+        MODEL,
+    ),
+    "sobol": (
+        lambda f, key: js.sobol(f, INPUTS, key=key, runs=64, method="spectral").emulator(X),
+        MODEL,
+    ),
 }
 
 
@@ -81,7 +87,9 @@ def test_every_estimator_passes_an_exception_on_resumes_and_works_in_jit(name, t
 
 def test_the_spectral_fit_gets_the_values_in_jit():
     box = js.blackbox(lambda x: 1 / int(x[0] < 0.75))
-    failed = jax.jit(lambda key: js.emulate(box, INPUTS, key=key, runs=64).failed)(KEY)
+    failed = jax.jit(
+        lambda key: js.emulate(box, INPUTS, key=key, runs=64, method="spectral").failed
+    )(KEY)
     assert failed == 16
 
 
@@ -161,7 +169,7 @@ def test_a_process_killed_mid_run_is_resumed_with_a_larger_budget(tmp_path):
     assert sum("x" in json.loads(line) for line in path.read_text().splitlines()) == 40
     calls = []
     box = js.blackbox(lambda x: calls.append(x) or on_host(x), journal=path)
-    resumed = js.sobol(box, INPUTS, key=KEY, runs=64)
+    resumed = js.sobol(box, INPUTS, key=KEY, runs=64, method="spectral")
     assert len(calls) == 24
-    whole = js.sobol(js.blackbox(on_host), INPUTS, key=KEY, runs=64)
+    whole = js.sobol(js.blackbox(on_host), INPUTS, key=KEY, runs=64, method="spectral")
     np.testing.assert_array_equal(resumed.total_interval, whole.total_interval)

@@ -204,7 +204,7 @@ def test_the_error_and_the_warnings_say_where_runs_fail():
     study = Study(INPUTS, np.where(POINTS[:, 1] > 0.9, np.nan, 1))
     with pytest.raises(js.FailedRunsError, match=r"b = 0\.9.*cluster where b >= 0\.9.*'drop'"):
         apply_failure_policy(study, "raise", lambda: (POINTS, study.values))
-    assert "b = 0.9" in study.warnings[0] and "cluster where b >= 0.9" in study.warnings[1]
+    assert "b = 0.9" in study.warnings[0] and "cluster where b >= 0.9" in study.warnings[0]
     with pytest.raises(js.FailedRunsError) as caught:
         apply_failure_policy(Study(INPUTS, np.full(200, np.nan)), "raise")
     assert "drop" not in str(caught.value)

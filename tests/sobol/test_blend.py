@@ -166,7 +166,7 @@ def test_a_near_exact_spectral_fit_needs_no_process():
 def test_failed_runs_are_left_out_and_located():
     with pytest.warns(js.ResultWarning):
         found = study(lambda x: np.where(x[:, 1] > 0.85, np.nan, ridge(x)), on_failure="drop")
-    assert 10 <= found.failed <= 16 and "cluster where b >" in found.warnings[1]
+    assert 10 <= found.failed <= 16 and "cluster where b >" in found.warnings[0]
     assert_allclose(found.total, truth(ridge)[0][1], atol=0.01)
 
 

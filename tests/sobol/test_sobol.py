@@ -301,7 +301,12 @@ def never(x):
     ("inputs", "options", "error", "message"),
     [
         (CUBE, {"runs": 9}, ValueError, "minimum is 10"),
-        (CUBE, {"runs": 20_001, "derivatives": "autodiff"}, ValueError, r"up to 20,000 runs.*js\.screen"),
+        (
+            CUBE,
+            {"runs": 20_001, "derivatives": "autodiff"},
+            ValueError,
+            r"up to 20,000 runs.*js\.screen",
+        ),
         ([(0, 1)] * 301, {}, ValueError, r"up to 300.*js\.screen"),
         ([(0, 1)] * 200, {"runs": 501, "derivatives": "autodiff"}, ValueError, "500 runs with"),
         (CUBE, {"key": 3}, TypeError, r"jax\.random\.key\(3\)"),

@@ -11,7 +11,7 @@ from jaxsurr._core.compiling import call_compiled
 from jaxsurr._core.container import Stored
 from jaxsurr._emulators.fitted import ClosedFormEmulator, summary_of
 from jaxsurr._emulators.noise import noise_variance
-from jaxsurr._emulators.runs import CrossFit, Runs
+from jaxsurr._emulators.runs import FOLDS, CrossFit, Runs
 from jaxsurr._emulators.shares import SetShares, Shares, Variances
 from jaxsurr._emulators.spectral import format, predict, residuals, shares
 from jaxsurr._emulators.spectral.training import Training, train
@@ -59,7 +59,7 @@ class SpectralEmulator(ClosedFormEmulator):
         return groups * (terms + 10 * self.inputs.dim + terms * q // 64)
 
     def _noise(self) -> Float[Array, " outputs"]:
-        return noise_variance(self._cross_fit(), self._provenance.stochastic)
+        return noise_variance(self._cross_fit(), self._provenance)
 
     def _shares(self) -> Shares:
         return shares.all_shares(self._training, self._noise())
@@ -96,14 +96,17 @@ def _cross_fit(training: Training) -> CrossFit:
 def _fit(runs: Runs, order: int) -> SpectralEmulator:
     training, shape = train(*runs.flattened()[0], order), runs.y.shape[1:]
     full, scale = predict.full_fits(training), training.scale
-    variance, doubtful = (a.ravel() for a in jax.vmap(lambda f: (f.variance, f.tail_error))(full))
+    by_fit = jax.vmap(jax.vmap(lambda fit: (fit.variance, fit.tail_error)))(training.fits)
+    variances, doubtful = (a.reshape(len(a), -1) for a in by_fit)
     # The outputs were standardised to a sample variance of 1.
-    beyond_runs = variance > TUNING.heavy_variance_ratio
-    heavy = (scale > 0) & (beyond_runs | (doubtful > TUNING.heavy_tail_share * variance))
+    beyond_runs = variances > TUNING.heavy_variance_ratio
+    signs = beyond_runs | (doubtful > TUNING.heavy_tail_share * variances)
+    # The full fit may happen to choose a bounded basis where most folds follow the tail.
+    heavy = (scale > 0) & (signs[0] | (2 * signs[1:].sum(axis=0) > FOLDS))
     summary = summary_of(runs, _cross_fit(training))
     summary.update(
         mean=(training.centre + scale * full.coefficients[:, 0].ravel()).reshape(shape),
-        variance=(scale**2 * variance).reshape(shape),
+        variance=(scale**2 * variances[0]).reshape(shape),
         heavy_tails=heavy.reshape(shape),
     )
     emulator = SpectralEmulator(**summary, _training=training)
