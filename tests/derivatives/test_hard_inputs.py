@@ -188,3 +188,10 @@ def test_under_jit_a_failure_or_a_point_outside_gives_nan():
 def test_mistakes_name_their_remedy(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_float32_point_on_a_bound_of_a_black_box():
+    with jax.enable_x64(False):
+        x = jnp.array([0.4, 0.1])
+        found = js.gradient(js.blackbox(np.sum), x, key=jax.random.key(0), bounds=(0, 0.4))
+    np.testing.assert_allclose(found.value, 1, rtol=1e-6)

@@ -4,10 +4,11 @@ import dataclasses
 from typing import Any, Literal
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxsurr._core.checks import check_key, check_runs
+from jaxsurr._core.checks import check_key, check_runs, is_traced
 from jaxsurr._core.subsets import MAX_SUBSETS, check_order, check_subset
 from jaxsurr._derivatives.at_point.allocation import Request
 from jaxsurr._derivatives.point import Unravel, flatten, per_input, read_bounds
@@ -108,6 +109,9 @@ def parse_arguments(
         noise_source = "given"
     noise = jax.tree.map(lambda level: level.copy(), scheme._level)  # see `arrays.constant`
     bounds = read_bounds(options.bounds, row, unravel)
+    if on_host and bounds is not None and not is_traced((row, bounds)):
+        # A float32 point on a bound such as 0.4 lies just outside it in the black box's float64.
+        row = np.clip(np.asarray(row, np.float64), *bounds)
     operands = Operands(
         row, unravel, args, check_key(key), bounds, step, scale, noise, None, subset, on_host
     )
