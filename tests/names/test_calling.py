@@ -173,3 +173,13 @@ def test_a_journal_knows_a_constant_by_its_content(tmp_path):
     assert [go(times(2)), go(times(3)), go(times(2))] == [(2, 10), (3, 10), (2, 0)]
     with pytest.raises(TypeError, match="cannot tell"):
         go(times(threading.Lock()))
+
+
+def test_a_black_box_is_called_by_name_under_jit_too():
+    def simulate(n, kind, soil, w, key):
+        return {"y": n + len(kind) + soil["k"] + np.random.default_rng(key).random(), "w": w}
+
+    box = js.blackbox(simulate, output_shape={"y": (), "w": 2})
+    inside = eqx.filter_jit(run_model)(box, MIXED, KEY, 10, None, "raise", None)
+    assert list(inside.outputs.parts) == ["y", "w"]
+    np.testing.assert_allclose(inside.y, run(box, MIXED).y)

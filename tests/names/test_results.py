@@ -198,3 +198,41 @@ def test_a_long_series_is_a_map_of_blocks_weighted_by_variance(screened):
     cells = ax.collections[0].get_array()
     assert cells.shape == (3, 188) and ax.get_yticklabels()[0].get_text() == "c"
     assert_allclose(cells[0], np.average(short.main[:, 2], weights=short.variance))
+
+
+def test_a_screening_drops_a_failed_run_from_every_output():
+    plan = js.plan(INPUTS, key=KEY, runs=256, task="screen")
+    a, b, c = plan.points.T
+    rows = {"y": np.where(a > 0.95, np.nan, a + 2 * b), "z": c}
+    box = js.blackbox(lambda a, b, c: {"y": None if a > 0.95 else a + 2 * b, "z": c})
+    found = []
+    for call in (lambda: plan.analyze(rows), lambda: js.screen(box, INPUTS, key=KEY, runs=256)):
+        with pytest.raises(js.FailedRunsError) as caught:
+            call()
+        found.append(caught.value.result["z"])
+        assert found[-1].failed == np.sum(a > 0.95)
+    assert_allclose(found[0].main, found[1].main, atol=1e-9)
+
+
+def test_the_kernel_emulator_of_named_outputs():
+    emulator = js.emulate(energy, INPUTS, key=KEY, runs=256, method="kernel")
+    alone = js.emulate(lambda x: x[2] / 100, INPUTS, key=KEY, runs=256, method="kernel")
+    assert_allclose(emulator(X)[ODD], alone(X), rtol=1e-9)
+
+
+def test_a_file_keeps_the_labels_of_a_series(tmp_path):
+    x = js.plan(INPUTS, key=KEY, runs=88).points
+    rows = [pd.Series([a], DAYS[:1]) for a in x[:, 0]]
+    js.fit(INPUTS, x, rows, method="spectral").save(tmp_path / "saved")
+    frame = js.load(tmp_path / "saved").indices().to_pandas()
+    assert frame.index.names == ["day", "input"]
+    assert frame.loc[(DAYS[0], "a"), "main"] == pytest.approx(1)
+
+
+def test_named_outputs_can_be_traced():
+    def study(key):
+        found = js.sobol(energy, INPUTS, **STUDY | {"key": key})
+        return found["kwh"].main, found.main, found.emulator(POINT)[ODD]
+
+    shapes = jax.eval_shape(jax.vmap(study), jax.random.split(KEY, 5))
+    assert [each.shape for each in shapes] == [(5, 3), (5, 2, 3), (5,)]
