@@ -9,6 +9,7 @@ import scipy.stats
 
 import jaxsurr as js
 from jaxsurr._core import container
+from jaxsurr._formats.plans import VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
 INPUTS = js.Inputs(
@@ -84,7 +85,7 @@ def test_damaged_and_newer_files(screening, tmp_path):
     screening.save(path := tmp_path / "study.plan")
     kind, version, meta, arrays = container.read(path)
     for change, match in [
-        ((2, meta, arrays), "upgrade"),
+        ((VERSION + 1, meta, arrays), "upgrade"),
         ((version, meta | {"task": "morris"}, arrays), "damaged"),
         ((version, meta, arrays | {"points": arrays["points"][1:]}), "damaged"),
         ((version, meta, {k: a for k, a in arrays.items() if "screen" not in k}), "damaged"),

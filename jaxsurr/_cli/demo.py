@@ -49,7 +49,9 @@ def _outbreak(key: Array) -> None:
     print("Compiling, which takes about half a minute ...", flush=True)
     result = sobol(_peak_of_outbreak, inputs, key=key, runs=100)
     unit = sobol_points(key, _PAIRS, 2 * inputs.dim)
-    rows = pick_freeze.swapped(*jnp.hsplit(unit, 2), jnp.eye(inputs.dim, dtype=bool))
+    rows = pick_freeze.swapped(
+        unit[:, : inputs.dim], unit[:, inputs.dim :], jnp.eye(inputs.dim, dtype=bool)
+    )
     values = jax.lax.map(lambda u: jax.vmap(_peak_of_outbreak)(inputs.quantile(u)), rows)
     truth = pick_freeze.set_variances(values[..., None])
     columns = {

@@ -14,7 +14,7 @@ from jaxsurr._inputs.inputs import Inputs
 # As programs write them, and spreadsheets in several languages.
 _TRUE = ("true", "t", ".true.", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar")
 _FALSE = ("false", "f", ".false.", "no", "n", "falsch", "faux", "falso", "onwaar")
-FLAGS = dict.fromkeys(_TRUE, True) | dict.fromkeys(_FALSE, False)
+FLAGS: dict[str, bool] = {word: word in _TRUE for word in _TRUE + _FALSE}
 
 
 def as_text(name: str) -> str:

@@ -85,8 +85,9 @@ def _note_groups(
         if spellings.setdefault(plain(group), group) != group:
             sheet.notes.append(f"{spellings[plain(group)]!r} and {group!r} are two groups.")
     for entry in entries:
-        is_category = isinstance(entry, KeywordRow) and entry.kind == "category"
-        if is_category and not entry.group and (last := entry.values[-1].text) in groups:
+        if not (isinstance(entry, KeywordRow) and entry.kind == "category"):
+            continue
+        if not entry.group and (last := entry.values[-1].text) in groups:
             sheet.notes.append(
                 f"{last!r} was taken for a category of {entry.name!r}: a group is group={last}."
             )

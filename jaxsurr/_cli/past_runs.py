@@ -231,7 +231,7 @@ def _whole_rows(
             gaps[:, j] = [cell is None for cell in column]
         else:
             gaps[:, j] = ~np.isfinite(column)
-    whole = ~gaps.any(axis=1)
+    whole = gaps.sum(axis=1) == 0
     if whole.all():
         return whole, []
     first, j = np.argwhere(gaps)[0]

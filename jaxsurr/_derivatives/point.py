@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._derivatives.records import pytree, static
@@ -68,7 +68,7 @@ class Unravel:
     # `None` stands for the precision of the row.
     dtypes: tuple[Any, ...] = static()
 
-    def __call__(self, row: Array) -> PyTree:
+    def __call__(self, row: Any) -> PyTree:
         point = self.split(row, cast=True)
         if jax.tree.leaves(self.rest):
             point = eqx.combine(point, self.rest)

@@ -35,7 +35,7 @@ def bars(
     if count == len(order) - 1:
         count += 1  # a row for one other input may as well name it
     shown, rest = order[:count], order[count:]
-    labels = [draw.literal(names[j]) for j in shown]
+    labels = [draw.literal(names[int(j)]) for j in shown]
     if len(rest):
         labels.append(f"{len(rest)} others")
     if noise >= SHOWN_NOISE:

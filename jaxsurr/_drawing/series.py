@@ -89,7 +89,7 @@ def heat_map(
     starts = np.arange(0, len(along), size)
     cells = _pooled(np.column_stack([values, noise])[order], variance[order], starts)
     rows = list(draw.largest(np.fmax.reduce(cells[:, :-1]))[: draw.check_top(top, len(names))])
-    labels = [draw.literal(names[j]) for j in rows]
+    labels = [draw.literal(names[int(j)]) for j in rows]
     if len(rows) < len(names):
         ax.set_ylabel(f"{len(rows)} of {len(names)} inputs")
     if np.any(cells[:, -1] >= SHOWN_NOISE):

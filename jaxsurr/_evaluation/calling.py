@@ -90,8 +90,10 @@ def key_parameter(model: Callable[..., Any], calling: Calling | None) -> Paramet
 
 def _takes_one_argument(parameters: dict[str, Parameter]) -> bool:
     """Whether the model can be called as `f(x)`, with a key if it wants one."""
-    first, *rest = list(parameters.values()) or [None]
-    if first is None or first.kind in (Parameter.KEYWORD_ONLY, Parameter.VAR_KEYWORD):
+    if not parameters:
+        return False
+    first, *rest = parameters.values()
+    if first.kind in (Parameter.KEYWORD_ONLY, Parameter.VAR_KEYWORD):
         return False
     return all(p.default is not p.empty or p.kind in _VARIADIC or p.name == "key" for p in rest)
 

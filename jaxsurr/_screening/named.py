@@ -56,14 +56,18 @@ def combine_outputs(
     each = []
     for part, place in zip(outputs.parts.values(), places(outputs).values(), strict=True):
         own = jax.tree.map(lambda a, place=place: a[:, place], blocks[:3])
-        each.append(combine(settings, inputs, BlockSummary(*own, *blocks[3:]), part.shape, eps))
+        each.append(
+            combine(settings, inputs, BlockSummary._make(own + blocks[3:]), part.shape, eps)
+        )
     return _join(outputs, whole, each)
 
 
 def reduce_blocks(plan: ScreenPlan, values: tuple[Any, ...], outputs: Outputs) -> Screening:
     """As `reduce_plan` without the failed runs, for outputs of any structure."""
     settings, inputs = plan.settings, plan.inputs
-    blocks = jax.lax.map(lambda b: reduce_block(settings, inputs, *b, True), (plan.sites, values))
+    blocks = jax.lax.map(
+        lambda b: reduce_block(settings, inputs, b[0], b[1], True), (plan.sites, values)
+    )
     return combine_outputs(settings, inputs, blocks, outputs, float(jnp.finfo(values[0].dtype).eps))
 
 

@@ -5,6 +5,7 @@ want of runs or under `jit`, gets an infinite error.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool
@@ -26,9 +27,7 @@ from jaxsurr._derivatives.at_point.tuning import DESCENT, SYMPTOMS
 Outcome = tuple[FinishedRuns, Estimate]
 
 
-def _conclude(
-    runs: FinishedRuns, estimate: Estimate, doubtful: Bool[Array, "o entries"]
-) -> Outcome:
+def _conclude(runs: FinishedRuns, estimate: Estimate, doubtful: Bool[Any, "o entries"]) -> Outcome:
     """The outcome in which the doubtful entries have an infinite error."""
     error = namespace(doubtful).where(
         doubtful.reshape(estimate.error.shape), np.inf, estimate.error
@@ -76,7 +75,7 @@ def _descend(probed: Probed, made: list[LineValues]) -> Descent:
     return descend(probed, DESCENT.first * reach / RUNG_REACH, _runs_for_descent(probed, made))
 
 
-def _run_again(probed: Probed, made: list[LineValues], step: Array, noise: Array) -> FinishedRuns:
+def _run_again(probed: Probed, made: list[LineValues], step: Any, noise: Any) -> FinishedRuns:
     """The runs of the repeated design at about this step, with those made before as its probes."""
     design = _repeated_design(probed)
     rule, directions = design.rule, draw_directions(np, probed.operands, design)[0][-1]

@@ -146,10 +146,10 @@ def _least_change(axes: list[Axis]) -> np.ndarray:
 
 def descend(probed: Probed, start: Float[np.ndarray, " d"], runs: int) -> Descent:
     """Shrink the steps from `start` within so many runs. An input with a step of 0 cannot move."""
-    centre, limits = probed.calibration.centre, probed.limits
+    centre, limits = np.asarray(probed.calibration.centre), probed.limits
     declared = np.zeros_like(centre)
     if probed.allocation.request.noise is not None:
-        declared = probed.calibration.noise
+        declared = np.asarray(probed.calibration.noise)
     axes = [Axis(position, centre, declared, probed.eps) for position in limits.x]
     shortest, wanted, rungs = DESCENT.least_spacings * limits.spacing(0), start, []
     active = np.flatnonzero(start > 0)

@@ -7,7 +7,7 @@
 A scale is the distance at which the higher Taylor terms grow as large as the lower ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -149,7 +149,7 @@ def _taylor_terms(
     return terms, floor, failed
 
 
-def taylor_radius(sizes: Float[Array, "lines 4 o"], floor: Array) -> tuple[Array, Array]:
+def taylor_radius(sizes: Float[Any, "lines 4 o"], floor: Array) -> tuple[Array, Array]:
     """The distance, in steps, at which term 3 or 4 matches the lower ones; whether either shows.
 
     If neither shows above the floor, the distance is only a lower bound.

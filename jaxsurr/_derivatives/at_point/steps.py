@@ -1,5 +1,7 @@
 """Steps: balanced between truncation and noise, kept inside the bounds, exact in floating point."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -64,7 +66,7 @@ class StepLimits:
 
     def fit(
         self,
-        wanted: Float[Array, "sides d"],
+        wanted: Float[Any, "sides d"],
         block: DirectionBlock,
         reach: float,
         grain: int,

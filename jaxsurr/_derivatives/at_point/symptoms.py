@@ -4,7 +4,7 @@ An error estimate assumes that the lines resolve the model. These tests do not, 
 run, so they also work under `jit`. A failed run is NaN here, and so shows no symptom.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -32,7 +32,7 @@ class Symptoms(NamedTuple):
     poor: Bool[Array, " o"]
 
 
-def by_entry(flags: Bool[Array, "d o"], request: Request) -> Bool[Array, "o entries"]:
+def by_entry(flags: Bool[Any, "d o"], request: Request) -> Bool[Array, "o entries"]:
     """For each derivative, whether any of its inputs is flagged."""
     parts = [
         flags[subsets_of_size(request.d, k)].any(axis=1) for k in request.orders if k <= request.d
