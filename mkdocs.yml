@@ -32,6 +32,7 @@ nav:
   - Reference:
       - limits.md
       - formats.md
+      - upgrading.md
       - architecture.md
       - api.md
 exclude_docs: hooks/

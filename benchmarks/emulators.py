@@ -17,10 +17,10 @@ from simulator_models import HELD_OUT, SIMULATORS, TUNING, reference
 
 import jaxsurr as js
 
-# The number of designs for each method and budget. SMT, the slowest, has the first alone.
-DESIGNS = {(method, 100): 4 for method in ("jaxsurr", "scikit-learn", "OpenTURNS")}
-DESIGNS |= {(method, 400): 2 for method in ("jaxsurr", "scikit-learn", "OpenTURNS")}
-DESIGNS |= {("gradients", 100): 2, ("SMT", 100): 1, ("SMT", 400): 1}
+# The number of designs for each method and budget.
+DESIGNS = {(method, 100): 3 for method in ("jaxsurr", "scikit-learn", "OpenTURNS")}
+DESIGNS |= {(method, 400): 1 for method in ("jaxsurr", "scikit-learn", "OpenTURNS")}
+DESIGNS |= {("gradients", 100): 1, ("SMT", 100): 1, ("SMT", 400): 1}
 FLOOR = 3e-4  # smaller errors of an index count as this much; the references are no better
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from harness import covered, in_workers, rms, row, short, table
 from indices_models import NINE, OTHERS, case
-from indices_peers import PEERS
+from indices_peers import PEERS, openturns_lars
 
 import jaxsurr as js
 
@@ -48,8 +48,8 @@ def measure(names):
         own = [[ours(name, method, seed) for seed in range(SEEDS)] for method in OURS]
         estimates = [[indices for indices, _, _ in fits] for fits in own]
         for peer in PEERS.values():
-            d = case(name).d
-            estimates.append([peer(model(name, seed), d, RUNS, seed) for seed in range(SEEDS)])
+            d, seeds = case(name).d, 1 if peer is openturns_lars else SEEDS  # it is the slowest
+            estimates.append([peer(model(name, seed), d, RUNS, seed) for seed in range(seeds)])
         coverage, width = np.mean([fit[1:] for fit in own[0]], axis=0)
         errors = [short(error_of(found, name)) for found in estimates]
         row(name, *errors, f"{coverage:.0%}", short(width))

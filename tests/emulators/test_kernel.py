@@ -8,6 +8,7 @@ import pytest
 
 import jaxsurr as js
 from jaxsurr._core import container
+from jaxsurr._emulators.kernel.format import VERSION
 
 KEY = jax.random.key(0)
 ISHIGAMI = js.testfunctions.ishigami()
@@ -152,7 +153,7 @@ def test_a_file_of_format_one_opens_and_survives_another_save(tmp_path):
 def test_files_that_cannot_be_read_say_why(tmp_path):
     stored, path = container.read(FIXTURE), tmp_path / "file"
     for changed, message in [
-        (stored._replace(version=2), "upgrade"),
+        (stored._replace(version=VERSION + 1), "upgrade"),
         (stored._replace(kind="other"), "upgrade"),
         (stored._replace(arrays=stored.arrays | {"rank": stored.arrays["rank"] + 1}), "damaged"),
     ]:
