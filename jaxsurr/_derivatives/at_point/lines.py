@@ -46,7 +46,7 @@ class StencilLines:
             return turned.astype(int)
         return turned.any(keepdims=True).astype(int)
 
-    def points(self, index: Array | np.ndarray) -> Float[Array, "n inputs"]:
+    def points(self, index: Any) -> Float[Array, "n inputs"]:
         """The points of one line, whose `index` counts the rows of all blocks."""
         block = self.directions.block
         number, row, size = jnp.int32(0), index, np.array(block.size, index.dtype)
