@@ -31,7 +31,7 @@ def called(estimator, where, *args, **options):
 
 
 CASES = {
-    "sobol": called(js.sobol, BOX, runs=12),
+    "sobol": called(js.sobol, BOX, runs=12, method="spectral"),
     "screen": called(js.screen, BOX, runs=48),
     "screen_pairs": called(js.screen, LAWS, runs=120, order=2),
     "screen_noise": called(js.screen, BOX, runs=120, scheme=js.Scheme(noise="auto")),

@@ -140,7 +140,8 @@ class FittedEmulator(Emulator):
         subsets add up to the emulator.
         """
         self.inputs._require("An ANOVA component", continuous=False)
-        return Component(self, check_subset(subset, self.inputs.dim))
+        # As an array, so that subsets of one size share a compilation.
+        return Component(self, np.array(check_subset(subset, self.inputs.dim), np.int32))
 
     def active_subspace(self) -> ActiveSubspace:
         """The eigenpairs of the emulator's mean outer product of gradients.

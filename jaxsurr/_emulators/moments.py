@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._inputs.inputs import Inputs
@@ -58,14 +58,14 @@ def component(
     mean: Float[Array, " outputs"],
     inputs: Inputs,
     x: Float[Array, "n d"],
-    subset: tuple[int, ...],
+    subset: Int[Array, " size"],
 ) -> Float[Array, "n outputs"]:
     """The alternating sum of the function's means given each part of `subset`."""
-    if not set(subset) <= set(inputs._free):
-        return jnp.zeros((len(x), len(mean)), x.dtype)
-    parts = [c for k in range(1, len(subset) + 1) for c in itertools.combinations(subset, k)]
-    given = np.array([np.isin(np.arange(inputs.dim), part) for part in parts])
-    signs = jnp.asarray([(-1.0) ** (len(subset) - len(part)) for part in parts], x.dtype)
+    parts = np.array(list(itertools.product([False, True], repeat=len(subset)))[1:])
+    given = jnp.any(parts[..., None] & (subset[:, None] == np.arange(inputs.dim)[None])[None], 1)
+    # A subset with a fixed input has no component.
+    varies = jnp.isin(subset, np.array(inputs._free, np.int32)).all()
+    signs = jnp.where(varies, jnp.asarray((-1.0) ** np.sum(~parts, axis=1), x.dtype), 0)
     others = joint_points(inputs, _INNER_POINTS)
 
     def at(point: Array) -> Array:

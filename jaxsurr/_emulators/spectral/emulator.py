@@ -4,7 +4,6 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurr._core.compiling import call_compiled
@@ -49,7 +48,7 @@ class SpectralEmulator(ClosedFormEmulator):
         return predict.predict(self.inputs, self._training, fit, x, None)
 
     def _component(self, x: Float[Array, "n d"], chosen: Any) -> Float[Array, "n outputs"]:
-        marks = jnp.asarray(np.isin(np.arange(self.inputs.dim), chosen))
+        marks = jnp.zeros(self.inputs.dim, bool).at[chosen].set(True)
         return (
             predict.predict(self.inputs, self._training, 0, x, marks) * self._training.scale[None]
         )
