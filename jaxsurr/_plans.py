@@ -10,6 +10,7 @@ from jaxsurr._core.checks import check_choice, check_key, is_traced
 from jaxsurr._core.container import PathLike, Stored
 from jaxsurr._core.precision import in_float64, in_precision_of, is_eager
 from jaxsurr._core.tables import import_pandas
+from jaxsurr._core.waiting import waiting
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
 from jaxsurr._formats.plan_results import ID_HEADINGS, plain, read_plan_results
 from jaxsurr._formats.plans import read_plan, write_plan
@@ -79,8 +80,9 @@ class Plan(eqx.Module):
                 reduce_outputs(screening, values, outputs, drop), on_failure
             )
         any_failed = not np.isfinite(values).all()
-        result = in_float64(reduce_outputs, screening, values, outputs, any_failed)
-        result = with_notes(result, screening, self.points, values, may_round=True)
+        with waiting("Screening"):
+            result = in_float64(reduce_outputs, screening, values, outputs, any_failed)
+            result = with_notes(result, screening, self.points, values, may_round=True)
         return apply_failure_policy(result, on_failure, lambda: (self.points, values))
 
     def save(self, path: PathLike) -> None:
@@ -126,7 +128,8 @@ def plan(
             points = _locked(points)
         return Plan(inputs, points, task, screening)
 
-    return in_precision_of(np.float64, design, as_inputs(inputs), check_key(key))
+    with waiting("Choosing the points"):
+        return in_precision_of(np.float64, design, as_inputs(inputs), check_key(key))
 
 
 def _locked(points: ArrayLike) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The one cache of jitted functions."""
 
+import enum
 import functools
 import os
 from collections.abc import Callable
@@ -8,42 +9,71 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
+from jaxsurr._core.arrays import in_numpy
 from jaxsurr._core.precision import is_eager
+from jaxsurr._core.waiting import is_watched, waiting
 
 T = TypeVar("T")
 
 
-@functools.cache
-def _options(level: int) -> dict[str, Any] | None:
-    """Options for less optimisation, if this is a CPU and this release of XLA knows them."""
-    options = {
-        "xla_backend_optimization_level": level,
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_parallel_codegen_split_count": min(32, os.cpu_count() or 1),
-    }
+class Effort(enum.Enum):
+    """How hard XLA optimises for a CPU. Less suits a program whose time goes to the compiler."""
+
+    # XLA's older generator of kernels takes half the time, and leaves long loops slower.
+    SMALL_ARRAYS = enum.auto()
+    MANY_STEPS = enum.auto()
+    FULL = enum.auto()
+
+
+def _is_known(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return None
-    return options if jax.default_backend() == "cpu" else None
+        return False
+    return True
 
 
 @functools.cache
-def _jit(function: Callable[..., T], effort: int | None) -> Callable[..., T]:
-    options: Any = {} if effort is None else {"compiler_options": _options(effort)}
+def _options(effort: Effort) -> dict[str, Any] | None:
+    """Options for less optimisation, if this is a CPU and this release of XLA knows them."""
+    if effort is Effort.FULL or jax.default_backend() != "cpu":
+        return None
+    light = {
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": min(32, os.cpu_count() or 1),
+    }
+    choices = [light]
+    if effort is Effort.SMALL_ARRAYS:
+        choices.insert(0, light | {"xla_cpu_use_fusion_emitters": False})
+    return next(filter(_is_known, choices), None)
+
+
+@functools.cache
+def _jit(function: Callable[..., T], effort: Effort) -> Callable[..., T]:
+    options: Any = {"compiler_options": _options(effort)} if _options(effort) else {}
     return eqx.filter_jit(function, **options)
 
 
 def call_compiled(
-    function: Callable[..., T], *args: Any, effort: int | None = None, **kwargs: Any
+    function: Callable[..., T], *args: Any, effort: Effort = Effort.FULL, **kwargs: Any
 ) -> T:
     """Call `function` under `jit`, with all arguments but arrays static.
 
-    `effort` is XLA's level of optimisation. 0 or 1 suits a program of many small steps, whose time
-    goes to the compiler more than to the run. Inside another `jit`, that one's level holds.
+    Inside another `jit`, that one's effort holds.
     """
-    if effort is not None and not is_eager(args, kwargs):
-        effort = None
+    if effort is not Effort.FULL and not is_eager(args, kwargs):
+        effort = Effort.FULL
     # By default a GPU multiplies float32 matrices with 10 bits, which no fit survives.
     with jax.default_matmul_precision("highest"):
-        return _jit(function, effort)(*args, **kwargs)
+        if not (is_watched() and is_eager(args, kwargs)):
+            return _jit(function, effort)(*args, **kwargs)
+        with waiting("Compiling and running", unless_said=True):
+            return jax.block_until_ready(_jit(function, effort)(*args, **kwargs))
+
+
+def call_program(function: Callable[..., T], *args: Any, effort: Effort = Effort.FULL) -> T:
+    """`call_compiled` for a function that is written on `xp`. In NumPy it is simply called."""
+    if in_numpy():
+        return function(*args)
+    return call_compiled(function, *args, effort=effort)

@@ -12,10 +12,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import in_numpy, xp
 from jaxsurr._core.checks import check_key
 
 T = TypeVar("T", Array, np.ndarray)
@@ -53,7 +54,7 @@ def _directions_from_file(digits: int, d: int) -> np.ndarray:
         while len(row) < digits:
             number = row[-degree]
             for lag in range(1, degree + 1):
-                number ^= (polynomial >> (degree - lag) & 1) * row[-lag] << lag
+                number = number ^ (polynomial >> degree - lag & 1) * row[-lag] << lag
             row.append(number)
         rows.append(row)
     return (np.array(rows, np.int64) << (31 - np.arange(digits))).T.astype(np.uint32)
@@ -94,15 +95,19 @@ def draw_scramble(
 
     They hash a counter with the key's own words: `jax.random.bits` takes far longer to compile.
     """
-    words = mix(jnp.arange(1, math.prod(batch) * 6 * d + 1, dtype=jnp.uint32))
-    for part in jax.random.key_data(key):
+    return _scramble_from(jax.random.key_data(key), d, batch)
+
+
+def _scramble_from(key_words: Any, d: int, batch: tuple[int, ...]) -> UInt32[Array, "... 6 d"]:
+    words = mix(xp.arange(1, math.prod(batch) * 6 * d + 1, dtype=xp.uint32))
+    for part in key_words:
         words = mix(words + mix(part + np.uint32(0x9E3779B9)))
     return words.reshape(*batch, 6, d)
 
 
 def _scrambled(x: Array, words: Array) -> Array:
-    x += words[0]
-    x ^= x * (words[1] << 1)
+    x = x + words[0]
+    x = x ^ x * (words[1] << 1)
     x = x * (words[2] | 1) + words[3]
     return x ^ (x * (words[4] << 1)) ^ words[5]
 
@@ -112,8 +117,10 @@ def _computed_once(compute: Callable[[], Array], word: Array) -> Array:
 
     It fuses across `optimization_barrier`, but not across a branch. No square is 2 modulo 4.
     """
+    if in_numpy():
+        return compute()
     shape = jax.eval_shape(compute)
-    return jax.lax.cond(word * word != 2, compute, lambda: jnp.zeros_like(shape))
+    return loops.cond(word * word != 2, compute, lambda: xp.zeros_like(shape))
 
 
 def sobol_bits(scramble: UInt32[Array, "6 d"], n: int) -> UInt32[Array, "d n"]:
@@ -125,7 +132,7 @@ def sobol_bits(scramble: UInt32[Array, "6 d"], n: int) -> UInt32[Array, "d n"]:
     check_dimension(d)
     coarse, fine = _tables((n - 1).bit_length(), d)
     coarse = coarse[:, : -(-n // fine.shape[1])]
-    x = (jnp.asarray(coarse)[:, :, None] ^ jnp.asarray(fine)[:, None, :]).reshape(d, -1)[:, :n]
+    x = (xp.asarray(coarse)[:, :, None] ^ xp.asarray(fine)[:, None, :]).reshape(d, -1)[:, :n]
     return _computed_once(
         lambda: _reverse_bits(_scrambled(x, scramble[:, :, None])), scramble[0, 0]
     )
@@ -133,10 +140,15 @@ def sobol_bits(scramble: UInt32[Array, "6 d"], n: int) -> UInt32[Array, "d n"]:
 
 def to_unit(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:
     """The middles of the cells that `bits` number, strictly between 0 and 1 in either precision."""
-    kept = min(31, jnp.finfo(jnp.result_type(float)).nmant)
-    return ((bits >> (32 - kept)).astype(jnp.int32).astype(float) + 0.5) * 2.0**-kept
+    kept = min(31, xp.finfo(xp.result_type(float)).nmant)
+    return ((bits >> (32 - kept)).astype(xp.int32).astype(float) + 0.5) * 2.0**-kept
 
 
 def sobol_points(key: PRNGKeyArray, n: int, d: int) -> Float[Array, "n d"]:
     """The first `n` points of a scrambled Sobol' sequence; a larger `n` only adds points."""
     return to_unit(sobol_bits(draw_scramble(check_key(key), d), n)).T
+
+
+def fixed_points(n: int, d: int) -> Float[Array, "n d"]:
+    """`sobol_points` with one scramble for all time, for quadrature."""
+    return to_unit(sobol_bits(_scramble_from(xp.zeros(2, np.uint32), d, ()), n)).T

@@ -9,17 +9,13 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxsurr._core.checks import check_choice
+from jaxsurr._core.waiting import waiting
 from jaxsurr._designs.scheme import Scheme
-from jaxsurr._emulators.fitting import (
-    ModelResults,
-    check_method,
-    check_outputs,
-    fit_outputs,
-    provenance_of,
-    run_model,
-)
+from jaxsurr._emulators.fitting import check_method, fit_outputs, provenance_of
 from jaxsurr._emulators.kernel.build import emulate_kernel
+from jaxsurr._emulators.limits import check_outputs
 from jaxsurr._emulators.methods import KINDS, fitted_kind
+from jaxsurr._emulators.running import ModelResults, run_model
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
 from jaxsurr._evaluation.given import read_results, read_slopes
@@ -77,10 +73,11 @@ def emulate(
     inputs, kind = as_inputs(inputs), fitted_kind(method)
     check_method(kind, inputs, order)
     with evaluator(f).keeping_runs():
-        found = run_model(f, inputs, key, runs, derivatives, on_failure, mesh)
-        emulator = fit_outputs(
-            kind, inputs, found, order, found.x.dtype, lambda own: own.provenance(inputs)
-        )
+        with waiting("Building the emulator"):
+            found = run_model(f, inputs, key, runs, derivatives, on_failure, mesh)
+            emulator = fit_outputs(
+                kind, inputs, found, order, found.x.dtype, lambda own: own.provenance(inputs)
+            )
         return apply_failure_policy(emulator, on_failure, lambda: (found.x, found.y))
 
 
@@ -128,7 +125,13 @@ def fit(
     )
     check_outputs(inputs, len(points), slopes is not None, outputs)
     results = ModelResults(points, values, slopes, outputs)
-    emulator = fit_outputs(
-        kind, inputs, results, order, _precision_of(y), lambda r: provenance_of(inputs, r.x, r.y)
-    )
+    with waiting("Building the emulator"):
+        emulator = fit_outputs(
+            kind,
+            inputs,
+            results,
+            order,
+            _precision_of(y),
+            lambda r: provenance_of(inputs, r.x, r.y),
+        )
     return apply_failure_policy(emulator, on_failure, lambda: (points, values))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._core import container, hooks
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.compiling import call_compiled
+from jaxsurr._core.compiling import Effort, call_compiled
 from jaxsurr._core.diagnostics import Result, ResultWarning, name_some
 from jaxsurr._core.labels import Axis
 from jaxsurr._core.module import Jittable
@@ -162,7 +162,7 @@ class Emulator(Result, Jittable):
             return f"{title}, q2 {q2.min():.6g}"
         return f"{title}, q2 from {q2.min():.6g}"
 
-    def _compute(self, function: Callable[..., T], *args: Any, effort: int | None = None) -> T:
+    def _compute(self, function: Callable[..., T], *args: Any, effort: Effort = Effort.FULL) -> T:
         """`function(self, *args)`, compiled, and in float64 if the emulator was fitted so."""
 
         def compiled(*args: Any) -> T:

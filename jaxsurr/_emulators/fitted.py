@@ -3,20 +3,23 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import call_in_numpy, xp
+from jaxsurr._core.compiling import Effort
+from jaxsurr._core.precision import in_precision_of
 from jaxsurr._core.subsets import check_subset
 from jaxsurr._core.subspace import ActiveSubspace, active_subspace
-from jaxsurr._designs.sobol import sobol_points
+from jaxsurr._designs.sobol import fixed_points
 from jaxsurr._emulators import moments
 from jaxsurr._emulators.base import POOR_Q2, Component, Emulator
-from jaxsurr._emulators.runs import MIN_RUNS, CrossFit, Provenance, Runs
+from jaxsurr._emulators.runs import MIN_RUNS, CrossFit, Provenance, Runs, suits_numpy
 from jaxsurr._emulators.shares import SetShares, Shares, Variances
 from jaxsurr._inputs.inputs import Inputs
 
@@ -52,6 +55,8 @@ class FittedEmulator(Emulator):
     failed_point: Float[Array, " d"]
     runs: int = eqx.field(static=True)
     _provenance: Provenance = eqx.field(static=True)
+    # Whether a plain call fits few runs in NumPy. That needs `_fit` to be written on `xp`.
+    _fits_in_numpy: ClassVar[bool] = False
 
     @classmethod
     @abc.abstractmethod
@@ -76,20 +81,33 @@ class FittedEmulator(Emulator):
 
     def _uncertainty(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
         """How large the error is likely to be at each point, relative to its mean."""
-        return jnp.ones((len(x), self.q2.size), x.dtype)
+        return xp.ones((len(x), self.q2.size), x.dtype)
 
     def _closed_form(self) -> "tuple[ClosedFormEmulator | None, Any]":
         """An emulator like this one that has closed forms, if any; and whether it is this one."""
         return None, False
 
+    def _with_control(self, x: Float[Array, "n d"], fit: Any) -> tuple[Array, Array]:
+        """`_standardised`, of this emulator and of the one with closed forms."""
+        values = self._standardised(x, fit)
+        return values, values
+
     def _control_weight(self) -> Float[Array, " outputs"]:
         """How far quadrature should use that emulator as a control variate, from 0 to 1."""
-        return jnp.ones(self.q2.size)
+        return xp.ones(self.q2.size)
 
-    def _compute(self, function: Callable[..., T], *args: Any, effort: int | None = None) -> T:
+    def _compute(self, function: Callable[..., T], *args: Any, effort: Effort = Effort.FULL) -> T:
         # These are static, and no program depends on them.
         bare = dataclasses.replace(self, runs=0, _provenance=self._provenance._replace(doubts=()))
         return Emulator._compute(bare, function, *args, effort=effort)
+
+    def _compute_once(
+        self, function: Callable[..., T], *args: Any, effort: Effort = Effort.FULL
+    ) -> T:
+        """`_compute` for work that is seldom repeated, and so is not worth compiling if small."""
+        if suits_numpy(self.inputs, self.runs, (self, args)):
+            return in_precision_of(self.q2.dtype, call_in_numpy, function, self, *args)
+        return self._compute(function, *args, effort=effort)
 
     def _for_indices(self) -> "FittedEmulator":
         return self
@@ -116,7 +134,9 @@ class FittedEmulator(Emulator):
 
     def _held_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The results of the runs that did not fail, and their cross-fitted predictions."""
-        cross = jax.tree.map(np.asarray, self._compute(type(self)._cross_fit, effort=0))
+        cross = jax.tree.map(
+            np.asarray, self._compute_once(type(self)._cross_fit, effort=Effort.SMALL_ARRAYS)
+        )
         both = np.stack([cross.values, cross.values - cross.residuals]).mT
         both = (cross.centre + cross.scale * both)[:, cross.folds > 0]
         observed, predicted = both.reshape(2, -1, *self.q2.shape)
@@ -205,14 +225,14 @@ class ClosedFormEmulator(FittedEmulator):
 def summary_of(runs: Runs, cross: CrossFit) -> dict[str, Any]:
     """The fields of `FittedEmulator`. The moments are those of the runs, until `_with_moments`."""
     shape, (_, failed, failed_point) = runs.y.shape[1:], runs.flattened()
-    q2 = jnp.where(cross.scale > 0, 1 - cross.unexplained, jnp.nan)
+    q2 = xp.where(cross.scale > 0, 1 - cross.unexplained, xp.nan)
     return dict(
         inputs=runs.inputs,
         q2=q2.reshape(shape),
         mean=cross.centre.reshape(shape),
         variance=(cross.scale**2).reshape(shape),
         constant=(cross.scale == 0).reshape(shape),
-        heavy_tails=jnp.zeros(shape, bool),
+        heavy_tails=xp.zeros(shape, bool),
         failed=failed,
         failed_point=failed_point,
         runs=len(runs.x),
@@ -222,31 +242,31 @@ def summary_of(runs: Runs, cross: CrossFit) -> dict[str, Any]:
 
 def _interval(emulator: FittedEmulator, x: Array, level: float) -> Float[Array, "n outputs 2"]:
     cross, values = emulator._cross_fit(), emulator._predict(x)
-    scores = jnp.abs(cross.residuals) / cross.uncertainties
+    scores = xp.abs(cross.residuals) / cross.uncertainties
     error = _conformal_quantile(scores, cross.folds > 0, level)
-    half = jnp.where(cross.scale > 0, error * cross.scale, 0)[None] * emulator._uncertainty(x)
-    half += 8 * jnp.finfo(values.dtype).eps * jnp.abs(values)  # the prediction's rounding
-    return jnp.stack([values - half, values + half], axis=-1)
+    half = xp.where(cross.scale > 0, error * cross.scale, 0)[None] * emulator._uncertainty(x)
+    half = half + 8 * xp.finfo(values.dtype).eps * xp.abs(values)  # the prediction's rounding
+    return xp.stack([values - half, values + half], axis=-1)
 
 
 def _active_subspace(emulator: FittedEmulator) -> ActiveSubspace:
     inputs, d = emulator.inputs, emulator.inputs.dim
-    blocks = inputs._from_unit(sobol_points(jax.random.key(0), 8192, d)).reshape(-1, 64, d)
+    blocks = inputs._from_unit(fixed_points(8192, d)).reshape(-1, 64, d)
     jacobian = jax.jacrev if emulator.q2.size <= d else jax.jacfwd
 
     def outer(x: Array) -> Array:
-        slopes = jax.vmap(jacobian(lambda x: emulator._predict(x[None])))(x).reshape(-1, d)
-        slopes *= inputs._std[None]
+        slopes = loops.vmap(jacobian(lambda x: emulator._predict(x[None])))(x).reshape(-1, d)
+        slopes = slopes * inputs._std[None]
         return slopes.T @ slopes / len(x)
 
-    return active_subspace(jax.lax.map(outer, blocks).mean(axis=0))
+    return active_subspace(loops.each(outer, blocks).mean(axis=0))
 
 
 def _conformal_quantile(
     scores: Float[Array, "outputs n"], good: Bool[Array, " n"], level: float
 ) -> Float[Array, " outputs"]:
     """The score that a new run stays within with probability `level`; infinite if none does."""
-    ranked = jnp.sort(jnp.where(good[None], scores, jnp.inf), axis=1)
-    ranked = jnp.pad(ranked, ((0, 0), (0, 1)), constant_values=jnp.inf)
-    rank = jnp.ceil(level * (good.sum() + 1) - 1e-3)  # the 1e-3 undoes rounding at a whole number
+    ranked = xp.sort(xp.where(good[None], scores, xp.inf), axis=1)
+    ranked = xp.pad(ranked, ((0, 0), (0, 1)), constant_values=xp.inf)
+    rank = xp.ceil(level * (good.sum() + 1) - 1e-3)  # the 1e-3 undoes rounding at a whole number
     return ranked[:, rank.astype(int) - 1]

@@ -3,12 +3,12 @@
 import itertools
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._designs.sobol import sobol_points
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._designs.sobol import fixed_points
 from jaxsurr._inputs.inputs import Inputs
 
 Function = Callable[[Float[Array, "n d"]], Float[Array, "n outputs"]]
@@ -19,7 +19,7 @@ _HEAVY = 20  # a variance this many times the runs' own rests on extrapolation
 
 def joint_points(inputs: Inputs, count: int) -> Float[Array, "count d"]:
     """Fixed Sobol' points of the inputs' joint law."""
-    unit = sobol_points(jax.random.key(0), count, len(inputs._free))
+    unit = fixed_points(count, len(inputs._free))
     return inputs._from_unit(inputs._spread(unit, 0.5))
 
 
@@ -28,8 +28,8 @@ def map_rows(function: Callable[[Array], Array], x: Float[Array, "n d"], size: i
     if len(x) <= size:
         return function(x)
     count = -(-len(x) // size)
-    blocks = jnp.pad(x, ((0, -len(x) % count), (0, 0)), mode="edge").reshape(count, -1, x.shape[1])
-    found = jax.lax.map(function, blocks)
+    blocks = xp.pad(x, ((0, -len(x) % count), (0, 0)), mode="edge").reshape(count, -1, x.shape[1])
+    found = loops.each(function, blocks)
     return found.reshape(-1, *found.shape[2:])[: len(x)]
 
 
@@ -45,11 +45,11 @@ def moments(
 
     def add(sums: Array, x: Array) -> tuple[Array, None]:
         y = standardised(x)
-        return sums + jnp.stack([y, y * y]).sum(axis=1) / _POINTS, None
+        return sums + xp.stack([y, y * y]).sum(axis=1) / _POINTS, None
 
     blocks = _in_blocks(joint_points(inputs, _POINTS), outputs)
-    mean, square = jax.lax.scan(add, jnp.zeros((2, outputs), blocks.dtype), blocks)[0]
-    variance = jnp.maximum(square - mean**2, 0)
+    mean, square = loops.scan(add, xp.zeros((2, outputs), blocks.dtype), blocks)[0]
+    variance = xp.maximum(square - mean**2, 0)
     return mean, variance, variance > _HEAVY
 
 
@@ -62,16 +62,16 @@ def component(
 ) -> Float[Array, "n outputs"]:
     """The alternating sum of the function's means given each part of `subset`."""
     parts = np.array(list(itertools.product([False, True], repeat=len(subset)))[1:])
-    given = jnp.any(parts[..., None] & (subset[:, None] == np.arange(inputs.dim)[None])[None], 1)
+    given = xp.any(parts[..., None] & (subset[:, None] == np.arange(inputs.dim)[None])[None], 1)
     # A subset with a fixed input has no component.
-    varies = jnp.isin(subset, np.array(inputs._free, np.int32)).all()
-    signs = jnp.where(varies, jnp.asarray((-1.0) ** np.sum(~parts, axis=1), x.dtype), 0)
+    varies = xp.isin(subset, np.array(inputs._free, np.int32)).all()
+    signs = xp.where(varies, xp.asarray((-1.0) ** np.sum(~parts, axis=1), x.dtype), 0)
     others = joint_points(inputs, _INNER_POINTS)
 
     def at(point: Array) -> Array:
         def conditional_mean(mask: Array) -> Array:
-            return (function(jnp.where(mask[None], point[None], others)) - mean[None]).mean(axis=0)
+            return (function(xp.where(mask[None], point[None], others)) - mean[None]).mean(axis=0)
 
-        return jnp.sum(signs[:, None] * jax.lax.map(conditional_mean, given), axis=0)
+        return xp.sum(signs[:, None] * loops.each(conditional_mean, given), axis=0)
 
-    return jax.lax.map(at, x)
+    return loops.each(at, x)

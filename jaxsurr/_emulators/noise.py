@@ -1,9 +1,9 @@
 """How much of what an emulator misses is noise, which is no input's share."""
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import stop_gradient
 from jaxsurr._emulators.runs import CrossFit, Provenance
 
 # A fit that noise limits treats nearly all its held-out error as scatter. One that is only too
@@ -17,7 +17,7 @@ _LEAST = 1e-6  # a smaller share is the fit's own rounding
 
 def ramp(value: Array, ends: tuple[float, float]) -> Array:
     """0 up to the first end, 1 from the second, and a straight line between."""
-    return jnp.clip((value - ends[0]) / (ends[1] - ends[0]), 0, 1)
+    return xp.clip((value - ends[0]) / (ends[1] - ends[0]), 0, 1)
 
 
 def noise_variance(cross: CrossFit, provenance: Provenance) -> Float[Array, " outputs"]:
@@ -26,10 +26,12 @@ def noise_variance(cross: CrossFit, provenance: Provenance) -> Float[Array, " ou
     Unless the model is known to be stochastic, the residuals must look like noise.
     """
     if provenance.deterministic:
-        return jnp.zeros_like(cross.scatter)
-    unexplained = jnp.maximum(cross.unexplained, jnp.finfo(cross.values.dtype).tiny ** 0.25)
-    share = jnp.clip(cross.scatter / unexplained, 0, 1)
+        return xp.zeros_like(cross.scatter)
+    unexplained = xp.maximum(cross.unexplained, xp.finfo(cross.values.dtype).tiny ** 0.25)
+    share = xp.clip(cross.scatter / unexplained, 0, 1)
     if not provenance.stochastic:
-        kurtosis = jnp.sum(cross.residuals**4, axis=1) / cross.finished / unexplained**2
-        share *= ramp(share, _SCATTERED) * ramp(kurtosis, _KURTOSIS) * (unexplained > _LEAST)
-    return jax.lax.stop_gradient(share) * unexplained
+        kurtosis = xp.sum(cross.residuals**4, axis=1) / cross.finished / unexplained**2
+        share = share * (
+            ramp(share, _SCATTERED) * ramp(kurtosis, _KURTOSIS) * (unexplained > _LEAST)
+        )
+    return stop_gradient(share) * unexplained

@@ -1,17 +1,20 @@
 """The runs that an emulator is fitted to, and their division into folds."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsurr._core.arrays import xp
 from jaxsurr._core.checks import is_traced
+from jaxsurr._core.precision import is_eager
 from jaxsurr._evaluation.failures import find_failures, finite_rows
 from jaxsurr._inputs.inputs import Inputs
 
 FOLDS = 5  # each costs a fit; with five, a fold's fit still sees 80% of the runs
 MIN_RUNS = 10  # two for each fold
+# Up to these sizes, a fit with its indices takes less time in NumPy than XLA takes to compile it.
+_NUMPY_RUNS, _NUMPY_INPUTS = 1024, 40
 
 
 class Runs(NamedTuple):
@@ -33,7 +36,7 @@ class Runs(NamedTuple):
         gradients = self.gradients
         if gradients is not None:
             gradients = gradients.reshape(n, -1, d)
-            numbers = jnp.concatenate([y, self.inputs._narrow(gradients).reshape(n, -1)], axis=1)
+            numbers = xp.concatenate([y, self.inputs._narrow(gradients).reshape(n, -1)], axis=1)
         runs = Runs(self.inputs, self.x, y, gradients, self.folds * finite_rows(numbers))
         return runs, *find_failures(self.x, numbers)
 
@@ -52,12 +55,12 @@ class CrossFit(NamedTuple):
     @property
     def finished(self) -> Float[Array, ""]:
         """The number of runs that did not fail, or 1."""
-        return jnp.maximum(jnp.sum(self.folds > 0), 1).astype(self.values.dtype)
+        return xp.maximum(xp.sum(self.folds > 0), 1).astype(self.values.dtype)
 
     @property
     def unexplained(self) -> Float[Array, " outputs"]:
         """The mean squared residual, which is `1 - q2`."""
-        return jnp.sum(self.residuals**2, axis=1) / self.finished
+        return xp.sum(self.residuals**2, axis=1) / self.finished
 
 
 class Provenance(NamedTuple):
@@ -69,14 +72,23 @@ class Provenance(NamedTuple):
     deterministic: bool = False  # whether it is a JAX function without a key, and so has no noise
 
 
+def suits_numpy(inputs: Inputs, runs: int, arguments: Any) -> bool:
+    """Whether to work on the arguments in NumPy.
+
+    That depends on sizes alone, and not on what has been compiled, so that a call always gives
+    the same numbers.
+    """
+    return runs <= _NUMPY_RUNS and len(inputs._free) <= _NUMPY_INPUTS and is_eager(arguments)
+
+
 def final_scale(
     y: Float[Array, "outputs n"], scale: Array, residuals: Array, good: Array
 ) -> Float[Array, " outputs"]:
     """The scale for `CrossFit`, from the raw results `y` and their standardised residuals."""
     # Around 0 there is no size to compare rounding with: there it is tiny, and fits nothing.
-    tiny = jnp.max(jnp.abs(y), axis=1) <= 64 * jnp.finfo(y.dtype).eps
-    scale = jnp.where(tiny & (jnp.sum(residuals**2, axis=1) > 0.5 * good.sum()), 0, scale)
-    return jnp.where(good.sum() < MIN_RUNS, jnp.nan, scale)
+    tiny = xp.max(xp.abs(y), axis=1) <= 64 * xp.finfo(y.dtype).eps
+    scale = xp.where(tiny & (xp.sum(residuals**2, axis=1) > 0.5 * good.sum()), 0, scale)
+    return xp.where(good.sum() < MIN_RUNS, xp.nan, scale)
 
 
 def assign_folds(x: Array | np.ndarray) -> Int[np.ndarray, " n"]:
@@ -93,13 +105,13 @@ def standardise_outputs(
     y: Float[Array, "outputs n"], used: Float[Array, " n"]
 ) -> tuple[Array, Array, Array]:
     """The centre and scale of each output, and its inverse scale: 0 if it is only rounding."""
-    weights = used[None] / jnp.maximum(used.sum(), 1)
-    origin = y[:, jnp.argmax(used), None]
-    size = jnp.max(jnp.abs(y) * used[None], axis=1, keepdims=True)
-    size = jnp.where(size > 0, size, 1)
+    weights = used[None] / xp.maximum(used.sum(), 1)
+    origin = y[:, xp.argmax(used), None]
+    size = xp.max(xp.abs(y) * used[None], axis=1, keepdims=True)
+    size = xp.where(size > 0, size, 1)
     shifted = (y - origin) / size * used[None]
-    mean = jnp.sum(shifted * weights, axis=1, keepdims=True)
-    spread = jnp.sqrt(jnp.sum((shifted - mean) ** 2 * weights, axis=1, keepdims=True))
-    varies = spread > 3 * jnp.finfo(y.dtype).eps
-    scale = jnp.where(varies, spread * size, 0)
-    return (origin + mean * size)[:, 0], scale[:, 0], jnp.where(varies, 1 / scale, 0)[:, 0]
+    mean = xp.sum(shifted * weights, axis=1, keepdims=True)
+    spread = xp.sqrt(xp.sum((shifted - mean) ** 2 * weights, axis=1, keepdims=True))
+    varies = spread > 3 * xp.finfo(y.dtype).eps
+    scale = xp.where(varies, spread * size, 0)
+    return (origin + mean * size)[:, 0], scale[:, 0], xp.where(varies, 1 / scale, 0)[:, 0]

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from jaxsurr._core.arrays import xp
 
 
 class SetShares(NamedTuple):
@@ -40,11 +41,11 @@ class Variances(NamedTuple):
 
 def shapley_interval(singles: SetShares, shapley: Float[Array, "outputs d"]) -> Array:
     """An interval that is as wide, on each side, as the wider of the main and the total one."""
-    gaps = jnp.stack(
+    gaps = xp.stack(
         [
             singles.main_interval - singles.main[..., None],
             singles.total_interval - singles.total[..., None],
         ]
     )
     ends = [shapley + gaps[..., 0].min(axis=0), shapley + gaps[..., 1].max(axis=0)]
-    return jnp.clip(jnp.stack(ends, axis=-1), 0, 1)
+    return xp.clip(xp.stack(ends, axis=-1), 0, 1)

@@ -20,11 +20,13 @@ class BoundModel(NamedTuple):
         model: That function, for `evaluator`.
         stochastic: Whether each run needs a key.
         outputs: Gives the structure of the array. A black box may know it only after its runs.
+        calls_out: Whether a run does something outside JAX.
     """
 
     model: Callable[..., Any]
     stochastic: bool
     outputs: Callable[[], Outputs]
+    calls_out: bool
 
 
 def _offers_key(parameter: Parameter | None, keyless: str | None) -> bool:
@@ -52,8 +54,8 @@ def bind_function(
     outputs = flat.outputs
     check(outputs)
     if calling is None and outputs == Part(outputs.shape):
-        return BoundModel(model, stochastic, lambda: outputs)
-    return BoundModel(flat, stochastic, lambda: outputs)
+        return BoundModel(model, stochastic, lambda: outputs, flat.calls_out)
+    return BoundModel(flat, stochastic, lambda: outputs, flat.calls_out)
 
 
 def bind_black_box(box: BlackBox, inputs: Inputs, check: Check, keyless: str | None) -> BoundModel:
@@ -67,4 +69,4 @@ def bind_black_box(box: BlackBox, inputs: Inputs, check: Check, keyless: str | N
     stochastic = _offers_key(key_parameter(box.__wrapped__, calling), keyless)
     box = box.bound(calling, check)
     check(box.outputs())
-    return BoundModel(box, stochastic, box.outputs)
+    return BoundModel(box, stochastic, box.outputs, True)

@@ -16,8 +16,10 @@ from jaxtyping import Array, Float, PyTree
 from jaxsurr._core.checks import check_choice
 from jaxsurr._core.compiling import call_compiled
 from jaxsurr._core.precision import in_float64, is_eager
+from jaxsurr._evaluation import programs
 from jaxsurr._evaluation.agreement import is_array
 from jaxsurr._evaluation.binding import BoundModel, Check, bind_black_box, bind_function
+from jaxsurr._evaluation.blackbox.content import UnknownContentError, digest
 from jaxsurr._evaluation.blackbox.model import BlackBox
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks, map_columns
 from jaxsurr._evaluation.flat_function import FlatFunction
@@ -65,6 +67,10 @@ class Evaluator(abc.ABC):
     @abc.abstractmethod
     def jax_function(self) -> Callable[..., Any]:
         """The model itself, if autodiff can see into it."""
+
+    @abc.abstractmethod
+    def identity(self, x: PyTree, args: tuple[Any, ...]) -> tuple[str, list[Any]] | None:
+        """A text and arrays that fix `model(x, *args)` as a function of `x`, or `None`."""
 
     @abc.abstractmethod
     def at_groups(
@@ -180,6 +186,13 @@ class FusedEvaluator(Evaluator):
     def jax_function(self) -> Callable[..., Any]:
         return self._model
 
+    def identity(self, x: PyTree, args: tuple[Any, ...]) -> tuple[str, list[Any]] | None:
+        arrays, rest = eqx.partition(x, eqx.is_array)
+        program = jax.make_jaxpr(lambda a: call(self._model, eqx.combine(a, rest), args))(arrays)
+        text, constants = programs.describe(program)
+        # A callback's own code is out of sight, so the name stands for it.
+        return f"{getattr(self._model, '__qualname__', '')}: {text}", constants
+
     def at_groups(
         self,
         build: Callable[[Any], Array],
@@ -217,6 +230,11 @@ class FusedEvaluator(Evaluator):
         return map_columns(lambda part: across(build(part)), columns, chunk_size(m * d // 4), mesh)
 
 
+def _refuse_mesh(mesh: Mesh | None) -> None:
+    if mesh is not None:
+        raise ValueError("mesh= shards JAX models only: give js.blackbox an executor= instead.")
+
+
 class HostEvaluator(Evaluator):
     """Runs a black box: directly and in float64, or through a callback under a transformation."""
 
@@ -248,6 +266,23 @@ class HostEvaluator(Evaluator):
             "gradients to js.screen_gradients or js.fit."
         )
 
+    def identity(self, x: PyTree, args: tuple[Any, ...]) -> tuple[str, list[Any]] | None:
+        def is_numbers(leaf: Any) -> bool:
+            return eqx.is_array(leaf) and leaf.dtype != object
+
+        arrays, rest = eqx.partition(args, is_numbers)
+        try:
+            return f"{self._model.serial}: {digest(rest)}", jax.tree.leaves(arrays)
+        except UnknownContentError:
+            return None
+
+    def at_points(self, points: Float[Array, "n d"], **options: Any) -> Float[Array, "n *output"]:
+        if not (self._model.is_bound and isinstance(points, np.ndarray)):
+            return super().at_points(points, **options)
+        # Points that are in hand need no JAX operation, which compiles for each shape.
+        _refuse_mesh(options.get("mesh"))
+        return self._model.batch(points, (), options.get("keys"), options.get("drop", False))
+
     def at_groups(
         self,
         build: Callable[[Any], Array],
@@ -259,8 +294,7 @@ class HostEvaluator(Evaluator):
         drop: bool = False,
         mesh: Mesh | None = None,
     ) -> Array:
-        if mesh is not None:
-            raise ValueError("mesh= shards JAX models only: give js.blackbox an executor= instead.")
+        _refuse_mesh(mesh)
         points = jax.vmap(build)(items)
         g, m, d = points.shape
         rows = eqx.filter_vmap(unravel)(points.reshape(g * m, d))

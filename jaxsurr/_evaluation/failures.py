@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurr._core.arrays import xp
 from jaxsurr._core.checks import check_choice, is_traced
 from jaxsurr._core.clusters import cluster_notes
 from jaxsurr._core.diagnostics import ResultWarning, describe_failures, names_of
+from jaxsurr._core.primitives import stop_gradient
 
 T = TypeVar("T")
 
@@ -42,17 +44,18 @@ def check_policy(on_failure: str) -> bool:
 
 def finite_rows(values: Float[Array, "n ..."]) -> Bool[Array, " n"]:
     """Which runs gave only finite numbers."""
-    return jnp.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    return xp.isfinite(values).all(axis=tuple(range(1, values.ndim)))
 
 
 def fail_together(values: Any, *others: Any) -> Any:
     """The values with NaN throughout each run that is not finite in them, or in the `others`."""
-    xp = jnp if is_traced((values, others)) else np
-    values, n = xp.asarray(values), len(values)
-    good = xp.stack(
-        [xp.isfinite(xp.asarray(a)).reshape(n, -1).all(axis=1) for a in (values, *others)]
-    )
-    return xp.where(good.all(axis=0).reshape(n, *[1] * (values.ndim - 1)), values, np.nan)
+    module = jnp if is_traced((values, others)) else np
+    values, n = module.asarray(values), len(values)
+    each = [
+        module.isfinite(module.asarray(a)).reshape(n, -1).all(axis=1) for a in (values, *others)
+    ]
+    good = module.stack(each).all(axis=0)
+    return module.where(good.reshape(n, *[1] * (values.ndim - 1)), values, np.nan)
 
 
 def find_failures(
@@ -60,8 +63,8 @@ def find_failures(
 ) -> tuple[Int[Array, ""], Float[Array, " d"]]:
     """The number of failed runs, and the first failing point (NaN if there is none)."""
     bad = ~finite_rows(values)
-    point = jax.lax.stop_gradient(jnp.asarray(points)[jnp.argmax(bad)])
-    return bad.sum(dtype=jnp.int32), jnp.where(bad.any(), point, jnp.nan)
+    point = stop_gradient(xp.asarray(points)[xp.argmax(bad)])
+    return bad.sum(dtype=np.int32), xp.where(bad.any(), point, jnp.nan)
 
 
 def failure_notes(named: Any, points: Any, values: Any) -> tuple[str, ...]:
@@ -73,7 +76,7 @@ def failure_notes(named: Any, points: Any, values: Any) -> tuple[str, ...]:
 def _failure_message(result: Any, points: Any, values: Any) -> str:
     sentences = [describe_failures(result)]
     if points is not None:
-        sentences += failure_notes(names_of(result), points, values)
+        sentences.extend(failure_notes(names_of(result), points, values))
     if np.max(result.failed) >= np.max(result.runs):
         sentences.append("Mend the model or narrow its inputs.")
     else:

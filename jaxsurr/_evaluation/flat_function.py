@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurr._core.outputs import SCALAR, Outputs, stack
+from jaxsurr._evaluation import programs
 from jaxsurr._evaluation.calling import Calling
 from jaxsurr._evaluation.fused import as_floats, call
 from jaxsurr._evaluation.structure import not_numbers, take_apart
@@ -30,12 +31,14 @@ class FlatFunction:
     Attributes:
         outputs: The structure of the model's output, once it has been traced.
         dtype: The precision of its least precise part.
+        calls_out: Whether a run does something outside JAX, through a callback.
     """
 
     def __init__(self, model: Callable[..., Any], inputs: Inputs, calling: Calling | None) -> None:
         self._model, self._inputs, self._calling = model, inputs, calling
         self.outputs: Outputs = SCALAR
         self.dtype: Any = None
+        self.calls_out = False
 
     def __call__(self, x: Array, **key: Any) -> Array:
         args, keywords = (x,), {}
@@ -51,9 +54,8 @@ class FlatFunction:
     def trace(self, with_key: bool) -> bool:
         """Learn the structure of the output. Returns whether the model uses the key."""
         x = jax.ShapeDtypeStruct((self._inputs.dim,), jnp.result_type(float))
-        if not with_key:
-            jax.eval_shape(lambda x: call(self, x), x)
-            return False
-        like = jax.eval_shape(jax.random.key, 0)
+        like = jax.eval_shape(jax.random.key, 0) if with_key else None
         jaxpr = jax.make_jaxpr(lambda key, x: call(self, x, (), key))(like, x).jaxpr
-        return any(jaxpr.invars[0] is used for equation in jaxpr.eqns for used in equation.invars)
+        self.calls_out = programs.calls_out(jaxpr)
+        used = (variable for equation in jaxpr.eqns for variable in equation.invars)
+        return with_key and any(jaxpr.invars[0] is variable for variable in used)

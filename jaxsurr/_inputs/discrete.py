@@ -13,10 +13,10 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsurr._core.arrays import xp
 from jaxsurr._core.checks import is_traced
 from jaxsurr._inputs.marginals import Marginal
 
@@ -104,28 +104,28 @@ class Discrete(Marginal):
 
     def _quantile(self, u: Array) -> Array:
         values, probabilities = self._levels()
-        edges = jnp.asarray(np.cumsum(probabilities), u.dtype)
-        return jnp.asarray(values, u.dtype)[jnp.minimum(_count_to(edges, u), len(values) - 1)]
+        edges = xp.asarray(np.cumsum(probabilities), u.dtype)
+        return xp.asarray(values, u.dtype)[xp.minimum(_count_to(edges, u), len(values) - 1)]
 
     def _cdf(self, x: Array) -> Array:
         values, probabilities = self._levels()
-        reached = _count_to(jnp.asarray(values - self._slack(), x.dtype), x, "right")
-        return jnp.asarray(np.append(0, np.cumsum(probabilities)), x.dtype)[reached]
+        reached = _count_to(xp.asarray(values - self._slack(), x.dtype), x, "right")
+        return xp.asarray(np.append(0, np.cumsum(probabilities)), x.dtype)[reached]
 
     def _pdf(self, x: Array) -> Array:
         values, probabilities = self._levels()
-        starts, ends = (jnp.asarray(values + s * self._slack(), x.dtype) for s in (-1, 1))
-        level = jnp.maximum(_count_to(starts, x, "right") - 1, 0)
-        return jnp.where(x <= ends[level], jnp.asarray(probabilities, x.dtype)[level], 0)
+        starts, ends = (xp.asarray(values + s * self._slack(), x.dtype) for s in (-1, 1))
+        level = xp.maximum(_count_to(starts, x, "right") - 1, 0)
+        return xp.where(x <= ends[level], xp.asarray(probabilities, x.dtype)[level], 0)
 
     def _stein(self, x: Array) -> Array:
-        return jnp.zeros_like(x)  # no small step is possible, as for a fixed input
+        return xp.zeros_like(x)  # no small step is possible, as for a fixed input
 
 
 def _count_to(edges: Array, x: Array, side: str = "left") -> Array:
     """The number of `edges` below each of `x`. With few, comparing all compiles to no loop."""
     method = "compare_all" if len(edges) <= 64 else "scan"
-    return jnp.searchsorted(edges, x, side=side, method=method)
+    return xp.searchsorted(edges, x, side=side, method=method)
 
 
 class Integer(Discrete):

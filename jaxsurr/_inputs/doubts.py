@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxsurr._core.arrays import as_numpy
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.copula import FALSE_ALARM, TESTED_ROWS, misfit_pairs
@@ -63,10 +63,10 @@ def _of_another_law(inputs: Inputs, x: np.ndarray) -> list[str]:
     gap = np.maximum(2 * ROUNDING * np.abs(x), 1e-30)
     for j in inputs._discrete:
         gap[:, j] = np.diff(inputs._levels(j)[0]).min() / 2
-    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        before, after = np.asarray(inputs.cdf(np.stack([x - gap, x + gap])), float)
+    with as_numpy(inputs) as in_hand:
+        before, after = np.asarray(in_hand.cdf(np.stack([x - gap, x + gap])))
         # At its lower end a law from data may have an atom, such as the days without rain.
-        before = np.where(x <= np.asarray(inputs._low), 0, before)
+        before = np.where(x <= np.asarray(in_hand._low), 0, before)
     rank = (np.arange(n)[:, None] + 0.5) / n
     distance = np.maximum(before - rank, rank - after).max(axis=0)[free]
     limit = np.sqrt(np.log(2 * len(free) / FALSE_ALARM) / (2 * n))

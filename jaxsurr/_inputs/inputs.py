@@ -2,20 +2,28 @@
 
 import collections
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import in_numpy, xp
 from jaxsurr._core.checks import check_key, is_traced, is_whole
 from jaxsurr._core.diagnostics import ResultWarning, name_some
 from jaxsurr._core.module import Jittable
+from jaxsurr._core.primitives import (
+    matmul,
+    ndtr,
+    ndtri,
+    set_at,
+    stop_gradient,
+)
 from jaxsurr._inputs import structure
 from jaxsurr._inputs.correlation import cholesky_factor, parse_correlation
 from jaxsurr._inputs.discrete import ROUNDING, Categorical, Discrete, Integer, Listed
@@ -31,7 +39,7 @@ from jaxsurr._inputs.tabulated import Tabulated
 def _stack(*parameters: Any) -> Any:
     # Concrete parameters stay NumPy float64, so that they keep their digits whatever JAX's setting.
     if is_traced(parameters):
-        return jnp.stack([jnp.asarray(p, float) for p in parameters])
+        return xp.stack([xp.asarray(p, float) for p in parameters])
     return np.array(parameters, np.float64)
 
 
@@ -201,7 +209,7 @@ class Inputs(Jittable):
 
         def density(law: Marginal, x: Array) -> Array:
             inside = _clamp(x, *law._support())
-            return jnp.where(inside == x, law._pdf(inside), 0)
+            return xp.where(inside == x, law._pdf(inside), 0)
 
         return self._apply(density, x)
 
@@ -210,7 +218,9 @@ class Inputs(Jittable):
             return f"Inputs({', '.join(self.names)})"
         rows = zip(self.names, self.marginals, strict=True)
         lines = [f"  {name!r}: {_describe(law)},\n" for name, law in rows]
-        lines += [f"  correlation of {a!r} and {b!r}: {r:.3g},\n" for a, b, r in self._pairs()]
+        lines = lines + [
+            f"  correlation of {a!r} and {b!r}: {r:.3g},\n" for a, b, r in self._pairs()
+        ]
         return f"Inputs(\n{''.join(lines)})" + "".join(f"\nWarning: {w}" for w in self._doubts)
 
     def _replace(self, **fields: Any) -> "Inputs":
@@ -224,14 +234,14 @@ class Inputs(Jittable):
         """Map independent uniforms to the joint law. Column `j` uses the columns up to `j`."""
         if not self._correlated:
             return self.quantile(u)
-        u, columns = jnp.asarray(u, float), np.array(self._correlated)
-        factor = jnp.asarray(self._factor, u.dtype)
-        z = jnp.matmul(ndtri(_open_unit(u[..., columns])), factor.T, precision="highest")
-        return self.quantile(u.at[..., columns].set(_open_unit(ndtr(z))))
+        u, columns = xp.asarray(u, float), np.array(self._correlated)
+        factor = xp.asarray(self._factor, u.dtype)
+        z = matmul(ndtri(_open_unit(u[..., columns])), factor.T)
+        return self.quantile(set_at(u, np.s_[..., columns], _open_unit(ndtr(z))))
 
     def _from_scores(self, z: ArrayLike) -> Float[Array, "*batch d"]:
         """The points whose normal scores are `z`, coordinate by coordinate: `z` is not mixed."""
-        return self.quantile(_open_unit(ndtr(jnp.asarray(z, float))))
+        return self.quantile(_open_unit(ndtr(xp.asarray(z, float))))
 
     def _pairs(self) -> list[tuple[str, str, float]]:
         """The names and the correlation of each correlated pair. The matrix must be concrete."""
@@ -265,7 +275,7 @@ class Inputs(Jittable):
         return self._discrete_laws()[j]._labels()
 
     def _check_precision(self) -> None:
-        dtype = jnp.result_type(float)
+        dtype = jax.dtypes.canonicalize_dtype(float)
         for j, law in self._discrete_laws().items():
             if not law._survives(dtype):
                 raise ValueError(
@@ -342,32 +352,34 @@ class Inputs(Jittable):
         if is_traced(self):
             return [[name] for name in self.names]
         rows = [[n, *journal_row(law)] for n, law in zip(self.names, self.marginals, strict=True)]
-        rows += [[f"{a} and {b}", "Correlation", r] for a, b, r in self._pairs()]
+        rows = rows + [[f"{a} and {b}", "Correlation", r] for a, b, r in self._pairs()]
         if self._tree is not None:
-            rows += [[n, f"Constant {c.digest()}"] for n, c in structure.constants(self._tree)]
+            rows = rows + [
+                [n, f"Constant {c.digest()}"] for n, c in structure.constants(self._tree)
+            ]
         return rows
 
     def _stein(self, x: Array) -> Array:
-        return self._apply(lambda law, x: jnp.maximum(law._stein(x), 0), x)
+        return self._apply(lambda law, x: xp.maximum(law._stein(x), 0), x)
 
     def _local_scale(self, x: Array) -> Array:
         return self._apply(lambda law, x: law._local_scale(x), x)
 
     def _apply(self, method: Callable[[Marginal, Array], Array], values: ArrayLike) -> Array:
         """Give each column of `values` to `method`, with its marginal."""
-        values = jnp.asarray(values, float)
+        values = xp.asarray(values, float)
         if values.shape[-1:] != (self.dim,):
             raise ValueError(f"Expected a last axis of {self.dim} inputs, got {values.shape}.")
-        families = jax.tree.map(lambda p: jnp.asarray(p, float), self._families)
-        each = jax.vmap(method, in_axes=(0, -1), out_axes=-1)
+        families = jax.tree.map(lambda p: xp.asarray(p, float), self._families)
+        each = functools.partial(_on_columns, method)
         if len(families) == 1:
             return each(families[0], values)
         pairs = zip(families, self._members, strict=True)
         parts = [each(family, values[..., np.array(members)]) for family, members in pairs]
-        return jnp.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(self._members))]
+        return xp.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(self._members))]
 
     def _each(self, get: Callable[[Marginal], Any]) -> Float[Array, " d"]:
-        return self._apply(lambda law, _: jnp.asarray(get(law), float), np.zeros(self.dim))
+        return self._apply(lambda law, _: xp.asarray(get(law), float), np.zeros(self.dim))
 
     @property
     def _low(self) -> Float[Array, " d"]:
@@ -431,17 +443,26 @@ class Inputs(Jittable):
             return values
         wide = values[..., np.minimum(np.searchsorted(free, range(self.dim)), len(free) - 1)]
         varies = np.broadcast_to(np.isin(range(self.dim), free), wide.shape)
-        return jnp.where(varies, wide, jnp.broadcast_to(jnp.asarray(fill, wide.dtype), wide.shape))
+        return xp.where(varies, wide, xp.broadcast_to(xp.asarray(fill, wide.dtype), wide.shape))
+
+
+def _on_columns(method: Callable[[Marginal, Array], Array], family: Marginal, x: Array) -> Array:
+    """`method` for each of a family's stacked laws, on its own place in the last axis of `x`."""
+    if not in_numpy():
+        return jax.vmap(method, in_axes=(0, -1), out_axes=-1)(family, x)
+    if isinstance(family, Tabulated):
+        return xp.moveaxis(loops.vmap(method, (0, -1))(family, x), 0, -1)
+    return xp.broadcast_to(method(family, x), x.shape)  # closed forms broadcast their parameters
 
 
 def _clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
-    """Clip, but keep the whole derivative at a point on the edge, where `jnp.clip` halves it."""
-    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+    """Clip, but keep the whole derivative at a point on the edge, where `xp.clip` halves it."""
+    return xp.where(x < low, low, xp.where(x > high, high, x))
 
 
 def _open_unit(u: Array) -> Array:
     """Keep `u` off 0 and 1, where an unbounded quantile is infinite."""
-    limits = jnp.finfo(u.dtype)
+    limits = xp.finfo(u.dtype)
     return _clamp(u, limits.tiny, 1 - limits.epsneg)
 
 
@@ -449,15 +470,15 @@ def _inside(law: Marginal, x: Array) -> Array:
     """Undo rounding that put a point on or past the edge of the support."""
     if law._is_fixed() or isinstance(law, Discrete):
         return x
-    low, high = (jax.lax.stop_gradient(jnp.asarray(end, x.dtype)) for end in law._support())
-    nudge = jnp.finfo(x.dtype).eps
-    return _clamp(x, low * (1 + nudge * jnp.sign(low)), high * (1 - nudge * jnp.sign(high)))
+    low, high = (stop_gradient(xp.asarray(end, x.dtype)) for end in law._support())
+    nudge = xp.finfo(x.dtype).eps
+    return _clamp(x, low * (1 + nudge * xp.sign(low)), high * (1 - nudge * xp.sign(high)))
 
 
 @eqx.filter_jit
 def _sample(inputs: Inputs, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
     u = jax.random.uniform(key, (n, inputs.dim))
-    return inputs._from_unit(jnp.maximum(u, jnp.finfo(u.dtype).eps / 2))
+    return inputs._from_unit(xp.maximum(u, xp.finfo(u.dtype).eps / 2))
 
 
 def as_inputs(inputs: Any) -> Inputs:

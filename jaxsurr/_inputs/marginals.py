@@ -10,16 +10,18 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammainc, gammaincc, gammaln, ndtr, ndtri
+from jax.scipy.special import gammainc, gammaincc
 from jaxtyping import Array
+
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import gammaln, ndtr, ndtri
 
 Parameter = Any  # a number, or a JAX scalar to differentiate with respect to
 
 
 def _bell(z: Array) -> Array:
-    return jnp.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+    return xp.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
 
 
 class Marginal(eqx.Module):
@@ -58,9 +60,7 @@ class Marginal(eqx.Module):
         large where a skewed law is dense, and the paper's weight in a tail.
         """
         u = self._cdf(x)
-        return jnp.sqrt(
-            jnp.maximum(jnp.fmin(self._stein(x), u * (1 - u) / 2 / self._pdf(x) ** 2), 0)
-        )
+        return xp.sqrt(xp.maximum(xp.fmin(self._stein(x), u * (1 - u) / 2 / self._pdf(x) ** 2), 0))
 
 
 def _positive(**parameters: Parameter) -> str | None:
@@ -89,16 +89,16 @@ class Fixed(Marginal):
         return self.value, 0.0
 
     def _quantile(self, u: Array) -> Array:
-        return jnp.zeros_like(u) + self.value
+        return xp.zeros_like(u) + self.value
 
     def _cdf(self, x: Array) -> Array:
-        return jnp.full_like(x, 0.5)
+        return xp.full_like(x, 0.5)
 
     def _pdf(self, x: Array) -> Array:
-        return jnp.ones_like(x)
+        return xp.ones_like(x)
 
     def _stein(self, x: Array) -> Array:
-        return jnp.zeros_like(x)
+        return xp.zeros_like(x)
 
 
 class Uniform(Marginal):
@@ -123,13 +123,13 @@ class Uniform(Marginal):
         return (x - self.low) / (self.high - self.low)
 
     def _pdf(self, x: Array) -> Array:
-        return jnp.ones_like(x) / (self.high - self.low)
+        return xp.ones_like(x) / (self.high - self.low)
 
     def _stein(self, x: Array) -> Array:
         return (x - self.low) * (self.high - x) / 2
 
     def _local_scale(self, x: Array) -> Array:
-        return jnp.sqrt(self._stein(x))  # the two weights agree
+        return xp.sqrt(self._stein(x))  # the two weights agree
 
 
 class Normal(Marginal):
@@ -157,10 +157,10 @@ class Normal(Marginal):
         return _bell((x - self.mean) / self.std) / self.std
 
     def _stein(self, x: Array) -> Array:
-        return jnp.ones_like(x) * self.std**2
+        return xp.ones_like(x) * self.std**2
 
     def _local_scale(self, x: Array) -> Array:
-        return jnp.ones_like(x) * self.std  # the two weights agree, but for the tails
+        return xp.ones_like(x) * self.std  # the two weights agree, but for the tails
 
 
 class TruncatedNormal(Marginal):
@@ -181,11 +181,11 @@ class TruncatedNormal(Marginal):
 
         The sign mirrors a range in the upper tail to the lower, where `ndtr` keeps its digits.
         """
-        scale = jnp.where(self.low > self.mean, -self.std, self.std)
-        ends = jnp.stack([self.low, self.high])
-        finite = jnp.isfinite(ends)
-        scores = (jnp.where(finite, ends, 0) - self.mean) / scale
-        a, b = jnp.where(finite, scores, 40 * jnp.sign(ends * jnp.sign(scale)))
+        scale = xp.where(self.low > self.mean, -self.std, self.std)
+        ends = xp.stack([self.low, self.high])
+        finite = xp.isfinite(ends)
+        scores = (xp.where(finite, ends, 0) - self.mean) / scale
+        a, b = xp.where(finite, scores, 40 * xp.sign(ends * xp.sign(scale)))
         return scale, a, b, ndtr(b) - ndtr(a)
 
     def _support(self) -> tuple[Parameter, Parameter]:
@@ -196,14 +196,14 @@ class TruncatedNormal(Marginal):
         shift = (_bell(a) - _bell(b)) / mass
         variance = 1 + (a * _bell(a) - b * _bell(b)) / mass - shift**2
         # On a narrow range the formula cancels, and the law is as good as uniform.
-        variance = jnp.where(jnp.abs(b - a) < 0.03, (b - a) ** 2 / 12, variance)
-        return self.mean + scale * shift, self.std * jnp.sqrt(variance)
+        variance = xp.where(xp.abs(b - a) < 0.03, (b - a) ** 2 / 12, variance)
+        return self.mean + scale * shift, self.std * xp.sqrt(variance)
 
     def _quantile(self, u: Array) -> Array:
         scale, a, b, _ = self._standard()
         below, above = (1 - u) * ndtr(a) + u * ndtr(b), (1 - u) * ndtr(-a) + u * ndtr(-b)
         lower = below < above
-        return self.mean + jnp.where(lower, scale, -scale) * ndtri(jnp.where(lower, below, above))
+        return self.mean + xp.where(lower, scale, -scale) * ndtri(xp.where(lower, below, above))
 
     def _cdf(self, x: Array) -> Array:
         scale, a, _, mass = self._standard()
@@ -216,10 +216,10 @@ class TruncatedNormal(Marginal):
     def _stein(self, x: Array) -> Array:
         scale, a, b, mass = self._standard()
         z, shift = (x - self.mean) / scale, (_bell(a) - _bell(b)) / mass
-        end = jnp.where(z < shift, jnp.minimum(a, b), jnp.maximum(a, b))
-        between = jnp.where(z > 0, ndtr(-end) - ndtr(-z), ndtr(z) - ndtr(end))
+        end = xp.where(z < shift, xp.minimum(a, b), xp.maximum(a, b))
+        between = xp.where(z > 0, ndtr(-end) - ndtr(-z), ndtr(z) - ndtr(end))
         exact = 1 + (shift * between - _bell(end)) / _bell(z)
-        return self.std**2 * jnp.where(jnp.abs(b - a) < 0.03, (z - a) * (b - z) / 2, exact)
+        return self.std**2 * xp.where(xp.abs(b - a) < 0.03, (z - a) * (b - z) / 2, exact)
 
 
 class LogNormal(Marginal):
@@ -232,27 +232,27 @@ class LogNormal(Marginal):
         return _positive(sigma=self.sigma)
 
     def _score(self, x: Array) -> Array:
-        return (jnp.log(x) - self.mu) / self.sigma
+        return (xp.log(x) - self.mu) / self.sigma
 
     def _support(self) -> tuple[Parameter, Parameter]:
         return 0.0, math.inf
 
     def _moments(self) -> tuple[Parameter, Parameter]:
-        mean = jnp.exp(self.mu + self.sigma**2 / 2)
-        return mean, mean * jnp.sqrt(jnp.expm1(self.sigma**2))
+        mean = xp.exp(self.mu + self.sigma**2 / 2)
+        return mean, mean * xp.sqrt(xp.expm1(self.sigma**2))
 
     def _quantile(self, u: Array) -> Array:
-        return jnp.exp(self.mu + self.sigma * ndtri(u))
+        return xp.exp(self.mu + self.sigma * ndtri(u))
 
     def _cdf(self, x: Array) -> Array:
         return ndtr(self._score(x))
 
     def _pdf(self, x: Array) -> Array:
-        return jnp.where(x > 0, _bell(self._score(x)) / (x * self.sigma), 0)
+        return xp.where(x > 0, _bell(self._score(x)) / (x * self.sigma), 0)
 
     def _stein(self, x: Array) -> Array:
         z = self._score(x)
-        mirrored = jnp.minimum(z, self.sigma - z)
+        mirrored = xp.minimum(z, self.sigma - z)
         return self._moments()[0] * (ndtr(mirrored) - ndtr(mirrored - self.sigma)) / self._pdf(x)
 
 
@@ -266,7 +266,7 @@ class LogUniform(Marginal):
         return _positive(low=self.low) or _ordered(self.low, self.high)
 
     def _span(self) -> Array:
-        return jnp.log(self.high / self.low)
+        return xp.log(self.high / self.low)
 
     def _support(self) -> tuple[Parameter, Parameter]:
         return self.low, self.high
@@ -274,21 +274,21 @@ class LogUniform(Marginal):
     def _moments(self) -> tuple[Parameter, Parameter]:
         span = self._span()
         mean = (self.high - self.low) / span
-        excess = jnp.where(span < 0.03, span**2 / 12, span / 2 / jnp.tanh(span / 2) - 1)
-        return mean, mean * jnp.sqrt(excess)
+        excess = xp.where(span < 0.03, span**2 / 12, span / 2 / xp.tanh(span / 2) - 1)
+        return mean, mean * xp.sqrt(excess)
 
     def _quantile(self, u: Array) -> Array:
-        return self.low * jnp.exp(self._span() * u)
+        return self.low * xp.exp(self._span() * u)
 
     def _cdf(self, x: Array) -> Array:
-        return jnp.log(x / self.low) / self._span()
+        return xp.log(x / self.low) / self._span()
 
     def _pdf(self, x: Array) -> Array:
         return 1 / (x * self._span())
 
     def _stein(self, x: Array) -> Array:
         span, u = self._span(), self._cdf(x)
-        return x * self.low * (u * jnp.expm1(span) - jnp.expm1(u * span))
+        return x * self.low * (u * xp.expm1(span) - xp.expm1(u * span))
 
 
 class Triangular(Marginal):
@@ -305,8 +305,8 @@ class Triangular(Marginal):
 
     def _side(self, left: Array) -> tuple[Array, Array]:
         """The foot of the chosen slope, and its signed length (never 0)."""
-        foot = jnp.where(left, self.low, self.high)
-        return foot, jnp.where(self.mode == foot, 1, self.mode - foot)
+        foot = xp.where(left, self.low, self.high)
+        return foot, xp.where(self.mode == foot, 1, self.mode - foot)
 
     def _is_left(self, x: Array) -> Array:
         return (x < self.mode) | (self.mode == self.high)
@@ -316,18 +316,18 @@ class Triangular(Marginal):
 
     def _moments(self) -> tuple[Parameter, Parameter]:
         a, b = self.mode - self.low, self.high - self.mode
-        return self.mode + (b - a) / 3, jnp.sqrt((a * a + a * b + b * b) / 18)
+        return self.mode + (b - a) / 3, xp.sqrt((a * a + a * b + b * b) / 18)
 
     def _quantile(self, u: Array) -> Array:
         width = self.high - self.low
         left = self._is_left(self.low + u * width)
         foot, length = self._side(left)
-        return foot + length * jnp.sqrt(jnp.where(left, u, 1 - u) * width / jnp.abs(length))
+        return foot + length * xp.sqrt(xp.where(left, u, 1 - u) * width / xp.abs(length))
 
     def _cdf(self, x: Array) -> Array:
         left = self._is_left(x)
-        tail = self._pdf(x) * jnp.abs(x - self._side(left)[0]) / 2
-        return jnp.where(left, tail, 1 - tail)
+        tail = self._pdf(x) * xp.abs(x - self._side(left)[0]) / 2
+        return xp.where(left, tail, 1 - tail)
 
     def _pdf(self, x: Array) -> Array:
         foot, length = self._side(self._is_left(x))
@@ -348,7 +348,7 @@ class Gumbel(Marginal):
         return _positive(scale=self.scale)
 
     def _rate(self, x: Array) -> Array:
-        return jnp.exp(jnp.minimum((self.loc - x) / self.scale, 50))
+        return xp.exp(xp.minimum((self.loc - x) / self.scale, 50))
 
     def _support(self) -> tuple[Parameter, Parameter]:
         return -math.inf, math.inf
@@ -357,10 +357,10 @@ class Gumbel(Marginal):
         return self.loc + np.euler_gamma * self.scale, self.scale * math.pi / math.sqrt(6)
 
     def _quantile(self, u: Array) -> Array:
-        return self.loc - self.scale * jnp.log(-jnp.log(u))
+        return self.loc - self.scale * xp.log(-xp.log(u))
 
     def _cdf(self, x: Array) -> Array:
-        return jnp.exp(-self._rate(x))
+        return xp.exp(-self._rate(x))
 
     def _pdf(self, x: Array) -> Array:
         return self._rate(x) * self._cdf(x) / self.scale
@@ -369,14 +369,14 @@ class Gumbel(Marginal):
         # tau / scale^2 = (log w + gamma + exp(w) E1(w)) / w. The exponential integral comes from
         # its series below w = 2 and its continued fraction above.
         w = self._rate(x)
-        small, large = jnp.minimum(w, 2), jnp.maximum(w, 2)
+        small, large = xp.minimum(w, 2), xp.maximum(w, 2)
         series, fraction = 0.0, large
         for k in range(20, 0, -1):
             series = small * (1 / (k * math.factorial(k)) - series)
             fraction = large + (2 * k - 1) - k * k / fraction
-        centred = jnp.log(w) + np.euler_gamma
-        below = jnp.exp(small) * series - centred * jnp.expm1(small)
-        return self.scale**2 * jnp.where(w < 2, below, centred + 1 / fraction) / w
+        centred = xp.log(w) + np.euler_gamma
+        below = xp.exp(small) * series - centred * xp.expm1(small)
+        return self.scale**2 * xp.where(w < 2, below, centred + 1 / fraction) / w
 
 
 class Weibull(Marginal):
@@ -393,26 +393,26 @@ class Weibull(Marginal):
         return ((x - self.loc) / self.scale) ** self.shape
 
     def _raw(self, power: int) -> Array:
-        return jnp.exp(gammaln(1 + power / self.shape))
+        return xp.exp(gammaln(1 + power / self.shape))
 
     def _support(self) -> tuple[Parameter, Parameter]:
         return self.loc, math.inf
 
     def _moments(self) -> tuple[Parameter, Parameter]:
         first, second = self._raw(1), self._raw(2)
-        return self.loc + self.scale * first, self.scale * jnp.sqrt(second - first**2)
+        return self.loc + self.scale * first, self.scale * xp.sqrt(second - first**2)
 
     def _quantile(self, u: Array) -> Array:
-        return self.loc + self.scale * (-jnp.log1p(-u)) ** (1 / self.shape)
+        return self.loc + self.scale * (-xp.log1p(-u)) ** (1 / self.shape)
 
     def _cdf(self, x: Array) -> Array:
-        return -jnp.expm1(-self._hazard(x))
+        return -xp.expm1(-self._hazard(x))
 
     def _pdf(self, x: Array) -> Array:
         rate = self.shape / self.scale * ((x - self.loc) / self.scale) ** (self.shape - 1)
-        return rate * jnp.exp(-self._hazard(x))
+        return rate * xp.exp(-self._hazard(x))
 
     def _stein(self, x: Array) -> Array:
         w, a = self._hazard(x), 1 + 1 / self.shape
-        gap = jnp.where(w < 1, -jnp.expm1(-w) - gammainc(a, w), gammaincc(a, w) - jnp.exp(-w))
+        gap = xp.where(w < 1, -xp.expm1(-w) - gammainc(a, w), gammaincc(a, w) - xp.exp(-w))
         return self.scale * self._raw(1) * gap / self._pdf(x)

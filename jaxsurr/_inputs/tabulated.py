@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import ndtr, ndtri
 from jaxsurr._inputs.marginals import Marginal, Parameter
 
 # Knots are evenly spaced in the normal score, which reaches far into both tails. Stored files
@@ -38,16 +38,16 @@ class Tabulated(Marginal):
         )
 
     def _locate(self, x: Array) -> tuple[Array, Array]:
-        cell = jnp.clip(jnp.searchsorted(self.knots, x, side="right") - 1, 0, _CELLS - 1)
-        t = jnp.full_like(x, 0.5)
+        cell = xp.clip(xp.searchsorted(self.knots, x, side="right") - 1, 0, _CELLS - 1)
+        t = xp.full_like(x, 0.5)
         for _ in range(4):
             value, slope = self._cubic(cell, t)
-            t = jnp.clip(t - (value - x) / jnp.where(slope > 0, slope, 1), 0, 1)
+            t = xp.clip(t - (value - x) / xp.where(slope > 0, slope, 1), 0, 1)
         return cell, t
 
     def _look_up(self, table: Array, x: Array) -> Array:
         cell, t = self._locate(x)
-        return jnp.exp((1 - t) * table[cell] + t * table[cell + 1])
+        return xp.exp((1 - t) * table[cell] + t * table[cell + 1])
 
     def _support(self) -> tuple[Parameter, Parameter]:
         return self.low, self.high
@@ -56,8 +56,8 @@ class Tabulated(Marginal):
         return self.mean, self.std
 
     def _quantile(self, u: Array) -> Array:
-        position = jnp.clip((ndtri(u) + _REACH) / _SPACING, 0, _CELLS)
-        cell = jnp.minimum(position.astype(jnp.int32), _CELLS - 1)
+        position = xp.clip((ndtri(u) + _REACH) / _SPACING, 0, _CELLS)
+        cell = xp.minimum(position.astype(xp.int32), _CELLS - 1)
         return self._cubic(cell, position - cell.astype(position.dtype))[0]
 
     def _cdf(self, x: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxsurr._core.checks import check_key, is_traced
 from jaxsurr._core.compiling import call_compiled
 from jaxsurr._core.outputs import Outputs
 from jaxsurr._core.precision import in_float64, in_precision_of
+from jaxsurr._core.waiting import waiting
 from jaxsurr._derivatives.at_sample.field import Autodiff, Sites
 from jaxsurr._derivatives.at_sample.layouts import Steps
 from jaxsurr._derivatives.at_sample.sampling import (
@@ -68,7 +69,7 @@ def _screen(
                 "fewer outputs at a time."
             )
 
-    f, _, outputs = evaluator(f).bind(inputs, check, keyless="A screening")
+    f, _, outputs, _ = evaluator(f).bind(inputs, check, keyless="A screening")
     model, varying = evaluator(f), inputs._varying()
     hold = settings.block_numbers * outputs().size * settings.blocks <= BLOCKS.held_values
     steps = steps_for_model(f, inputs, scheme, settings.layouts[0].order, ratio, key, drop)
@@ -168,7 +169,8 @@ def screen(
     )
     arguments = inputs, key, settings, scheme, digits_ratio(digits), drop, mesh
     with evaluator(f).keeping_runs():
-        result, steps, outputs, (sites, values) = evaluator(f).run(_screen, *arguments)
+        with waiting(f"Screening with {settings.runs:,} runs"):
+            result, steps, outputs, (sites, values) = evaluator(f).run(_screen, *arguments)
         if is_traced(result) or values is None:
             return apply_failure_policy(result, on_failure)
         if sites is not None:  # a black box, whose values may be rounded
@@ -242,7 +244,8 @@ def screen_gradients(
         eps = float(jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).eps)
         return call_compiled(_screen_given, settings, inputs, data, eps)
 
-    result = in_precision_of(dtype, reduce, inputs, data)
+    with waiting("Screening"):
+        result = in_precision_of(dtype, reduce, inputs, data)
     notes = doubts_about(inputs, data[0])
     if not is_traced(data):
         notes = failure_notes(inputs, *data[:2]) + notes

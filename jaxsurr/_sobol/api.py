@@ -1,6 +1,8 @@
 """`sobol`: from a model to its indices, through an emulator."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,24 +11,20 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._core.checks import check_key, check_runs, is_traced
 from jaxsurr._core.outputs import Outputs, Part
-from jaxsurr._core.precision import in_precision_of
+from jaxsurr._core.precision import in_precision_of, is_eager
+from jaxsurr._core.waiting import say, waiting
 from jaxsurr._emulators.fitted import FittedEmulator
-from jaxsurr._emulators.fitting import (
-    ModelResults,
-    check_method,
-    check_outputs,
-    check_size,
-    fit_runs,
-    most_runs,
-    run_model,
-)
+from jaxsurr._emulators.fitting import check_method, fit_runs
+from jaxsurr._emulators.limits import check_outputs, check_size, most_runs
 from jaxsurr._emulators.methods import fitted_kind
 from jaxsurr._emulators.named import with_labels
+from jaxsurr._emulators.running import ModelResults, concatenated, run_model
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, find_failures
 from jaxsurr._inputs.inputs import Inputs, as_inputs
-from jaxsurr._sobol.model_runs import further_runs, long_design
+from jaxsurr._sobol import rounds
+from jaxsurr._sobol.model_runs import design_size, further_runs, long_design
 from jaxsurr._sobol.named import join_indices
 from jaxsurr._sobol.result import SobolIndices, indices_of
 
@@ -63,6 +61,35 @@ def _reduce(kind: type[FittedEmulator], inputs: Inputs, runs: ModelResults) -> S
     return join_indices(runs.outputs, each)
 
 
+def _in_rounds(
+    kind: type[FittedEmulator],
+    inputs: Inputs,
+    run: Callable[[range], ModelResults],
+    budget: int,
+    tolerance: float,
+    drop: bool,
+) -> tuple[SobolIndices, ModelResults]:
+    """Add runs until the intervals are within the tolerance. `run` makes rows of the design."""
+    size = rounds.first_round(inputs, budget)
+    found = run(range(size))
+    if is_traced(found.y):  # the model closes over something that is being differentiated
+        raise ValueError(rounds.UNDER_JIT)
+    while True:
+        each = [_reduce_part(kind, inputs, own) for own in found.by_output(inputs)]
+        width, done = max(map(rounds.half_width, each)), len(found.x)
+        say(f"{done:,} runs: the largest half-width is {width:.3g} (tolerance {tolerance:g})")
+        if width <= tolerance or (each[0].failed and not drop):
+            break
+        # Past the emulator's limit the design grows in strides, so a round may add nothing.
+        while size < budget and design_size(inputs, size) == done:
+            size = rounds.next_round(inputs, size, width, tolerance, budget)
+        if design_size(inputs, size) == done:
+            break
+        found = concatenated([found, run(range(done, size))])
+    each = [rounds.with_verdict(result, tolerance) for result in each]
+    return join_indices(found.outputs, each), found
+
+
 def sobol_reduce(
     inputs: Inputs,
     points: Array | np.ndarray,
@@ -78,7 +105,8 @@ def sobol_reduce(
     values = values if is_traced(values) else np.asarray(values)
     outputs = outputs or Part(np.shape(values)[1:])
     check_outputs(inputs, min(len(points), most_runs(inputs)), False, outputs)
-    result = _reduce(kind, inputs, ModelResults(points, values, None, outputs))  # pyright: ignore[reportArgumentType]
+    with waiting("Sobol' indices"):
+        result = _reduce(kind, inputs, ModelResults(points, values, None, outputs))  # pyright: ignore[reportArgumentType]
     return apply_failure_policy(result, on_failure, lambda: (points, values))
 
 
@@ -88,6 +116,7 @@ def sobol(
     *,
     key: PRNGKeyArray,
     runs: int,
+    tolerance: float | None = None,
     method: str = "auto",
     derivatives: str | None = None,
     on_failure: str = "raise",
@@ -106,6 +135,8 @@ def sobol(
         key: A JAX PRNG key, which scrambles the points.
         runs: The budget of model runs, from 10. The emulator takes up to 20,000. Further ones
             correct its main and total indices, by pick-freeze on the model itself.
+        tolerance: Add runs in rounds, and stop once every main and total interval has a half-width
+            within this, or `runs` is spent. `converged` says which. Not under `jit`.
         method: The emulator: `"auto"`, `"spectral"` or `"process"`, as in `emulate`.
         derivatives: `"autodiff"` fits the gradients too. A value with its gradient is one run.
         on_failure: `"raise"` or `"drop"`, for runs that give NaN or infinity.
@@ -117,7 +148,19 @@ def sobol(
     """
     inputs, kind = as_inputs(inputs), fitted_kind(method)
     check_method(kind, inputs, None)
+    run = functools.partial(
+        run_model, f, inputs, key, runs, derivatives, on_failure, mesh, long_design
+    )
+    if tolerance is not None:
+        tolerance = rounds.check_tolerance(tolerance)
+        if not is_eager(f, inputs, key):
+            raise ValueError(rounds.UNDER_JIT)
     with evaluator(f).keeping_runs():
-        found = run_model(f, inputs, key, runs, derivatives, on_failure, mesh, long_design)
-        result = _reduce(kind, inputs, found)
+        with waiting("Sobol' indices"):
+            if tolerance is None:
+                found = run()
+                result = _reduce(kind, inputs, found)
+            else:
+                budget, drop = check_runs(runs, MIN_RUNS, "an emulator"), check_policy(on_failure)
+                result, found = _in_rounds(kind, inputs, run, budget, tolerance, drop)
         return apply_failure_policy(result, on_failure, lambda: (found.x, found.y))

@@ -7,10 +7,11 @@ Then `E[f(A) (f(P) - f(B))]` is the variance of the mean given the set.
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import cholesky
 from jaxsurr._emulators.shares import Variances
 from jaxsurr._inputs.inputs import Inputs
 
@@ -41,14 +42,14 @@ def points(
     kept: Bool[Array, "k d"],
 ) -> Float[Array, "k+2 n d"]:
     """`A`, `B`, and `P` for each set, from independent normal scores of the varying inputs."""
-    correlation = inputs._narrow(inputs._narrow(jnp.asarray(inputs.correlation, first.dtype)).T)
-    root = jnp.linalg.cholesky(correlation)
+    correlation = inputs._narrow(inputs._narrow(xp.asarray(inputs.correlation, first.dtype)).T)
+    root = cholesky(correlation)
     first, second = first @ root.T, second @ root.T
     both = kept[:, :, None] & kept[:, None]
-    within = jnp.where(both, correlation[None], jnp.eye(len(root), dtype=root.dtype)[None])
-    regression = jnp.linalg.solve(within, jnp.where(kept[..., None], correlation[None], 0))
-    drawn = jnp.where(kept[:, None], first[None], second[None] + (first - second) @ regression)
-    return inputs._from_scores(inputs._spread(jnp.concatenate([first[None], second[None], drawn])))
+    within = xp.where(both, correlation[None], xp.eye(len(root), dtype=root.dtype)[None])
+    regression = xp.linalg.solve(within, xp.where(kept[..., None], correlation[None], 0))
+    drawn = xp.where(kept[:, None], first[None], second[None] + (first - second) @ regression)
+    return inputs._from_scores(inputs._spread(xp.concatenate([first[None], second[None], drawn])))
 
 
 def dependent_variances(
@@ -61,10 +62,10 @@ def dependent_variances(
     whole = ((at_a - at_b) ** 2).mean(axis=1) / 2
     direct = ((at_a - (at_a + at_b).mean(axis=1, keepdims=True) / 2) * (at_p - at_b)).mean(axis=1)
     left = ((at_a - at_p) ** 2).mean(axis=1) / 2
-    apt = jnp.clip(left / (whole + jnp.finfo(whole.dtype).tiny), 0, 1)
+    apt = xp.clip(left / (whole + xp.finfo(whole.dtype).tiny), 0, 1)
     closed = apt * direct + (1 - apt) * (whole - left)
     main, total = closed[:sets].T, left[sets : 2 * sets].T
-    found = Variances(jnp.broadcast_to(whole.T, main.shape), main, total)
+    found = Variances(xp.broadcast_to(whole.T, main.shape), main, total)
     if weights is None:
         return found
     return found._replace(joint=closed[2 * sets :].T @ weights - main)

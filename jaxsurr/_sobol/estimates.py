@@ -8,10 +8,11 @@ quadrature. As the fit gets poor, it also allows for all that is missed to be th
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import stop_gradient
 from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._emulators.noise import noise_variance, ramp
 from jaxsurr._emulators.runs import FOLDS
@@ -52,44 +53,44 @@ class _Budget(NamedTuple):
 
 def _budget(emulator: FittedEmulator) -> _Budget:
     cross, provenance = emulator._cross_fit(), emulator._provenance
-    explained = emulator.variance.ravel() / jnp.where(cross.scale > 0, cross.scale, 1) ** 2
+    explained = emulator.variance.ravel() / xp.where(cross.scale > 0, cross.scale, 1) ** 2
     noise = noise_variance(cross, provenance)
-    misfit = jnp.maximum(cross.unexplained - noise, 0)
+    misfit = xp.maximum(cross.unexplained - noise, 0)
     # Where nearly nothing is explained, the residuals are the model's variance itself.
-    missed = misfit * (TUNING.missing + (1 - TUNING.missing) * jnp.minimum(misfit, 1))
+    missed = misfit * (TUNING.missing + (1 - TUNING.missing) * xp.minimum(misfit, 1))
     whole = explained + missed + noise
-    safe = jnp.where(whole > 0, whole, 1)
+    safe = xp.where(whole > 0, whole, 1)
     # Noise that the runs only suggest may be detail too fine for them.
     doubtful = misfit if provenance.stochastic else cross.unexplained
-    doubtful = jnp.minimum(doubtful, 1) * ramp(doubtful, TUNING.takeover)
+    doubtful = xp.minimum(doubtful, 1) * ramp(doubtful, TUNING.takeover)
     shares = explained / safe, missed / safe, noise / safe, doubtful, cross.unexplained
     return _Budget._make([*(a[:, None] for a in shares), cross.finished, whole * cross.scale**2])
 
 
 def _rounding(index: Array) -> float:
-    return max(1e-6, 100 * float(jnp.finfo(index.dtype).eps))
+    return max(1e-6, 100 * float(xp.finfo(index.dtype).eps))
 
 
 def _ratio(part: Array, whole: Array) -> Array:
-    return jnp.where(whole > 0, part, 0) / jnp.where(whole > 0, whole, 1)
+    return xp.where(whole > 0, part, 0) / xp.where(whole > 0, whole, 1)
 
 
 def _interval(index: Array, own: Array, blocks: Array, folds: Array, budget: _Budget) -> Array:
     """`own` is the emulator's index, `blocks` that on each block, and `folds` the folds' fits'."""
-    share = jnp.clip(own, 0, 1)
+    share = xp.clip(own, 0, 1)
     missed = budget.unexplained
     variance = (
-        TUNING.jackknife * (FOLDS - 1) * jnp.var(folds, axis=0) * budget.explained**2
+        TUNING.jackknife * (FOLDS - 1) * xp.var(folds, axis=0) * budget.explained**2
         + TUNING.sampling * (share * (1 - share) + missed) * missed / budget.runs
-        + jnp.var(blocks, axis=0) / (REPLICATES - 1)
+        + xp.var(blocks, axis=0) / (REPLICATES - 1)
     )
     # Noise is itself estimated, to within the sampling error of a variance.
-    variance += 2 * (share * budget.noise) ** 2 / budget.runs
-    margin = TUNING.z * jnp.sqrt(jax.lax.stop_gradient(variance))
-    margin += _rounding(index)
-    low = jnp.minimum(index, own * (1 - budget.doubtful))
-    high = jnp.maximum(index, own * budget.explained + budget.doubtful)
-    return jnp.clip(jnp.stack([low - margin, high + margin], axis=-1), 0, 1)
+    variance = variance + 2 * (share * budget.noise) ** 2 / budget.runs
+    margin = TUNING.z * xp.sqrt(stop_gradient(variance))
+    margin = margin + _rounding(index)
+    low = xp.minimum(index, own * (1 - budget.doubtful))
+    high = xp.maximum(index, own * budget.explained + budget.doubtful)
+    return xp.clip(xp.stack([low - margin, high + margin], axis=-1), 0, 1)
 
 
 def _mean(blocks: Variances) -> Variances:
@@ -98,9 +99,9 @@ def _mean(blocks: Variances) -> Variances:
 
 def _set_shares(found: Quadrature, budget: _Budget, independent: bool) -> SetShares:
     own = _mean(found.replicates)
-    main, total = (jnp.clip(_ratio(a, own.whole), 0, 1) for a in (own.main, own.total))
+    main, total = (xp.clip(_ratio(a, own.whole), 0, 1) for a in (own.main, own.total))
     if independent:
-        main = jnp.minimum(main, total)
+        main = xp.minimum(main, total)
     # What is missed is mostly interaction. It is taken to lie among two inputs, drawn by their
     # shares: that keeps a set's main index and the others' total one adding up to 1.
     main_index = budget.explained * main + budget.missed * main**2
@@ -128,10 +129,10 @@ def coherent_shapley(shapley: Array, main: Array, total: Array, whole: Array) ->
     The sum comes first, where the errors of `main` and `total` leave no room for both.
     """
     top = (main + total) / 2
-    shapley = jnp.clip(shapley, main, jnp.maximum(main, top))
+    shapley = xp.clip(shapley, main, xp.maximum(main, top))
     short = whole - shapley.sum(axis=1, keepdims=True)
-    room = jnp.maximum(jnp.where(short > 0, top - shapley, shapley - main), 0)
-    shapley += room * jnp.clip(_ratio(short, room.sum(axis=1, keepdims=True)), -1, 1)
+    room = xp.maximum(xp.where(short > 0, top - shapley, shapley - main), 0)
+    shapley = shapley + room * xp.clip(_ratio(short, room.sum(axis=1, keepdims=True)), -1, 1)
     return shapley * _ratio(whole, shapley.sum(axis=1, keepdims=True))
 
 
@@ -141,19 +142,17 @@ def _order_shares(own: Variances, pairs: Array) -> Float[Array, "outputs d"]:
     The total indices add up to the mean order of the components.
     """
     d = pairs.shape[-1]
-    first = jnp.clip(_ratio(own.main, own.whole).sum(axis=1, keepdims=True), 0, 1)
-    second = jnp.clip(pairs.sum(axis=(1, 2))[:, None] / 2, 0, 1 - first)
+    first = xp.clip(_ratio(own.main, own.whole).sum(axis=1, keepdims=True), 0, 1)
+    second = xp.clip(pairs.sum(axis=(1, 2))[:, None] / 2, 0, 1 - first)
     if d <= 2:
-        return jnp.concatenate([jnp.ones_like(first) if d == 1 else first, 1 - first], axis=1)[
-            :, :d
-        ]
+        return xp.concatenate([xp.ones_like(first) if d == 1 else first, 1 - first], axis=1)[:, :d]
     rest = 1 - first - second
     mean_order = _ratio(
         _ratio(own.total, own.whole).sum(axis=1)[:, None] - first - 2 * second, rest
     )
-    beyond = jnp.clip(mean_order - 3, 1e-3, d)
+    beyond = xp.clip(mean_order - 3, 1e-3, d)
     tail = (beyond / (1 + beyond)) ** np.arange(d - 2, dtype=beyond.dtype)[None]
-    return jnp.concatenate([first, second, rest * tail / tail.sum(axis=1, keepdims=True)], axis=1)
+    return xp.concatenate([first, second, rest * tail / tail.sum(axis=1, keepdims=True)], axis=1)
 
 
 def _better_of(
@@ -161,15 +160,15 @@ def _better_of(
 ) -> tuple[Array, Array]:
     """Weigh an estimate from the emulator against the unbiased ones from blocks of model runs."""
     other = blocks.mean(axis=0)
-    reach = _STUDENT * jnp.sqrt(jax.lax.stop_gradient(jnp.var(blocks, axis=0)) / (REPLICATES - 1))
-    reach += _rounding(index) + margin
+    reach = _STUDENT * xp.sqrt(stop_gradient(xp.var(blocks, axis=0)) / (REPLICATES - 1))
+    reach = reach + (_rounding(index) + margin)
     own = (interval[..., 1] - interval[..., 0]) / 2
     # If the two intervals do not meet, the emulator has missed something.
     agree = (other + reach >= interval[..., 0]) & (other - reach <= interval[..., 1])
-    weight = jax.lax.stop_gradient(jnp.where(agree, own**2 / (own**2 + reach**2), 1))
-    ends = jnp.stack([other - reach, other + reach], axis=-1)
+    weight = stop_gradient(xp.where(agree, own**2 / (own**2 + reach**2), 1))
+    ends = xp.stack([other - reach, other + reach], axis=-1)
     interval = interval + weight[..., None] * (ends - interval)
-    return index + weight * (other - index), jnp.clip(interval, 0, 1)
+    return index + weight * (other - index), xp.clip(interval, 0, 1)
 
 
 def _with_model_runs(
@@ -182,7 +181,7 @@ def _with_model_runs(
     noise, error = (_ratio(a, variance) for a in measured_noise(emulator, runs))
     main, total = _ratio(main, whole), _ratio(total, whole) - noise[None, :, None]
     main, main_interval = _better_of(singles.main, singles.main_interval, main, 0)
-    margin = TUNING.z * jax.lax.stop_gradient(error)[:, None]
+    margin = TUNING.z * stop_gradient(error)[:, None]
     total, total_interval = _better_of(singles.total, singles.total_interval, total, margin)
     return SetShares(main, total, main_interval, total_interval, singles.variance, noise)
 
@@ -205,7 +204,7 @@ def all_shares(emulator: FittedEmulator, runs: ModelRuns | None) -> Shares:
         shapley = coherent_shapley(shapley, singles.main, singles.total, inputs_share)
         pairs = _ratio(own.pairs, own.whole.mean(axis=1)[:, None, None])
         orders = _order_shares(own, pairs)
-        pairs *= budget.explained[..., None]
+        pairs = pairs * budget.explained[..., None]
     interval = _interval(
         shapley, effects(own), effects(found.replicates), effects(found.folds), budget
     )

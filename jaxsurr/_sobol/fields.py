@@ -5,10 +5,11 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
 from jaxsurr._core.checks import is_traced
 from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._emulators.shares import SetShares, Shares
@@ -47,17 +48,17 @@ class GroupIndices(eqx.Module):
 def pool(values: Array, variance: Array) -> Array:
     """Average over the outputs' axes, which lead. A constant output has no weight."""
     weights = variance.reshape(variance.shape + (1,) * (values.ndim - variance.ndim))
-    xp = np if isinstance(values, np.ndarray) else jnp
-    parts, total = xp.where(weights == 0, 0, values) * weights, variance.sum()
-    return parts.sum(axis=tuple(range(variance.ndim))) / xp.where(total == 0, 1, total)
+    where = np.where if isinstance(values, np.ndarray) else xp.where
+    parts, total = where(weights == 0, 0, values) * weights, variance.sum()
+    return parts.sum(axis=tuple(range(variance.ndim))) / where(total == 0, 1, total)
 
 
 def _in_output_shape(emulator: FittedEmulator, shares: Float[Array, "outputs ..."]) -> Array:
     """Restore the output's axes. A constant output's shares are 0; NaN if there was no fit."""
     shape, own_axes = emulator.q2.shape, (1,) * (shares.ndim - 1)
     shares = shares.reshape(shape + shares.shape[1:])
-    shares = jnp.where(emulator.constant.reshape(shape + own_axes), 0, shares)
-    return jnp.where(jnp.isnan(emulator.variance).reshape(shape + own_axes), jnp.nan, shares)
+    shares = xp.where(emulator.constant.reshape(shape + own_axes), 0, shares)
+    return xp.where(xp.isnan(emulator.variance).reshape(shape + own_axes), xp.nan, shares)
 
 
 def choose_route(emulator: FittedEmulator) -> bool | None:
@@ -76,7 +77,7 @@ def _by_route(
 ) -> T:
     exact, is_closed = emulator._closed_form()
     if route is None:
-        return jax.lax.cond(is_closed, lambda: closed(exact), numerical)
+        return loops.cond(is_closed, lambda: closed(exact), numerical)
     return closed(exact) if route else numerical()
 
 
@@ -86,7 +87,7 @@ def _widened(emulator: FittedEmulator, interval: Array) -> Array:
     if not margin:
         return interval
     ends = interval[..., 0] - margin, interval[..., 1] + margin
-    return jnp.clip(jnp.stack(ends, axis=-1), 0, 1)
+    return xp.clip(xp.stack(ends, axis=-1), 0, 1)
 
 
 def group_indices(
@@ -131,6 +132,6 @@ def result_fields(
     )
     if shares.pairs is not None and shares.orders is not None:
         found["_pairs"] = inputs._spread(inputs._spread(shares.pairs).mT)
-        found["_order_shares"] = jnp.pad(shares.orders, ((0, 0), (0, fixed)))
+        found["_order_shares"] = xp.pad(shares.orders, ((0, 0), (0, fixed)))
     found = jax.tree.map(lambda values: _in_output_shape(emulator, values), found)
     return found | dict(variance=singles.variance.reshape(emulator.q2.shape))

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._emulators.fitted import FittedEmulator
-from jaxsurr._emulators.fitting import design, most_runs
+from jaxsurr._emulators.limits import most_runs
+from jaxsurr._emulators.running import design
 from jaxsurr._emulators.shares import Variances
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._sobol import dependent, pick_freeze
@@ -59,13 +60,22 @@ def measured_noise(emulator: FittedEmulator, runs: ModelRuns) -> tuple[Array, Ar
     return noise, noise * jnp.sqrt(2 / count)
 
 
+def design_size(inputs: Inputs, runs: int) -> int:
+    """How many points the `long_design` of a budget has."""
+    first, repeats, rows = _sizes(inputs)
+    pairs = (runs - first - repeats) // rows // REPLICATES * REPLICATES
+    if pairs < _LEAST_PAIRS:
+        return min(runs, first)
+    return first + repeats + pairs * rows
+
+
 @eqx.filter_jit
 def long_design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
     """The emulator's points, some of them again, then pairs. A larger budget only adds points."""
     first, repeats, rows = _sizes(inputs)
-    pairs = (runs - first - repeats) // rows // REPLICATES * REPLICATES
+    pairs = (design_size(inputs, runs) - first - repeats) // rows
     fitted = design(inputs, key, min(runs, first))
-    if pairs < _LEAST_PAIRS:
+    if pairs <= 0:
         return fitted
     d = len(inputs._free)
     unit, singles = sobol_points(jax.random.fold_in(key, 1), pairs, 2 * d), jnp.eye(d, dtype=bool)

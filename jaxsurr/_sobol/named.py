@@ -1,12 +1,13 @@
 """The result of `sobol` for a model with named outputs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 
 from jaxsurr._core import hooks
+from jaxsurr._core.by_name import labelled_doubts
 from jaxsurr._core.named_tables import NamedTables
 from jaxsurr._core.outputs import Group, Outputs, Part, stack
 from jaxsurr._emulators.named import NamedEmulator
@@ -25,6 +26,9 @@ class NamedSobolIndices(NamedTables, SobolIndices):
 
     def _named(self) -> dict[str, Any]:
         return {} if self._pooled else self._by_name()
+
+    def _doubts(self) -> Iterator[str]:
+        return labelled_doubts(self._by_name(), self._each[0].emulator._doubts_about_runs())
 
     def group(self, names: str | Sequence[str | int]) -> GroupIndices:
         """The first-order and the total index of a set of inputs, for all the outputs."""
@@ -50,6 +54,7 @@ def join_indices(outputs: Outputs, results: Sequence[SobolIndices]) -> SobolIndi
         names=results[0].names,
         emulator=emulator,
         **_stacked(outputs, fields),
+        converged=results[0].converged and all(each.converged for each in results),
         _outputs=outputs,
         _each=tuple(results),
     )

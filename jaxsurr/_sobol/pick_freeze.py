@@ -7,9 +7,9 @@ variance too, from the same four values. So on every sample, a main index is at 
 and an index near 0 or 1 has almost no error.
 """
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurr._core.arrays import xp
 from jaxsurr._emulators.shares import Variances
 
 
@@ -17,16 +17,16 @@ def swapped(
     first: Float[Array, "n d"], second: Float[Array, "n d"], sets: Bool[Array, "sets d"]
 ) -> Float[Array, "rows n d"]:
     """`A`, `B`, then `AB` for each set, then `BA` for each."""
-    masks = jnp.concatenate([jnp.zeros_like(sets[:1]), jnp.ones_like(sets[:1]), sets, ~sets])
-    return jnp.where(masks[:, None], second[None], first[None])
+    masks = xp.concatenate([xp.zeros_like(sets[:1]), xp.ones_like(sets[:1]), sets, ~sets])
+    return xp.where(masks[:, None], second[None], first[None])
 
 
 def chain(
     first: Float[Array, "n d"], second: Float[Array, "n d"], places: Int[Array, "n d"]
 ) -> Float[Array, "d-1 n d"]:
     """The points between `A` and `B`, where the inputs change one by one, each at its place."""
-    steps = jnp.arange(1, first.shape[1], dtype=places.dtype)[:, None, None]
-    return jnp.where(places[None] < steps, second[None], first[None])
+    steps = xp.arange(1, first.shape[1], dtype=places.dtype)[:, None, None]
+    return xp.where(places[None] < steps, second[None], first[None])
 
 
 def _changes(values: Float[Array, "rows n outputs"]) -> tuple[Array, Array]:
@@ -48,8 +48,8 @@ def pair_variances(values: Float[Array, "rows n outputs"]) -> Float[Array, "outp
     `AB` of one input and `BA` of another agree in just those two.
     """
     a, b = _changes(values)
-    pairs = -jnp.einsum("ino,jno->oij", a, b) / a.shape[1]
-    return jnp.where(jnp.eye(len(a), dtype=bool)[None], 0, (pairs + pairs.mT) / 2)
+    pairs = -xp.einsum("ino,jno->oij", a, b) / a.shape[1]
+    return xp.where(xp.eye(len(a), dtype=bool)[None], 0, (pairs + pairs.mT) / 2)
 
 
 def joint_variances(
@@ -64,6 +64,6 @@ def joint_variances(
     whatever the order.
     """
     a, b = _changes(values)
-    steps = jnp.diff(jnp.concatenate([values[:1], between, values[1:2]]), axis=0)
-    own = jnp.take_along_axis(steps, places.T[..., None], axis=0)
+    steps = xp.diff(xp.concatenate([values[:1], between, values[1:2]]), axis=0)
+    own = xp.take_along_axis(steps, places.T[..., None], axis=0)
     return (own * (a + b) / 4 - a * b / 2).mean(axis=1).T

@@ -1,15 +1,18 @@
 """The variances of any emulator and of its folds' fits, by pick-freeze on Sobol' points."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._designs.sobol import sobol_points
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import (
+    ndtri,
+)
+from jaxsurr._designs.sobol import fixed_points
 from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._emulators.runs import FOLDS
 from jaxsurr._emulators.shares import Variances
@@ -44,7 +47,7 @@ def _floor_to_power_of_two(value: float) -> int:
 def _block_size(emulator: FittedEmulator, rows: float) -> int:
     work = _WORK_PER_RUN * int(np.clip(len(emulator._cross_fit().folds), *_RUNS_PAID_FOR))
     if emulator.q2.size > 1 or emulator.inputs.correlation is not None:
-        work *= 3  # these need more work for the same error
+        work = work * 3  # these need more work for the same error
     size = _floor_to_power_of_two(work / ((REPLICATES + FOLDS) * rows * emulator._cost()))
     return int(np.clip(size, *_BLOCK_SIZES))
 
@@ -58,16 +61,16 @@ def _independent(
     predict: Predict, inputs: Inputs, sets: Array | None, unit: Array, places: Array
 ) -> Variances:
     d = len(inputs._free)
-    pair = inputs.quantile(inputs._spread(jnp.stack([unit[:, :d], unit[:, d:]]), 0.5))
+    pair = inputs.quantile(inputs._spread(xp.stack([unit[:, :d], unit[:, d:]]), 0.5))
     first, second = inputs._narrow(pair)
-    points = pick_freeze.swapped(first, second, jnp.eye(d, dtype=bool) if sets is None else sets)
+    points = pick_freeze.swapped(first, second, xp.eye(d, dtype=bool) if sets is None else sets)
     if sets is not None:
         return pick_freeze.set_variances(_at(predict, inputs._complete(points)))
     # Interactions are small beside main effects, so half the points serve to split them.
     half = max(1, len(unit) // 2)
     between = pick_freeze.chain(first[:half], second[:half], places[:half])
-    rows = jnp.concatenate([points.reshape(-1, d), between.reshape(-1, d)])
-    values, on_chain = jnp.split(predict(inputs._complete(rows)), [len(points) * len(unit)])
+    rows = xp.concatenate([points.reshape(-1, d), between.reshape(-1, d)])
+    values, on_chain = xp.split(predict(inputs._complete(rows)), [len(points) * len(unit)])
     values = values.reshape(len(points), len(unit), -1)
     on_chain = on_chain.reshape(d - 1, half, values.shape[-1])
     return pick_freeze.set_variances(values)._replace(
@@ -80,12 +83,12 @@ def _dependent(
     predict: Predict, inputs: Inputs, sets: Array | None, unit: Array, block: Array
 ) -> Variances:
     d, weights = len(inputs._free), None
-    asked = jnp.eye(d, dtype=bool) if sets is None else sets
-    kept = jnp.concatenate([asked, ~asked])
+    asked = xp.eye(d, dtype=bool) if sets is None else sets
+    kept = xp.concatenate([asked, ~asked])
     if sets is None:
         more, weights = dependent.shapley_sets(d, REPLICATES)
-        kept = jnp.concatenate([kept, jnp.asarray(more)[block]])
-        weights = jnp.asarray(weights, unit.dtype)[block]
+        kept = xp.concatenate([kept, xp.asarray(more)[block]])
+        weights = xp.asarray(weights, unit.dtype)[block]
     values = _at(predict, dependent.points(inputs, ndtri(unit[:, :d]), ndtri(unit[:, d:]), kept))
     return dependent.dependent_variances(values, len(asked), weights)
 
@@ -100,44 +103,47 @@ def integrate(emulator: FittedEmulator, sets: Bool[Array, "sets free"] | None) -
     chunk = min(size, _floor_to_power_of_two(_HELD_NUMBERS / (rows * (emulator.q2.size + d))))
     parts = 2 ** sum(len(emulator._cross_fit().folds) > runs for runs in _DOUBLING_RUNS)
     count = REPLICATES * parts
-    unit = sobol_points(jax.random.key(0), count * size, 2 * d)
+    unit = fixed_points(count * size, 2 * d)
     orders = np.random.RandomState(0).random_sample((len(unit) // _SHARED_ORDER, d))
-    places = jnp.repeat(np.argsort(orders).astype(np.int32), _SHARED_ORDER, axis=0)
+    places = xp.repeat(np.argsort(orders).astype(np.int32), _SHARED_ORDER, axis=0)
     unit, places = (a.reshape(count, size // chunk, chunk, -1) for a in (unit, places))
 
     def on_block(predict: Predict, block: Array) -> Variances:
-        @jax.checkpoint
+        @loops.checkpoint
         def on_chunk(part: tuple[Array, Array]) -> Variances:
             if inputs.correlation is None:
                 return _independent(predict, inputs, sets, *part)
             return _dependent(predict, inputs, sets, part[0], block // parts)
 
-        found = jax.lax.map(on_chunk, (unit[block], places[block]))
+        found = loops.each(on_chunk, (unit[block], places[block]))
         return jax.tree.map(lambda a: a.mean(axis=0), found)
 
+    control, _ = emulator._closed_form()
+
+    def predict(x: Array, fit: Array) -> Array:
+        """The standardised outputs, then any control's."""
+        if control is None:
+            return emulator._standardised(x, fit)
+        return xp.concatenate(emulator._with_control(x, fit), axis=1)
+
     def one(job: Array) -> Variances:
-        return on_block(lambda x: emulator._standardised(x, job[0]), job[1])
+        return on_block(lambda x: predict(x, job[0]), job[1])
 
     jobs = [(0, block) for block in range(count)] + [(1 + k, 0) for k in range(FOLDS)]
-    found = jax.lax.map(one, np.array(jobs, np.int32))
+    found = loops.each(one, np.array(jobs, np.int32))
 
     def by_replicate(values: Array) -> Array:
         return values[:count].reshape(REPLICATES, parts, *values.shape[1:]).mean(axis=1)
 
-    replicates, folds = jax.tree.map(by_replicate, found), jax.tree.map(lambda a: a[count:], found)
-
-    control, _ = emulator._closed_form()
+    outputs = emulator.q2.size
+    replicates = jax.tree.map(by_replicate, found)
+    folds = jax.tree.map(lambda a: a[count:, :outputs], found)
     if control is None:
         return Quadrature(replicates, folds)
-    # The same points err on an emulator with closed forms much as they do on this one.
-    estimated = jax.lax.map(
-        lambda block: on_block(lambda x: control._standardised(x, 0), block), np.arange(count)
-    )
 
-    def corrected(own: Array, estimated: Array, exact: Array) -> Any:
+    def corrected(both: Array, exact: Array) -> Array:
+        """The same points err on the emulator with closed forms much as they do on this one."""
         weight = emulator._control_weight().reshape(1, -1, *[1] * (exact.ndim - 1))
-        return own + weight * (exact[None] - by_replicate(estimated))
+        return both[:, :outputs] + weight * (exact[None] - both[:, outputs:])
 
-    return Quadrature(
-        jax.tree.map(corrected, replicates, estimated, control._variances(sets)), folds
-    )
+    return Quadrature(jax.tree.map(corrected, replicates, control._variances(sets)), folds)

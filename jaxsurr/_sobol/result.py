@@ -11,10 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._core import hooks
 from jaxsurr._core.checks import is_whole
+from jaxsurr._core.compiling import Effort
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._core.labels import Axis
 from jaxsurr._core.subsets import check_subset
 from jaxsurr._core.tables import SHOWN_NOISE, IndexTable, Table
+from jaxsurr._core.waiting import waiting
 from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._sobol.fields import GroupIndices, choose_route, group_indices, pool, result_fields
@@ -45,6 +47,8 @@ class SobolIndices(IndexTable):
         variance: The model's variance, with any noise.
         q2: The share of it that the emulator predicts on runs it has not seen.
         emulator: The emulator behind the indices.
+        converged: With a `tolerance`, whether every main and total interval came within it before
+            the budget was spent. Without one, `None`.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -61,6 +65,8 @@ class SobolIndices(IndexTable):
     _pairs: Float[Array, "*output d d"] | None
     _order_shares: Float[Array, "*output d"] | None
     _pooled: bool = eqx.field(static=True, default=False)
+    converged: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    _shortfall: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)  # its warning
 
     @property
     def pairs(self) -> Float[Array, "*output d d"]:
@@ -116,7 +122,13 @@ class SobolIndices(IndexTable):
         return getattr(self.emulator, "_axis", None)
 
     def _doubts(self) -> Iterator[str]:
-        return self.emulator._doubts()
+        yield from self.emulator._doubts()
+        yield from self._shortfall
+
+    def _half_width(self) -> float:
+        """The largest of the main and the total intervals'; infinite if there was no fit."""
+        widths = np.diff(np.array([self.main_interval, self.total_interval], float))
+        return float(np.where(np.isnan(widths), np.inf, widths).max() / 2)
 
     @property
     def aggregate(self) -> "SobolIndices":
@@ -134,9 +146,9 @@ class SobolIndices(IndexTable):
             names: Names of inputs, names of groups from `Inputs.groups`, or 0-based positions.
         """
         chosen = _members(self.emulator.inputs, names)
-        return self.emulator._compute(
-            group_indices, chosen, self._pooled, choose_route(self.emulator)
-        )
+        route = choose_route(self.emulator)
+        with waiting("Computing the indices of a group"):
+            return self.emulator._compute_once(group_indices, chosen, self._pooled, route)
 
     def _title(self) -> str:
         whole = self.aggregate
@@ -148,6 +160,8 @@ class SobolIndices(IndexTable):
             title += f", interaction order {int(whole.order)}"
         if whole.noise >= SHOWN_NOISE:
             title += f", noise {float(whole.noise):.3f} of the variance"
+        if self.converged:
+            title += ", within the tolerance"
         return title
 
     def _reading_notes(self) -> list[str]:
@@ -207,5 +221,7 @@ def _members(inputs: Inputs, names: Any) -> np.ndarray:
 def indices_of(emulator: FittedEmulator, runs: ModelRuns | None = None) -> SobolIndices:
     """All the indices of single inputs and of pairs; `runs` are any the emulator did not take."""
     route = choose_route(emulator) if runs is None else False
-    fields = emulator._compute(result_fields, route, runs, effort=0 if route else 1)
+    effort = Effort.SMALL_ARRAYS if route else Effort.MANY_STEPS
+    with waiting("Computing the indices"):
+        fields = emulator._compute_once(result_fields, route, runs, effort=effort)
     return SobolIndices(names=emulator.inputs.names, q2=emulator.q2, emulator=emulator, **fields)

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxsurr as js
-from jaxsurr._emulators.process import coding, condition, likelihood, posterior, warp
+from jaxsurr._core.arrays import call_in_numpy
+from jaxsurr._emulators.process import coding, condition, gradient, likelihood, posterior, warp
 from jaxsurr._emulators.process import covariance as cov
 from jaxsurr._emulators.process.minimise import minimise
 
@@ -76,7 +77,8 @@ def test_the_optimiser_steps_back_from_where_the_function_fails():
         value = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
         return jnp.where(x[1] > 1.2, jnp.nan, value), 2 * x
 
-    x, value, extra = jax.jit(lambda x: minimise(valley, x, x, 200))(jnp.array([-1.0, 1.0]))
+    objective = jax.value_and_grad(valley, has_aux=True)
+    x, value, extra = jax.jit(lambda x: minimise(objective, x, x, 200))(jnp.array([-1.0, 1.0]))
     assert_allclose(x, 1, atol=0.05)
     assert value < 1e-3 and np.array_equal(extra, 2 * x)
 
@@ -123,3 +125,25 @@ def test_only_tied_extremes_are_cut_offs():
     y = np.stack([np.maximum(np.linspace(-1, 1, 40), 0), np.linspace(0, 1, 40)], axis=1)
     found = jax.jit(warp.find_cut_offs)(y, np.ones(40, bool))
     np.testing.assert_array_equal(found, [[0, -np.inf], [np.inf, np.inf]])
+
+
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_the_gradient_by_hand_is_that_of_autodiff(sign):
+    random = np.random.default_rng(5)
+    t = random.normal(size=(30, 3))
+    y = np.stack([np.exp(t[:, 0]) * t[:, 1], np.sin(t[:, 2]), 0 * t[:, 0]], axis=1)[:, None]
+    data = likelihood.Observations(t, y, np.arange(30) % 7 > 0, np.zeros(0, int))
+    hyper = cov.Hyperparameters(
+        log_scale=np.array([-1.0, 0.3, -9.5]),  # the last is outside its range
+        bend=np.array([0.4, 0.0, -0.004]),
+        projection=0.3 * random.normal(size=(3, 2)),
+        smoothness=np.array([-1.0, 0.5]),
+        log_nugget=np.array([-6.0, -3.0]),
+        log_curvature=np.array(-0.5),
+    )
+    rows, _ = cov.plan_rows(30, 0, 25)
+    ours = call_in_numpy(gradient.loss_and_gradient, hyper, sign, data, rows)
+    exact = jax.jit(
+        lambda h: jax.value_and_grad(likelihood.loss, has_aux=True)(h, sign, data, rows)
+    )(hyper)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-7, 1e-9), ours, exact)

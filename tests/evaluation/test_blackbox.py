@@ -1,6 +1,5 @@
 import dataclasses
 import inspect
-import io
 import math
 import os
 import subprocess
@@ -13,7 +12,6 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
-from jaxsurr._evaluation.blackbox import workers
 from jaxsurr._evaluation.evaluator import evaluator
 
 POINTS = np.linspace(0.1, 2.0, 24).reshape(12, 2)
@@ -255,23 +253,3 @@ def test_batch_size():
 def test_autodiff_is_refused_with_the_remedy():
     with pytest.raises(TypeError, match="js.differentiable"):
         jax.grad(js.blackbox(model))(jnp.ones(2))
-
-
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
-
-
-Notebook = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})
-
-
-@pytest.mark.parametrize(
-    "stream, delay, shown",
-    [(Terminal, 0, True), (Notebook, 0, True), (io.StringIO, 0, False), (Terminal, 1e3, False)],
-)
-def test_the_bar_shows_on_long_work_where_someone_watches(stream, delay, shown, monkeypatch):
-    monkeypatch.setattr(workers, "_BAR_DELAY", delay)
-    monkeypatch.setattr(sys, "stderr", stream())
-    run(evaluate, js.blackbox(model), POINTS)
-    text = sys.stderr.getvalue()
-    assert "/12" in text if shown else text == ""

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
-from jaxsurr._emulators.fitting import run_model
+from jaxsurr._emulators.running import run_model
 from jaxsurr._evaluation.calling import calling_of, key_parameter
 from jaxsurr._evaluation.evaluator import evaluator
 

@@ -6,14 +6,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsurr as js
-from jaxsurr._emulators import fitting
+from jaxsurr._emulators import limits
 
 KEY, INPUTS = jax.random.key(0), js.Inputs([(0.0, 1.0)] * 3)
 
 
 @pytest.fixture(autouse=True)
 def small_limit(monkeypatch):
-    monkeypatch.setattr(fitting, "MAX_RUNS", 88)
+    monkeypatch.setattr(limits, "MAX_RUNS", 88)
 
 
 def test_a_larger_budget_only_adds_points():

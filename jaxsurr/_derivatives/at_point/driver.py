@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxsurr._core.precision import in_float64, is_eager
 from jaxsurr._core.subsets import list_subsets
+from jaxsurr._core.waiting import waiting
 from jaxsurr._derivatives.at_point.allocation import Request
 from jaxsurr._derivatives.at_point.arguments import Operands, Options
 from jaxsurr._derivatives.at_point.arrays import namespace
@@ -72,10 +73,11 @@ def _differentiate(
     in_numpy = is_eager(f, operands) and (on_host or jax.default_backend() == "cpu")
     xp = np if in_numpy else jnp
     arguments = (xp, operands, request, check_policy(options.on_failure), options.mesh)
-    if in_numpy and not on_host:  # only the batches of runs are compiled
-        estimate, runs, value = _run_and_reduce(f, *arguments)
-    else:
-        estimate, runs, value = evaluator(f).run(_run_and_reduce, *arguments)
+    with waiting("Estimating derivatives"):
+        if in_numpy and not on_host:  # only the batches of runs are compiled
+            estimate, runs, value = _run_and_reduce(f, *arguments)
+        else:
+            estimate, runs, value = evaluator(f).run(_run_and_reduce, *arguments)
     if subsets is not None:
         estimate = dataclasses.replace(estimate, subsets=subsets)
 

@@ -4,12 +4,16 @@ import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.compiling import call_compiled
+from jaxsurr._core.compiling import Effort, call_program
 from jaxsurr._core.container import Stored
+from jaxsurr._core.primitives import (
+    stop_gradient,
+)
 from jaxsurr._emulators.blend import format
 from jaxsurr._emulators.fitted import ClosedFormEmulator, FittedEmulator, summary_of
 from jaxsurr._emulators.process import predict
@@ -32,6 +36,7 @@ class BlendedEmulator(FittedEmulator):
 
     _kind: ClassVar[str] = "auto"
     _version: ClassVar[int] = format.VERSION
+    _fits_in_numpy: ClassVar[bool] = True
 
     _spectral: SpectralEmulator
     _processes: Processes
@@ -51,28 +56,33 @@ class BlendedEmulator(FittedEmulator):
         spectral, d = SpectralEmulator._fit(runs, order), len(runs.inputs._free)
         if order < d or d > _MOST_INPUTS:
             return spectral
-        skip = call_compiled(_is_near_exact, spectral, effort=0)
+        skip = call_program(_is_near_exact, spectral, effort=Effort.SMALL_ARRAYS)
         if is_traced(skip):
             shapes = jax.eval_shape(fit_processes, runs)
-            fill = jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), shapes)
-            processes, cross = jax.lax.cond(skip, lambda: fill, lambda: fit_processes(runs))
+            fill = jax.tree.map(lambda a: xp.ones(a.shape, a.dtype), shapes)
+            processes, cross = loops.cond(skip, lambda: fill, lambda: fit_processes(runs))
         elif skip:
             return spectral
         else:
             processes, cross = fit_processes(runs)
-        return call_compiled(_blend, runs, spectral, processes, cross, skip)
+        return call_program(
+            _blend, runs, spectral, processes, cross, skip, effort=Effort.MANY_STEPS
+        )
 
     def _cross_fit(self) -> CrossFit:
         return self._cross
 
     def _standardised(self, x: Float[Array, "n d"], fit: Any) -> Float[Array, "n outputs"]:
-        share = self._process_share[None]
+        return self._with_control(x, fit)[0]
+
+    def _with_control(self, x: Float[Array, "n d"], fit: Any) -> tuple[Array, Array]:
+        share, spectral = self._process_share[None], self._spectral._standardised(x, fit)
         process = predict.predict(self.inputs, self._processes, fit, x)
-        return share * process + (1 - share) * self._spectral._standardised(x, fit)
+        return share * process + (1 - share) * spectral, spectral
 
     def _uncertainty(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
         found = predict.relative_uncertainty(self.inputs, self._processes, 0, x)
-        return jnp.where(self._skipped, 1, found)
+        return xp.where(self._skipped, 1, found)
 
     def _cost(self) -> int:
         return predict.cost(self._processes) + self._spectral._cost()
@@ -84,8 +94,8 @@ class BlendedEmulator(FittedEmulator):
         return dataclasses.replace(spectral, _provenance=self._provenance), self._skipped
 
     def _control_weight(self) -> Float[Array, " outputs"]:
-        poor = jnp.minimum(self._spectral._cross_fit().unexplained / _CLOSE, 1)
-        return jax.lax.stop_gradient(1 - poor * self._process_share)
+        poor = xp.minimum(self._spectral._cross_fit().unexplained / _CLOSE, 1)
+        return stop_gradient(1 - poor * self._process_share)
 
     def _title(self) -> str:
         return f"Blended emulator of {self.inputs.dim} inputs"
@@ -99,22 +109,22 @@ class BlendedEmulator(FittedEmulator):
 
 
 def _is_near_exact(spectral: SpectralEmulator) -> Bool[Array, ""]:
-    return jnp.all((spectral._likely_error() < _NEAR_EXACT) | ~(spectral._cross_fit().scale > 0))
+    return xp.all((spectral._likely_error() < _NEAR_EXACT) | ~(spectral._cross_fit().scale > 0))
 
 
 def _best_share(process: Float[Array, "outputs n"], spectral: Float[Array, "outputs n"]) -> Array:
     """The share of the first residuals, from 0 to 1, in the mixture with the least squares."""
     gap = spectral - process
-    size = jnp.sum(gap**2, axis=1) + jnp.finfo(gap.dtype).tiny
-    share = jnp.clip(jnp.sum(spectral * gap, axis=1) / size, 0, 1)
-    return jax.lax.stop_gradient(jnp.nan_to_num(share))
+    size = xp.sum(gap**2, axis=1) + xp.finfo(gap.dtype).tiny
+    share = xp.clip(xp.sum(spectral * gap, axis=1) / size, 0, 1)
+    return stop_gradient(xp.nan_to_num(share))
 
 
 def _blend(
     runs: Runs, spectral: SpectralEmulator, processes: Processes, own: CrossFit, skipped: Array
 ) -> BlendedEmulator:
     other = spectral._cross_fit()
-    share = jnp.where(skipped, 0, _best_share(own.residuals, other.residuals))
+    share = xp.where(skipped, 0, _best_share(own.residuals, other.residuals))
     cross = other._replace(
         residuals=share[:, None] * own.residuals + (1 - share[:, None]) * other.residuals,
         uncertainties=own.uncertainties,
@@ -133,6 +143,6 @@ def _blend(
     )._with_moments()
     return dataclasses.replace(
         blend,
-        mean=jnp.where(skipped, spectral.mean, blend.mean),
-        variance=jnp.where(skipped, spectral.variance, blend.variance),
+        mean=xp.where(skipped, spectral.mean, blend.mean),
+        variance=xp.where(skipped, spectral.variance, blend.variance),
     )

@@ -138,7 +138,7 @@ def _build(
                     f"{MAX_NUMBERS:,}: use fewer runs or outputs, or a lower order."
                 )
 
-    f, _, outputs = evaluator(f).bind(inputs, check, keyless="The kernel emulator")
+    f, _, outputs, _ = evaluator(f).bind(inputs, check, keyless="The kernel emulator")
     source = inputs if sampling is None else sampling
     steps = steps_for_model(f, source, scheme, layout.order, 0.0, key, drop)
     scramble, directions = draw_scramble(key, layout.d), jax.random.fold_in(key, 2)

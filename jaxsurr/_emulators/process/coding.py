@@ -6,10 +6,10 @@ spaced. That is exactly `log x` for a log-normal or a log-uniform input.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsurr._core.arrays import xp
 from jaxsurr._inputs.inputs import Inputs
 
 _SKEWED = 1.5  # the ratio of the two halves of the 90% range from which a logarithm is taken
@@ -28,7 +28,7 @@ class Coding(NamedTuple):
 
 def numbers(inputs: Inputs) -> np.ndarray:
     """The positions of the varying inputs that are not categories. Their columns come first."""
-    return np.array([j for j in inputs._free if j not in inputs._unordered], int)
+    return np.setdiff1d(inputs._free, inputs._unordered).astype(int)
 
 
 def smooth_columns(inputs: Inputs) -> np.ndarray:
@@ -43,19 +43,19 @@ def choose_coding(inputs: Inputs) -> Coding:
     low, median, high = inputs.quantile(levels)[:, own]
     below, above = median - low, high - median
     skewed = (above > _SKEWED * below) | (below > _SKEWED * above)
-    skewed &= (below > 0) & (above > 0) & ~np.isin(own, inputs._discrete)
-    below, above = jnp.where(skewed, below, 1), jnp.where(skewed, above, 2)
-    near, far = jnp.minimum(below, above), jnp.maximum(below, above)
-    sign = jnp.sign(above - below)
+    skewed = skewed & ((below > 0) & (above > 0) & ~np.isin(own, inputs._discrete))
+    below, above = xp.where(skewed, below, 1), xp.where(skewed, above, 2)
+    near, far = xp.minimum(below, above), xp.maximum(below, above)
+    sign = xp.sign(above - below)
     # The quantiles' distances from the origin grow by the factor far / near.
     nearest = near * (near / (far - near))
-    origin = jnp.where(sign > 0, low - nearest, high + nearest)
-    spread = jnp.where(np.isin(own, inputs._discrete), inputs._std[own], (high - low) / _RANGE)
+    origin = xp.where(sign > 0, low - nearest, high + nearest)
+    spread = xp.where(np.isin(own, inputs._discrete), inputs._std[own], (high - low) / _RANGE)
     return Coding(
-        sign=jnp.where(skewed, sign, 0),
-        origin=jnp.where(skewed, origin, inputs._mean[own]),
+        sign=xp.where(skewed, sign, 0),
+        origin=xp.where(skewed, origin, inputs._mean[own]),
         middle=nearest + near,
-        unit=jnp.where(skewed, 2 * jnp.log(far / near) / _RANGE, spread),
+        unit=xp.where(skewed, 2 * xp.log(far / near) / _RANGE, spread),
     )
 
 
@@ -65,20 +65,20 @@ def encode(inputs: Inputs, coding: Coding, x: Float[Array, "n d"]) -> Float[Arra
     shifted = x[:, numbers(inputs)] - origin
     ratio = sign * shifted / middle
     # The logarithm goes on along its tangent, since the origin may lie inside the support.
-    least = jnp.exp(-_FAR * jnp.where(sign == 0, 1, unit))
-    logarithm = jnp.log(jnp.maximum(ratio, least)) + jnp.minimum(ratio / least - 1, 0)
-    t = jnp.where(sign == 0, shifted, sign * logarithm) / unit
-    beyond = jnp.maximum(jnp.abs(t) - _FAR, 0)
-    columns = [t - jnp.sign(t) * (beyond - jnp.log1p(beyond))]
+    least = xp.exp(-_FAR * xp.where(sign == 0, 1, unit))
+    logarithm = xp.log(xp.maximum(ratio, least)) + xp.minimum(ratio / least - 1, 0)
+    t = xp.where(sign == 0, shifted, sign * logarithm) / unit
+    beyond = xp.maximum(xp.abs(t) - _FAR, 0)
+    columns = [t - xp.sign(t) * (beyond - xp.log1p(beyond))]
     for j in inputs._unordered:
         if j in inputs._free:
             columns.append(_indicators(x[:, j], inputs._levels(j)[0]))
-    return jnp.concatenate(columns, axis=1)
+    return xp.concatenate(columns, axis=1)
 
 
 def _indicators(x: Float[Array, " n"], values: np.ndarray) -> Float[Array, "n columns"]:
     """Columns in which any two categories are at a distance of 2."""
-    nearest = jnp.argmin(jnp.abs(x[:, None] - jnp.asarray(values, x.dtype)[None]), axis=1)
+    nearest = xp.argmin(xp.abs(x[:, None] - xp.asarray(values, x.dtype)[None]), axis=1)
     marks = (nearest[:, None] == np.arange(len(values))[None]).astype(x.dtype)
     if len(values) == 2:
         return 2 * marks[:, 1:] - 1

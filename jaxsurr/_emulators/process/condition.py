@@ -4,11 +4,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import in_numpy, is_double, xp
+from jaxsurr._core.primitives import (
+    cho_solve,
+    cholesky,
+    solve_lower,
+    stop_gradient,
+)
 from jaxsurr._emulators.process.covariance import (
     Hyperparameters,
     Rows,
@@ -36,28 +42,31 @@ class Solution(NamedTuple):
 
 def _factor(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """The Cholesky factor, with as much jitter as rounding calls for. It has no derivative."""
-    matrix = jax.lax.stop_gradient(matrix)
-    least = least_nugget(len(matrix), matrix.dtype) * jnp.diag(matrix)
+    matrix = stop_gradient(matrix)
+    least = least_nugget(len(matrix), matrix.dtype) * xp.diag(matrix)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tries = state[0]
-        raised = matrix + jnp.diag(least * (10**tries - 1))
-        return tries + 1, jax.lax.linalg.cholesky(raised, symmetrize_input=False)
+        raised = matrix + xp.diag(least * (10**tries - 1))
+        return tries + 1, cholesky(raised, symmetrize=False)
 
     def failed(state: tuple[Array, Array]) -> Array:
-        return (state[0] < _RETRIES) & ~jnp.isfinite(state[1][-1, -1])
+        return (state[0] < _RETRIES) & ~xp.isfinite(state[1][-1, -1])
 
-    start = jnp.zeros((), matrix.dtype), jnp.full_like(matrix, jnp.nan)
-    return jax.lax.while_loop(failed, attempt, start)[1]
+    start = xp.zeros((), matrix.dtype), xp.full_like(matrix, xp.nan)
+    return loops.while_loop(failed, attempt, start)[1]
 
 
 def _solve(matrix: Float[Array, "m m"], right: Float[Array, "m q"]) -> tuple[Array, Array]:
     """`matrix^-1 right`, and the log determinant."""
     factor = _factor(matrix)
-    solution = jax.lax.custom_linear_solve(
-        lambda v: matrix @ v, right, lambda _, v: cho_solve((factor, True), v), symmetric=True
-    )
-    return solution, 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+    if in_numpy():
+        solution = cho_solve(factor, right)
+    else:
+        solution = jax.lax.custom_linear_solve(
+            lambda v: matrix @ v, right, lambda _, v: cho_solve(factor, v), symmetric=True
+        )
+    return solution, 2 * xp.sum(xp.log(xp.diag(factor)))
 
 
 def _exact(hyper: Hyperparameters, data: Observations, rows: Rows) -> Callable[..., Solution]:
@@ -67,7 +76,7 @@ def _exact(hyper: Hyperparameters, data: Observations, rows: Rows) -> Callable[.
 
     def solve(share: Array, extra: Array) -> Solution:
         weights, log_det = _solve(with_noise(prior, share * nuggets(hyper, rows) + extra, used), y)
-        quadratic, count = jnp.sum(weights * y, axis=0), jnp.maximum(used.sum(), 1)
+        quadratic, count = xp.sum(weights * y, axis=0), xp.maximum(used.sum(), 1)
         return Solution(weights, quadratic / count, profiled(quadratic, log_det, count))
 
     return solve
@@ -78,37 +87,37 @@ def _on_centres(
 ) -> Callable[..., Solution]:
     """Regression on the kernels of some rows (the subset of regressors), in linear time."""
     dtype, size = data.t.dtype, len(centres.point)
-    basis, ones = features_of(hyper, data.t, centres, data.smooth), jnp.ones(size, dtype)
+    basis, ones = features_of(hyper, data.t, centres, data.smooth), xp.ones(size, dtype)
     root = _factor(with_noise(covariance(hyper.smoothness, basis, basis), 0 * ones, ones))
     least = least_nugget(size, dtype)
-    noise = jnp.exp(hyper.log_nugget[0]) + least
+    noise = xp.exp(hyper.log_nugget[0]) + least
     # Rows are weighted so that all have the noise of a value.
-    weight = data.used[rows.point] * jnp.sqrt(noise / (nuggets(hyper, rows) + least))
-    weight = jnp.minimum(weight, 30)  # more would cost the values their digits
+    weight = data.used[rows.point] * xp.sqrt(noise / (nuggets(hyper, rows) + least))
+    weight = xp.minimum(weight, 30)  # more would cost the values their digits
     y = data.y[rows.point, rows.slot] * weight[:, None]
 
-    @jax.checkpoint
+    @loops.checkpoint
     def add(sums: tuple[Array, Array], block: tuple[Rows, Array, Array]) -> tuple[tuple, None]:
         some, weight, y = block
         cross = covariance(hyper.smoothness, basis, features_of(hyper, data.t, some, data.smooth))
-        whitened = solve_triangular(root, cross * weight[None], lower=True)
+        whitened = solve_lower(root, cross * weight[None])
         return (sums[0] + whitened @ whitened.T, sums[1] + whitened @ y), None
 
     def in_blocks(a: Array) -> Array:
         padding = [(0, -len(a) % _BLOCK)] + [(0, 0)] * (a.ndim - 1)
-        return jnp.pad(a, padding).reshape(-1, _BLOCK, *a.shape[1:])
+        return xp.pad(a, padding).reshape(-1, _BLOCK, *a.shape[1:])
 
-    zeros = jnp.zeros((size, size), dtype), jnp.zeros((size, y.shape[1]), dtype)
-    gram, right = jax.lax.scan(add, zeros, jax.tree.map(in_blocks, (rows, weight, y)))[0]
-    count = jnp.maximum(jnp.sum(weight > 0), 1).astype(dtype)
+    zeros = xp.zeros((size, size), dtype), xp.zeros((size, y.shape[1]), dtype)
+    gram, right = loops.scan(add, zeros, jax.tree.map(in_blocks, (rows, weight, y)))[0]
+    count = xp.maximum(xp.sum(weight > 0), 1).astype(dtype)
 
     def solve(share: Array, extra: Array) -> Solution:
-        ridge = share * noise + extra + jnp.finfo(dtype).eps * jnp.trace(gram)
-        solution, log_det = _solve(gram + jnp.diag(ridge * ones), right)
-        total = jnp.sum(y * y, axis=0)
-        missed = jnp.maximum(total - jnp.sum(solution * right, axis=0), least * least * total)
-        loss = profiled(missed / ridge, log_det + (count - size) * jnp.log(ridge), count)
-        weights = solve_triangular(root, solution, lower=True, trans="T")
+        ridge = share * noise + extra + xp.finfo(dtype).eps * xp.trace(gram)
+        solution, log_det = _solve(gram + xp.diag(ridge * ones), right)
+        total = xp.sum(y * y, axis=0)
+        missed = xp.maximum(total - xp.sum(solution * right, axis=0), least * least * total)
+        loss = profiled(missed / ridge, log_det + (count - size) * xp.log(ridge), count)
+        weights = solve_lower(root, solution, transposed=True)
         return Solution(weights, missed / ridge / count, loss)
 
     return solve
@@ -131,11 +140,11 @@ def condition(
     if is_subset:
         options.append((_LESS_NOISE, 0.0))
     compared = len(options)
-    if data.t.dtype == np.float64:
+    if is_double(data.t):
         options.append((1.0, least_nugget(len(centres.point), np.float32) / 10))
-    options = jnp.asarray(options, data.t.dtype)
-    found = jax.lax.map(lambda option: solve(*option), options)
-    best = jnp.argmin(jnp.nan_to_num(found.loss[:compared], nan=jnp.inf))
+    options = xp.asarray(options, data.t.dtype)
+    found = loops.each(lambda option: solve(*option), options)
+    best = xp.argmin(xp.nan_to_num(found.loss[:compared], nan=xp.inf))
     coarse = found.weights[-1] if len(options) > compared else found.weights[best]
-    noise = found.variance[best] * options[best, 0] * jnp.exp(hyper.log_nugget[0])
-    return jnp.stack([found.weights[best], coarse]), found.variance[best], noise
+    noise = found.variance[best] * options[best, 0] * xp.exp(hyper.log_nugget[0])
+    return xp.stack([found.weights[best], coarse]), found.variance[best], noise

@@ -6,13 +6,14 @@ each with its own scale, followed by a few linear projections of them.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import softmax
+
 # Matérn 3/2, 5/2 and 9/2 are exp(-r) times 1 + r + these multiples of r^2, r^3 and r^4.
-_MATERN = np.array([[0, 0, 0], [1 / 3, 0, 0], [3 / 7, 2 / 21, 1 / 105]])
+MATERN = np.array([[0, 0, 0], [1 / 3, 0, 0], [3 / 7, 2 / 21, 1 / 105]])
 
 
 class Hyperparameters(NamedTuple):
@@ -43,16 +44,16 @@ class Features(NamedTuple):
 
 def metric(hyper: Hyperparameters) -> Float[Array, "columns features"]:
     """The linear map from bent columns to features."""
-    return jnp.concatenate([jnp.diag(jnp.exp(hyper.log_scale)), hyper.projection], axis=1)
+    return xp.concatenate([xp.diag(xp.exp(hyper.log_scale)), hyper.projection], axis=1)
 
 
 def bent(hyper: Hyperparameters, t: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
     """`(exp(a t) - 1) / a`, which is monotone, and `t` itself at `a = 0`."""
     product = hyper.bend[None] * t
-    small = jnp.abs(product) < 1e-2  # there the quotient's derivative cancels, and a series serves
-    safe = jnp.where(small, 1, product)
+    small = xp.abs(product) < 1e-2  # there the quotient's derivative cancels, and a series serves
+    safe = xp.where(small, 1, product)
     series = 1 + product * (1 / 2 + product * (1 / 6 + product * (1 / 24 + product / 120)))
-    return t * jnp.where(small, series, jnp.expm1(safe) / safe)
+    return t * xp.where(small, series, xp.expm1(safe) / safe)
 
 
 def features_of(
@@ -64,19 +65,39 @@ def features_of(
     if not len(smooth):
         return Features(position)
     along = np.pad(np.eye(t.shape[1])[smooth], ((1, 0), (0, 0)))
-    direction = (jnp.asarray(along, t.dtype)[rows.slot] * jnp.exp(hyper.bend[None] * t)) @ matrix
+    direction = (xp.asarray(along, t.dtype)[rows.slot] * xp.exp(hyper.bend[None] * t)) @ matrix
     return Features(position, direction, (rows.slot == 0).astype(t.dtype))
+
+
+def distance_shift(dtype: np.dtype) -> float:
+    """Added to a squared distance, it keeps the root smooth and the kernel positive definite."""
+    return max(1e-13, float(xp.finfo(dtype).eps))
+
+
+def _distances(a: Float[Array, "m features"], b: Float[Array, "k features"]) -> Float[Array, "m k"]:
+    """The distances between two sets of positions."""
+    squared = xp.sum(a * a, axis=1)[:, None] + xp.sum(b * b, axis=1)[None] - 2 * a @ b.T
+    return xp.sqrt(xp.maximum(squared, 0) + distance_shift(a.dtype))
+
+
+def _coefficients(smoothness: Float[Array, " 2"]) -> Float[Array, " 3"]:
+    return softmax(xp.pad(smoothness, (0, 1))) @ xp.asarray(MATERN, smoothness.dtype)
+
+
+def kernel(
+    smoothness: Float[Array, " 2"], a: Float[Array, "m features"], b: Float[Array, "k features"]
+) -> Float[Array, "m k"]:
+    """The kernel between two sets of positions."""
+    (c2, c3, c4), r = _coefficients(smoothness), _distances(a, b)
+    return (1 + r * (1 + r * (c2 + r * (c3 + r * c4)))) * xp.exp(-r)
 
 
 def matern(
     smoothness: Float[Array, " 2"], a: Float[Array, "m features"], b: Float[Array, "k features"]
 ) -> tuple[Array, Array, Array]:
-    """The kernel between two sets of positions, and two derivatives in the squared distance."""
-    c2, c3, c4 = jax.nn.softmax(jnp.pad(smoothness, (0, 1))) @ jnp.asarray(_MATERN, a.dtype)
-    squared = jnp.sum(a * a, axis=1)[:, None] + jnp.sum(b * b, axis=1)[None] - 2 * a @ b.T
-    # The shift keeps the root differentiable, and the kernel positive definite.
-    r = jnp.sqrt(jnp.maximum(squared, 0) + max(1e-13, float(jnp.finfo(a.dtype).eps)))
-    decay = jnp.exp(-r)
+    """The `kernel`, and its two derivatives in the squared distance."""
+    (c2, c3, c4), r = _coefficients(smoothness), _distances(a, b)
+    decay = xp.exp(-r)
     first = 2 * c2 - 1 + r * (3 * c3 - c2 + r * (4 * c4 - c3 - r * c4))
     second = (3 * c3 - 3 * c2 + 1) / r + 8 * c4 - 5 * c3 + c2 + r * (c3 - 7 * c4 + r * c4)
     value = 1 + r * (1 + r * (c2 + r * (c3 + r * c4)))
@@ -85,12 +106,12 @@ def matern(
 
 def covariance(smoothness: Float[Array, " 2"], a: Features, b: Features) -> Float[Array, "m k"]:
     """The prior covariance between two sets of rows."""
-    value, first, second = matern(smoothness, a.position, b.position)
     if a.direction is None or a.is_value is None or b.direction is None or b.is_value is None:
-        return value
+        return kernel(smoothness, a.position, b.position)
+    value, first, second = matern(smoothness, a.position, b.position)
     # The difference of the two positions, along each row's own direction.
-    along_a = jnp.sum(a.position * a.direction, axis=1)[:, None] - a.direction @ b.position.T
-    along_b = a.position @ b.direction.T - jnp.sum(b.position * b.direction, axis=1)[None]
+    along_a = xp.sum(a.position * a.direction, axis=1)[:, None] - a.direction @ b.position.T
+    along_b = a.position @ b.direction.T - xp.sum(b.position * b.direction, axis=1)[None]
     value_a, value_b = a.is_value[:, None], b.is_value[None]
     mixed = value_b * along_a - value_a * along_b - a.direction @ b.direction.T
     return value_a * value_b * value + 2 * first * mixed - 4 * second * along_a * along_b
@@ -98,21 +119,21 @@ def covariance(smoothness: Float[Array, " 2"], a: Features, b: Features) -> Floa
 
 def least_nugget(rows: int, dtype: np.dtype | type) -> float:
     """The nugget that keeps a factorisation of this many rows clear of rounding."""
-    return max(1e-11, 2 * float(jnp.finfo(dtype).eps) * rows**0.5)
+    return max(1e-11, 2 * float(xp.finfo(dtype).eps) * rows**0.5)
 
 
 def nuggets(hyper: Hyperparameters, rows: Rows) -> Float[Array, " m"]:
     """The noise of each row. Slopes have their own, so that rough ones count for little."""
-    of_values, of_slopes = jnp.exp(hyper.log_nugget)
-    return jnp.where(rows.slot == 0, of_values, of_slopes)
+    of_values, of_slopes = xp.exp(hyper.log_nugget)
+    return xp.where(rows.slot == 0, of_values, of_slopes)
 
 
 def with_noise(
     prior: Float[Array, "m m"], noise: Float[Array, " m"], used: Float[Array, " m"]
 ) -> Float[Array, "m m"]:
     """The covariance of noisy rows. Those not `used` become rows of the identity."""
-    diagonal = jnp.where(used > 0, noise + least_nugget(len(used), prior.dtype), 1)
-    return prior * used[:, None] * used[None] + jnp.diag(diagonal)
+    diagonal = xp.where(used > 0, noise + least_nugget(len(used), prior.dtype), 1)
+    return prior * used[:, None] * used[None] + xp.diag(diagonal)
 
 
 def plan_rows(points: int, slopes: int, most: int) -> tuple[Rows, int]:
@@ -123,4 +144,4 @@ def plan_rows(points: int, slopes: int, most: int) -> tuple[Rows, int]:
     points = min(points, most // (1 + min(slopes, 2)))  # which leaves room for two slopes at each
     layer, point = np.divmod(np.arange(min(most, points * (1 + slopes))), points)
     slot = np.where(layer == 0, 0, 1 + (point + layer) % max(slopes, 1))
-    return Rows(jnp.asarray(point, jnp.int32), jnp.asarray(slot, jnp.int32)), points
+    return Rows(xp.asarray(point, xp.int32), xp.asarray(slot, xp.int32)), points

@@ -1,16 +1,18 @@
 """The process emulator, as users see it."""
 
-import importlib
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
-import threadpoolctl
 from jaxtyping import Array, Float
 
-from jaxsurr._core.compiling import call_compiled
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import in_numpy, one_lapack_thread, xp
+from jaxsurr._core.compiling import Effort, call_program
 from jaxsurr._core.container import Stored
 from jaxsurr._core.precision import is_eager
+from jaxsurr._core.primitives import (
+    stop_gradient,
+)
 from jaxsurr._emulators.fitted import FittedEmulator, summary_of
 from jaxsurr._emulators.process import format, predict
 from jaxsurr._emulators.process.training import Processes, folds_resume, train
@@ -26,6 +28,7 @@ class ProcessEmulator(FittedEmulator):
 
     _kind: ClassVar[str] = "process"
     _version: ClassVar[int] = format.VERSION
+    _fits_in_numpy: ClassVar[bool] = True
 
     _processes: Processes
     _cross: CrossFit
@@ -43,7 +46,7 @@ class ProcessEmulator(FittedEmulator):
 
     @classmethod
     def _fit(cls, runs: Runs, order: int) -> "ProcessEmulator":
-        return call_compiled(_assemble, runs, *fit_processes(runs))
+        return call_program(_assemble, runs, *fit_processes(runs), effort=Effort.MANY_STEPS)
 
     def _cross_fit(self) -> CrossFit:
         return self._cross
@@ -67,45 +70,42 @@ class ProcessEmulator(FittedEmulator):
 
 def fit_processes(runs: Runs) -> tuple[Processes, CrossFit]:
     """Train the processes, and judge each fold's on the runs that it has not seen."""
-    if not is_eager(runs):
-        return call_compiled(_cross_fitted, runs)
-    # LAPACK's threads spin while they wait for each other. With any other work on the machine,
-    # that makes a thousand small factorisations up to fifty times slower than one thread does.
-    importlib.import_module("scipy.linalg")  # JAX uses its LAPACK, which must be loaded to be found
-    with threadpoolctl.threadpool_limits(1, "blas"):
-        return jax.block_until_ready(call_compiled(_cross_fitted, runs))
+    if in_numpy() or not is_eager(runs):
+        return call_program(_cross_fitted, runs, effort=Effort.MANY_STEPS)
+    with one_lapack_thread():
+        return jax.block_until_ready(call_program(_cross_fitted, runs, effort=Effort.MANY_STEPS))
 
 
 def _cross_fitted(runs: Runs) -> tuple[Processes, CrossFit]:
     runs, _, _ = runs.flattened()
     inputs, good = runs.inputs, runs.folds > 0
-    runs = runs._replace(x=jnp.where(good[:, None], runs.x, inputs._mean[None]))
-    y = jnp.where(good[None], runs.y.T, 0)
+    runs = runs._replace(x=xp.where(good[:, None], runs.x, inputs._mean[None]))
+    y = xp.where(good[None], runs.y.T, 0)
     # The results are the same for any centre and scale, so these need no derivative.
-    centre, scale, inverse = standardise_outputs(jax.lax.stop_gradient(y), good.astype(y.dtype))
-    values = jnp.where(good[None], y - centre[:, None], 0) * inverse[:, None]
+    centre, scale, inverse = standardise_outputs(stop_gradient(y), good.astype(y.dtype))
+    values = xp.where(good[None], y - centre[:, None], 0) * inverse[:, None]
     processes = train(runs, inverse, values.T)
 
     def judge(found: tuple[Array, Array], fold: Array) -> tuple[tuple[Array, Array], None]:
         residuals = values - predict.predict(inputs, processes, fold, runs.x).T
-        held = jax.lax.stop_gradient((inputs, processes, fold, runs.x))
+        held = stop_gradient((inputs, processes, fold, runs.x))
         new = residuals, predict.relative_uncertainty(*held).T
         held_out = (runs.folds == fold)[None]
-        return jax.tree.map(lambda a, b: jnp.where(held_out, a, b), new, found), None
+        return jax.tree.map(lambda a, b: xp.where(held_out, a, b), new, found), None
 
-    start = jnp.zeros_like(values), jnp.ones_like(values)
-    residuals, uncertainties = jax.lax.scan(
-        judge, start, jnp.arange(1, 1 + FOLDS, dtype=jnp.int32)
-    )[0]
-    scatter = jnp.einsum("gq,gqo->o", processes.fits.noise[0], processes.loadings**2)
+    start = xp.zeros_like(values), xp.ones_like(values)
+    residuals, uncertainties = loops.scan(judge, start, xp.arange(1, 1 + FOLDS, dtype=xp.int32))[0]
+    scatter = xp.einsum("gq,gqo->o", processes.fits.noise[0], processes.loadings**2)
     # What the leading components leave out of a series is scatter to the processes, too.
-    scatter += jnp.maximum(
-        jnp.sum(values**2, axis=1) - len(good) * jnp.sum(processes.loadings**2, axis=(0, 1)), 0
-    ) / jnp.maximum(good.sum(), 1)
+    scatter = scatter + xp.maximum(
+        xp.sum(values**2, axis=1) - len(good) * xp.sum(processes.loadings**2, axis=(0, 1)), 0
+    ) / xp.maximum(good.sum(), 1)
     if not folds_resume(runs):
-        unexplained = jnp.sum(residuals**2, axis=1) / jnp.maximum(good.sum(), 1)
-        misfit_share = jnp.clip(1 - scatter / (unexplained + jnp.finfo(y.dtype).tiny), 0, 1)
-        uncertainties *= 1 + TUNING.fresh_excess * jax.lax.stop_gradient(misfit_share)[:, None]
+        unexplained = xp.sum(residuals**2, axis=1) / xp.maximum(good.sum(), 1)
+        misfit_share = xp.clip(1 - scatter / (unexplained + xp.finfo(y.dtype).tiny), 0, 1)
+        uncertainties = uncertainties * (
+            1 + TUNING.fresh_excess * stop_gradient(misfit_share)[:, None]
+        )
     scale = final_scale(y, scale, residuals, good)
     return processes, CrossFit(centre, scale, values, residuals, uncertainties, runs.folds, scatter)
 

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import cho_solve, cholesky, solve_lower
 from jaxsurr._emulators.process.covariance import (
     Hyperparameters,
     Rows,
@@ -35,8 +35,8 @@ def profiled(quadratic: Float[Array, " q"], log_determinant: Array, count: Array
     Each output has its own variance. One that is all zeros, as padding is, does not count.
     """
     live = quadratic != 0
-    each = count * jnp.log(jnp.where(live, quadratic, 1) / jnp.maximum(count, 1)) + log_determinant
-    return jnp.sum(jnp.where(live, each, 0)) / 2
+    each = count * xp.log(xp.where(live, quadratic, 1) / xp.maximum(count, 1)) + log_determinant
+    return xp.sum(xp.where(live, each, 0)) / 2
 
 
 @jax.custom_vjp
@@ -46,10 +46,10 @@ def _gaussian(matrix: Array, y: Array, count: Array) -> tuple[Array, Array]:
 
 
 def _gaussian_forward(matrix: Array, y: Array, count: Array) -> tuple[tuple[Array, Array], tuple]:
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    weights = cho_solve((factor, True), y)
-    quadratic = jnp.sum(weights * y, axis=0)
-    value = profiled(quadratic, 2 * jnp.sum(jnp.log(jnp.diag(factor))), count)
+    factor = cholesky(matrix, symmetrize=False)
+    weights = cho_solve(factor, y)
+    quadratic = xp.sum(weights * y, axis=0)
+    value = profiled(quadratic, 2 * xp.sum(xp.log(xp.diag(factor))), count)
     return (value, weights), (factor, weights, quadratic, count)
 
 
@@ -57,29 +57,35 @@ def _gaussian_backward(saved: tuple, cotangents: tuple[Array, Array]) -> tuple[A
     # Autodiff through the factorisation would take three times the work.
     factor, weights, quadratic, count = saved
     live = quadratic != 0
-    root = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
-    scaled = weights * (count / jnp.where(live, quadratic, 1))[None]
+    root = solve_lower(factor, xp.eye(len(factor), dtype=factor.dtype))
+    scaled = weights * (count / xp.where(live, quadratic, 1))[None]
     by_matrix = (live.sum(dtype=factor.dtype) * (root.T @ root) - scaled @ weights.T) / 2
-    return cotangents[0] * by_matrix, cotangents[0] * scaled, jnp.zeros_like(count)
+    return cotangents[0] * by_matrix, cotangents[0] * scaled, xp.zeros_like(count)
 
 
 _gaussian.defvjp(_gaussian_forward, _gaussian_backward)
 
 
-def _outside(value: Array, limits: tuple[float, float]) -> Array:
-    return 10 * jnp.sum((value - jnp.clip(value, *limits)) ** 2)
+_WALL = 10  # the factor of the squared distance outside a parameter's range
 
 
-def _prior(hyper: Hyperparameters) -> Array:
-    usual = jnp.asarray(TUNING.smoothness, hyper.smoothness.dtype)
-    return (
-        TUNING.bend_prior * jnp.sum(hyper.bend**2)
-        + TUNING.projection_prior * jnp.sum(hyper.projection**2)
-        + TUNING.smoothness_prior * jnp.sum((hyper.smoothness - usual) ** 2)
-        + _outside(hyper.log_scale, TUNING.log_scale_range)
-        + _outside(hyper.log_nugget, TUNING.log_nugget_range)
-        + _outside(hyper.log_curvature, TUNING.log_curvature_range)
+def prior(hyper: Hyperparameters) -> tuple[Array, Hyperparameters]:
+    """Minus the log of the prior density, and its gradient."""
+
+    def outside(value: Array, limits: tuple[float, float]) -> Array:
+        return value - xp.minimum(xp.maximum(value, limits[0]), limits[1])
+
+    # How far each parameter is from where the prior wants it.
+    gaps = hyper._replace(
+        log_scale=outside(hyper.log_scale, TUNING.log_scale_range),
+        smoothness=hyper.smoothness - xp.asarray(TUNING.smoothness, hyper.smoothness.dtype),
+        log_nugget=outside(hyper.log_nugget, TUNING.log_nugget_range),
+        log_curvature=outside(hyper.log_curvature, TUNING.log_curvature_range),
     )
+    tuned = TUNING.bend_prior, TUNING.projection_prior, TUNING.smoothness_prior
+    pairs = list(zip((_WALL, *tuned, _WALL, _WALL), gaps, strict=True))
+    terms = [factor * xp.vdot(gap, gap) for factor, gap in pairs]
+    return sum(terms[1:], terms[0]), Hyperparameters(*(2 * factor * gap for factor, gap in pairs))
 
 
 def loss(
@@ -87,9 +93,9 @@ def loss(
 ) -> tuple[Float[Array, ""], Float[Array, "m q"]]:
     """The loss on some rows, in the units of the outputs themselves, and those rows' weights."""
     used = data.used[rows.point].astype(data.t.dtype)
-    _, latent, log_slope = warp_outputs(data.y, data.used, sign, jnp.exp(hyper.log_curvature))
+    _, latent, log_slope = warp_outputs(data.y, data.used, sign, xp.exp(hyper.log_curvature))
     features = features_of(hyper, data.t, rows, data.smooth)
-    prior = covariance(hyper.smoothness, features, features)
-    matrix = with_noise(prior, nuggets(hyper, rows), used)
+    matrix = covariance(hyper.smoothness, features, features)
+    matrix = with_noise(matrix, nuggets(hyper, rows), used)
     value, weights = _gaussian(matrix, latent[rows.point, rows.slot], used.sum())
-    return value - jnp.sum(log_slope[rows.point]) + _prior(hyper), weights
+    return value - xp.sum(log_slope[rows.point]) + prior(hyper)[0], weights

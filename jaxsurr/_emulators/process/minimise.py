@@ -6,14 +6,21 @@ optax's line search traces the function three times, and a likelihood is slow to
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import (
+    solve_lower,
+)
 
 _MEMORY = 10
 _LONGEST_STEP = 1.5  # in any one parameter, which are logarithms or of like size
 _SUFFICIENT = 1e-4  # Armijo's share of the promised decrease
 _CONVERGED = 1e-4  # a promised decrease of a log likelihood that is not worth a step
+
+# From a point to `(value, anything else), gradient`.
+Objective = Callable[[Array], tuple[tuple[Array, Any], Array]]
 
 
 class _State(NamedTuple):
@@ -28,28 +35,22 @@ class _State(NamedTuple):
 
 
 def _direction(gradient: Array, moves: Array, changes: Array) -> Array:
-    """The quasi-Newton step, by the two-loop recursion. Empty places in the memory do nothing."""
-    curvatures = jnp.sum(moves * changes, axis=1)
-    inverse = jnp.where(curvatures > 0, 1 / curvatures, 0)
-
-    def backward(rest: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
-        move, change, weight = pair
-        share = weight * jnp.sum(move * rest)
-        return rest - share * change, share
-
-    def forward(step: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
-        move, change, weight, share = pair
-        return step + (share - weight * jnp.sum(change * step)) * move, None
-
-    rest, shares = jax.lax.scan(backward, -gradient, (moves, changes, inverse))
-    first = 1 / jnp.sqrt(jnp.sum(gradient**2) + 1e-12)
-    length = jnp.where(curvatures[0] > 0, curvatures[0] / jnp.sum(changes[0] ** 2), first)
-    step = jax.lax.scan(forward, length * rest, (moves, changes, inverse, shares), reverse=True)[0]
-    return step / jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1)
+    """The quasi-Newton step. Each loop of the two-loop recursion is a triangular solve."""
+    products = moves @ changes.T
+    curvatures = xp.diag(products)
+    # An empty place in the memory becomes a row of the identity, and does nothing.
+    triangle = xp.tril(products) + xp.diag(xp.where(curvatures > 0, 0, xp.ones_like(curvatures)))
+    shares = solve_lower(triangle, moves @ -gradient)
+    first = 1 / xp.sqrt(gradient @ gradient + 1e-12)
+    length = xp.where(curvatures[0] > 0, curvatures[0] / (changes[0] @ changes[0]), first)
+    step = length * (-gradient - shares @ changes)
+    along_moves = solve_lower(triangle, curvatures * shares - changes @ step, transposed=True)
+    step = step + along_moves @ moves
+    return step / xp.maximum(xp.abs(step).max() / _LONGEST_STEP, 1)
 
 
 def minimise(
-    function: Callable[[Array], tuple[Array, Any]], start: Array, extra: Any, calls: Array | int
+    function: Objective, start: Array, extra: Any, calls: Array | int
 ) -> tuple[Array, Array, Any]:
     """The best point within `calls` calls, its value, and what else `function` gave there.
 
@@ -58,26 +59,26 @@ def minimise(
 
     def advance(old: _State) -> _State:
         x = old.x + old.step
-        (value, extra), gradient = jax.value_and_grad(function, has_aux=True)(x)
-        sound = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        accepted = sound & (value < old.value + _SUFFICIENT * jnp.sum(old.gradient * old.step))
+        (value, extra), gradient = function(x)
+        sound = xp.isfinite(value) & xp.isfinite(gradient).all()
+        accepted = sound & (value < old.value + _SUFFICIENT * xp.sum(old.gradient * old.step))
         change = gradient - old.gradient
-        is_convex = jnp.sum(change * old.step) > 0
+        is_convex = xp.sum(change * old.step) > 0
         moves, changes = (
-            jnp.where(is_convex, jnp.concatenate([newest[None], memory[:-1]]), memory)
+            xp.where(is_convex, xp.concatenate([newest[None], memory[:-1]]), memory)
             for newest, memory in ((old.step, old.moves), (change, old.changes))
         )
         step = _direction(gradient, moves, changes)
         moved = _State(old.calls + 1, x, value, gradient, extra, step, moves, changes)
         stayed = old._replace(calls=old.calls + 1, step=0.3 * old.step)
-        return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), moved, stayed)
+        return loops.select(accepted, moved, stayed)
 
     def unfinished(state: _State) -> Array:
-        promising = -jnp.sum(state.gradient * state.step) > _CONVERGED
+        promising = -xp.sum(state.gradient * state.step) > _CONVERGED
         return (state.calls < calls) & (promising | (state.calls == 0))
 
-    zero, memory = jnp.zeros_like(start), jnp.zeros((_MEMORY, len(start)), start.dtype)
-    infinity = jnp.full((), jnp.inf, start.dtype)
-    first = _State(jnp.zeros((), jnp.int32), start, infinity, zero, extra, zero, memory, memory)
-    last = jax.lax.while_loop(unfinished, advance, first)
+    zero, memory = xp.zeros_like(start), xp.zeros((_MEMORY, len(start)), start.dtype)
+    infinity = xp.full((), xp.inf, start.dtype)
+    first = _State(xp.zeros((), xp.int32), start, infinity, zero, extra, zero, memory, memory)
+    last = loops.while_loop(unfinished, advance, first)
     return last.x, last.value, last.extra

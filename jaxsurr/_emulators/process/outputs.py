@@ -1,10 +1,10 @@
 """What the processes are fitted to: a few outputs, or the principal components of many."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import stop_gradient
 from jaxsurr._emulators.process.tuning import TUNING
 
 
@@ -17,32 +17,30 @@ def reduce_outputs(
     """
     n, _, outputs = y.shape
     if outputs <= TUNING.separate_outputs:
-        return jnp.moveaxis(y, -1, 0)[..., None], jnp.eye(outputs, dtype=y.dtype)[:, None]
+        return xp.moveaxis(y, -1, 0)[..., None], xp.eye(outputs, dtype=y.dtype)[:, None]
     count = min(n, outputs, sum(TUNING.bands))
-    axes, sizes = _principal_axes(jax.lax.stop_gradient(y[:, 0]), count)
+    axes, sizes = _principal_axes(stop_gradient(y[:, 0]), count)
     # Scores of variance 1 suit the warp's tuning. An axis of mere rounding gets zeros.
-    live = sizes > 100 * jnp.finfo(y.dtype).eps ** 0.75 * sizes[0]
-    scores = y @ (axes * jnp.where(live, 1 / sizes, 0)[:, None]).T
-    loadings = axes * jnp.where(live, sizes, 0)[:, None]
+    live = sizes > 100 * xp.finfo(y.dtype).eps ** 0.75 * sizes[0]
+    scores = y @ (axes * xp.where(live, 1 / sizes, 0)[:, None]).T
+    loadings = axes * xp.where(live, sizes, 0)[:, None]
 
     starts = [start for start in np.cumsum((0, *TUNING.bands[:-1])) if start < count]
     ends = [*starts[1:], count]
     places = np.array(starts)[:, None] + np.arange(max(np.subtract(ends, starts)))[None]
     places = np.where(places < np.array(ends)[:, None], places, count)  # `count` is the padding
-    scores = jnp.pad(scores, ((0, 0), (0, 0), (0, 1)))[:, :, places]
-    return jnp.moveaxis(scores, 2, 0), jnp.pad(loadings, ((0, 1), (0, 0)))[places]
+    scores = xp.pad(scores, ((0, 0), (0, 0), (0, 1)))[:, :, places]
+    return xp.moveaxis(scores, 2, 0), xp.pad(loadings, ((0, 1), (0, 0)))[places]
 
 
 def _principal_axes(y: Float[Array, "n outputs"], count: int) -> tuple[Array, Array]:
     """The leading axes as rows, and the root mean square along each."""
     n, outputs = y.shape
     if min(n, outputs) <= 8 * count:
-        _, sizes, axes = jnp.linalg.svd(y, full_matrices=False)
+        _, sizes, axes = xp.linalg.svd(y, full_matrices=False)
         return axes[:count], sizes[:count] / n**0.5
     # A random sketch with one power step finds them at a cost that is linear in both sizes.
-    sketch = y @ jnp.asarray(
-        np.random.RandomState(0).standard_normal((outputs, 4 * count)), y.dtype
-    )
-    span = jnp.linalg.qr(y @ jnp.linalg.qr(y.T @ sketch)[0])[0]
-    _, sizes, axes = jnp.linalg.svd(span.T @ y, full_matrices=False)
+    sketch = y @ xp.asarray(np.random.RandomState(0).standard_normal((outputs, 4 * count)), y.dtype)
+    span = xp.linalg.qr(y @ xp.linalg.qr(y.T @ sketch)[0])[0]
+    _, sizes, axes = xp.linalg.svd(span.T @ y, full_matrices=False)
     return axes[:count], sizes[:count] / n**0.5

@@ -1,14 +1,20 @@
 """What a process predicts, once it has its weights."""
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import (
+    add_at,
+    cholesky,
+    solve_lower,
+)
 from jaxsurr._emulators.process.covariance import (
     Hyperparameters,
     Rows,
     bent,
+    kernel,
     matern,
     metric,
     with_noise,
@@ -17,8 +23,8 @@ from jaxsurr._emulators.process.covariance import (
 
 def by_point(weights: Float[Array, "m q"], rows: Rows, points: int, slots: int) -> Array:
     """The rows' weights as `(points, slots, q)`."""
-    dense = jnp.zeros((points, slots, weights.shape[1]), weights.dtype)
-    return dense.at[rows.point, rows.slot].add(weights)
+    dense = xp.zeros((points, slots, weights.shape[1]), weights.dtype)
+    return add_at(dense, (rows.point, rows.slot), weights)
 
 
 def latent_mean(
@@ -31,15 +37,32 @@ def latent_mean(
     """The posterior mean at `t`. All the rows of a centre share one evaluation of the kernel."""
     matrix = metric(hyper)
     here, there = bent(hyper, t) @ matrix, bent(hyper, centres) @ matrix
+    if weights.shape[1] == 1:
+        return kernel(hyper.smoothness, here, there) @ weights[:, 0]
     value, first, _ = matern(hyper.smoothness, here, there)
     mean = value @ weights[:, 0]
-    if weights.shape[1] == 1:
-        return mean
-    stretched = weights[:, 1:] * jnp.exp(hyper.bend[None] * centres)[:, smooth, None]
-    pulls = jnp.einsum("msq,sf->mqf", stretched, matrix[smooth])
-    offsets = jnp.sum(pulls * there[:, None], axis=-1, keepdims=True)
-    sums = jnp.tensordot(first, jnp.concatenate([pulls, offsets], axis=-1), 1)
-    return mean + 2 * (sums[..., -1] - jnp.sum(sums[..., :-1] * here[:, None], axis=-1))
+    stretched = weights[:, 1:] * xp.exp(hyper.bend[None] * centres)[:, smooth, None]
+    pulls = xp.einsum("msq,sf->mqf", stretched, matrix[smooth])
+    offsets = xp.sum(pulls * there[:, None], axis=-1, keepdims=True)
+    sums = xp.tensordot(first, xp.concatenate([pulls, offsets], axis=-1), 1)
+    return mean + 2 * (sums[..., -1] - xp.sum(sums[..., :-1] * here[:, None], axis=-1))
+
+
+def latent_gradients(
+    hyper: Hyperparameters,
+    centres: Float[Array, "m columns"],
+    weights: Float[Array, "m slots 1"],
+    smooth: np.ndarray,
+    t: Float[Array, "n columns"],
+) -> Float[Array, "n columns"]:
+    """The gradient of `latent_mean` at each point."""
+    if weights.shape[1] > 1:
+        return jax.grad(lambda t: latent_mean(hyper, centres, weights, smooth, t).sum())(t)
+    matrix = metric(hyper)
+    here, there = bent(hyper, t) @ matrix, bent(hyper, centres) @ matrix
+    pulls = matern(hyper.smoothness, here, there)[1] * weights[:, 0].T
+    along_features = 2 * (pulls.sum(axis=1, keepdims=True) * here - pulls @ there)
+    return along_features @ matrix.T * xp.exp(hyper.bend[None] * t)
 
 
 def uncertainty_factor(
@@ -48,9 +71,9 @@ def uncertainty_factor(
     """The matrix that `latent_variance` needs: it whitens the values at the centres in use."""
     there = bent(hyper, centres) @ metric(hyper)
     # With ten times the least nugget of float32, the factorisation holds in either precision.
-    noise = jnp.full_like(used, jnp.exp(hyper.log_nugget[0]) + 2e-6 * len(used) ** 0.5)
-    factor = jnp.linalg.cholesky(with_noise(matern(hyper.smoothness, there, there)[0], noise, used))
-    return solve_triangular(factor, jnp.diag(used), lower=True)
+    noise = xp.full_like(used, xp.exp(hyper.log_nugget[0]) + 2e-6 * len(used) ** 0.5)
+    factor = cholesky(with_noise(kernel(hyper.smoothness, there, there), noise, used))
+    return solve_lower(factor, xp.diag(used))
 
 
 def latent_variance(
@@ -61,6 +84,6 @@ def latent_variance(
 ) -> Float[Array, " n"]:
     """The share of the prior variance that is left at `t`, with the noise of a new run."""
     matrix = metric(hyper)
-    cross = matern(hyper.smoothness, bent(hyper, t) @ matrix, bent(hyper, centres) @ matrix)[0]
-    left = 1 - jnp.sum((cross @ factor.T) ** 2, axis=1)
-    return jnp.maximum(left, 1e-6) + jnp.exp(hyper.log_nugget[0])
+    cross = kernel(hyper.smoothness, bent(hyper, t) @ matrix, bent(hyper, centres) @ matrix)
+    left = 1 - xp.sum((cross @ factor.T) ** 2, axis=1)
+    return xp.maximum(left, 1e-6) + xp.exp(hyper.log_nugget[0])

@@ -1,14 +1,18 @@
 """Evaluating trained processes, in blocks of points that stay in the cache."""
 
+import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import call_in_jax, in_numpy, is_double, xp
+from jaxsurr._core.compiling import call_compiled
 from jaxsurr._emulators.moments import joint_points, map_rows
 from jaxsurr._emulators.process.coding import encode, smooth_columns
+from jaxsurr._emulators.process.covariance import Hyperparameters
 from jaxsurr._emulators.process.posterior import latent_mean, latent_variance, uncertainty_factor
 from jaxsurr._emulators.process.training import Fit, Member, Processes
 from jaxsurr._emulators.process.tuning import TUNING
@@ -17,11 +21,25 @@ from jaxsurr._inputs.inputs import Inputs
 
 _REFERENCE_POINTS = 256
 _EVEN_SHARE = 0.15
+# In NumPy, more points than the first of these go to a compiled kernel, padded to the second.
+_NUMPY_POINTS, _COMPILED_POINTS = 1500, 4096
 
 
-def _latent(inputs: Inputs, fit: Fit, member: Member, t: Array) -> Float[Array, "n q"]:
-    weights = member.weights[0 if t.dtype == np.float64 else 1]
-    return latent_mean(member.hyper, fit.centres, weights, smooth_columns(inputs), t)
+def _latent(smooth: np.ndarray, fit: Fit, member: Member, t: Array) -> Float[Array, "n q"]:
+    weights = member.weights[0 if is_double(t) else 1]
+    if not in_numpy() or len(t) <= _NUMPY_POINTS:
+        return latent_mean(member.hyper, fit.centres, weights, smooth, t)
+    # This one step is most of a quadrature. It compiles at once, and then runs five times faster.
+    padded = np.pad(t, ((0, _COMPILED_POINTS - len(t)), (0, 0)))
+    arguments = member.hyper, fit.centres, weights, tuple(smooth.tolist()), padded
+    return call_in_jax(call_compiled, _latent_in_chunks, *arguments)[: len(t)]
+
+
+def _latent_in_chunks(
+    hyper: Hyperparameters, centres: Array, weights: Array, smooth: tuple[int, ...], t: Array
+) -> Float[Array, "n q"]:
+    chunk = functools.partial(latent_mean, hyper, centres, weights, np.array(smooth, int))
+    return map_rows(chunk, t, chunk_size(2 * len(centres)))
 
 
 def _each_group(
@@ -35,38 +53,41 @@ def _each_group(
     t = encode(inputs, processes.coding, x)
 
     def one(fit: Fit) -> Array:
-        return map_rows(jax.checkpoint(prepare(fit)), t, chunk_size(2 * len(fit.centres)))
+        size = _COMPILED_POINTS if in_numpy() else chunk_size(2 * len(fit.centres))
+        return map_rows(loops.checkpoint(prepare(fit)), t, size)
 
-    return jax.lax.map(one, jax.tree.map(lambda a: a[number], processes.fits))
+    return loops.each(one, jax.tree.map(lambda a: a[number], processes.fits))
 
 
 def predict(
     inputs: Inputs, processes: Processes, number: Array | int, x: Float[Array, "n d"]
 ) -> Float[Array, "n outputs"]:
     """The standardised outputs by fit 0, or by the fit without fold `number`."""
+    smooth = smooth_columns(inputs)
 
     def prepare(fit: Fit) -> Callable[[Array], Array]:
         def block(t: Array) -> Array:
             def part(member: Member) -> Array:
-                return jax.lax.cond(
+                return loops.cond(
                     member.share > 0,
-                    lambda: member.share * member.warp.inverse(_latent(inputs, fit, member, t)),
-                    lambda: jnp.zeros((len(t), len(member.variance)), t.dtype),
+                    lambda: member.share * member.warp.inverse(_latent(smooth, fit, member, t)),
+                    lambda: xp.zeros((len(t), len(member.variance)), t.dtype),
                 )
 
-            average = jax.lax.map(part, fit.members).sum(axis=0)
-            return jnp.clip(average, fit.cut_offs[:1], fit.cut_offs[1:])
+            average = loops.each(part, fit.members).sum(axis=0)
+            return xp.clip(average, fit.cut_offs[:1], fit.cut_offs[1:])
 
         return block
 
     targets = _each_group(inputs, processes, number, x, prepare)
-    return jnp.einsum("gnq,gqo->no", targets, processes.loadings)
+    return xp.einsum("gnq,gqo->no", targets, processes.loadings)
 
 
 def _uncertainty(
     inputs: Inputs, processes: Processes, number: Array | int, x: Float[Array, "n d"]
 ) -> Float[Array, "n outputs"]:
     """The best member's posterior standard deviation, carried through its warp."""
+    smooth = smooth_columns(inputs)
 
     def prepare(fit: Fit) -> Callable[[Array], Array]:
         best: Member = jax.tree.map(lambda a: a[0], fit.members)
@@ -76,13 +97,13 @@ def _uncertainty(
 
         def block(t: Array) -> Array:
             left = latent_variance(best.hyper, centres, factor, t)
-            stretch = best.warp.stretch(_latent(inputs, fit, best, t))
+            stretch = best.warp.stretch(_latent(smooth, fit, best, t))
             return left[:, None] * best.variance[None] * stretch**2
 
         return block
 
     variances = _each_group(inputs, processes, number, x, prepare)
-    return jnp.sqrt(jnp.einsum("gnq,gqo->no", variances, processes.loadings**2) + 1e-30)
+    return xp.sqrt(xp.einsum("gnq,gqo->no", variances, processes.loadings**2) + 1e-30)
 
 
 def relative_uncertainty(
@@ -94,7 +115,7 @@ def relative_uncertainty(
     mixed in, since a process is too sure of itself right beside a run.
     """
     everywhere = joint_points(inputs, _REFERENCE_POINTS)
-    found = _uncertainty(inputs, processes, number, jnp.concatenate([x, everywhere]))
+    found = _uncertainty(inputs, processes, number, xp.concatenate([x, everywhere]))
     return _EVEN_SHARE + found[: len(x)] / found[len(x) :].mean(axis=0, keepdims=True)
 
 

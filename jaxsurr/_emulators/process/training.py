@@ -3,10 +3,15 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import (
+    softmax,
+    stop_gradient,
+)
 from jaxsurr._emulators.process.coding import Coding, choose_coding, encode, numbers, smooth_columns
 from jaxsurr._emulators.process.condition import condition
 from jaxsurr._emulators.process.covariance import Hyperparameters, plan_rows
@@ -61,28 +66,28 @@ def _fit_group(data: Observations, earlier: Learned, resume: Array) -> tuple[Fit
     if size < count:
         centres, points = plan_rows(n, slots - 1, size)
 
-    held = data._replace(t=jax.lax.stop_gradient(data.t), y=jax.lax.stop_gradient(data.y))
+    held = data._replace(t=stop_gradient(data.t), y=stop_gradient(data.y))
     cut_offs = find_cut_offs(held.y[:, 0], data.used)
     stages = learn(held, cut_offs, learning, learning_points, earlier, resume)
     learned = jax.tree.map(lambda a: a[-TUNING.members :], stages)
-    losses = jnp.nan_to_num(learned.loss, nan=1e9, posinf=1e9)
-    ranking = jnp.argsort(losses)
+    losses = xp.nan_to_num(learned.loss, nan=1e9, posinf=1e9)
+    ranking = xp.argsort(losses)
     if count > TUNING.averaged_rows:
         ranking = ranking[:1]
-    shares = jax.nn.softmax(-TUNING.weight_power * losses[ranking])
-    shares = jnp.where(shares < TUNING.least_share, 0, shares)
-    shares /= shares.sum()
+    shares = softmax(-TUNING.weight_power * losses[ranking])
+    shares = xp.where(shares < TUNING.least_share, 0, shares)
+    shares = shares / shares.sum()
 
     def finish(pair: tuple[Learned, Array]) -> tuple[Member, Array]:
         (hyper, sign, used, _, _), share = pair
-        warp, latent, log_slope = warp_outputs(data.y, used, sign, jnp.exp(hyper.log_curvature))
+        warp, latent, log_slope = warp_outputs(data.y, used, sign, xp.exp(hyper.log_curvature))
         warped = data._replace(y=latent, used=used)
         weights, variance, noise = condition(hyper, warped, rows, centres, count > most)
-        weights = jax.vmap(lambda w: by_point(w, centres, points, slots))(weights)
-        stretch = jnp.sum(used[:, None] * jnp.exp(-2 * log_slope), 0) / jnp.maximum(used.sum(), 1)
+        weights = loops.vmap(lambda w: by_point(w, centres, points, slots))(weights)
+        stretch = xp.sum(used[:, None] * xp.exp(-2 * log_slope), 0) / xp.maximum(used.sum(), 1)
         return Member(hyper, warp, weights, variance, share), noise * stretch
 
-    members, noise = jax.lax.map(finish, (jax.tree.map(lambda a: a[ranking], learned), shares))
+    members, noise = loops.each(finish, (jax.tree.map(lambda a: a[ranking], learned), shares))
     return Fit(members, data.t[:points], data.used[:points], cut_offs, shares @ noise), stages
 
 
@@ -95,32 +100,32 @@ def folds_resume(runs: Runs) -> bool:
 def train(runs: Runs, inverse_scale: Float[Array, " outputs"], y: Array) -> Processes:
     """Fit flattened runs, whose standardised values are `y`."""
     inputs, good = runs.inputs, runs.folds > 0
-    coding = jax.lax.stop_gradient(choose_coding(inputs))
+    coding = stop_gradient(choose_coding(inputs))
     x = runs.x
-    t, stretch = jax.jvp(lambda x: encode(inputs, coding, x), (x,), (jnp.ones_like(x),))
-    y, smooth = y[:, None], np.zeros(0, int)
+    t, y, smooth = encode(inputs, coding, x), y[:, None], np.zeros(0, int)
     if runs.gradients is not None:
+        _, stretch = jax.jvp(lambda x: encode(inputs, coding, x), (x,), (xp.ones_like(x),))
         smooth = smooth_columns(inputs)
-        slopes = jnp.where(good[:, None, None], runs.gradients[..., numbers(inputs)[smooth]], 0)
+        slopes = xp.where(good[:, None, None], runs.gradients[..., numbers(inputs)[smooth]], 0)
         slopes = slopes.mT * inverse_scale[None, None] / stretch[:, smooth, None]
-        y = jnp.concatenate([y, slopes], axis=1)
+        y = xp.concatenate([y, slopes], axis=1)
     targets, loadings = reduce_outputs(y)
     # Where only some runs can be used, they must not be the first of a table that is sorted.
-    shuffle = jnp.asarray(np.random.RandomState(0).permutation(len(x)))
+    shuffle = xp.asarray(np.random.RandomState(0).permutation(len(x)))
 
     resumes = folds_resume(runs)
 
     def fit_group(y: Array) -> Fit:
         def one(earlier: Learned, fold: Array) -> tuple[Learned, Fit]:
             used = good & (runs.folds != fold)
-            order = shuffle[jnp.argsort(~used[shuffle], stable=True)]
+            order = shuffle[xp.argsort(~used[shuffle], stable=True)]
             data = Observations(t[order], y[order], used[order], smooth)
             fit, stages = _fit_group(data, earlier, resumes & (fold > 0))
             kept = resumes & (fold == 0)
-            return jax.tree.map(lambda a, b: jnp.where(kept, a, b), stages, earlier), fit
+            return loops.select(kept, stages, earlier), fit
 
         first = first_guess(Observations(t, y, good, smooth))
-        return jax.lax.scan(one, first, jnp.arange(1 + FOLDS, dtype=jnp.int32))[1]
+        return loops.scan(one, first, xp.arange(1 + FOLDS, dtype=xp.int32))[1]
 
-    fits = jax.tree.map(lambda a: a.swapaxes(0, 1), jax.lax.map(fit_group, targets))
+    fits = jax.tree.map(lambda a: a.swapaxes(0, 1), loops.each(fit_group, targets))
     return Processes(fits, coding, loadings)

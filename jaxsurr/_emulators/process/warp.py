@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsurr._core.arrays import xp
 from jaxsurr._emulators.process.tuning import TUNING
 
 
@@ -19,12 +19,12 @@ class Warp(NamedTuple):
 
     def inverse(self, latent: Float[Array, "n q"]) -> Float[Array, "n q"]:
         """The outputs at these latent values."""
-        raised = jnp.minimum(latent, self.top[None]) + self.mean[None]
-        return self.sign * (self.low[None] + jnp.expm1(self.curvature * raised) / self.curvature)
+        raised = xp.minimum(latent, self.top[None]) + self.mean[None]
+        return self.sign * (self.low[None] + xp.expm1(self.curvature * raised) / self.curvature)
 
     def stretch(self, latent: Float[Array, "n q"]) -> Float[Array, "n q"]:
         """The size of the slope of `inverse`."""
-        return jnp.exp(self.curvature * (jnp.minimum(latent, self.top[None]) + self.mean[None]))
+        return xp.exp(self.curvature * (xp.minimum(latent, self.top[None]) + self.mean[None]))
 
 
 def warp_outputs(
@@ -32,14 +32,14 @@ def warp_outputs(
 ) -> tuple[Warp, Float[Array, "n slots q"], Float[Array, "n q"]]:
     """The warp of these values and slopes, their images, and the log of the warp's slope."""
     signed, used = sign * y, used[:, None]
-    low = jnp.min(jnp.where(used, signed[:, 0], jnp.inf), axis=0)
-    low = jnp.where(used.any(), low, 0)
-    logs = jnp.log1p(curvature * jnp.where(used, signed[:, 0] - low[None], 0))
-    mean = logs.sum(axis=0) / jnp.maximum(used.sum(), 1) / curvature
+    low = xp.min(xp.where(used, signed[:, 0], xp.inf), axis=0)
+    low = xp.where(used.any(), low, 0)
+    logs = xp.log1p(curvature * xp.where(used, signed[:, 0] - low[None], 0))
+    mean = logs.sum(axis=0) / xp.maximum(used.sum(), 1) / curvature
     top = (logs.max(axis=0) + TUNING.overshoot) / curvature - mean
-    values, slopes = logs / curvature - mean[None], signed[:, 1:] * jnp.exp(-logs)[:, None]
-    latent = jnp.concatenate([values[:, None], slopes], axis=1)
-    return Warp(sign, curvature, low, mean, top), jnp.where(used[:, None], latent, 0), -logs
+    values, slopes = logs / curvature - mean[None], signed[:, 1:] * xp.exp(-logs)[:, None]
+    latent = xp.concatenate([values[:, None], slopes], axis=1)
+    return Warp(sign, curvature, low, mean, top), xp.where(used[:, None], latent, 0), -logs
 
 
 def find_cut_offs(y: Float[Array, "n q"], used: Bool[Array, " n"]) -> Float[Array, "2 q"]:
@@ -47,8 +47,8 @@ def find_cut_offs(y: Float[Array, "n q"], used: Bool[Array, " n"]) -> Float[Arra
 
     A shortage or an overflow is often exactly 0. It is then taken for `max(0, smooth)`.
     """
-    signed = jnp.where(used[None, :, None], jnp.stack([y, -y]), jnp.inf)
+    signed = xp.where(used[None, :, None], xp.stack([y, -y]), xp.inf)
     least = signed.min(axis=1)
-    ties = jnp.sum(signed == least[:, None], axis=1)
-    is_cut = ties >= jnp.maximum(TUNING.least_ties, TUNING.tied_share * used.sum())
-    return jnp.where(is_cut & used.any(), least, -jnp.inf) * jnp.array([[1], [-1]], y.dtype)
+    ties = xp.sum(signed == least[:, None], axis=1)
+    is_cut = ties >= xp.maximum(TUNING.least_ties, TUNING.tied_share * used.sum())
+    return xp.where(is_cut & used.any(), least, -xp.inf) * xp.array([[1], [-1]], y.dtype)

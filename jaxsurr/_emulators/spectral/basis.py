@@ -10,12 +10,17 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import is_double, xp
+from jaxsurr._core.primitives import (
+    cholesky,
+    ndtri,
+    set_at,
+    solve_lower,
+)
 from jaxsurr._emulators.spectral.tuning import TUNING
 from jaxsurr._inputs.inputs import Inputs
 
@@ -39,7 +44,7 @@ class Basis(eqx.Module):
 
     def series(self, coefficients: Float[Array, "d degree"], t: Float[Array, "d n"]) -> Array:
         """A sum of each input's functions, by Clenshaw's recurrence, with no table in memory."""
-        raw = jnp.sum(coefficients[:, :, None] * self.mix, axis=1).T[:, :, None]
+        raw = xp.sum(coefficients[:, :, None] * self.mix, axis=1).T[:, :, None]
         centres, norms = self.recurrence.T[..., None]
         now, after = raw[-3], 0
         for k in reversed(range(len(norms))):
@@ -49,8 +54,8 @@ class Basis(eqx.Module):
         return now + raw[-2] * hinge + raw[-1] * step
 
     def __call__(self, t: Float[Array, "d n"]) -> Float[Array, "d degree n"]:
-        extra = jnp.stack(breaks(t, self.knot[:, None]), axis=1)
-        return self.mix @ jnp.concatenate([polynomials(t, self.recurrence), extra], axis=1)
+        extra = xp.stack(breaks(t, self.knot[:, None]), axis=1)
+        return self.mix @ xp.concatenate([polynomials(t, self.recurrence), extra], axis=1)
 
 
 class RunTables(NamedTuple):
@@ -69,8 +74,8 @@ class RunTables(NamedTuple):
     def tabulate(self, basis: Basis) -> Float[Array, "layers d degree n"]:
         """The functions of a basis at the runs."""
         smooth = of_family(self.polynomials.swapaxes(0, 1), basis.family)
-        extra = jax.vmap(layered_breaks)(self.variables[:, 0], basis.knot)
-        return basis.mix[None] @ jnp.moveaxis(jnp.concatenate([smooth, extra], axis=1), 2, 0)
+        extra = loops.vmap(layered_breaks)(self.variables[:, 0], basis.knot)
+        return basis.mix[None] @ xp.moveaxis(xp.concatenate([smooth, extra], axis=1), 2, 0)
 
 
 def of_family(options: Sequence[Array] | Array, family: Int[Array, " d"]) -> Float[Array, "d ..."]:
@@ -78,7 +83,7 @@ def of_family(options: Sequence[Array] | Array, family: Int[Array, " d"]) -> Flo
     family = family.reshape(-1, *[1] * (options[0].ndim - 1))
     chosen = options[0]
     for k in range(1, VARIABLES):
-        chosen = jnp.where(family == k, options[k], chosen)
+        chosen = xp.where(family == k, options[k], chosen)
     return chosen
 
 
@@ -97,16 +102,16 @@ def variables(
     def for_families(kinds: list[int], make: Callable[[], Array]) -> Array:
         if families is None:
             return make()
-        return jax.lax.cond(jnp.isin(families, np.array(kinds)).any(), make, lambda: standard)
+        return loops.cond(xp.isin(families, np.array(kinds)).any(), make, lambda: standard)
 
     def score() -> Array:
         # A bounded input is asked for at its very ends, where the score must stay moderate.
-        bounded = inputs._narrow(jnp.isfinite(inputs._high - inputs._low))
-        edge = jnp.where(bounded, 1e-4, 1e-15).astype(u.dtype)[:, None]
-        return ndtri(jnp.minimum(edge + (1 - 2 * edge) * u, 1 - jnp.finfo(u.dtype).epsneg))
+        bounded = inputs._narrow(xp.isfinite(inputs._high - inputs._low))
+        edge = xp.where(bounded, 1e-4, 1e-15).astype(u.dtype)[:, None]
+        return ndtri(xp.minimum(edge + (1 - 2 * edge) * u, 1 - xp.finfo(u.dtype).epsneg))
 
     u = for_families([1, 2, 3], lambda: inputs._narrow(inputs.cdf(x)).T)
-    cosine = for_families([3], lambda: -jnp.cos(jnp.pi * u))
+    cosine = for_families([3], lambda: -xp.cos(xp.pi * u))
     return [standard, 2 * u - 1, for_families([2], score), cosine]
 
 
@@ -118,18 +123,18 @@ def polynomials(
     def step(pair: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
         before, now = pair
         centre, norm = row[..., :1], row[..., 1:]
-        after = jnp.clip(((t - centre) * now - before) / norm, -_LARGEST, _LARGEST)
+        after = xp.clip(((t - centre) * now - before) / norm, -_LARGEST, _LARGEST)
         return (norm * now, after), now
 
-    rows = jnp.moveaxis(recurrence, -2, 0)
-    rows = jnp.concatenate([rows, rows[-1:]])
-    return jnp.moveaxis(jax.lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), rows)[1], 0, -2)
+    rows = xp.moveaxis(recurrence, -2, 0)
+    rows = xp.concatenate([rows, rows[-1:]])
+    return xp.moveaxis(loops.scan(step, (xp.zeros_like(t), xp.ones_like(t)), rows)[1], 0, -2)
 
 
 def breaks(t: Array, knot: Array) -> tuple[Array, Array]:
     """A hinge and a step at `knot`, both 0 on the side that holds the mean."""
-    past = jnp.where(knot > 0, t - knot, knot - t)
-    return jnp.where(past > 0, past, 0), (past > 0).astype(t.dtype)
+    past = xp.where(knot > 0, t - knot, knot - t)
+    return xp.where(past > 0, past, 0), (past > 0).astype(t.dtype)
 
 
 def layered_breaks(
@@ -137,9 +142,9 @@ def layered_breaks(
 ) -> Float[Array, "2 layers n"]:
     """The hinge and the step, with their slopes if `t` has them."""
     if len(t) == 1:
-        return jnp.stack(breaks(t, knot))
-    values, slopes = jax.jvp(lambda t: jnp.stack(breaks(t, knot)), (t[0],), (t[1],))
-    return jnp.stack([values, slopes], axis=1)
+        return xp.stack(breaks(t, knot))
+    values, slopes = jax.jvp(lambda t: xp.stack(breaks(t, knot)), (t[0],), (t[1],))
+    return xp.stack([values, slopes], axis=1)
 
 
 @functools.cache
@@ -150,14 +155,14 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def quadrature(inputs: Inputs) -> tuple[Float[Array, "m all"], Float[Array, " m"]]:
-    """RunTables and weights for each input's own expectations, evenly spaced in `asinh(score)`."""
+    """Nodes and weights for each input's own expectations, evenly spaced in `asinh(score)`."""
     from scipy import special
 
-    reach = 8.0 if jnp.result_type(float) == np.float64 else 5.2  # where 1 - u has no digits left
+    reach = 8.0 if is_double(inputs._mean) else 5.2  # where 1 - u has no digits left
     grid = np.linspace(-1, 1, 512) * np.arcsinh(reach)
     weights = np.cosh(grid) * np.exp(-0.5 * np.sinh(grid) ** 2)
     u = np.repeat(special.ndtr(np.sinh(grid))[:, None], inputs.dim, axis=1)
-    return inputs.quantile(u), jnp.asarray(weights / weights.sum(), float)
+    return inputs.quantile(u), xp.asarray(weights / weights.sum(), float)
 
 
 def recurrences(
@@ -167,15 +172,15 @@ def recurrences(
 
     def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         before, now = pair
-        centre = jnp.sum(t * now**2, axis=-1, keepdims=True)
+        centre = xp.sum(t * now**2, axis=-1, keepdims=True)
         after = (t - centre) * now - before
-        norm = jnp.sqrt(jnp.sum(after**2, axis=-1, keepdims=True) + 1e-20)
-        fourth = jnp.sum((after / norm) ** 4 * inverse, axis=-1, keepdims=True)
-        return (norm * now, after / norm), jnp.concatenate([centre, norm, fourth], axis=-1)
+        norm = xp.sqrt(xp.sum(after**2, axis=-1, keepdims=True) + 1e-20)
+        fourth = xp.sum((after / norm) ** 4 * inverse, axis=-1, keepdims=True)
+        return (norm * now, after / norm), xp.concatenate([centre, norm, fourth], axis=-1)
 
-    start = jnp.zeros_like(t), jnp.broadcast_to(jnp.sqrt(weights), t.shape)
-    inverse = jnp.broadcast_to(1 / weights, t.shape)
-    found = jnp.moveaxis(jax.lax.scan(step, start, length=degree)[1], 0, -2)
+    start = xp.zeros_like(t), xp.broadcast_to(xp.sqrt(weights), t.shape)
+    inverse = xp.broadcast_to(1 / weights, t.shape)
+    found = xp.moveaxis(loops.scan(step, start, length=degree)[1], 0, -2)
     return found[..., :2], found[..., 2]
 
 
@@ -185,10 +190,10 @@ def count_allowed(kurtosis: Float[Array, "4 d degree"], n: int) -> Int[Array, "d
     position = np.arange(degree, dtype=np.int32)[None, None]
     limit = max(TUNING.max_kurtosis, n / TUNING.runs_per_kurtosis)
     ruled_by_tails = (kurtosis > limit) & (position > 0)
-    counts = jnp.min(jnp.where(ruled_by_tails, position, degree), axis=-1).T
+    counts = xp.min(xp.where(ruled_by_tails, position, degree), axis=-1).T
     # A kink adds the hinge to the plain polynomials, and a jump the step too.
-    counts = jnp.concatenate([counts, counts[:, :1] + 1, counts[:, :1] + 2], axis=1)
-    return jnp.where(counts[:, :1] < TUNING.light_tail_degree, counts, degree)
+    counts = xp.concatenate([counts, counts[:, :1] + 1, counts[:, :1] + 2], axis=1)
+    return xp.where(counts[:, :1] < TUNING.light_tail_degree, counts, degree)
 
 
 def orderings(degree: int) -> np.ndarray:
@@ -208,22 +213,22 @@ def make_basis(
     degree, recurrence = options.shape[2], of_family(options, family)
     # The hinge and the step are integrated over the side of the knot where they are smooth.
     at_knot = inputs.cdf(inputs._mean + inputs._std * inputs._spread(knot))
-    end = inputs._spread(jnp.where(knot > 0, 1.0, 0.0))
+    end = inputs._spread(xp.where(knot > 0, 1.0, 0.0))
     nodes, weights = gauss_legendre(96)
-    nodes, weights = (jnp.asarray(a, float) for a in (nodes**4, 4 * nodes**3 * weights))
-    edge = jnp.finfo(knot.dtype).epsneg  # the nodes crowd towards the end, where a tail may be
-    u = jnp.clip(end[None] + (at_knot - end)[None] * nodes[:, None], edge, 1 - edge)
-    weights = inputs._narrow(jnp.abs(at_knot - end))[:, None] * weights[None]
+    nodes, weights = (xp.asarray(a, float) for a in (nodes**4, 4 * nodes**3 * weights))
+    edge = xp.finfo(knot.dtype).epsneg  # the nodes crowd towards the end, where a tail may be
+    u = xp.clip(end[None] + (at_knot - end)[None] * nodes[:, None], edge, 1 - edge)
+    weights = inputs._narrow(xp.abs(at_knot - end))[:, None] * weights[None]
     t = standardise(inputs, inputs.quantile(u))
-    extra = jnp.stack([jnp.abs(t - knot[:, None]), jnp.ones_like(t)], axis=1)
-    raw = jnp.concatenate([polynomials(t, recurrence), extra], axis=1)
-    moments = jnp.einsum("jam,jbm->jab", raw, extra * weights[:, None])
+    extra = xp.stack([xp.abs(t - knot[:, None]), xp.ones_like(t)], axis=1)
+    raw = xp.concatenate([polynomials(t, recurrence), extra], axis=1)
+    moments = xp.einsum("jam,jbm->jab", raw, extra * weights[:, None])
 
-    identity = jnp.eye(degree + 3, dtype=t.dtype)
-    gram = jnp.broadcast_to(identity, (len(knot), degree + 3, degree + 3))
-    gram = gram.at[:, :, -2:].set(moments).at[:, -2:].set(moments.mT)
-    used = identity[jnp.asarray(orderings(degree))[family]]
+    identity = xp.eye(degree + 3, dtype=t.dtype)
+    gram = xp.broadcast_to(identity, (len(knot), degree + 3, degree + 3))
+    gram = set_at(set_at(gram, np.s_[:, :, -2:], moments), np.s_[:, -2:], moments.mT)
+    used = identity[xp.asarray(orderings(degree))[family]]
     gram = used @ gram @ used.mT
-    gram *= 1 + 8 * jnp.finfo(t.dtype).eps * identity[None, :-2, :-2]
-    mix = solve_triangular(jnp.linalg.cholesky(gram), used, lower=True)[:, 1:]
-    return Basis(family, recurrence, knot, jnp.nan_to_num(mix))
+    gram = gram * (1 + 8 * xp.finfo(t.dtype).eps * identity[None, :-2, :-2])
+    mix = solve_lower(cholesky(gram), used)[:, 1:]
+    return Basis(family, recurrence, knot, xp.nan_to_num(mix))

@@ -7,15 +7,21 @@ A candidate is a child: a parent term times one more atom. Atoms and terms are e
 import functools
 import itertools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import (
+    divide,
+    gather_rows,
+    min_at,
+    set_at,
+    top_k,
+)
 from jaxsurr._emulators.spectral.expansion import (
     Terms,
     atom_inputs,
-    gather_rows,
     is_single,
     products,
     term_inputs,
@@ -49,9 +55,9 @@ def _low_degree_terms(d: int, degree: int, slots: int, count: int) -> np.ndarray
 
 def _hash(terms: Terms) -> UInt32[Array, " terms"]:
     """A hash of each term: its atoms are scrambled by multiplying and shifting, then summed."""
-    code = terms.astype(jnp.uint32) * np.uint32(0x9E3779B1)
+    code = terms.astype(xp.uint32) * np.uint32(0x9E3779B1)
     code = (code ^ (code >> 15)) * np.uint32(0x85EBCA6B)
-    return jnp.sum(code ^ (code >> 13), axis=1, dtype=jnp.uint32)
+    return xp.sum(code ^ (code >> 13), axis=1, dtype=xp.uint32)
 
 
 def _first_distinct(terms: Terms, valid: Array, count: int) -> tuple[Terms, Bool[Array, " count"]]:
@@ -60,16 +66,16 @@ def _first_distinct(terms: Terms, valid: Array, count: int) -> tuple[Terms, Bool
     Repeats are found in a hash table. A collision only lets a repeat through, and never that of a
     one-input term, since each of those has a bucket of its own.
     """
-    code, position = _hash(terms), jnp.arange(len(terms), dtype=jnp.int32)
-    shared_bucket = (_BUCKETS + (code & (_BUCKETS - 1))).astype(jnp.int32)
-    bucket = jnp.where(is_single(terms), terms[:, 0], shared_bucket)
+    code, position = _hash(terms), xp.arange(len(terms), dtype=xp.int32)
+    shared_bucket = (_BUCKETS + (code & (_BUCKETS - 1))).astype(xp.int32)
+    bucket = xp.where(is_single(terms), terms[:, 0], shared_bucket)
     last = len(terms) - 1
-    first_in_bucket = jnp.full(2 * _BUCKETS, last, jnp.int32)
-    first_in_bucket = first_in_bucket.at[bucket].min(jnp.where(valid, position, last))
+    first_in_bucket = xp.full(2 * _BUCKETS, last, xp.int32)
+    first_in_bucket = min_at(first_in_bucket, bucket, xp.where(valid, position, last))
     earliest = gather_rows(first_in_bucket, bucket)
     is_repeat = (earliest < position) & (gather_rows(code, earliest) == code)
     # `top_k` keeps the order of ties, so it moves the wanted rows to the front.
-    is_wanted, rows = jax.lax.top_k((valid & ~is_repeat).astype(jnp.float32), count)
+    is_wanted, rows = top_k(valid & ~is_repeat, count)
     return gather_rows(terms, rows), is_wanted > 0
 
 
@@ -77,13 +83,13 @@ def _parents(terms: Terms, active: Bool[Array, " k"], d: int, degree: int) -> Te
     """The constant, the chosen terms with and without each factor, then terms of low degree."""
     most, slots = terms.shape
     if slots == 1:
-        return jnp.zeros((1, 1), jnp.int32)
+        return xp.zeros((1, 1), xp.int32)
     low = _low_degree_terms(d, degree, slots, most)
     # Each term gets one more, empty slot. Leaving out that one gives the term itself.
     without = np.array([[*range(k), *range(k + 1, slots + 1)] for k in range(slots + 1)])
-    relatives = jnp.pad(terms, ((0, 0), (0, 1)))[:, without].reshape(-1, slots)
-    valid = jnp.pad(jnp.repeat(active, slots + 1), (0, len(low)), constant_values=True)
-    return _first_distinct(jnp.concatenate([relatives, low]), valid, most)[0]
+    relatives = xp.pad(terms, ((0, 0), (0, 1)))[:, without].reshape(-1, slots)
+    valid = xp.pad(xp.repeat(active, slots + 1), (0, len(low)), constant_values=True)
+    return _first_distinct(xp.concatenate([relatives, low]), valid, most)[0]
 
 
 def _match_values(
@@ -100,8 +106,8 @@ def _match_values(
     values = table[0]
     columns = products(with_constant(values), parents, searching=True)
     matches = (columns * residual) @ values.reshape(-1, values.shape[-1]).T
-    singles = jnp.sum(values * (product.by_effect * residual)[:, None], axis=-1)
-    return matches.at[0].set(singles.ravel())
+    singles = xp.sum(values * (product.by_effect * residual)[:, None], axis=-1)
+    return set_at(matches, 0, singles.ravel())
 
 
 def _match_values_and_slopes(
@@ -117,7 +123,7 @@ def _match_values_and_slopes(
     # The atom's value meets the parent's value and slopes; its slope meets the parent's value.
     parent_side = columns * value_residual
     for slot, slope in zip(parents.T, slot_slopes(table, parents), strict=True):
-        parent_side += slope * gather_rows(residual, 1 + atom_inputs(slot, degree))
+        parent_side = parent_side + slope * gather_rows(residual, 1 + atom_inputs(slot, degree))
     atom_slopes = table[1] * slope_residuals[:, None]
     matches = parent_side @ values.reshape(-1, n).T + columns @ atom_slopes.reshape(-1, n).T
 
@@ -125,7 +131,7 @@ def _match_values_and_slopes(
     along = product.log_slopes * slope_residuals
     factor_side = value_residual + along.sum(axis=0, keepdims=True) - along
     singles = (values * factor_side[:, None] + atom_slopes) * product.by_effect[:, None]
-    return matches.at[0].set(jnp.sum(singles, axis=-1).ravel())
+    return set_at(matches, 0, xp.sum(singles, axis=-1).ravel())
 
 
 def _estimated_gains(
@@ -137,22 +143,22 @@ def _estimated_gains(
 ) -> Float[Array, "parents atoms"]:
     """About what each child would gain if it were added alone, in the units of the prices."""
     match = _match_values
-    squared_norms = jnp.sum(weights.rows[0] ** 2)  # expected ones: a term has variance 1
+    squared_norms = xp.sum(weights.rows[0] ** 2)  # expected ones: a term has variance 1
     if len(table) > 1:
         match = _match_values_and_slopes
-        of_slopes = jnp.sum((table[1] * weights.rows[1:, None]) ** 2, axis=-1).ravel()
-        of_parents = gather_rows(jnp.pad(of_slopes, (1, 0)), parents).sum(axis=1)
-        squared_norms += of_parents[:, None] + of_slopes[None]
+        of_slopes = xp.sum((table[1] * weights.rows[1:, None]) ** 2, axis=-1).ravel()
+        of_parents = gather_rows(xp.pad(of_slopes, (1, 0)), parents).sum(axis=1)
+        squared_norms = squared_norms + (of_parents[:, None] + of_slopes[None])
     weighted = residual * weights.rows[None] ** 2
-    matches = jax.vmap(match, (None, None, None, 0))(table, parents, product, weighted)
-    noise = jnp.sum(residual * weighted) / weights.effective + jnp.finfo(table.dtype).tiny
-    return TUNING.gain_optimism * jnp.sum(matches**2, axis=0) / squared_norms / noise
+    matches = loops.vmap(match, (None, None, None, 0))(table, parents, product, weighted)
+    noise = xp.sum(residual * weighted) / weights.effective + xp.finfo(table.dtype).tiny
+    return TUNING.gain_optimism * xp.sum(matches**2, axis=0) / squared_norms / noise
 
 
 def _impossible_children(parents: Terms, d: int, degree: int) -> Bool[Array, "parents atoms"]:
     """Where the parent already has a factor of the atom's input, or has no empty slot."""
     is_full = parents[:, -1:] > 0
-    return jnp.repeat(term_inputs(parents, d, degree) | is_full, degree, axis=1)
+    return xp.repeat(term_inputs(parents, d, degree) | is_full, degree, axis=1)
 
 
 def _best_children(
@@ -160,22 +166,22 @@ def _best_children(
 ) -> tuple[Terms, Bool[Array, " count"]]:
     """Up to `count` children in the order of their merit, and which of them are possible."""
     atoms = merit.shape[1]
-    best, index = jax.lax.top_k(merit.ravel().astype(jnp.float32), min(count, merit.size))
-    parents = gather_rows(parents, jax.lax.div(index, np.int32(atoms)))
-    atom = 1 + jax.lax.rem(index, np.int32(atoms))[:, None]
+    best, index = top_k(merit.ravel(), min(count, merit.size))
+    parent, atom = divide(index, atoms)
+    parents, atom = gather_rows(parents, parent), 1 + atom[:, None]
     # Insert the atom so that each row stays sorted from high to low.
-    shifted = jnp.pad(parents[:, :-1], ((0, 0), (1, 0)), constant_values=atoms)
-    return jnp.maximum(parents, jnp.minimum(shifted, atom)), best > -jnp.inf
+    shifted = xp.pad(parents[:, :-1], ((0, 0), (1, 0)), constant_values=atoms)
+    return xp.maximum(parents, xp.minimum(shifted, atom)), best > -xp.inf
 
 
 def _starting_terms(
     pool: Terms, valid: Array, offered: Bool[Array, " atoms"], active: Array, rows: Array
 ) -> Bool[Array, " reserved+pool"]:
     """Where the regression starts: the chosen terms, and the offered ones that have room."""
-    is_offered = valid & is_single(pool) & gather_rows(offered, jnp.maximum(pool[:, 0] - 1, 0))
-    start = jnp.pad(is_offered, (RESERVED, 0))
-    start &= jnp.arange(len(start)) < jnp.minimum(len(active) - 1, TUNING.start_share * rows)
-    return start | jnp.pad(active, (0, len(start) - len(active)))
+    is_offered = valid & is_single(pool) & gather_rows(offered, xp.maximum(pool[:, 0] - 1, 0))
+    start = xp.pad(is_offered, (RESERVED, 0))
+    start = start & (xp.arange(len(start)) < xp.minimum(len(active) - 1, TUNING.start_share * rows))
+    return start | xp.pad(active, (0, len(start) - len(active)))
 
 
 def propose(
@@ -206,27 +212,27 @@ def propose(
         start from; and each one's price, which is infinite for one that must not be chosen.
     """
     (_, d, degree, _), most = table.shape, len(terms)
-    functions = jnp.arange(degree)[None]
+    functions = xp.arange(degree)[None]
     barred = (functions >= allowed[:, None]).ravel()
-    offered = (functions < jnp.minimum(wanted, TUNING.main_terms_offered)[:, None]).ravel()
+    offered = (functions < xp.minimum(wanted, TUNING.main_terms_offered)[:, None]).ravel()
     atom_lengths, constant = code_lengths(terms, active, d, degree)
-    atom_lengths = jnp.where(jnp.pad(barred, (1, 0)), jnp.inf, atom_lengths)
+    atom_lengths = xp.where(xp.pad(barred, (1, 0)), xp.inf, atom_lengths)
 
     parents = _parents(terms, active, d, degree)
     parent_lengths = gather_rows(atom_lengths, parents).sum(axis=1)
     child_prices = term_price(parent_lengths[:, None] + atom_lengths[None, 1:] + constant)
     merit = _estimated_gains(table, parents, product, residual, weights) - child_prices
     is_constant = np.arange(len(parents)) == 0
-    merit = jnp.where(offered[None] & is_constant[:, None], jnp.inf, merit)
-    merit = jnp.where(_impossible_children(parents, d, degree) | jnp.isnan(merit), -jnp.inf, merit)
+    merit = xp.where(offered[None] & is_constant[:, None], xp.inf, merit)
+    merit = xp.where(_impossible_children(parents, d, degree) | xp.isnan(merit), -xp.inf, merit)
     children, possible = _best_children(parents, merit, TUNING.children_per_term * most)
 
     pool, valid = _first_distinct(
-        jnp.concatenate([terms[RESERVED:], children]),
-        jnp.concatenate([active[RESERVED:], possible]),
+        xp.concatenate([terms[RESERVED:], children]),
+        xp.concatenate([active[RESERVED:], possible]),
         min(int(TUNING.pool_per_term * most), most + len(children)) - RESERVED,
     )
     prices = term_price(gather_rows(atom_lengths, pool).sum(axis=1) + constant)
-    prices = jnp.where(valid, prices, jnp.inf)
+    prices = xp.where(valid, prices, xp.inf)
     start = _starting_terms(pool, valid, offered, active, weights.effective)
-    return jnp.pad(pool, ((RESERVED, 0), (0, 0))), start, jnp.pad(prices, (RESERVED, 0))
+    return xp.pad(pool, ((RESERVED, 0), (0, 0))), start, xp.pad(prices, (RESERVED, 0))

@@ -2,12 +2,15 @@
 
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core.compiling import call_compiled
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.compiling import Effort, call_program
 from jaxsurr._core.container import Stored
+from jaxsurr._core.primitives import (
+    set_at,
+)
 from jaxsurr._emulators.fitted import ClosedFormEmulator, summary_of
 from jaxsurr._emulators.noise import noise_variance
 from jaxsurr._emulators.runs import FOLDS, CrossFit, Runs
@@ -32,14 +35,16 @@ class SpectralEmulator(ClosedFormEmulator):
 
     @classmethod
     def _fit(cls, runs: Runs, order: int) -> "SpectralEmulator":
-        return call_compiled(_fit, runs, order, effort=1)
+        is_small = runs.gradients is None and runs.x.size <= TUNING.small_entries
+        effort = Effort.SMALL_ARRAYS if is_small else Effort.MANY_STEPS
+        return call_program(_fit, runs, order, effort=effort)
 
     def _cross_fit(self) -> CrossFit:
         return _cross_fit(self._training)
 
     def _likely_error(self) -> Float[Array, " outputs"]:
         """The share of the variance that the full fit misses, which may be far below the folds'."""
-        return jnp.minimum(
+        return xp.minimum(
             self._cross_fit().unexplained,
             TUNING.fold_error_ratio * residuals.residual_variance(self._training),
         )
@@ -48,7 +53,7 @@ class SpectralEmulator(ClosedFormEmulator):
         return predict.predict(self.inputs, self._training, fit, x, None)
 
     def _component(self, x: Float[Array, "n d"], chosen: Any) -> Float[Array, "n outputs"]:
-        marks = jnp.zeros(self.inputs.dim, bool).at[chosen].set(True)
+        marks = set_at(xp.zeros(self.inputs.dim, bool), chosen, True)
         return (
             predict.predict(self.inputs, self._training, 0, x, marks) * self._training.scale[None]
         )
@@ -86,7 +91,7 @@ def _cross_fit(training: Training) -> CrossFit:
         scale=training.scale,
         values=training.values,
         residuals=training.residuals,
-        uncertainties=jnp.ones_like(training.values),
+        uncertainties=xp.ones_like(training.values),
         folds=training.folds,
         scatter=residuals.scatter(training),
     )
@@ -95,7 +100,7 @@ def _cross_fit(training: Training) -> CrossFit:
 def _fit(runs: Runs, order: int) -> SpectralEmulator:
     training, shape = train(*runs.flattened()[0], order), runs.y.shape[1:]
     full, scale = predict.full_fits(training), training.scale
-    by_fit = jax.vmap(jax.vmap(lambda fit: (fit.variance, fit.tail_error)))(training.fits)
+    by_fit = loops.vmap(loops.vmap(lambda fit: (fit.variance, fit.tail_error)))(training.fits)
     variances, doubtful = (a.reshape(len(a), -1) for a in by_fit)
     # The outputs were standardised to a sample variance of 1.
     beyond_runs = variances > TUNING.heavy_variance_ratio

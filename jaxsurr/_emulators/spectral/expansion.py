@@ -11,9 +11,16 @@ slots, which hold 0, come last. Term 0 is the constant.
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import in_numpy, xp
+from jaxsurr._core.primitives import (
+    add_at,
+    divide,
+    gather_rows,
+)
 from jaxsurr._emulators.spectral.basis import KINK, Basis
 
 Terms = Int[Array, "terms slots"]
@@ -45,19 +52,19 @@ class Expansion(eqx.Module):
     @property
     def input_variances(self) -> Float[Array, " d"]:
         """The variance of each main effect of the first output."""
-        return jnp.sum(self.main_coefficients[:, :, 0] ** 2, axis=1)
+        return xp.sum(self.main_coefficients[:, :, 0] ** 2, axis=1)
 
     def _by_term(self, per_atom: Float[Array, "d degree"]) -> Float[Array, " terms"]:
         """Sum a number for each function over the factors of each term."""
-        return gather_rows(jnp.pad(per_atom.ravel(), (1, 0)), self.terms).sum(axis=1)
+        return gather_rows(xp.pad(per_atom.ravel(), (1, 0)), self.terms).sum(axis=1)
 
     @property
     def squared_jumps(self) -> Float[Array, " q"]:
         """About the mean square of the steps at the knots, summed over the inputs."""
         steps, single = self.basis.mix[:, :, -1], is_single(self.terms)
-        own = jnp.sum(jnp.sum(self.main_coefficients * steps[..., None], axis=1) ** 2, axis=0)
-        own *= jnp.prod(1 + self.coupling**2 * self.input_variances)
-        return own + jnp.where(single, 0, self._by_term(steps**2)) @ self.coefficients**2
+        own = xp.sum(xp.sum(self.main_coefficients * steps[..., None], axis=1) ** 2, axis=0)
+        own = own * xp.prod(1 + self.coupling**2 * self.input_variances)
+        return own + xp.where(single, 0, self._by_term(steps**2)) @ self.coefficients**2
 
     @property
     def tail_error(self) -> Float[Array, " q"]:
@@ -66,9 +73,9 @@ class Expansion(eqx.Module):
         A standardised input has variance 1, so the first step of its recurrence shows the loss.
         """
         plain = (self.basis.family == 0) | (self.basis.family >= KINK)
-        loss = jnp.where(plain, jnp.minimum(jnp.abs(self.basis.recurrence[:, 0, 1] ** 2 - 1), 1), 0)
+        loss = xp.where(plain, xp.minimum(xp.abs(self.basis.recurrence[:, 0, 1] ** 2 - 1), 1), 0)
         return (
-            self._by_term(jnp.broadcast_to(loss[:, None], self.basis.mix.shape[:2]))
+            self._by_term(xp.broadcast_to(loss[:, None], self.basis.mix.shape[:2]))
             @ self.coefficients**2
         )
 
@@ -77,21 +84,37 @@ class Expansion(eqx.Module):
         """What each term adds to the variance of the product part, with which it may overlap."""
         main = with_constant(self.main_coefficients[:, :, :1])
         factors = gather_rows(main[:, 0], self.terms)
-        factors = factors.at[:, 1:].multiply(jnp.where(self.terms[:, 1:] > 0, self.coupling, 1))
-        order = jnp.sum(self.terms > 0, axis=1, keepdims=True)
-        overlap = jnp.where(order > 1, jnp.prod(factors, axis=1, keepdims=True), 0)
-        return jnp.where(order > 0, self.coefficients * (self.coefficients + 2 * overlap), 0)
+        is_further = (self.terms > 0) & (np.arange(self.terms.shape[1]) > 0)[None]
+        factors = factors * xp.where(is_further, self.coupling, 1)
+        order = xp.sum(self.terms > 0, axis=1, keepdims=True)
+        overlap = xp.where(order > 1, xp.prod(factors, axis=1, keepdims=True), 0)
+        return xp.where(order > 0, self.coefficients * (self.coefficients + 2 * overlap), 0)
 
     @property
     def variance(self) -> Float[Array, " q"]:
         """The variance of each output."""
         return self.term_variances.sum(0) + interactions(self.input_variances, self.coupling**2)
 
+    def trimmed(self) -> "Expansion":
+        """The same function, without the terms, slots and degrees that it does not use.
+
+        Its shapes depend on its numbers, so this is for NumPy alone.
+        """
+        kept = np.any(self.coefficients != 0, axis=1) | (np.arange(len(self.terms)) == 0)
+        terms, (family, recurrence, knot, mix) = self.terms[kept], jax.tree.leaves(self.basis)
+        terms = terms[:, : max(1, np.sum(terms > 0, axis=1).max())]
+        owner, function = np.divmod(np.maximum(terms - 1, 0), mix.shape[1])
+        degree = function.max() + 1
+        terms = xp.where(terms > 0, 1 + owner * degree + function, 0)
+        mix = mix[:, :degree, [*range(degree + 1), -2, -1]]
+        basis = Basis(family, recurrence[:, :degree], knot, mix)
+        return Expansion(basis, terms, self.coefficients[kept], self.coupling)
+
     def pieces(
         self, table: Float[Array, "d degree n"]
     ) -> tuple[Float[Array, "terms n"], Float[Array, "d n"]]:
         """The terms, and the first output's main effects, from a table of the basis."""
-        effects = jnp.sum(self.main_coefficients[:, :, :1] * table, axis=1)
+        effects = xp.sum(self.main_coefficients[:, :, :1] * table, axis=1)
         return products(with_constant(table), self.terms), effects
 
     def combine(self, columns: Float[Array, "terms n"], effects: Float[Array, "d n"]) -> Array:
@@ -101,13 +124,13 @@ class Expansion(eqx.Module):
     def __call__(self, t: Float[Array, "d n"]) -> Float[Array, "q n"]:
         if self.is_additive:
             effects = self.basis.series(self.main_coefficients[:, :, 0], t)
-            return self.coefficients[:1] + jnp.ones((1, len(t)), t.dtype) @ effects
+            return self.coefficients[:1] + xp.ones((1, len(t)), t.dtype) @ effects
         return self.combine(*self.pieces(self.basis(t)))
 
 
 def with_constant(table: Float[Array, "d degree n"], value: float = 1) -> Float[Array, "atoms n"]:
     """A table with one row for each atom: `value` for the constant, then the functions."""
-    return jnp.pad(table.reshape(-1, table.shape[-1]), ((1, 0), (0, 0)), constant_values=value)
+    return xp.pad(table.reshape(-1, table.shape[-1]), ((1, 0), (0, 0)), constant_values=value)
 
 
 def products(
@@ -117,31 +140,24 @@ def products(
     first, slots = gather_rows(atoms, terms[:, 0]), terms.shape[1]
     if slots == 1:
         return first
-    if searching:
-        slots = jnp.max(jnp.sum(terms > 0, axis=1))
+    if searching or in_numpy():
+        slots = xp.max(xp.sum(terms > 0, axis=1))
 
     def multiply(slot: Array, found: Array) -> Array:
-        return found * gather_rows(
-            atoms, jax.lax.dynamic_index_in_dim(terms, slot, 1, keepdims=False)
-        )
+        return found * gather_rows(atoms, gather_rows(terms.T, slot))
 
-    return jax.lax.fori_loop(1, slots, multiply, first)
+    return loops.fori_loop(1, slots, multiply, first)
 
 
 def atom_inputs(atoms: Array, degree: int) -> Array:
     """The input of each atom; 0 for the constant."""
-    return jax.lax.div(jnp.maximum(atoms - 1, 0), jnp.asarray(degree, atoms.dtype))
-
-
-def gather_rows(rows: Array, index: Array) -> Array:
-    """`rows[index]`, for an index known to be in range."""
-    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return divide(xp.maximum(atoms - 1, 0), degree)[0]
 
 
 def term_inputs(terms: Terms, d: int, degree: int) -> Bool[Array, "terms d"]:
     """Which inputs each term involves."""
-    first = 1 + degree * jnp.arange(d, dtype=terms.dtype)[None, None]
-    return jnp.any((terms[..., None] >= first) & (terms[..., None] < first + degree), axis=1)
+    first = 1 + degree * xp.arange(d, dtype=terms.dtype)[None, None]
+    return xp.any((terms[..., None] >= first) & (terms[..., None] < first + degree), axis=1)
 
 
 def is_single(terms: Terms) -> Bool[Array, " terms"]:
@@ -156,8 +172,8 @@ def main_coefficients(
     terms: Terms, coefficients: Float[Array, "terms q"], d: int, degree: int
 ) -> Float[Array, "d degree q"]:
     """Gather the coefficients of the one-input terms by input."""
-    dense = jnp.zeros((1 + d * degree, coefficients.shape[1]), coefficients.dtype)
-    dense = dense.at[jnp.where(is_single(terms), terms[:, 0], 0)].add(coefficients)
+    dense = xp.zeros((1 + d * degree, coefficients.shape[1]), coefficients.dtype)
+    dense = add_at(dense, xp.where(is_single(terms), terms[:, 0], 0), coefficients)
     return dense[1:].reshape(d, degree, -1)
 
 
@@ -168,5 +184,5 @@ def interactions(effects: Float[Array, "d *batch"], coupling: Array) -> Float[Ar
         singles, joint = sums
         return (singles + effect, joint + coupling * effect * (singles + joint)), None
 
-    zero = jnp.zeros_like(effects[0])
-    return jax.lax.scan(step, (zero, zero), effects)[0][1]
+    zero = xp.zeros_like(effects[0])
+    return loops.scan(step, (zero, zero), effects)[0][1]

@@ -5,12 +5,16 @@ then gives the error of the fit with the first 1, 2, ... of them. `size` counts 
 the constant, and `rows` are the layers of all the runs.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import (
+    cholesky,
+    divide,
+    solve_lower,
+)
 from jaxsurr._emulators.spectral.basis import (
     FAMILIES,
     JUMP,
@@ -30,8 +34,8 @@ _UNSEEN_PRICE, _LOCKED_PRICE = 1e9, 1e12
 def _cholesky(gram: Float[Array, "*batch k k"]) -> Float[Array, "*batch k k"]:
     """The Cholesky factor, with the diagonal raised a little so that a singular matrix has one."""
     identity = np.broadcast_to(np.eye(gram.shape[-1], dtype=bool), gram.shape)
-    raised = jnp.where(identity, gram * (1 + 100 * jnp.finfo(gram.dtype).eps) + 1e-25, gram)
-    return jax.lax.linalg.cholesky(raised, symmetrize_input=False)
+    raised = xp.where(identity, gram * (1 + 100 * xp.finfo(gram.dtype).eps) + 1e-25, gram)
+    return cholesky(raised, symmetrize=False)
 
 
 def _low_polynomial_fit(
@@ -42,10 +46,10 @@ def _low_polynomial_fit(
 ) -> Float[Array, "polynomials+q rows"]:
     """The lowest plain polynomials, made orthonormal on the runs; then what they leave of `y`."""
     count = TUNING.knot_polynomials
-    identity = jnp.eye(count, dtype=y.dtype)
-    inverse = solve_triangular(_cholesky(grams[0, :count, :count]), identity, lower=True)
+    identity = xp.eye(count, dtype=y.dtype)
+    inverse = solve_lower(_cholesky(grams[0, :count, :count]), identity)
     orthonormal = inverse @ columns[0, :count]
-    return jnp.concatenate([orthonormal, y - (inverse @ crosses[0, :count]).T @ orthonormal])
+    return xp.concatenate([orthonormal, y - (inverse @ crosses[0, :count]).T @ orthonormal])
 
 
 def _add_kink_and_jump(
@@ -60,13 +64,13 @@ def _add_kink_and_jump(
     `breaks` are the hinge and the step at the kink's knot, then both at the jump's.
     """
     size = columns.shape[1]
-    border = breaks @ jnp.concatenate([columns[0], breaks, y]).T
+    border = breaks @ xp.concatenate([columns[0], breaks, y]).T
     # The plain polynomials and the breaks, against both of those and `y`.
-    whole = jnp.block([[grams[0], border[:, :size].T, crosses[0]], [border]])
+    whole = xp.block([[grams[0], border[:, :size].T, crosses[0]], [border]])
     used = orderings(size - 1)[KINK:]
     used[1] += 2 * (used[1] >= size)  # the jump takes the second pair of breaks
-    grams = jnp.concatenate([grams, whole[used[:, :, None], used[:, None]]])
-    return grams, jnp.concatenate([crosses, whole[used, size + len(breaks) :]])
+    grams = xp.concatenate([grams, whole[used[:, :, None], used[:, None]]])
+    return grams, xp.concatenate([crosses, whole[used, size + len(breaks) :]])
 
 
 def _cumulative(values: Float[Array, "6 size"]) -> Float[Array, "6 size"]:
@@ -79,10 +83,10 @@ def _nested_errors(
     factors: Float[Array, "6 size size"], crosses: Float[Array, "6 size q"], y: Array, count: Array
 ) -> Float[Array, "6 size"]:
     """The squared error that each family's first 1, 2, ... functions leave, down to rounding."""
-    explained = jnp.sum(solve_triangular(factors, crosses, lower=True) ** 2, axis=-1)
-    total = jnp.sum(y**2)
-    rounding = 1000 * jnp.finfo(y.dtype).eps * total + resolution() * count
-    return jnp.maximum(total - _cumulative(explained), 0) + rounding
+    explained = xp.sum(solve_lower(factors, crosses) ** 2, axis=-1)
+    total = xp.sum(y**2)
+    rounding = 1000 * xp.finfo(y.dtype).eps * total + resolution() * count
+    return xp.maximum(total - _cumulative(explained), 0) + rounding
 
 
 def _function_prices(factors: Float[Array, "6 size size"]) -> Float[Array, "6 size"]:
@@ -95,17 +99,17 @@ def _function_prices(factors: Float[Array, "6 size size"]) -> Float[Array, "6 si
     functions = orderings(size - 1)
     degrees = np.where(functions < size, functions, 0)  # a hinge or a step pays as the constant
     unseen = (factors[0, 0, 0] / factors[variable, degrees, degrees]) ** 2
-    unseen = jnp.where(unseen < _UNSEEN_PRICE, unseen, _UNSEEN_PRICE)  # NaN too
+    unseen = xp.where(unseen < _UNSEEN_PRICE, unseen, _UNSEEN_PRICE)  # NaN too
     return _cumulative(TUNING.function_price + unseen)
 
 
 def _family_prices(has_tails: Array, current: Array, locked: Array) -> Float[Array, " 6"]:
     """The price of each family, with that of leaving the current one."""
-    prices = jnp.where(
+    prices = xp.where(
         has_tails, np.array(TUNING.family_prices_with_tails), np.array(TUNING.family_prices)
     )
-    change_price = jnp.where(locked, _LOCKED_PRICE, TUNING.family_change_price)
-    return prices + change_price * (jnp.arange(FAMILIES) != current)
+    change_price = xp.where(locked, _LOCKED_PRICE, TUNING.family_change_price)
+    return prices + change_price * (xp.arange(FAMILIES) != current)
 
 
 def choose_family(
@@ -141,7 +145,7 @@ def choose_family(
 
     low_fit = _low_polynomial_fit(columns, grams, crosses, y)
     knots = find_knots(t, order, low_fit.reshape(-1, *t.shape), weight)
-    breaks = jax.vmap(layered_breaks, (None, 0))(t, knots) * weight[None, None]
+    breaks = loops.vmap(layered_breaks, (None, 0))(t, knots) * weight[None, None]
     grams, crosses = _add_kink_and_jump(columns, grams, crosses, y, breaks.reshape(4, -1))
 
     factors = _cholesky(grams)
@@ -149,9 +153,9 @@ def choose_family(
     freedom = count - np.arange(size, dtype=y.dtype)
     family_prices = _family_prices(allowed[0] < size - 1, current, locked).astype(y.dtype)
     prices = _function_prices(factors) + family_prices[:, None]
-    scores = freedom[None] * jnp.log(errors / errors[0, 0]) + prices
+    scores = freedom[None] * xp.log(errors / errors[0, 0]) + prices
 
-    barred = jnp.isnan(scores) | (np.arange(size)[None] > allowed[:, None])
-    best = jnp.argmin(jnp.where(barred, jnp.inf, scores)).astype(jnp.int32)
-    family, functions = jax.lax.div(best, np.int32(size)), jax.lax.rem(best, np.int32(size))
-    return family, jnp.where(family == JUMP, knots[1], knots[0]), functions
+    barred = xp.isnan(scores) | (np.arange(size)[None] > allowed[:, None])
+    best = xp.argmin(xp.where(barred, xp.inf, scores)).astype(xp.int32)
+    family, functions = divide(best, size)
+    return family, xp.where(family == JUMP, knots[1], knots[0]), functions

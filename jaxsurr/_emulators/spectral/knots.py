@@ -7,11 +7,10 @@ the gain of a step and of the best hinge, in every gap at once.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._emulators.spectral.expansion import gather_rows
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import gather_rows, running_sums
 from jaxsurr._emulators.spectral.tuning import TUNING
 
 
@@ -37,10 +36,10 @@ def _running_sums(
     The step meets the vectors, itself and the ramp. The ramp meets the vectors and itself.
     """
     n, line = t.shape[1], t * weight
-    with_step = jnp.concatenate([vectors[:, 0], weight[:1], line[:1]]) * weight[:1]
-    with_ramp = jnp.sum(jnp.concatenate([vectors, line[None]]) * line[None], axis=1)
-    rows = gather_rows(jnp.concatenate([t[:1], with_step, with_ramp]).T, order)
-    sums = jax.lax.scan(lambda s, row: (s + row, s + row), jnp.zeros_like(rows[0]), rows)[1]
+    with_step = xp.concatenate([vectors[:, 0], weight[:1], line[:1]]) * weight[:1]
+    with_ramp = xp.sum(xp.concatenate([vectors, line[None]]) * line[None], axis=1)
+    rows = gather_rows(xp.concatenate([t[:1], with_step, with_ramp]).T, order)
+    sums = running_sums(rows)
     edge = min(max(TUNING.knot_edge_runs, n // TUNING.knot_edge_divisor), n // 4)
     low, high, sums = rows[edge : -edge - 1, 0], rows[edge + 1 : -edge, 0], sums[edge : -edge - 1]
     first_of_ramp = 1 + len(with_step)
@@ -51,7 +50,7 @@ def _squared_products(step: Array, ramp: Array, vectors: range) -> _HingeSquare:
     """The squared inner products of the hinge with some of the vectors, summed."""
 
     def total(a: Array, b: Array) -> Array:
-        return sum((a[:, k] * b[:, k] for k in vectors), jnp.zeros(()))
+        return sum((a[:, k] * b[:, k] for k in vectors), xp.zeros(()))
 
     return _HingeSquare(total(step, step), total(step, ramp), total(ramp, ramp))
 
@@ -71,7 +70,7 @@ def find_knots(
     low, high, step, ramp = _running_sums(t, order, vectors, weight)
     match = _squared_products(step, ramp, range(TUNING.knot_polynomials, len(vectors)))
     overlap = _squared_products(step, ramp, range(TUNING.knot_polynomials))
-    raised = 1 + 100 * jnp.finfo(t.dtype).eps  # so that rounding leaves a distance positive
+    raised = 1 + 100 * xp.finfo(t.dtype).eps  # so that rounding leaves a distance positive
     distance = _HingeSquare(
         step[:, -2] * raised - overlap.step_step,
         step[:, -1] - overlap.step_ramp,
@@ -80,10 +79,10 @@ def find_knots(
 
     # The ratio of the two quadratics peaks here, exactly so for one output.
     peak = match.step_step * distance.ramp_ramp - match.step_ramp * distance.step_ramp
-    peak /= match.step_step * distance.step_ramp - match.step_ramp * distance.step_step
+    peak = peak / (match.step_step * distance.step_ramp - match.step_ramp * distance.step_step)
     middle = (low + high) / 2
-    kink = jnp.where(jnp.isnan(peak), middle, jnp.clip(peak, low, high))
+    kink = xp.where(xp.isnan(peak), middle, xp.clip(peak, low, high))
 
-    gains = jnp.stack([match.at(kink) / distance.at(kink), match.step_step / distance.step_step])
-    gap = jnp.argmax(jnp.where(jnp.isfinite(gains) & (high > low)[None], gains, 0), axis=1)
-    return jnp.take_along_axis(jnp.stack([kink, middle]), gap[:, None], 1, mode="clip")[:, 0]
+    gains = xp.stack([match.at(kink) / distance.at(kink), match.step_step / distance.step_step])
+    gap = xp.argmax(xp.where(xp.isfinite(gains) & (high > low)[None], gains, 0), axis=1)
+    return xp.stack([gather_rows(kink, gap[0]), gather_rows(middle, gap[1])])

@@ -1,9 +1,11 @@
 """Evaluating a trained emulator, in blocks of points that stay in the cache."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import in_numpy, xp
+from jaxsurr._emulators.moments import map_rows
 from jaxsurr._emulators.spectral.basis import variables
 from jaxsurr._emulators.spectral.expansion import Expansion
 from jaxsurr._emulators.spectral.training import Training
@@ -19,11 +21,25 @@ def full_fits(training: Training) -> Expansion:
 def _component(fit: Expansion, t: Float[Array, "d n"], subset: Bool[Array, " d"]) -> Array:
     """One ANOVA component: the terms of exactly these inputs, and their part of the product."""
     columns, effects = fit.pieces(fit.basis(t))
-    own = jnp.all(fit.term_inputs == subset[None], axis=1, keepdims=True)
-    later = subset & (jnp.cumsum(subset) > 1)
-    factors = jnp.where(subset[:, None], effects, 1) * jnp.where(later, fit.coupling, 1)[:, None]
-    joint = jnp.where(later.any(), jnp.prod(factors, axis=0, keepdims=True), 0)
-    return jnp.where(own, fit.coefficients, 0).T @ columns + joint
+    own = xp.all(fit.term_inputs == subset[None], axis=1, keepdims=True)
+    later = subset & (xp.cumsum(subset) > 1)
+    factors = xp.where(subset[:, None], effects, 1) * xp.where(later, fit.coupling, 1)[:, None]
+    joint = xp.where(later.any(), xp.prod(factors, axis=0, keepdims=True), 0)
+    return xp.where(own, fit.coefficients, 0).T @ columns + joint
+
+
+def _predict_in_numpy(
+    inputs: Inputs, fits: Expansion, x: Float[Array, "n all"]
+) -> Float[Array, "n outputs"]:
+    """Each group of outputs by itself, which lets it skip what it does not use."""
+    options = variables(inputs, x, fits.basis.family)
+
+    def one_group(fit: Expansion) -> Array:
+        fit = fit.trimmed()
+        size = chunk_size(4 * (fit.basis.mix[:, :, 0].size + len(fit.terms)))
+        return map_rows(lambda t: fit(t.T.copy()).T, fit.basis.own_variable(options).T, size)
+
+    return loops.each(one_group, fits).swapaxes(0, 1).reshape(len(x), -1)
 
 
 def predict(
@@ -36,13 +52,18 @@ def predict(
     """The standardised outputs by fit `number`, or their component that `subset` marks."""
     fits, outputs = jax.tree.map(lambda a: a[number], training.fits), len(training.scale)
 
+    if in_numpy() and subset is None:
+        return _predict_in_numpy(inputs, fits, x)
+
     def block(x: Array) -> Array:
         options = variables(inputs, x, fits.basis.family)
         if subset is None:
-            values = jax.vmap(lambda fit: fit(fit.basis.own_variable(options)))(fits)
+            values = loops.vmap(lambda fit: fit(fit.basis.own_variable(options)))(fits)
             return values.reshape(outputs, -1).T
         free = inputs._narrow(subset)
-        values = jax.vmap(lambda fit: _component(fit, fit.basis.own_variable(options), free))(fits)
+        values = loops.vmap(lambda fit: _component(fit, fit.basis.own_variable(options), free))(
+            fits
+        )
         has_fixed = free.sum() < subset.sum()
         return values.reshape(outputs, -1).T * ~has_fixed
 
@@ -51,8 +72,5 @@ def predict(
         groups * (4 * d if fits.is_additive else 2 * d * degree + fits.terms.shape[1])
     )
     if len(x) == 0:
-        return jnp.zeros((0, outputs), x.dtype)
-    if len(x) <= size:
-        return block(x)
-    blocks = jnp.pad(x, ((0, -len(x) % size), (0, 0)), mode="edge").reshape(-1, size, inputs.dim)
-    return jax.lax.map(block, blocks).reshape(-1, outputs)[: len(x)]
+        return xp.zeros((0, outputs), x.dtype)
+    return map_rows(block, x, size)

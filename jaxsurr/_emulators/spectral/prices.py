@@ -1,16 +1,17 @@
 """What a term must gain to be chosen: little if it is like the terms already chosen."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import add_at
 from jaxsurr._emulators.spectral.expansion import Terms
 from jaxsurr._emulators.spectral.tuning import TUNING
 
 
 def _smoothed(counts: Float[Array, "d degree"]) -> Float[Array, "d degree"]:
     """Spread each input's counts a little over its other degrees, the low ones most."""
-    decay = jnp.asarray(np.arange(1, counts.shape[1] + 1) ** -TUNING.degree_decay, float)[None]
+    decay = xp.asarray(np.arange(1, counts.shape[1] + 1) ** -TUNING.degree_decay, float)[None]
     spread = TUNING.spread_degree_share * counts.sum(axis=1, keepdims=True) + TUNING.prior_count
     return TUNING.own_degree_share * counts + spread * decay / decay.sum()
 
@@ -23,14 +24,14 @@ def code_lengths(
     A term's code length is the sum over its atoms, plus the constant. It is minus the log of the
     term's expected count, if each input's degree is drawn as often as it has been so far.
     """
-    counts = jnp.zeros(1 + d * degree).at[terms].add(active[:, None].astype(float))
+    counts = add_at(xp.zeros(1 + d * degree), terms, active[:, None].astype(float))
     counts = _smoothed(counts[1:].reshape(d, degree))
     total = active.sum().astype(float) + d * TUNING.prior_terms_per_input + TUNING.prior_terms
-    absent = jnp.maximum(1 - counts.sum(axis=1, keepdims=True) / total, TUNING.least_absence)
-    lengths = -jnp.log(counts / total / absent)
-    return jnp.pad(lengths.ravel(), (1, 0)), -jnp.log(absent).sum() - jnp.log(total)
+    absent = xp.maximum(1 - counts.sum(axis=1, keepdims=True) / total, TUNING.least_absence)
+    lengths = -xp.log(counts / total / absent)
+    return xp.pad(lengths.ravel(), (1, 0)), -xp.log(absent).sum() - xp.log(total)
 
 
 def term_price(code_length: Array) -> Array:
     """The price of a term, in units of twice a log likelihood."""
-    return TUNING.base_price + TUNING.code_length_price * jnp.maximum(code_length, 0)
+    return TUNING.base_price + TUNING.code_length_price * xp.maximum(code_length, 0)

@@ -2,17 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import (
+    gather_rows,
+    top_k,
+)
 from jaxsurr._emulators.spectral.basis import FAMILIES, Basis, RunTables, make_basis
 from jaxsurr._emulators.spectral.candidates import propose
 from jaxsurr._emulators.spectral.expansion import (
     Terms,
     atom_inputs,
-    gather_rows,
     is_single,
     main_coefficients,
     term_inputs,
@@ -71,25 +74,25 @@ def first_iterate(problem: FitProblem) -> Iterate:
     tables, y, used, sizes = problem
     d, _, size, layers, n = tables.polynomials.shape
     degree = size - 1
-    effects, coupling = jnp.zeros((layers, d, n)), jnp.zeros(())
+    effects, coupling = xp.zeros((layers, d, n)), xp.zeros(())
     if sizes.has_product:
-        legendre = jnp.moveaxis(tables.polynomials[:, 1, 1:], 2, 0)
+        legendre = xp.moveaxis(tables.polynomials[:, 1, 1:], 2, 0)
         effects, coupling = guess_product(legendre, y[0, 0], used)
 
     terms, count = np.zeros((sizes.terms, sizes.slots), np.int32), RESERVED
     if RESERVED + d < min(sizes.terms, TUNING.linear_start_share * y[0].size):
-        count += d
+        count = count + d
         terms[RESERVED:count, 0] = 1 + degree * np.arange(d)
     position = np.arange(sizes.terms)
-    active = jnp.where(position == COUPLING, coupling != 0, position < count)
-    coefficients = jnp.where(position[:, None] == COUPLING, coupling, jnp.zeros((1, len(y))))
+    active = xp.where(position == COUPLING, coupling != 0, position < count)
+    coefficients = xp.where(position[:, None] == COUPLING, coupling, xp.zeros((1, len(y))))
 
     # The first round makes the real basis and weights. These only have the right shapes.
-    mix = jnp.zeros((d, degree, degree + 3))
-    basis = Basis(jnp.zeros(d, jnp.int32), jnp.zeros((d, degree, 2)), jnp.zeros(d), mix)
-    weights = RowWeights(jnp.zeros(y.shape[1:]), jnp.ones(()), jnp.zeros(()))
-    trial = Trial(basis, jnp.asarray(terms), active, coefficients, weights)
-    return Iterate(trial, jnp.broadcast_to(effects[:, :, None], (layers, d, len(y), n)), y)
+    mix = xp.zeros((d, degree, degree + 3))
+    basis = Basis(xp.zeros(d, xp.int32), xp.zeros((d, degree, 2)), xp.zeros(d), mix)
+    weights = RowWeights(xp.zeros(y.shape[1:]), xp.ones(()), xp.zeros(()))
+    trial = Trial(basis, xp.asarray(terms), active, coefficients, weights)
+    return Iterate(trial, xp.broadcast_to(effects[:, :, None], (layers, d, len(y), n)), y)
 
 
 def _acts_only_in_interactions(trial: Trial) -> Bool[Array, " d"]:
@@ -97,9 +100,9 @@ def _acts_only_in_interactions(trial: Trial) -> Bool[Array, " d"]:
 
     Such an effect is an error of the fit, and says nothing about the family that they need.
     """
-    variances, single = jnp.sum(trial.coefficients**2, axis=1), is_single(trial.terms)
+    variances, single = xp.sum(trial.coefficients**2, axis=1), is_single(trial.terms)
     involved = term_inputs(trial.terms, *trial.basis.mix.shape[:2]).astype(variances.dtype)
-    alone, joint = jnp.stack([variances * single, variances * ~single]) @ involved
+    alone, joint = xp.stack([variances * single, variances * ~single]) @ involved
     return alone < TUNING.least_main_effect * joint
 
 
@@ -119,14 +122,14 @@ def _choose_basis(
 
     def by_input(blocks: Float[Array, "blocks ... n"]) -> Float[Array, "d ... layers n"]:
         """Each input's own rows: the values, then with gradients the slopes along it."""
-        values = jnp.broadcast_to(blocks[:1], (d, *blocks.shape[1:]))
-        return jnp.stack([values, blocks[1:]][:layers], axis=-2)
+        values = xp.broadcast_to(blocks[:1], (d, *blocks.shape[1:]))
+        return xp.stack([values, blocks[1:]][:layers], axis=-2)
 
-    row_count = layers * jnp.sum(weights[0] > 0)
+    row_count = layers * xp.sum(weights[0] > 0)
     weights, other_factors = by_input(weights), product.by_effect[:, None]
     effects = current.effects.transpose(1, 2, 0, 3) * other_factors[:, None]
     partial_residuals = by_input(residual.swapaxes(0, 1)) + effects
-    family, knot, wanted = jax.vmap(choose_family, (0, 0, 0, 0, 0, 0, 0, 0, None))(
+    family, knot, wanted = loops.vmap(choose_family, (0, 0, 0, 0, 0, 0, 0, 0, None))(
         tables.variables[:, 0],
         tables.order,
         tables.polynomials,
@@ -143,10 +146,10 @@ def _choose_basis(
 def _coupling_price(problem: FitProblem, current: Iterate, product: ProductPart) -> Array | float:
     """What the coupling must gain to be chosen."""
     if not problem.sizes.has_product:
-        return jnp.inf
+        return xp.inf
     # The linearised problem cannot judge the loss of a strong coupling, so that one stays.
-    strength = product.coupling**2 * jnp.sum(current.effects[0] ** 2) / problem.y.shape[-1]
-    return jnp.where(strength > TUNING.strong_product, -jnp.inf, TUNING.coupling_price)
+    strength = product.coupling**2 * xp.sum(current.effects[0] ** 2) / problem.y.shape[-1]
+    return xp.where(strength > TUNING.strong_product, -xp.inf, TUNING.coupling_price)
 
 
 def _expected_squares(
@@ -158,18 +161,18 @@ def _expected_squares(
     """
     squares = weights.rows[0] ** 2
     of_singles = gather_rows(product.by_effect**2 @ squares, atom_inputs(pool[:, 0], degree))
-    return jnp.where(single, of_singles, squares.sum() * (np.arange(len(pool)) >= RESERVED))
+    return xp.where(single, of_singles, squares.sum() * (np.arange(len(pool)) >= RESERVED))
 
 
 def _keep_chosen(
     pool: Terms, active: Array, coefficients: Array, savings: Array, count: int
 ) -> tuple[Terms, Bool[Array, " count"], Float[Array, "count q"]]:
     """Cut a pool to `count` rows: the reserved ones, then the chosen by the error they save."""
-    rank = jnp.where(active, jnp.abs(savings), -1)
-    rank = jnp.where(np.arange(len(pool)) < RESERVED, jnp.inf, rank)
-    kept = jax.lax.top_k(rank.astype(jnp.float32), count)[1]
+    rank = xp.where(active, xp.abs(savings), -1)
+    rank = xp.where(np.arange(len(pool)) < RESERVED, xp.inf, rank)
+    kept = top_k(rank, count)[1]
     active = gather_rows(active, kept)
-    terms = jnp.where(active[:, None], gather_rows(pool, kept), 0)
+    terms = xp.where(active[:, None], gather_rows(pool, kept), 0)
     return terms, active, gather_rows(coefficients, kept)
 
 
@@ -189,7 +192,7 @@ def refit(
     _, d, degree, _ = table.shape
 
     in_family = basis.family[:, None] == np.arange(FAMILIES)[None]
-    allowed = jnp.sum(tables.allowed * in_family, axis=1)
+    allowed = xp.sum(tables.allowed * in_family, axis=1)
     pool, start, prices = propose(
         table, last.terms, last.active, product, residual, weights, wanted, allowed
     )
@@ -199,8 +202,8 @@ def refit(
         columns=(columns * weights.rows[None]).reshape(len(pool), -1),
         y=(design_target(y, product) * weights.rows[None]).reshape(len(y), -1),
         start=start,
-        guess=jnp.pad(last.coefficients, ((0, len(pool) - sizes.terms), (0, 0))),
-        prices=jnp.where(is_coupling, _coupling_price(problem, current, product), prices),
+        guess=xp.pad(last.coefficients, ((0, len(pool) - sizes.terms), (0, 0))),
+        prices=xp.where(is_coupling, _coupling_price(problem, current, product), prices),
         expected=_expected_squares(pool, single, product, weights, degree),
         rows=weights.effective,
         most=sizes.terms,
@@ -208,6 +211,6 @@ def refit(
 
     effects = main_coefficients(pool, coefficients, d, degree).mT[None] @ table
     in_product = (single | is_coupling) & sizes.has_product
-    remainder = y - jnp.tensordot(jnp.where(in_product[:, None], 0, coefficients).T, columns, 1)
+    remainder = y - xp.tensordot(xp.where(in_product[:, None], 0, coefficients).T, columns, 1)
     terms, active, coefficients = _keep_chosen(pool, active, coefficients, savings, sizes.terms)
     return Iterate(Trial(basis, terms, active, coefficients, weights), effects, remainder)

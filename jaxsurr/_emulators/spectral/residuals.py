@@ -1,8 +1,8 @@
 """What the full fit's own residuals say of its error, and of noise."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsurr._core.arrays import xp
 from jaxsurr._emulators.noise import ramp
 from jaxsurr._emulators.spectral.predict import full_fits
 from jaxsurr._emulators.spectral.stepwise import free_share
@@ -11,13 +11,13 @@ from jaxsurr._emulators.spectral.tuning import TUNING
 
 
 def _count(training: Training) -> Float[Array, ""]:
-    return jnp.maximum(jnp.sum(training.folds > 0), 1).astype(training.misfit.dtype)
+    return xp.maximum(xp.sum(training.folds > 0), 1).astype(training.misfit.dtype)
 
 
 def residual_variance(training: Training) -> Float[Array, " outputs"]:
     """The full fit's error on new runs, by generalised cross-validation."""
     terms = full_fits(training).terms
-    chosen = jnp.sum(terms[..., 0] > 0, axis=1, keepdims=True).astype(training.misfit.dtype)
+    chosen = xp.sum(terms[..., 0] > 0, axis=1, keepdims=True).astype(training.misfit.dtype)
     misfit = training.misfit.reshape(len(terms), -1)
     return (misfit / free_share(chosen, _count(training)) ** 2).ravel()
 

@@ -7,14 +7,16 @@ one-input functions has `layers`: their values, then with gradients their own sl
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import (
+    gather_rows,
+)
 from jaxsurr._emulators.spectral.expansion import (
     Terms,
     atom_inputs,
-    gather_rows,
     is_single,
     products,
     with_constant,
@@ -42,16 +44,16 @@ def linearise(effects: Float[Array, "layers d n"], coupling: Float[Array, ""]) -
         factor = 1 + coupling * effect
         return (value * factor + effect, slope * factor + effect * value), None
 
-    zero = jnp.zeros_like(effects[0, 0])
-    value, by_coupling = (a[None] for a in jax.lax.scan(step, (zero, zero), effects[0])[0])
+    zero = xp.zeros_like(effects[0, 0])
+    value, by_coupling = (a[None] for a in loops.scan(step, (zero, zero), effects[0])[0])
     factors = 1 + coupling * effects[0]
-    factors = jnp.where(factors == 0, jnp.finfo(factors.dtype).eps, factors)
-    others = jnp.prod(factors, axis=0, keepdims=True) / factors
+    factors = xp.where(factors == 0, xp.finfo(factors.dtype).eps, factors)
+    others = xp.prod(factors, axis=0, keepdims=True) / factors
     if len(effects) > 1:
         ratios = effects[0] / factors
         slopes = effects[1] * others * (ratios.sum(axis=0, keepdims=True) - ratios)
-        by_coupling = jnp.concatenate([by_coupling, slopes])
-        value = jnp.concatenate([value, effects[1] * others])
+        by_coupling = xp.concatenate([by_coupling, slopes])
+        value = xp.concatenate([value, effects[1] * others])
     return ProductPart(coupling, value, others, coupling * effects[-1] / factors, by_coupling)
 
 
@@ -75,16 +77,16 @@ def design_matrix(
     _, d, degree, _ = table.shape
     owner = atom_inputs(terms, degree)
     single = is_single(terms)[:, None]
-    others = jnp.where(single, gather_rows(product.by_effect, owner[:, 0]), 1)
+    others = xp.where(single, gather_rows(product.by_effect, owner[:, 0]), 1)
     columns = (products(with_constant(table[0]), terms, searching) * others)[:, None]
     if len(table) > 1:
-        along = (owner[:, :, None] == jnp.arange(d)[None, None])[..., None]
-        slopes = jnp.where(single[:, None] & ~along[:, 0], columns * product.log_slopes[None], 0)
+        along = (owner[:, :, None] == xp.arange(d)[None, None])[..., None]
+        slopes = xp.where(single[:, None] & ~along[:, 0], columns * product.log_slopes[None], 0)
         for k, slope in enumerate(slot_slopes(table, terms)):
-            slopes += jnp.where(along[:, k], (slope * others)[:, None], 0)
-        columns = jnp.concatenate([columns, slopes], axis=1)
-    is_coupling = jnp.arange(len(terms))[:, None, None] == COUPLING
-    return jnp.where(is_coupling, product.by_coupling[None], columns)
+            slopes = slopes + xp.where(along[:, k], (slope * others)[:, None], 0)
+        columns = xp.concatenate([columns, slopes], axis=1)
+    is_coupling = xp.arange(len(terms))[:, None, None] == COUPLING
+    return xp.where(is_coupling, product.by_coupling[None], columns)
 
 
 def design_target(
@@ -96,4 +98,4 @@ def design_target(
 
 def resolution() -> float:
     """The share of the variance below which a residual is taken for rounding."""
-    return max(1e-18, (20 * float(jnp.finfo(jnp.result_type(float)).eps)) ** 2)
+    return max(1e-18, (20 * float(xp.finfo(xp.result_type(float)).eps)) ** 2)

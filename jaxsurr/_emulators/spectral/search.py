@@ -3,11 +3,11 @@
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
 from jaxsurr._emulators.spectral.refit import FitProblem, Iterate, Trial, first_iterate, refit
 from jaxsurr._emulators.spectral.rows import COUPLING, linearise
 from jaxsurr._emulators.spectral.stepwise import free_share
@@ -35,7 +35,7 @@ def _drop_uneven_weights_if_rough(
     Also returns whether that happened in this round, which restarts the comparison of scores.
     """
     is_uneven = trial.weights.rows[0].max() > 1
-    is_rough = jnp.sum(residual[:, 0] ** 2 @ used) > TUNING.rough_error * used.sum()
+    is_rough = xp.sum(residual[:, 0] ** 2 @ used) > TUNING.rough_error * used.sum()
     is_late = (state.stalled > 0) | (state.rounds == TUNING.max_rounds - 2)
     restart = state.relative & is_uneven & is_rough & is_late
     return state._replace(relative=state.relative & ~restart), restart
@@ -47,22 +47,22 @@ def _score(trial: Trial, weights: RowWeights, rounds: Array) -> Float[Array, ""]
     The first guess is no expansion yet, so it scores infinity.
     """
     freedom = free_share(trial.active.sum(), trial.weights.effective)
-    return jnp.where(rounds > 0, weights.log_error - 2 * jnp.log(freedom), jnp.inf)
+    return xp.where(rounds > 0, weights.log_error - 2 * xp.log(freedom), xp.inf)
 
 
 def _count_stall(state: _SearchState, score: Array, restart: Array) -> _SearchState:
     """Count a round that brought no clear progress. The first round and a restart are excused."""
     progressed = score < state.best_score - TUNING.least_progress
     excused = restart | (state.rounds == 0)
-    return state._replace(stalled=jnp.where(excused | progressed, 0, state.stalled + 1))
+    return state._replace(stalled=xp.where(excused | progressed, 0, state.stalled + 1))
 
 
 def _keep_if_best(
     state: _SearchState, current: Iterate, score: Array, restart: Array
 ) -> _SearchState:
     """Remember the iterate if it is the best so far. A restart voids the earlier scores."""
-    is_best = (score < state.best_score) | (restart & jnp.isfinite(score))
-    best, best_score = jax.lax.cond(
+    is_best = (score < state.best_score) | (restart & xp.isfinite(score))
+    best, best_score = loops.cond(
         is_best, lambda: (current, score), lambda: (state.best, state.best_score)
     )
     return state._replace(best=best, best_score=best_score)
@@ -76,9 +76,9 @@ def _lock_harmful_changes(
     Also returns whether it did, in which case the search must go back to its best iterate.
     """
     changed = trial.basis.family != state.best.trial.basis.family
-    undo = (score > state.best_score + TUNING.setback) & jnp.any(changed & ~state.locked)
+    undo = (score > state.best_score + TUNING.setback) & xp.any(changed & ~state.locked)
     # The next round judges the best iterate again and sees no progress, which brings -1 up to 0.
-    stalled = jnp.where(undo, -1, state.stalled)
+    stalled = xp.where(undo, -1, state.stalled)
     return state._replace(locked=state.locked | (undo & changed), stalled=stalled), undo
 
 
@@ -86,7 +86,7 @@ def _should_go_on(state: _SearchState, tolerance: Array) -> Bool[Array, ""]:
     """Whether rounds are left, the last ones helped, and the error is still too large."""
     has_rounds = state.rounds < TUNING.max_rounds
     is_improving = state.stalled < TUNING.patience
-    return has_rounds & is_improving & (state.best_score > jnp.log(tolerance))
+    return has_rounds & is_improving & (state.best_score > xp.log(tolerance))
 
 
 def _one_round(
@@ -112,7 +112,7 @@ def _one_round(
     state, undo = _lock_harmful_changes(state, trial, score)
 
     going = _should_go_on(state, tolerance)
-    following = jax.lax.cond(
+    following = loops.cond(
         going & ~undo,
         functools.partial(refit, problem, current, product, residual, weights, state.locked),
         lambda: state.best,
@@ -123,15 +123,15 @@ def _one_round(
 def _run_rounds(problem: FitProblem, tolerance: Array, first: Iterate) -> tuple[Trial, Array]:
     """The best trial that rounds from `first` reach, and its score."""
     state = _SearchState(
-        rounds=jnp.array(0),
-        stalled=jnp.array(0),
-        relative=jnp.array(True),
-        going=jnp.array(True),
-        locked=jnp.zeros(len(problem.tables.order), bool),
+        rounds=xp.array(0),
+        stalled=xp.array(0),
+        relative=xp.array(True),
+        going=xp.array(True),
+        locked=xp.zeros(len(problem.tables.order), bool),
         best=first,
-        best_score=jnp.full((), np.inf, problem.y.dtype),
+        best_score=xp.full((), np.inf, problem.y.dtype),
     )
-    _, state = jax.lax.while_loop(
+    _, state = loops.while_loop(
         lambda pair: pair[1].going,
         lambda pair: _one_round(problem, tolerance, *pair),
         (first, state),
@@ -148,18 +148,18 @@ def search(problem: FitProblem, tolerance: Float[Array, ""]) -> Trial:
     """
     tables, first = problem.tables, first_iterate(problem)
     degree = tables.recurrences.shape[2]
-    attempts = 1 + jnp.any(tables.allowed < degree)
+    attempts = 1 + xp.any(tables.allowed < degree)
 
     def attempt(state: tuple[Array, Trial, Array]) -> tuple[Array, Trial, Array]:
         count, best, best_score = state
-        limited = tables._replace(allowed=jnp.where(count > 0, degree, tables.allowed))
+        limited = tables._replace(allowed=xp.where(count > 0, degree, tables.allowed))
         trial, score = _run_rounds(problem._replace(tables=limited), tolerance, first)
         wins = (count == 0) | (score < best_score - TUNING.tail_polynomial_gain)
-        return count + 1, *jax.lax.cond(wins, lambda: (trial, score), lambda: (best, best_score))
+        return count + 1, *loops.cond(wins, lambda: (trial, score), lambda: (best, best_score))
 
     def unfinished(state: tuple[Array, Trial, Array]) -> Array:
         count, _, best_score = state
-        return (count < attempts) & (best_score > jnp.log(tolerance))
+        return (count < attempts) & (best_score > xp.log(tolerance))
 
-    start = jnp.array(0), first.trial, jnp.full((), np.inf, problem.y.dtype)
-    return jax.lax.while_loop(unfinished, attempt, start)[1]
+    start = xp.array(0), first.trial, xp.full((), np.inf, problem.y.dtype)
+    return loops.while_loop(unfinished, attempt, start)[1]

@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from jaxsurr._core.arrays import in_numpy, xp
+from jaxsurr._core.primitives import cho_solve, cholesky, set_at, stop_gradient
 from jaxsurr._emulators.spectral.basis import Basis, RunTables, make_basis
 from jaxsurr._emulators.spectral.expansion import Expansion, main_coefficients
 from jaxsurr._emulators.spectral.refit import FitProblem, Trial
@@ -24,15 +24,15 @@ def _gauss_newton_step(
     basis = make_basis(tables.inputs, tables.recurrences, old.family, old.knot)
     table = tables.tabulate(basis)
     main = main_coefficients(terms, coefficients, *table.shape[1:3])
-    product = linearise(jnp.sum(main[None, :, :, :1] * table, axis=2), coefficients[COUPLING, 0])
+    product = linearise(xp.sum(main[None, :, :, :1] * table, axis=2), coefficients[COUPLING, 0])
     columns = (design_matrix(table, terms, product) * weights[None]).reshape(len(terms), -1)
-    columns = jnp.where(active[:, None], columns, 0)
+    columns = xp.where(active[:, None], columns, 0)
     residual = (design_target(y, product) * weights[None]).reshape(
         len(y), -1
     ) - coefficients.T @ columns
     gram = columns @ columns.T
-    gram += jnp.diag(jnp.where(active, 10 * jnp.finfo(y.dtype).eps * jnp.diag(gram), 1))
-    return basis, coefficients + cho_solve((jnp.linalg.cholesky(gram), True), columns @ residual.T)
+    gram = gram + xp.diag(xp.where(active, 10 * xp.finfo(y.dtype).eps * xp.diag(gram), 1))
+    return basis, coefficients + cho_solve(cholesky(gram), columns @ residual.T)
 
 
 @jax.custom_jvp
@@ -58,16 +58,18 @@ def fit_expansion(problem: FitProblem, tolerance: Float[Array, ""]) -> Expansion
     tables, y, mixtures = problem.tables, problem.y, TUNING.output_mixtures
 
     def search_on(outputs: Array) -> Trial:
-        fixed_tables, outputs = jax.lax.stop_gradient((tables, outputs))
+        fixed_tables, outputs = stop_gradient((tables, outputs))
         return search(problem._replace(tables=fixed_tables, y=outputs), tolerance)
 
     if len(y) > mixtures:
         sketch = np.random.RandomState(0).standard_normal((mixtures, len(y)))
-        trial = search_on(jnp.tensordot(jnp.asarray(sketch / np.sqrt(sketch.size), float), y, 1))
-        trial = trial._replace(coefficients=jnp.zeros((problem.sizes.terms, len(y))))
+        trial = search_on(xp.tensordot(xp.asarray(sketch / np.sqrt(sketch.size), float), y, 1))
+        trial = trial._replace(coefficients=xp.zeros((problem.sizes.terms, len(y))))
         basis, coefficients = _gauss_newton_step(tables, y, trial)
     else:
         trial = search_on(y)
-        basis, coefficients = _searched_fit(tables, y, trial)
+        basis, coefficients = trial.basis, trial.coefficients
+        if not in_numpy():
+            basis, coefficients = _searched_fit(tables, y, trial)
     coupling = coefficients[COUPLING, 0]
-    return Expansion(basis, trial.terms, coefficients.at[COUPLING].set(0), coupling)
+    return Expansion(basis, trial.terms, set_at(coefficients, COUPLING, 0), coupling)

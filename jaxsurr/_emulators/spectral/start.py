@@ -1,10 +1,10 @@
 """A first guess of the product part, from an additive fit to a shifted logarithm."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import cho_solve, cholesky
 from jaxsurr._emulators.spectral.tuning import TUNING
 
 
@@ -18,28 +18,28 @@ def guess_product(
     layers, d, degree, n = legendre.shape
     degree = min(degree, TUNING.guess_degree, n // (TUNING.guess_runs_per_function * d))
     if degree == 0:
-        return jnp.zeros((layers, d, n), y.dtype), jnp.zeros((), y.dtype)
+        return xp.zeros((layers, d, n), y.dtype), xp.zeros((), y.dtype)
     legendre, count = legendre[:, :, :degree], used.sum()
     # One row for each place of the product's zero: below the values, then above them.
     places = len(TUNING.zero_gaps)
-    signs = jnp.asarray(np.repeat([1, -1], places), float)[:, None]
+    signs = xp.asarray(np.repeat([1, -1], places), float)[:, None]
     signed = signs * y[None]
-    above = used[None] * (signed - jnp.where(used[None] > 0, signed, jnp.inf).min(1, keepdims=True))
-    gaps = jnp.asarray(np.tile(TUNING.zero_gaps, 2), float)[:, None]
+    above = used[None] * (signed - xp.where(used[None] > 0, signed, xp.inf).min(1, keepdims=True))
+    gaps = xp.asarray(np.tile(TUNING.zero_gaps, 2), float)[:, None]
     gaps = gaps * above.sum(1, keepdims=True) / count
-    logs = jnp.log1p(above / gaps)
+    logs = xp.log1p(above / gaps)
 
-    columns = jnp.concatenate([used[None], legendre[0].reshape(-1, n) * used[None]])
-    gram = columns @ columns.T + TUNING.guess_ridge * jnp.eye(len(columns), dtype=y.dtype)
+    columns = xp.concatenate([used[None], legendre[0].reshape(-1, n) * used[None]])
+    gram = columns @ columns.T + TUNING.guess_ridge * xp.eye(len(columns), dtype=y.dtype)
     centred = logs - logs.sum(axis=1, keepdims=True) / count * used[None]
-    fitted = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(gram), True), columns @ centred.T).T
-    errors = jnp.sum((centred - fitted @ columns) ** 2, axis=1)
-    best = jnp.argmin(jnp.log(errors * gaps[:, 0] ** 2) + 2 * logs.sum(axis=1) / count)
+    fitted = cho_solve(cholesky(gram), columns @ centred.T).T
+    errors = xp.sum((centred - fitted @ columns) ** 2, axis=1)
+    best = xp.argmin(xp.log(errors * gaps[:, 0] ** 2) + 2 * logs.sum(axis=1) / count)
 
-    effects = jnp.sum(fitted[best, 1:].reshape(1, d, degree, 1) * legendre, axis=2)
-    factors = jnp.exp(effects[0])
-    factors /= (factors @ used / count)[:, None]
+    effects = xp.sum(fitted[best, 1:].reshape(1, d, degree, 1) * legendre, axis=2)
+    factors = xp.exp(effects[0])
+    factors = factors / (factors @ used / count)[:, None]
     coupling = signs[best, 0] / (above[best].sum() / count + gaps[best, 0])
-    effects = jnp.concatenate([factors[None] - 1, factors[None] * effects[1:]]) / coupling
-    useful = (best % places < places - 1) & jnp.isfinite(effects).all()
-    return jnp.where(useful, effects, 0), jnp.where(useful, coupling, 0)
+    effects = xp.concatenate([factors[None] - 1, factors[None] * effects[1:]]) / coupling
+    useful = (best % places < places - 1) & xp.isfinite(effects).all()
+    return xp.where(useful, effects, 0), xp.where(useful, coupling, 0)

@@ -7,10 +7,13 @@ matrix is rebuilt from the stored updates when its column is picked.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import (
+    set_row,
+)
 from jaxsurr._emulators.spectral.rows import resolution
 from jaxsurr._emulators.spectral.tuning import TUNING
 
@@ -50,7 +53,7 @@ class _Swept(NamedTuple):
 
 def free_share(chosen: Array, rows: Array) -> Array:
     """The share of the degrees of freedom that `chosen` terms leave in `rows` rows."""
-    return jnp.maximum(1 - TUNING.freedom_per_term * chosen / rows, TUNING.least_free_share)
+    return xp.maximum(1 - TUNING.freedom_per_term * chosen / rows, TUNING.least_free_share)
 
 
 def _merits(regression: _Regression, state: _Swept, position: Array) -> Float[Array, " c"]:
@@ -58,48 +61,48 @@ def _merits(regression: _Regression, state: _Swept, position: Array) -> Float[Ar
     rows, rounding, active = regression.rows, regression.rounding, state.active
     chosen = active.sum().astype(state.error.dtype)
     freedom = rows * free_share(chosen, rows)
-    error_after = jnp.maximum(state.error - jnp.sum(state.cross**2, axis=0) / state.diagonal, 0)
-    gain = -freedom * jnp.log((error_after + rounding) / (state.error + rounding))
+    error_after = xp.maximum(state.error - xp.sum(state.cross**2, axis=0) / state.diagonal, 0)
+    gain = -freedom * xp.log((error_after + rounding) / (state.error + rounding))
 
-    distance = jnp.where(active, -1 / state.diagonal, state.diagonal)
+    distance = xp.where(active, -1 / state.diagonal, state.diagonal)
     surcharge = regression.expected / regression.squares * freedom / rows / distance
     price = regression.prices + surcharge
 
-    has_room = chosen < jnp.minimum(regression.most - 1, TUNING.max_terms_per_row * rows)
-    is_independent = distance > 1000 * jnp.finfo(distance.dtype).eps
-    of_adding = jnp.where(has_room & is_independent, gain - price, -1)
+    has_room = chosen < xp.minimum(regression.most - 1, TUNING.max_terms_per_row * rows)
+    is_independent = distance > 1000 * xp.finfo(distance.dtype).eps
+    of_adding = xp.where(has_room & is_independent, gain - price, -1)
     of_dropping = gain + TUNING.drop_refund * price
-    merit = jnp.where(active, of_dropping + _DROP_FIRST * (of_dropping > 0), of_adding)
-    return jnp.where(jnp.isnan(merit) | (position == 0), -1, merit)
+    merit = xp.where(active, of_dropping + _DROP_FIRST * (of_dropping > 0), of_adding)
+    return xp.where(xp.isnan(merit) | (position == 0), -1, merit)
 
 
 def _sweep(regression: _Regression, state: _Swept) -> _Swept:
     """Enter the next starting column, or else make the best move. If none pays, change nothing."""
     sweeps, _, active, cross, diagonal, error, updates, pivots = state
-    norms, position = regression.norms, jnp.arange(len(active))
+    norms, position = regression.norms, xp.arange(len(active))
     is_starting = sweeps < regression.start_count
-    merit = jnp.where(is_starting, regression.start & ~active, _merits(regression, state, position))
-    best = jnp.argmax(merit)
+    merit = xp.where(is_starting, regression.start & ~active, _merits(regression, state, position))
+    best = xp.argmax(merit)
     going = merit[best] > 0
     moved = (position == best) & going
 
-    sign = jnp.where(active[best], -1, 1)
-    least_pivot = 100 * jnp.finfo(diagonal.dtype).eps
-    pivot = jnp.where(going, sign * jnp.maximum(sign * diagonal[best], least_pivot), 1)
+    sign = xp.where(active[best], -1, 1)
+    least_pivot = 100 * xp.finfo(diagonal.dtype).eps
+    pivot = xp.where(going, sign * xp.maximum(sign * diagonal[best], least_pivot), 1)
     unswept_row = regression.gram[best, : len(active)] / (norms * norms[best])
     row = unswept_row - (updates[:, best] / pivots) @ updates
-    update = jnp.where(going, jnp.where(moved, pivot - sign, row), 0)
+    update = xp.where(going, xp.where(moved, pivot - sign, row), 0)
     # The guess was taken out of `y`, so a starting column gets its guessed coefficient back.
-    guessed = jnp.where(moved & is_starting, norms, 0)[None] * regression.guess.T
+    guessed = xp.where(moved & is_starting, norms, 0)[None] * regression.guess.T
     return _Swept(
         sweeps=sweeps + 1,
         going=going,
         active=active ^ moved,
         cross=cross - cross[:, best, None] * update[None] / pivot + guessed,
-        diagonal=jnp.where(moved, -1 / pivot, diagonal - update**2 / pivot),
-        error=jnp.maximum(error - going * jnp.sum(cross[:, best] ** 2) / pivot, 0),
-        updates=jax.lax.dynamic_update_index_in_dim(updates, update, sweeps, 0),
-        pivots=jax.lax.dynamic_update_index_in_dim(pivots, pivot, sweeps, 0),
+        diagonal=xp.where(moved, -1 / pivot, diagonal - update**2 / pivot),
+        error=xp.maximum(error - going * xp.sum(cross[:, best] ** 2) / pivot, 0),
+        updates=set_row(updates, sweeps, update),
+        pivots=set_row(pivots, sweeps, pivot),
     )
 
 
@@ -130,12 +133,12 @@ def stepwise(
     Returns:
         Which are chosen, their coefficients, and the squared error that each saves (-1 for others).
     """
-    size, limits = len(columns), jnp.finfo(columns.dtype)
-    stacked = jnp.concatenate([columns, y - guess.T @ columns])
+    size, limits = len(columns), xp.finfo(columns.dtype)
+    stacked = xp.concatenate([columns, y - guess.T @ columns])
     gram = stacked @ stacked.T
-    diagonal = jnp.diag(gram)
+    diagonal = xp.diag(gram)
     error, squares = diagonal[size:].sum(), diagonal[:size] + limits.tiny**0.5
-    norms = jnp.sqrt(squares)
+    norms = xp.sqrt(squares)
     rounding = resolution() * rows + 100 * limits.eps * error
     regression = _Regression(
         gram, squares, norms, rounding, start, start.sum(), guess, prices, expected, rows, most
@@ -143,18 +146,18 @@ def stepwise(
 
     max_sweeps = most + most // TUNING.extra_sweep_divisor + TUNING.spare_sweeps
     state = _Swept(
-        sweeps=jnp.array(0),
-        going=jnp.array(True),
-        active=jnp.zeros(size, bool),
+        sweeps=xp.array(0),
+        going=xp.array(True),
+        active=xp.zeros(size, bool),
         cross=gram[size:, :size] / norms[None],
-        diagonal=jnp.ones_like(norms),
+        diagonal=xp.ones_like(norms),
         error=error,
-        updates=jnp.zeros((max_sweeps, size), gram.dtype),
-        pivots=jnp.ones(max_sweeps, gram.dtype),
+        updates=xp.zeros((max_sweeps, size), gram.dtype),
+        pivots=xp.ones(max_sweeps, gram.dtype),
     )
-    state = jax.lax.while_loop(
+    state = loops.while_loop(
         lambda s: s.going & (s.sweeps < max_sweeps), lambda s: _sweep(regression, s), state
     )
-    coefficients = jnp.where(state.active[:, None], state.cross.T / norms[:, None], 0)
-    savings = jnp.where(state.active, -jnp.sum(state.cross**2, axis=0) / state.diagonal, -1)
+    coefficients = xp.where(state.active[:, None], state.cross.T / norms[:, None], 0)
+    savings = xp.where(state.active, -xp.sum(state.cross**2, axis=0) / state.diagonal, -1)
     return state.active, coefficients, savings

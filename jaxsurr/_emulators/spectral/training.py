@@ -4,10 +4,14 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import (
+    stop_gradient,
+)
 from jaxsurr._emulators.runs import FOLDS, final_scale, standardise_outputs
 from jaxsurr._emulators.spectral import basis
 from jaxsurr._emulators.spectral.basis import RunTables
@@ -55,7 +59,7 @@ def _tabulate_runs(inputs: Inputs, x: Array, degree: int, stretch: Array | None)
     n = len(x)
 
     def tabulate(x: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        t = jnp.stack(basis.variables(inputs, jnp.concatenate([x, nodes])))
+        t = xp.stack(basis.variables(inputs, xp.concatenate([x, nodes])))
         found = basis.recurrences(t[..., n:], weights, degree)
         return (t[..., :n], basis.polynomials(t[..., :n], found[0])), found
 
@@ -64,9 +68,9 @@ def _tabulate_runs(inputs: Inputs, x: Array, degree: int, stretch: Array | None)
         t, polynomials = (a[None] for a in values)
     else:
         values, slopes, (recurrences, kurtosis) = jax.jvp(tabulate, (x,), (stretch,), has_aux=True)
-        t, polynomials = map(jnp.stack, zip(values, slopes, strict=True))
+        t, polynomials = map(xp.stack, zip(values, slopes, strict=True))
     t, polynomials = t.transpose(2, 1, 0, 3), polynomials.transpose(2, 1, 3, 0, 4)
-    order = jnp.argsort(t[:, 0, 0], axis=1, dtype=jnp.int32)
+    order = xp.argsort(t[:, 0, 0], axis=1, dtype=xp.int32)
     return RunTables(inputs, recurrences, t, polynomials, order, basis.count_allowed(kurtosis, n))
 
 
@@ -81,17 +85,17 @@ def train(
     """Fit the runs that have a fold. Each fold's fit chooses its own bases and terms."""
     (n, outputs), d = y.shape, len(inputs._free)
     good = folds > 0
-    x = jnp.where(good[:, None], x, inputs._mean[None])
-    y = jnp.where(good[None], y.T, 0)
+    x = xp.where(good[:, None], x, inputs._mean[None])
+    y = xp.where(good[None], y.T, 0)
     # The results are the same for any centre and scale, so these need no derivative.
-    centre, scale, inverse = standardise_outputs(jax.lax.stop_gradient(y), good.astype(y.dtype))
-    rows, stretch = jnp.where(good[None], y - centre[:, None], 0)[:, None], None
+    centre, scale, inverse = standardise_outputs(stop_gradient(y), good.astype(y.dtype))
+    rows, stretch = xp.where(good[None], y - centre[:, None], 0)[:, None], None
     if gradients is not None:
         # Under this weight the slopes of the classical polynomials are orthogonal too.
-        stretch = jax.lax.stop_gradient(jnp.sqrt(inputs._stein(x)))
-        stretch = jnp.where(jnp.isfinite(stretch), stretch, 0)
-        slopes = jnp.where(good[:, None, None], gradients, 0) * stretch[:, None]
-        rows = jnp.concatenate([rows, inputs._narrow(slopes).transpose(1, 2, 0)], axis=1)
+        stretch = stop_gradient(xp.sqrt(inputs._stein(x)))
+        stretch = xp.where(xp.isfinite(stretch), stretch, 0)
+        slopes = xp.where(good[:, None, None], gradients, 0) * stretch[:, None]
+        rows = xp.concatenate([rows, inputs._narrow(slopes).transpose(1, 2, 0)], axis=1)
     groups = outputs
     if outputs > TUNING.separate_outputs:
         groups = 1
@@ -106,20 +110,20 @@ def train(
         """Fit group `job[1]` of the outputs without fold `job[0]`; 0 leaves nothing out."""
         is_fold, y = job[0] > 0, rows[job[1]]
         held_out = is_fold & (folds == job[0])
-        tolerance = jnp.where(is_fold, TUNING.fold_tolerance, TUNING.full_tolerance)
-        tolerance = jnp.maximum(tolerance, 100 * resolution())
+        tolerance = xp.where(is_fold, TUNING.fold_tolerance, TUNING.full_tolerance)
+        tolerance = xp.maximum(tolerance, 100 * resolution())
         used = (good ^ held_out).astype(float)
         fit = fit_expansion(FitProblem(tables, y, used, sizes), tolerance)
         columns, effects = fit.pieces(tables.tabulate(fit.basis)[0])
-        judged = jnp.where(is_fold, held_out, good)
-        residuals = jnp.where(judged[None], y[:, 0] - fit.combine(columns, effects), 0)
-        return fit, residuals, jnp.where(held_out[None], effects, 0), columns @ residuals.T
+        judged = xp.where(is_fold, held_out, good)
+        residuals = xp.where(judged[None], y[:, 0] - fit.combine(columns, effects), 0)
+        return fit, residuals, xp.where(held_out[None], effects, 0), columns @ residuals.T
 
     jobs = np.indices((1 + FOLDS, groups), np.int32).reshape(2, -1).T
-    found = jax.lax.map(fit_one, jobs)
+    found = loops.each(fit_one, jobs)
     found = jax.tree.map(lambda a: a.reshape(-1, groups, *a.shape[1:]), found)
     fits, residuals, effects, moments = found
-    misfit = jnp.sum(residuals[0] ** 2, axis=-1).ravel() / good.sum()
+    misfit = xp.sum(residuals[0] ** 2, axis=-1).ravel() / good.sum()
     values, residuals = rows[:, :, 0].reshape(outputs, n), residuals[1:].sum(0).reshape(outputs, n)
     scale = final_scale(y, scale, residuals, good)
     return Training(fits, centre, scale, values, misfit, folds, residuals, effects.sum(0), moments)

@@ -41,6 +41,8 @@ class SpectralTuning(NamedTuple):
     separate_outputs: int = 4
     # A shared search looks at this many random mixtures of the outputs, for the same reason.
     output_mixtures: int = 6
+    # Up to this many runs times inputs, a fit is so quick that only its compilation matters.
+    small_entries: int = 4096
     # A search stops at this squared error. A fold only has to show that it is negligible (trial).
     full_tolerance: float = 1e-16
     fold_tolerance: float = 1e-7

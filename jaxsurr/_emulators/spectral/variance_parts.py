@@ -8,10 +8,14 @@ runs, and the third lies between 0 and `Var r`.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsurr._core import loops
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import (
+    stop_gradient,
+)
 from jaxsurr._emulators.spectral.expansion import Expansion, interactions
 from jaxsurr._emulators.spectral.stepwise import free_share
 from jaxsurr._emulators.spectral.tuning import TUNING
@@ -53,22 +57,22 @@ class _HeldOutMeans(NamedTuple):
 
 def _held_out_means(values: Array, residuals: Array, runs: Array) -> _HeldOutMeans:
     r2, g2 = residuals**2, (values - residuals) ** 2
-    means = jnp.stack([r2, r2**2, r2 * g2, g2]).sum(axis=-1) / runs
-    tiny = jnp.finfo(values.dtype).eps ** 2
+    means = xp.stack([r2, r2**2, r2 * g2, g2]).sum(axis=-1) / runs
+    tiny = xp.finfo(values.dtype).eps ** 2
     return _HeldOutMeans(*(means + tiny ** np.array([[1], [2], [2], [1]], values.dtype)))
 
 
 def _trust_in_folds(full: Expansion, misfit: Array, means: _HeldOutMeans, runs: Array) -> Array:
     """1, or less if the folds' error is far above what the full fit's own misfit predicts."""
-    terms = jnp.sum(full.terms[:, 0] > 0).astype(misfit.dtype)
+    terms = xp.sum(full.terms[:, 0] > 0).astype(misfit.dtype)
     predicted = misfit / free_share(terms, runs) ** 2
-    return jax.lax.stop_gradient(jnp.minimum(TUNING.fold_error_ratio * predicted / means.r2, 1))
+    return stop_gradient(xp.minimum(TUNING.fold_error_ratio * predicted / means.r2, 1))
 
 
 def _unexplained_limit(means: _HeldOutMeans, runs: Array) -> Float[Array, " q"]:
     """The mean squared residual, plus its 95% margin."""
-    tiny = jnp.finfo(means.r2.dtype).eps ** 2
-    return means.r2 + NORMAL_95 * jnp.sqrt(jnp.maximum(means.r4 - means.r2**2, tiny**2) / runs)
+    tiny = xp.finfo(means.r2.dtype).eps ** 2
+    return means.r2 + NORMAL_95 * xp.sqrt(xp.maximum(means.r4 - means.r2**2, tiny**2) / runs)
 
 
 def _sampling_variance(
@@ -80,12 +84,12 @@ def _sampling_variance(
 ) -> Float[Array, " q"]:
     """The variance of the mean of `g r`, for a unit of variance in `g`, taken on the safe side."""
     # Errors that are large where the output is, or concentrated in few runs, make it noisier.
-    of_one_run = jnp.maximum(jnp.maximum(means.r2_g2 / means.g2, jnp.sqrt(means.r4 / 3)), means.r2)
+    of_one_run = xp.maximum(xp.maximum(means.r2_g2 / means.g2, xp.sqrt(means.r4 / 3)), means.r2)
     # Fits that differ only in a tail have like residuals, but unlike variances.
-    between_fits = jnp.var(variance_by_fit, axis=0) / jnp.maximum(variance, 1)
+    between_fits = xp.var(variance_by_fit, axis=0) / xp.maximum(variance, 1)
     # A jump is placed only to within the gap between two runs, which no residual may show.
     of_jumps = squared_jumps * (1 + squared_jumps / 4) / runs**2
-    return jnp.maximum(of_one_run / runs, between_fits) + of_jumps
+    return xp.maximum(of_one_run / runs, between_fits) + of_jumps
 
 
 def variance_parts(
@@ -114,20 +118,20 @@ def variance_parts(
     # The weight of each fit's `Var g`, and of each held-out run's `g r`.
     of_folds = trust[None] / 2
     fold_sizes = held_out.sum(axis=1, keepdims=True)
-    fit_weights = jnp.where(is_fold, of_folds * fold_sizes / runs, 1 - of_folds)
-    run_weights = jnp.where(is_fold, 2 * of_folds / runs, 0)
+    fit_weights = xp.where(is_fold, of_folds * fold_sizes / runs, 1 - of_folds)
+    run_weights = xp.where(is_fold, 2 * of_folds / runs, 0)
 
-    term_inputs, term_variances, input_variances = jax.vmap(
+    term_inputs, term_variances, input_variances = loops.vmap(
         lambda fit: (fit.term_inputs, fit.term_variances, fit.input_variances)
     )(fits)
-    corrections = jnp.where(fits.terms[..., :1] > 0, fits.coefficients * moments, 0)
+    corrections = xp.where(fits.terms[..., :1] > 0, fits.coefficients * moments, 0)
     amounts = fit_weights[:, None] * term_variances + run_weights[:, None] * corrections
     amounts = amounts.reshape(-1, len(values))
 
     # Only a single output has a product part, so the first output's weights serve.
-    weights = jnp.concatenate([fit_weights[:, 0], run_weights[-1, 0] * residuals[0]])
-    couplings = jnp.concatenate([fits.coupling**2, fits.coupling @ held_out])
-    effects = jnp.concatenate([input_variances.T, effects], axis=1)
+    weights = xp.concatenate([fit_weights[:, 0], run_weights[-1, 0] * residuals[0]])
+    couplings = xp.concatenate([fits.coupling**2, fits.coupling @ held_out])
+    effects = xp.concatenate([input_variances.T, effects], axis=1)
 
     unexplained = trust * means.r2
     variance = amounts.sum(axis=0) + interactions(effects, couplings) @ weights + unexplained
@@ -140,7 +144,7 @@ def variance_parts(
         couplings=couplings,
         effects=effects,
         full=full,
-        variance=jnp.where(variance > 0, variance, 1),
+        variance=xp.where(variance > 0, variance, 1),
         unexplained=unexplained - trust * noise,
         noise=trust * noise,
         unexplained_limit=_unexplained_limit(means, runs),
@@ -151,7 +155,7 @@ def variance_parts(
 
 def own_parts(fit: Expansion) -> VarianceParts:
     """The pieces of one expansion's own variance, as if it were the model."""
-    zeros, one = jnp.zeros_like(fit.variance), jnp.ones(1, fit.coupling.dtype)
+    zeros, one = xp.zeros_like(fit.variance), xp.ones(1, fit.coupling.dtype)
     return VarianceParts(
         term_inputs=fit.term_inputs.astype(one.dtype),
         amounts=fit.term_variances,

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsurr._core.arrays import xp
+from jaxsurr._core.primitives import add_at, set_at
 from jaxsurr._emulators.spectral.rows import ProductPart, resolution
 from jaxsurr._emulators.spectral.tuning import TUNING
 
@@ -21,13 +22,13 @@ def _run_weights(
     squares: Array, used: Array, count: Array, product: ProductPart, relative: Array
 ) -> Float[Array, " n"]:
     """The runs' weights under the likeliest growth of the error. Without `relative`, even ones."""
-    growths = jnp.asarray(TUNING.error_growths, float)
-    spreads = jnp.log1p(growths[:, None] * jnp.abs(1 + product.coupling * product.value[:1]))
+    growths = xp.asarray(TUNING.error_growths, float)
+    spreads = xp.log1p(growths[:, None] * xp.abs(1 + product.coupling * product.value[:1]))
     # Each option has a geometric mean of 1, so its weighted error alone gives its likelihood.
-    options = jnp.exp((spreads @ used / count)[:, None] - spreads) * used[None]
-    price = jnp.where(relative, TUNING.least_growth_gain, jnp.inf)
-    likelihood = (-jnp.log(options**2 @ squares) - price).at[0].set(-jnp.log(used @ squares))
-    return options[jnp.argmax(likelihood)]
+    options = xp.exp((spreads @ used / count)[:, None] - spreads) * used[None]
+    price = xp.where(relative, TUNING.least_growth_gain, xp.inf)
+    likelihood = set_at(-xp.log(options**2 @ squares) - price, 0, -xp.log(used @ squares))
+    return options[xp.argmax(likelihood)]
 
 
 def choose_weights(
@@ -41,14 +42,14 @@ def choose_weights(
     The error of a strong product is relative, and its few large values would otherwise decide the
     fit. Rough or wrong gradients count for little, and so do noisy values beside exact gradients.
     """
-    squares, count, runs = jnp.sum(residual**2, axis=0), used.sum(), used
+    squares, count, runs = xp.sum(residual**2, axis=0), used.sum(), used
     if product is not None:
         runs = _run_weights(squares[0], used, count, product, relative)
     errors = squares @ runs**2 / count + resolution()
     if len(errors) == 1:
-        return RowWeights(runs[None], count, jnp.log(errors[0]))
-    typical = jnp.mean(errors[1:])
-    padded = errors.at[1:].add(TUNING.slope_error_padding * typical)
-    blocks = jnp.sqrt(jnp.clip(errors[0] / padded, *TUNING.slope_weight_range))
+        return RowWeights(runs[None], count, xp.log(errors[0]))
+    typical = xp.mean(errors[1:])
+    padded = add_at(errors, slice(1, None), TUNING.slope_error_padding * typical)
+    blocks = xp.sqrt(xp.clip(errors[0] / padded, *TUNING.slope_weight_range))
     rows = blocks[:, None] * runs[None]
-    return RowWeights(rows, count * jnp.sum(errors / padded), jnp.log(errors[0] * typical) / 2)
+    return RowWeights(rows, count * xp.sum(errors / padded), xp.log(errors[0] * typical) / 2)

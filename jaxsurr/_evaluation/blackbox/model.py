@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import itertools
 import logging
 import math
 import threading
@@ -33,6 +34,7 @@ from jaxsurr._inputs.inputs import Inputs
 # A vectorized function's points are split into this many calls, to be shared out or journaled:
 # enough to occupy a workstation's cores, and an interruption then loses about 3% of the work.
 _PIECES = 32
+_serials = itertools.count()
 _log = logging.getLogger("jaxsurr")
 
 
@@ -135,6 +137,7 @@ class BlackBox:
         retry_failed: bool,
     ) -> None:
         self.__wrapped__ = fn  # so that inspect.signature shows whether it takes a key
+        self.serial = next(_serials)  # unlike an id, never that of an earlier black box
         self._given = outputs
         self._batch_size, self._vectorized, self._executor = batch_size, vectorized, executor
         self._journal, self._retry_failed = journal, retry_failed

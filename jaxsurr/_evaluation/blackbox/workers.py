@@ -4,7 +4,7 @@ import collections
 import contextlib
 import logging
 import queue
-import sys
+import time
 from collections.abc import Callable
 from concurrent import futures
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsurr._core.diagnostics import describe_point
+from jaxsurr._core.waiting import waiting
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
 from jaxsurr._evaluation.blackbox.early_stop import (
     FIRST_RUNS,
@@ -32,7 +33,6 @@ from jaxsurr._evaluation.structure import IncompleteOutputError
 
 # More than any cluster runs at once, while the futures of a huge design would fill the memory.
 _MOST_SUBMITTED = 10_000
-_BAR_DELAY = 2.0  # seconds; a call that ends sooner prints nothing
 _log = logging.getLogger("jaxsurr")
 
 
@@ -43,15 +43,22 @@ class Job(NamedTuple):
     rows: Rows
 
 
-def _progress_bar(total: int) -> Any:
-    """A bar that appears once the work proves long, or `None` if nobody is watching."""
-    stream = sys.stderr
-    in_notebook = any(kind.__module__.startswith("ipykernel") for kind in type(stream).__mro__)
-    if not (in_notebook or getattr(stream, "isatty", bool)()):
-        return None
-    from tqdm import tqdm
+class _Progress:
+    """Counts the runs that have ended, and draws a bar of them."""
 
-    return tqdm(total=total, unit="run", delay=_BAR_DELAY, leave=False, file=stream)
+    def __init__(self, total: int) -> None:
+        self._total, self._done, self._start = total, 0, time.monotonic()
+
+    def advance(self, count: int) -> None:
+        self._done += count
+
+    def __call__(self) -> str:
+        from tqdm import tqdm
+
+        elapsed = time.monotonic() - self._start
+        return tqdm.format_meter(
+            self._done, self._total, elapsed, 79, "Running the model", ascii=True, unit="run"
+        )
 
 
 def _next_ended(ended: queue.SimpleQueue[Any], watch: DaskWatch) -> futures.Future[Any]:
@@ -97,13 +104,12 @@ class Dispatcher:
             return
         self._waiting.extend(jobs)
         self._early_stop = EarlyStop(list(jobs))
-        bar = _progress_bar(sum(len(job.rows) for job in jobs))
-        with contextlib.nullcontext() if bar is None else bar:
-            advance = (lambda count: None) if bar is None else bar.update
+        progress = _Progress(sum(len(job.rows) for job in jobs))
+        with waiting(progress):
             if executor is None:
-                self._run_serially(advance)
+                self._run_serially(progress.advance)
             else:
-                self._run_in_executor(executor, advance)
+                self._run_in_executor(executor, progress.advance)
         if self._failed:
             _log.warning("%d run(s) count as failed. %s", self._failed, self._first_cause)
 

@@ -1,0 +1,177 @@
+"""The design of an emulator, and the runs of a model at it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsurr._core.checks import check_key, check_runs, is_traced
+from jaxsurr._core.outputs import Outputs, Part, split
+from jaxsurr._core.precision import is_eager
+from jaxsurr._core.waiting import waiting
+from jaxsurr._designs.sobol import sobol_points
+from jaxsurr._emulators.limits import check_outputs, check_size, most_runs, padded_size
+from jaxsurr._emulators.runs import MIN_RUNS, Provenance
+from jaxsurr._evaluation.chunks import check_mesh
+from jaxsurr._evaluation.evaluator import Model, evaluator, wants_autodiff
+from jaxsurr._evaluation.failures import check_policy, fail_together
+from jaxsurr._inputs.inputs import Inputs
+
+# Folded into the call's key for the model's keys, and unlike any number that a design folds in.
+_MODEL_KEYS = 0x3C6EF372
+
+# In a plain call on a CPU, a JAX model gets up to the first of these many points in batches of the
+# second. One compilation then serves every such budget.
+_BATCHED_RUNS, _BATCH = 1024, 16
+
+Design = Callable[[Inputs, PRNGKeyArray, int], Float[Array, "runs d"]]
+
+
+class ModelResults(NamedTuple):
+    """Runs of a model, with its outputs in one array, and what restores their structure."""
+
+    x: Float[Array, "n d"]
+    y: Float[Array, "n *output"]
+    gradients: Float[Array, "n *output d"] | None
+    outputs: Outputs
+    stochastic: bool = False  # whether each run was given a key
+    deterministic: bool = False  # whether the model is a JAX function without one
+
+    def by_output(self, inputs: Inputs) -> list["ModelResults"]:
+        """The runs of each part of the output. One that failed in any part has failed in all."""
+        if isinstance(self.outputs, Part):
+            return [self]
+        parts = self.outputs.parts.values()
+        if self.gradients is None:
+            y, slopes = fail_together(self.y), [None] * len(parts)
+        else:
+            y = fail_together(self.y, inputs._narrow(self.gradients))
+            slopes = split(self.outputs, self.gradients)
+        each = zip(split(self.outputs, y), slopes, parts, strict=True)
+        return [ModelResults(self.x, *own, self.stochastic, self.deterministic) for own in each]
+
+    def provenance(self, inputs: Inputs) -> Provenance:
+        """What is known of runs at a design of ours."""
+        return Provenance(inputs._doubts, 0.0, self.stochastic, self.deterministic)
+
+
+@eqx.filter_jit
+def design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
+    """Scrambled Sobol' points in the varying inputs."""
+    return inputs._from_unit(inputs._spread(sobol_points(key, runs, len(inputs._free)), 0.5))
+
+
+def run_keys(key: PRNGKeyArray, runs: int) -> PRNGKeyArray:
+    """A stochastic model's key for each run. A larger budget only adds keys."""
+    numbers = jnp.arange(runs, dtype=jnp.uint32)
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, _MODEL_KEYS), numbers)
+
+
+class _Request(NamedTuple):
+    """How to run a model. Every field is static."""
+
+    points: Design
+    size: int  # the budget of the design that the points are taken from
+    fitted: int  # the runs that the emulator will take
+    autodiff: bool
+    drop: bool
+    mesh: Mesh | None
+
+
+def _run_rows(
+    f: Model, inputs: Inputs, key: PRNGKeyArray, request: _Request, rows: Any
+) -> ModelResults | None:
+    """Run the model at some rows of the design: a `range`, or an array that may repeat rows.
+
+    Gives `None` for an array, if a repeat would be a real run of something outside JAX.
+    """
+    check = functools.partial(check_outputs, inputs, request.fitted, request.autodiff)
+    bound = evaluator(f).bind(inputs, check)
+    if isinstance(rows, range):
+        rows = slice(rows.start, rows.stop)
+    elif bound.calls_out:
+        return None
+
+    def take(array: Any) -> Any:
+        """NumPy slices without compiling. The model gets a key's data in any case."""
+        return array[rows] if is_traced(array) else np.asarray(array)[rows]
+
+    model, everywhere = evaluator(bound.model), request.points(inputs, key, request.size)
+    x, keys = take(everywhere), None
+    if bound.stochastic:
+        keys = run_keys(key, len(everywhere))
+        keys = take(keys if is_traced(keys) else jax.random.key_data(keys))
+    if request.autodiff:
+        y, gradients = model.with_gradients(x, keys=keys, mesh=request.mesh)
+    else:
+        y, gradients = model.at_points(x, keys=keys, drop=request.drop, mesh=request.mesh), None
+    deterministic = not (bound.stochastic or evaluator(f).on_host)
+    return ModelResults(x, y, gradients, bound.outputs(), bound.stochastic, deterministic)
+
+
+def _run_in_batches(
+    f: Model, inputs: Inputs, key: PRNGKeyArray, request: _Request, rows: range
+) -> ModelResults | None:
+    """The runs of a pure JAX model, by one small program; `None` for any other model."""
+    small = request._replace(size=_BATCHED_RUNS, fitted=MIN_RUNS)
+    batches = []
+    for start in rows[::_BATCH]:
+        # The spare lanes of the last batch repeat its last point.
+        batch = np.minimum(np.arange(start, start + _BATCH), rows[-1]).astype(np.int32)
+        found = evaluator(f).run(_run_rows, inputs, key, small, batch)
+        if found is None or is_traced(found):  # the model may close over a tracer of `jax.grad`
+            return None
+        if not batches:
+            check_outputs(inputs, request.fitted, request.autodiff, found.outputs)
+        batches.append(found)
+    return concatenated(batches, len(rows))
+
+
+def concatenated(batches: list[ModelResults], runs: int | None = None) -> ModelResults:
+    """The first `runs` of several batches of one model's runs, none of them traced."""
+    arrays = (batch[:3] for batch in batches)
+    arrays = jax.tree.map(lambda *parts: np.concatenate(parts)[:runs], *arrays)
+    return ModelResults(*arrays, *batches[-1][3:])
+
+
+def run_model(
+    f: Model,
+    inputs: Inputs,
+    key: PRNGKeyArray,
+    runs: int,
+    derivatives: str | None,
+    on_failure: str,
+    mesh: Mesh | None,
+    points: Design | None = None,
+    rows: range | None = None,
+) -> ModelResults:
+    """Check the arguments, and run the model at its design.
+
+    `points` is another design, which may go on past the most runs that an emulator takes. `rows`
+    is the part of it to run now, by default all. This is compiled apart from the fit, so that
+    another model of the same shape reuses the fit.
+    """
+    key, drop, autodiff = check_key(key), check_policy(on_failure), wants_autodiff(derivatives)
+    check_mesh(mesh)
+    fitted = runs = check_runs(runs, MIN_RUNS, "an emulator")
+    if points is not None and not autodiff:
+        fitted = min(runs, most_runs(inputs))
+    check_size(inputs, fitted, autodiff)
+    rows = rows or range(runs)
+    request = _Request(points or design, rows.stop, fitted, autodiff, drop, mesh)
+    is_small = rows.stop <= _BATCHED_RUNS and is_eager(f, inputs, key)
+    with waiting("Running the model"):
+        found = None
+        if is_small and evaluator(f).on_host:
+            request = request._replace(size=padded_size(rows.stop))
+        elif is_small and mesh is None and jax.default_backend() == "cpu":
+            found = _run_in_batches(f, inputs, key, request, rows)
+        found = found or evaluator(f).run(_run_rows, inputs, key, request, rows)
+    assert found is not None
+    return found

@@ -1,0 +1,94 @@
+"""`sobol` with a tolerance: how wide the intervals are, and how many runs the next round adds.
+
+Later runs go on with the same Sobol' sequence, so a study that stops at `n` runs is the study of
+`runs=n`, and shares its journal. docs/benchmarks/indices.md compares that with placing them where
+the emulator is least sure.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurr._core.checks import is_number, is_traced
+from jaxsurr._emulators.limits import most_runs
+from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._sobol.result import SobolIndices
+
+
+class Tuning(NamedTuple):
+    """Chosen on the `TUNING` simulators of `benchmarks/simulator_models.py`."""
+
+    # The first round. With fewer runs the folds are too small for their intervals to be trusted.
+    least_runs: int = 32
+    runs_per_input: int = 4
+    # Half-widths fall about as 1 / runs. A round aims as if they fell faster, since stopping short
+    # costs one more fit, and going too far costs runs.
+    rate: float = 1.5
+    growth: tuple[float, float] = (1.2, 2.0)
+    # After n runs that are all alike, up to 3 / n of the inputs' space may still differ.
+    unseen: float = 3.0
+
+
+TUNING = Tuning()
+UNDER_JIT = (
+    "tolerance= cannot be used under jit, vmap or grad: the number of runs would depend on their "
+    "results, and JAX must know it beforehand. Call sobol outside, or pass runs= alone."
+)
+
+
+def check_tolerance(tolerance: Any) -> float:
+    """Return the tolerance as a float, if it is one that an index's interval can have."""
+    if is_traced(tolerance):
+        raise ValueError(UNDER_JIT)
+    if isinstance(tolerance, bool) or not is_number(tolerance):
+        raise TypeError(f"tolerance must be one number, such as 0.02, not {tolerance!r}.")
+    if not 0 < tolerance < 1:
+        raise ValueError(
+            f"tolerance must be positive and below 1, not {tolerance}: it is the half-width of "
+            "an index's interval, such as 0.02."
+        )
+    return float(tolerance)
+
+
+def first_round(inputs: Inputs, budget: int) -> int:
+    """The runs of the first round."""
+    return min(budget, max(TUNING.least_runs, TUNING.runs_per_input * len(inputs._free)))
+
+
+def half_width(result: SobolIndices) -> float:
+    """The largest half-width of an output's intervals, as far as it is to be trusted."""
+    if np.all(result.constant):
+        return TUNING.unseen / max(1, result.runs - int(result.failed))
+    return result._half_width()
+
+
+def with_verdict(result: SobolIndices, tolerance: float) -> SobolIndices:
+    """An output's last result, with `converged`, and a warning if it has not."""
+    width = half_width(result)
+    if width <= tolerance:
+        return dataclasses.replace(result, converged=True)
+    found = f"the widest interval has a half-width of {width:.2g}"
+    if np.all(result.constant):
+        found = "they are too few to rule out a rare change of the output"
+    elif width == math.inf:
+        found = "they give no intervals"
+    doubt = (
+        f"The tolerance of {tolerance:g} was not reached in {result.runs:,} runs: {found}. A "
+        "larger budget begins with the same points, so a journal spares them."
+    )
+    return dataclasses.replace(result, converged=False, _shortfall=(doubt,))
+
+
+def next_round(inputs: Inputs, runs: int, width: float, tolerance: float, budget: int) -> int:
+    """The runs after the next round, from the half-width after `runs`."""
+    least, most = TUNING.growth
+    limit = most_runs(inputs)
+    if runs >= limit:  # each further round fits the same emulator again, which takes long
+        least = most
+    wanted = math.ceil(runs * np.clip((width / tolerance) ** (1 / TUNING.rate), least, most))
+    if runs < limit < wanted:
+        wanted = limit
+    # A last round of a few runs would not be worth its fit.
+    return budget if wanted * math.sqrt(least) >= budget else wanted

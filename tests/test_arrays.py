@@ -1,0 +1,148 @@
+"""Code that is written on `xp` gives the same in NumPy as under `jit`, and compiles nothing."""
+
+import ast
+import functools
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import jaxsurr as js
+from jaxsurr._core import loops, primitives
+from jaxsurr._core.arrays import call_in_numpy, in_numpy, xp
+from jaxsurr._designs.sobol import fixed_points, sobol_points
+
+KEY = jax.random.key(3)
+RANDOM = np.random.default_rng(0)
+SQUARE = RANDOM.normal(size=(2, 5, 5))
+POSITIVE = SQUARE @ SQUARE.mT + np.eye(5)
+
+
+def test_no_module_on_xp_changes_an_array_in_place():
+    paths = [p for p in Path(js.__file__).parent.rglob("*.py") if p.name != "arrays.py"]
+    checked = 0
+    for path in paths:
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        imports = [n for n in nodes if isinstance(n, ast.ImportFrom)]
+        if any(n.module.endswith("_core.arrays") and "xp" in ast.unparse(n) for n in imports):
+            checked += 1
+            changes = [n for n in nodes if isinstance(n, ast.AugAssign)]
+            arrays = [n.lineno for n in changes if isinstance(n.target, ast.Name)]
+            assert not arrays, f"{path}: lines {arrays}"
+    assert checked > 30
+
+
+STEPS = {
+    "cholesky": lambda a: primitives.cholesky(a),
+    "not positive": lambda a: xp.diag(primitives.cholesky(-a[0])),
+    "solve": lambda a: primitives.cho_solve(primitives.cholesky(a), a[..., :2] ** 2),
+    "eigh": lambda a: primitives.eigh(a[0])[0],
+    "ties": lambda a: primitives.top_k(xp.ceil(xp.abs(a.ravel()) / 3), 20),
+    "repeats": lambda a: primitives.add_at(a[0], np.array([1, 1, 3]), a[1, :3]),
+    "least": lambda a: primitives.min_at(a[0, 0], np.array([0, 0, 3]), a[1, 0, :3]),
+    "sums": lambda a: primitives.running_sums(a[0]),
+    "pad": lambda a: xp.pad(a, ((0, 1), (2, 0), (1, 1)), constant_values=7),
+    "scan": lambda a: loops.scan(lambda s, r: (s * r[0] + r[1], (s, None)), a[0, 0], tuple(a)),
+    "vmap": lambda a: loops.vmap(lambda p, q, r: (p @ q, r), (2, None, 0))(a, a[0], a[1]),
+    "while": lambda a: loops.while_loop(lambda b: b.max() > 1, lambda b: b / 2, a),
+}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_each_step_agrees_with_jax_and_leaves_its_argument_alone(name):
+    given = POSITIVE.copy()
+    ours, theirs = call_in_numpy(STEPS[name], given), jax.jit(STEPS[name])(given)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-10, strict=True), ours, theirs)
+    assert_array_equal(given, POSITIVE)
+
+
+def test_every_law_agrees_with_jax():
+    laws = [(0, 1), (2, 5), 3.0, js.Normal(1, 2), js.TruncatedNormal(0, 1, 0.5, np.inf)]
+    laws += [js.LogNormal(0, 1), js.LogUniform(1, 9), js.Triangular(0, 1, 3), js.Gumbel(0, 2)]
+    laws += [js.Weibull(2, 3), stats.beta(2, 3), stats.gamma(2), js.Integer(1, 4), ["a", "b"]]
+    inputs = js.Inputs(laws, correlation={("x1", "x4"): 0.5})
+
+    def describe(inputs, u):
+        x = inputs._from_unit(u)
+        return x, inputs.cdf(x), inputs._mean, inputs._std, inputs._low, inputs._high
+
+    u = RANDOM.uniform(size=(2, 7, inputs.dim))
+    pairs = zip(call_in_numpy(describe, inputs, u), jax.jit(describe)(inputs, u), strict=True)
+    for ours, theirs in pairs:
+        assert_allclose(ours, theirs, rtol=1e-9)
+
+
+def test_the_points_of_a_quadrature_are_the_same(dtype):
+    points = call_in_numpy(fixed_points, 300, 5)
+    assert_array_equal(points, sobol_points(jax.random.key(0), 300, 5), strict=True)
+
+
+def test_an_exception_leaves_jax_in_charge():
+    with pytest.raises(ZeroDivisionError):
+        call_in_numpy(lambda: 1 / 0)
+    assert not in_numpy() and isinstance(xp.zeros(1), jax.Array)
+
+
+def model(x):
+    return jnp.exp(x[0] * x[1]) / (1 + x[2] ** 2) + jnp.sin(3 * x[3] + x[0])
+
+
+def test_a_plain_call_agrees_with_jit_far_inside_its_intervals():
+    def indices(key):
+        return js.sobol(model, [(0, 1)] * 4, key=key, runs=40)
+
+    plain, compiled = indices(KEY), jax.jit(indices)(KEY)
+    for name in ("main", "total", "shapley"):
+        width = np.diff(getattr(plain, f"{name}_interval"))[:, 0]
+        assert np.all(np.abs(getattr(plain, name) - getattr(compiled, name)) < 0.02 * width)
+    types = [[(a.shape, a.dtype) for a in jax.tree.leaves(r)] for r in (plain, compiled)]
+    assert types[0] == types[1]
+    assert_array_equal(indices(KEY).total_interval, plain.total_interval)
+
+
+def simulator(x, key):
+    return np.exp(x[0] * x[1]) + np.sin(3 * x[2]) + 0.01 * np.random.default_rng(key).normal()
+
+
+def fit_of_runs(inputs, key, runs):
+    x = np.random.default_rng(0).uniform(size=(runs, 4))
+    return js.fit(inputs, x, np.exp(x[:, 0] * x[:, 1]) + np.sin(3 * x[:, 3])).indices()
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        functools.partial(js.sobol, model),
+        functools.partial(js.sobol, js.blackbox(simulator)),
+        fit_of_runs,
+    ],
+    ids=["JAX", "black box", "fit"],
+)
+def test_a_nearby_budget_compiles_nothing(study, count_compiles):
+    def use(runs):
+        result = study(js.Inputs([(0, 1)] * 4), key=KEY, runs=runs)
+        assert result.group([0, 1]).total > 0 and f"{runs} runs" in repr(result)
+
+    use(50)
+    with count_compiles() as seen:
+        use(60)
+    assert seen == []
+
+
+def test_a_model_that_calls_out_of_jax_is_run_once_at_each_point():
+    seen = []
+
+    def outside(x):
+        seen.append(x)
+        return x[0] + x[1]
+
+    def calls_out(x):
+        like = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.jit(lambda x: jax.pure_callback(outside, like, x, vmap_method="sequential"))(x)
+
+    js.emulate(calls_out, [(0, 1)] * 2, key=KEY, runs=21)
+    assert len(seen) == 21
