@@ -16,6 +16,7 @@ from jaxsurr._derivatives.at_point.allocation import Request
 from jaxsurr._derivatives.at_point.arguments import Operands, Options, Policy, parse_arguments
 from jaxsurr._derivatives.at_point.driver import differentiate
 from jaxsurr._derivatives.at_point.engine import value_at
+from jaxsurr._derivatives.at_point.randomness import takes_key
 from jaxsurr._derivatives.point import ComplexParts, join_complex, split_complex
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._evaluation.evaluator import Model, evaluator
@@ -34,14 +35,23 @@ def _parse(
 
 
 def value_and_ascent(
-    f: Model, params: PyTree, args: tuple, key: Any, options: Options, turn: Array | None = None
+    f: Model,
+    params: PyTree,
+    args: tuple,
+    key: Any,
+    options: Options,
+    turn: Array | None = None,
+    centre: Any = None,
 ) -> tuple[Array, PyTree]:
     """The value, and the direction of steepest ascent. `turn` counts an optimiser's steps.
 
-    At a complex leaf that is the conjugate of what `jax.grad` gives.
+    At a complex leaf that is the conjugate of what `jax.grad` gives. `centre` is the value, if that
+    run has been made.
     """
     operands, request = _parse(f, params, args, key, options)
-    estimate, value = differentiate(f, dataclasses.replace(operands, turn=turn), request, options)
+    estimate, value = differentiate(
+        f, dataclasses.replace(operands, turn=turn, centre=centre), request, options
+    )
     if np.shape(value) != ():
         raise TypeError(
             f"The model must return one number, not shape {np.shape(value)}: use js.gradient or "
@@ -128,6 +138,12 @@ def _opaque_jvp(
     parts = [jnp.reshape(part, (*value.shape, -1)) for part in jax.tree.leaves(estimate.value)]
     jacobian = jnp.concatenate([part.astype(moved.x.dtype) for part in parts], axis=-1)
     return value, jnp.matmul(jacobian, moved.x, precision="highest").astype(value.dtype)
+
+
+def is_stochastic(f: Model, x: PyTree, args: tuple, key: Any, options: Options) -> bool:
+    """Whether each run of `f` is given a key."""
+    operands, _ = _parse(f, x, args, key, options)
+    return takes_key(f, operands.x, operands)
 
 
 def differentiable_value(f: Model, x: PyTree, args: tuple, key: Any, options: Options) -> Array:

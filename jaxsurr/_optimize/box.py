@@ -115,6 +115,13 @@ class Box:
             return unravel(_clip(row, low, high))
         return unravel(np.clip(np.asarray(row, np.float64), low, high))
 
+    def touches(self, params: PyTree) -> Flag:
+        """Whether any parameter is on a bound, or beyond."""
+        if self._bounds is None:
+            return False
+        row, low, high, _ = self._rows(params)
+        return jnp.any((row <= low) | (row >= high))
+
     def hold_gradient(self, gradient: PyTree, params: PyTree, cuts: Flag) -> PyTree:
         """Unless updates are cut, keep the gradient from leading further across a bound.
 

@@ -12,7 +12,8 @@ from jaxsurr._core.checks import check_key
 from jaxsurr._derivatives.at_point.arguments import Options, Policy
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._evaluation.evaluator import Model, evaluator
-from jaxsurr._optimize.adapters import differentiable_value, value_and_ascent
+from jaxsurr._optimize import fingerprint, line_search
+from jaxsurr._optimize.adapters import differentiable_value, is_stochastic, value_and_ascent
 from jaxsurr._optimize.box import Box, trained_part
 from jaxsurr._optimize.parameters import (
     add_given,
@@ -42,6 +43,20 @@ class ZerothOrderState(NamedTuple):
     turn: Array
     loss: Array
     inner_state: Any
+
+
+class LineSearchState(NamedTuple):
+    """`ZerothOrderState`, for an optimiser with a zoom line search.
+
+    Attributes:
+        reached: The fingerprint of the loss and of the point at which the last search ended.
+    """
+
+    key: UInt32[Array, " words"]
+    turn: Array
+    loss: Array
+    inner_state: Any
+    reached: fingerprint.Fingerprint
 
 
 def _as_transformation(optimizer: Any) -> "optax.GradientTransformationExtraArgs":
@@ -126,6 +141,23 @@ def _moving(params: PyTree) -> PyTree:
     return varying(params)
 
 
+def _start_of_search(
+    loss: line_search.Loss,
+    x: PyTree,
+    state: LineSearchState,
+    identity: fingerprint.Fingerprint | None,
+    on_bound: Any,
+) -> line_search.Known:
+    """The loss and its gradient at `x`, from the last line search where that has them."""
+    zoom = line_search.zoom_state(state.inner_state)
+    # A trial beyond a bound has no slope across it, and a search that failed may end uphill.
+    has_gradient = line_search.is_descent(zoom.value, state.loss) & jnp.logical_not(on_bound)
+    is_same = jnp.array(False)
+    if identity is not None:
+        is_same = jnp.all(fingerprint.at_point(identity, line_search.as_row(x)) == state.reached)
+    return loss.at_start(x, zoom, has_gradient, is_same)
+
+
 def zeroth_order(
     optimizer: "optax.GradientTransformation | optax.MultiSteps",
     *,
@@ -147,7 +179,8 @@ def zeroth_order(
     Args:
         optimizer: Any optax transformation, with any wrappers that need to see the gradient. One
             with a line search, such as `optax.lbfgs()`, gets the value, the gradient and a
-            differentiable `f`; its runs come on top of `runs`.
+            differentiable `f`. Each trial that lowers the loss costs a gradient, and with
+            `optax.lbfgs()` the next update takes that over.
         key: The source of randomness. The state holds a copy.
         runs: The budget of each gradient, as for `value_and_grad`.
         scheme: As for `gradient`.
@@ -171,12 +204,15 @@ def zeroth_order(
     options = Options(runs, scheme, bounds, on_failure, mesh)
     box = Box(bounds, inner, cut_updates)
 
-    def init(params: PyTree) -> ZerothOrderState:
+    def init(params: PyTree) -> ZerothOrderState | LineSearchState:
         moving = _moving(params)
         if not is_empty(params):
             box.cuts_updates(moving)  # decided here, where it is least likely to be traced
         turn, loss = jnp.zeros((), jnp.int32), jnp.full((), jnp.nan, jnp.result_type(float))
-        return ZerothOrderState(jnp.copy(first_key), turn, loss, inner.init(moving))
+        state = ZerothOrderState(jnp.copy(first_key), turn, loss, inner.init(moving))
+        if line_search.zoom_state(state.inner_state) is None:
+            return state
+        return LineSearchState(*state, jnp.zeros(2, jnp.uint32))
 
     def update(
         updates: PyTree,
@@ -186,7 +222,7 @@ def zeroth_order(
         value_fn: Model | None = None,
         args: tuple[Any, ...] = (),
         **extra: Any,
-    ) -> tuple[PyTree, ZerothOrderState]:
+    ) -> tuple[PyTree, ZerothOrderState | LineSearchState]:
         if params is None or value_fn is None:
             raise TypeError(
                 "Call this optimiser as update(None, state, params, value_fn=f). A wrapper that "
@@ -199,17 +235,27 @@ def zeroth_order(
         point, moving = trained_part(params), _moving(params)
         cuts, on_host = box.cuts_updates(moving), evaluator(f).on_host
         inside = box.for_model(point, on_host)
+        loss, start, identity = line_search.Loss(f, args, key, options, turn), None, None
         try:
-            value, gradient = value_and_ascent(f, inside, args, key, options, turn)
+            if isinstance(state, LineSearchState) and not is_stochastic(
+                f, inside, args, key, options
+            ):
+                identity = fingerprint.of_loss(f, inside, args)
+                start = _start_of_search(loss, inside, state, identity, box.touches(point))
+                value, gradient = start.value, line_search.as_gradient(start.gradient, point)
+            else:
+                value, gradient = value_and_ascent(f, inside, args, key, options, turn)
         except (TypeError, AttributeError) as error:
             _explain_masking(error, point)
             raise
-        if on_host:
+        if on_host and start is None:
             gradient = in_types_of(point, gradient)
         gradient = box.hold_gradient(add_given(like(point, gradient), updates), point, cuts)
 
         def searched(trial: PyTree) -> Array:
             whole = box.for_model(with_fixed_leaves(trial, point), on_host)
+            if start is not None:
+                return loss.at_trial(whole, start)
             return differentiable_value(f, whole, args, jax.random.fold_in(key, turn), options)
 
         offered = {"value": value, "grad": gradient, "value_fn": searched}
@@ -226,7 +272,14 @@ def zeroth_order(
             steps = optax.LookaheadParams(*map(finish, steps, params))
         else:
             steps = finish(steps, point)
-        loss = jnp.asarray(value, jnp.result_type(state.loss))
-        return steps, ZerothOrderState(state.key, turn + 1, loss, inner_state)
+        value = jnp.asarray(value, jnp.result_type(state.loss))
+        after = ZerothOrderState(state.key, turn + 1, value, inner_state)
+        if not isinstance(state, LineSearchState):
+            return steps, after
+        reached = jnp.zeros(2, jnp.uint32)
+        if identity is not None and line_search.search_comes_last(inner_state):
+            end = optax.apply_updates(moving, steps)
+            reached = fingerprint.at_point(identity, line_search.as_row(end))
+        return steps, LineSearchState(*after, reached)
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]

@@ -59,6 +59,7 @@ class Operands:
     turn: Any
     subset: tuple[int, ...] | None = static()
     on_host: bool = static()
+    centre: Any = None  # the value at `x`, if the caller has made that run
 
 
 def _read_task(task: str, which: Any, d: int) -> tuple[int, tuple[int, ...] | None]:

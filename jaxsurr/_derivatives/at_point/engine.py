@@ -167,7 +167,10 @@ def run_probes(
     (*probing, directions), keys = draw_directions(xp, operands, allocation)
     runner = LineRunner(model, operands.args, operands.unravel, drop, mesh)
 
-    if allocation.centres:
+    if allocation.centres == 1 and operands.centre is not None:
+        centres = xp.asarray(operands.centre)[None]
+        shape, dtype = centres.shape[1:], centres.dtype
+    elif allocation.centres:
         centres = runner.at(x, allocation.centres, keys.centres)
         shape, dtype = centres.shape[1:], centres.dtype
     else:

@@ -1,0 +1,160 @@
+"""Runs to a given loss: `zeroth_order(optax.lbfgs())` beside SciPy's L-BFGS-B and COBYQA.
+
+Every method gets the loss as a black box, with its default settings. The count is that of the first
+run whose loss is within 1e-5 of the way from the least to the start.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy import integrate, optimize
+
+import jaxsurr as js
+
+GOAL, BUDGET, STARTS = 1e-5, 6000, 5
+TIMES = np.linspace(0.1, 6, 40)
+
+
+def misfit(curve, truth):
+    """The mean squared distance from the curve of the true parameters, which is 0 there."""
+    data = curve(np.array(truth))
+    return (lambda p: np.mean((curve(p) - data) ** 2)), np.array(truth)
+
+
+def rosenbrock(d):
+    return optimize.rosen, np.ones(d)
+
+
+def epidemic(p):
+    contact, recovery, seed = np.exp(p)
+
+    def rates(y, _):
+        return -contact * y[0] * y[1], contact * y[0] * y[1] - recovery * y[1]
+
+    return integrate.odeint(rates, [1 - 0.02 * seed, 0.02 * seed], TIMES, rtol=1e-12, atol=1e-12)
+
+
+def peaks(p):
+    height, place, width = p.reshape(3, -1, 1)
+    return np.sum(height * np.exp(-(((TIMES - 3 - 1.5 * place) * np.exp(-width)) ** 2)), axis=0)
+
+
+def wood(p):
+    a, b, c, d = p
+    valleys = 100 * (b - a * a) ** 2 + (1 - a) ** 2 + 90 * (d - c * c) ** 2 + (1 - c) ** 2
+    return valleys + 10 * (b + d - 2) ** 2 + 0.1 * (b - d) ** 2
+
+
+def powell(p):
+    a, b, c, d = p.reshape(4, -1)
+    return np.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)
+
+
+def layer(p):
+    features = np.random.default_rng(0).normal(size=(80, len(p))) * np.geomspace(1, 0.1, len(p))
+    return np.tanh(features @ p)
+
+
+PROBLEMS = {
+    "Rosenbrock": rosenbrock(6),
+    "Rosenbrock, larger": rosenbrock(16),
+    "Wood": (wood, np.ones(4)),
+    "Powell's singular": (powell, np.zeros(12)),
+    "epidemic": misfit(epidemic, [0.9, -0.4, 0.0]),
+    "two decays": misfit(
+        lambda p: p[0] * np.exp(-np.exp(p[1]) * TIMES) + p[2] * np.exp(-np.exp(p[3]) * TIMES),
+        [2.0, 0.8, 1.0, -1.2],
+    ),
+    "damped wave": misfit(
+        lambda p: p[0] * np.exp(-np.exp(p[1]) * TIMES) * np.cos(p[2] * TIMES + p[3]) + p[4],
+        [1.5, -0.8, 2.0, 0.3, 0.2],
+    ),
+    "spectral lines": misfit(peaks, [1, 2, 1.5, -1, 0, 1, -0.7, -0.9, -0.6]),
+    "saturating layer": misfit(layer, np.linspace(-1, 1, 25)),
+}
+
+
+class Counter:
+    """A loss that notes the first run to reach the goal."""
+
+    def __init__(self, loss, start):
+        self.loss, self.goal = loss, GOAL * loss(start)
+        self.runs, self.reached = 0, None
+
+    def __call__(self, x):
+        with np.errstate(all="ignore"):
+            value = float(self.loss(np.asarray(x)))
+        self.runs += 1
+        if value <= self.goal and self.reached is None:
+            self.reached = self.runs
+        return value
+
+    @property
+    def is_over(self):
+        return self.reached is not None or self.runs >= BUDGET
+
+
+def with_scipy(method, **options):
+    def solve(loss, starts):
+        for start in starts:
+            counter = Counter(loss, start)
+
+            def stop(_, counter=counter):
+                if counter.is_over:
+                    raise StopIteration
+
+            optimize.minimize(counter, start, method=method, callback=stop, options=options)
+            yield counter.reached
+
+    return solve
+
+
+def with_jaxsurr(loss, starts):
+    optimizer = js.zeroth_order(optax.lbfgs(), key=jax.random.key(0), runs=starts.shape[1] + 1)
+    current = []
+    box = js.blackbox(lambda x: current[-1](x))
+
+    @jax.jit
+    def step(x, state):
+        updates, state = optimizer.update(None, state, x, value_fn=box)
+        return optax.apply_updates(x, updates), state
+
+    for start in starts:
+        current.append(Counter(loss, start))
+        carry = jnp.asarray(start), optimizer.init(jnp.asarray(start))
+        while not current[-1].is_over:
+            carry = jax.block_until_ready(step(*carry))
+        yield current[-1].reached
+
+
+METHODS = {
+    "`zeroth_order`": with_jaxsurr,
+    "L-BFGS-B": with_scipy("L-BFGS-B", ftol=0, gtol=0),
+    "COBYQA": with_scipy("COBYQA", maxfev=BUDGET, final_tr_radius=1e-9),
+}
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    print("| problem | inputs | " + " | ".join(METHODS) + " |")
+    print("| --- " * (2 + len(METHODS)) + "|")
+    table = []
+    for name, (loss, best) in PROBLEMS.items():
+        starts = best + np.random.default_rng(1).uniform(-0.6, 0.6, (STARTS, len(best)))
+        runs = np.array([list(solve(loss, starts)) for solve in METHODS.values()], float)
+        cells = []
+        for own in runs:
+            unsolved = int(np.isnan(own).sum())
+            cells.append(f"{np.exp(np.nanmean(np.log(own))):.0f}")
+            if unsolved:
+                cells[-1] += f" ({unsolved} unsolved)"
+        print(f"| {name} | {len(best)} | " + " | ".join(cells) + " |", flush=True)
+        table.append(runs)
+    runs = np.concatenate(table, axis=1)
+    ratios = np.exp(np.nanmean(np.log(runs / runs[1]), axis=1))
+    print("| against L-BFGS-B | | " + " | ".join(f"{ratio:.2f}" for ratio in ratios) + " |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+"""Spending no run twice with optax's zoom line search, which `optax.lbfgs` has.
+
+The search asks for a gradient at every trial, and keeps that of its last. Here a trial that raises
+the loss costs one run, since the search only learns from it how far not to go. And the next update
+takes over the kept gradient, if it is asked about the same loss at the same point.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxsurr._core.checks import is_traced
+from jaxsurr._derivatives.at_point.arguments import Options
+from jaxsurr._derivatives.point import flatten, join_complex, split_complex
+from jaxsurr._evaluation.evaluator import Model
+from jaxsurr._optimize.adapters import differentiable_value, value_and_ascent
+
+# By default optax accepts a trial that raises the loss by this share, if its slope is right.
+_ACCEPTED_RISE = 1e-6
+
+
+class Known(NamedTuple):
+    """The loss at a point, and its gradient as a row."""
+
+    value: Array
+    gradient: Array
+
+
+def zoom_state(inner_state: Any) -> Any:
+    """The state of the optimiser's zoom line search; `None` unless it has exactly one."""
+    import optax
+
+    def is_zoom(node: Any) -> bool:
+        return isinstance(node, optax.ScaleByZoomLinesearchState)
+
+    found = list(filter(is_zoom, jax.tree.leaves(inner_state, is_leaf=is_zoom)))
+    return found[0] if len(found) == 1 else None
+
+
+def search_comes_last(inner_state: Any) -> bool:
+    """Whether the optimiser's step is its line search's, which nothing then changes."""
+    last = inner_state
+    while type(last) is tuple and last:  # the state of a chain
+        last = last[-1]
+    return last is zoom_state(inner_state)
+
+
+def as_row(tree: PyTree) -> Any:
+    """The real numbers of parameters, or of a gradient."""
+    return flatten(split_complex(tree))[0]
+
+
+def as_gradient(row: Array, params: PyTree) -> PyTree:
+    """The inverse of `as_row`, for a gradient at `params`."""
+    return join_complex(flatten(split_complex(params))[1].split(row, cast=True))
+
+
+def is_descent(value: Array, start: Array) -> Array:
+    """Whether a trial with this loss may be accepted, and so gets a gradient."""
+    return value <= start + _ACCEPTED_RISE * jnp.abs(start)
+
+
+def _either(condition: Any, if_true: Callable[[], Known], if_false: Callable[[], Known]) -> Known:
+    """Only one side runs the model. A plain call stays one, so that a failed run can raise."""
+    if is_traced((condition, jnp.add(0, 0))):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def _known(value: Any, gradient: Any) -> Known:
+    return Known(jnp.asarray(value, float), jnp.asarray(gradient, float))
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """A loss that takes no key, with all that an update needs to estimate its gradient."""
+
+    f: Model
+    args: tuple[Any, ...]
+    key: PRNGKeyArray
+    options: Options
+    turn: Array
+
+    def _value(self, x: PyTree) -> Array:
+        return differentiable_value(self.f, x, self.args, self.key, self.options)
+
+    def _with_gradient(self, x: PyTree, value: Array) -> Known:
+        arguments = self.f, x, self.args, self.key, self.options, self.turn
+        value, gradient = value_and_ascent(*arguments, centre=value)
+        return _known(value, as_row(gradient))
+
+    def at_start(self, x: PyTree, zoom: Any, has_gradient: Array, is_same: Array) -> Known:
+        """The loss and its gradient where an update starts.
+
+        `has_gradient` says that the search's state `zoom` holds a true gradient, and `is_same` that
+        it is of this very call. If that is not known, one run tells.
+        """
+
+        def kept() -> Known:
+            return _known(zoom.value, as_row(zoom.grad))
+
+        def checked() -> Known:
+            value = self._value(x)
+            agrees = has_gradient & (jnp.asarray(value, zoom.value.dtype) == zoom.value)
+            return _either(agrees, kept, lambda: self._with_gradient(x, value))
+
+        return _either(has_gradient & is_same, kept, checked)
+
+    def at_trial(self, x: PyTree, start: Known) -> Array:
+        """The loss at a trial, with a derivative for the search: the start's, if it went uphill."""
+        row, fixed = as_row(x), jax.tree.map(_held, x)
+        value = self._value(fixed)
+        value, gradient = _either(
+            is_descent(value, start.value),
+            lambda: self._with_gradient(fixed, value),
+            lambda: _known(value, start.gradient),
+        )
+        return value + jnp.sum(gradient * (row - jax.lax.stop_gradient(row)))
+
+
+def _held(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
