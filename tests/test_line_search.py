@@ -128,3 +128,12 @@ def test_a_failed_start_raises_in_a_plain_call():
     optimizer = js.zeroth_order(optax.lbfgs(), key=KEY, runs=4)
     with pytest.raises(js.FailedRunsError):
         stepper(optimizer)(START, optimizer.init(START), lambda x: jnp.log(x).sum())
+
+
+def test_a_search_that_ends_on_a_short_trial_hands_on_no_gradient():
+    search = optax.scale_by_zoom_linesearch(5, max_learning_rate=1.0)
+    optimizer = js.zeroth_order(optax.chain(optax.sgd(1e-6), search), key=KEY, runs=7)
+    step = jax.jit(stepper(optimizer), static_argnums=2)
+    middle, state = step(START, optimizer.init(START), valley)
+    end, _ = step(middle, state, valley)
+    assert_allclose((middle - end) / 1e-6, jax.grad(valley)(middle), rtol=1e-6)

@@ -1,8 +1,8 @@
 """Spending no run twice with optax's zoom line search, which `optax.lbfgs` has.
 
-The search asks for a gradient at every trial, and keeps that of its last. Here a trial that raises
-the loss costs one run, since the search only learns from it how far not to go. And the next update
-takes over the kept gradient, if it is asked about the same loss at the same point.
+The search asks for a gradient at every trial, and keeps that of its last. Here a trial costs one
+run if its loss alone shows it to be too long or too short. And the next update takes over the kept
+gradient, if it is asked about the same loss at the same point.
 """
 
 import dataclasses
@@ -21,6 +21,9 @@ from jaxsurr._optimize.adapters import differentiable_value, value_and_ascent
 
 # By default optax accepts a trial that raises the loss by this share, if its slope is right.
 _ACCEPTED_RISE = 1e-6
+# It also wants the slope to have eased by a tenth. On a parabola, that has not happened while the
+# loss falls by over 0.95 of what the first slope promised. Far above 1, it is no parabola.
+_STILL_STRAIGHT = 0.96, 1.1
 
 
 class Known(NamedTuple):
@@ -59,9 +62,17 @@ def as_gradient(row: Array, params: PyTree) -> PyTree:
     return join_complex(flatten(split_complex(params))[1].split(row, cast=True))
 
 
-def is_descent(value: Array, start: Array) -> Array:
-    """Whether a trial with this loss may be accepted, and so gets a gradient."""
-    return value <= start + _ACCEPTED_RISE * jnp.abs(start)
+def _may_be_accepted(value: Array, start: Known, move: Array) -> Array:
+    """Whether a trial is worth a gradient, from its loss."""
+    rise = value - start.value
+    of_promise = rise / jnp.sum(start.gradient * move)
+    is_short = (of_promise > _STILL_STRAIGHT[0]) & (of_promise < _STILL_STRAIGHT[1])
+    return (rise <= _ACCEPTED_RISE * jnp.abs(start.value)) & ~is_short
+
+
+def holds_gradient(zoom: Any, first_gradient: PyTree) -> Array:
+    """Whether a search ended at a trial that got its own gradient, and not that of the start."""
+    return jnp.isfinite(zoom.value) & jnp.any(as_row(zoom.grad) != as_row(first_gradient))
 
 
 def _either(condition: Any, if_true: Callable[[], Known], if_false: Callable[[], Known]) -> Known:
@@ -110,12 +121,12 @@ class Loss:
 
         return _either(has_gradient & is_same, kept, checked)
 
-    def at_trial(self, x: PyTree, start: Known) -> Array:
-        """The loss at a trial, with a derivative for the search: the start's, if it went uphill."""
+    def at_trial(self, x: PyTree, origin: PyTree, start: Known) -> Array:
+        """The loss at a trial. One that will be rejected has the start's gradient for its own."""
         row, fixed = as_row(x), jax.tree.map(_held, x)
         value = self._value(fixed)
         value, gradient = _either(
-            is_descent(value, start.value),
+            _may_be_accepted(value, start, jax.lax.stop_gradient(row - as_row(origin))),
             lambda: self._with_gradient(fixed, value),
             lambda: _known(value, start.gradient),
         )

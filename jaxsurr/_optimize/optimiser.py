@@ -50,6 +50,7 @@ class LineSearchState(NamedTuple):
 
     Attributes:
         reached: The fingerprint of the loss and of the point at which the last search ended.
+        has_gradient: Whether the search's state holds the gradient there.
     """
 
     key: UInt32[Array, " words"]
@@ -57,6 +58,7 @@ class LineSearchState(NamedTuple):
     loss: Array
     inner_state: Any
     reached: fingerprint.Fingerprint
+    has_gradient: Array
 
 
 def _as_transformation(optimizer: Any) -> "optax.GradientTransformationExtraArgs":
@@ -150,8 +152,8 @@ def _start_of_search(
 ) -> line_search.Known:
     """The loss and its gradient at `x`, from the last line search where that has them."""
     zoom = line_search.zoom_state(state.inner_state)
-    # A trial beyond a bound has no slope across it, and a search that failed may end uphill.
-    has_gradient = line_search.is_descent(zoom.value, state.loss) & jnp.logical_not(on_bound)
+    # A trial beyond a bound has no slope across it.
+    has_gradient = jnp.logical_and(state.has_gradient, jnp.logical_not(on_bound))
     is_same = jnp.array(False)
     if identity is not None:
         is_same = jnp.all(fingerprint.at_point(identity, line_search.as_row(x)) == state.reached)
@@ -212,7 +214,7 @@ def zeroth_order(
         state = ZerothOrderState(jnp.copy(first_key), turn, loss, inner.init(moving))
         if line_search.zoom_state(state.inner_state) is None:
             return state
-        return LineSearchState(*state, jnp.zeros(2, jnp.uint32))
+        return LineSearchState(*state, jnp.zeros(2, jnp.uint32), jnp.array(False))
 
     def update(
         updates: PyTree,
@@ -255,7 +257,7 @@ def zeroth_order(
         def searched(trial: PyTree) -> Array:
             whole = box.for_model(with_fixed_leaves(trial, point), on_host)
             if start is not None:
-                return loss.at_trial(whole, start)
+                return loss.at_trial(whole, inside, start)
             return differentiable_value(f, whole, args, jax.random.fold_in(key, turn), options)
 
         offered = {"value": value, "grad": gradient, "value_fn": searched}
@@ -276,10 +278,13 @@ def zeroth_order(
         after = ZerothOrderState(state.key, turn + 1, value, inner_state)
         if not isinstance(state, LineSearchState):
             return steps, after
-        reached = jnp.zeros(2, jnp.uint32)
+        reached, has_gradient = jnp.zeros(2, jnp.uint32), jnp.array(False)
+        if start is not None:
+            first = line_search.as_gradient(start.gradient, point)
+            has_gradient = line_search.holds_gradient(line_search.zoom_state(inner_state), first)
         if identity is not None and line_search.search_comes_last(inner_state):
             end = optax.apply_updates(moving, steps)
             reached = fingerprint.at_point(identity, line_search.as_row(end))
-        return steps, LineSearchState(*after, reached)
+        return steps, LineSearchState(*after, reached, has_gradient)
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
