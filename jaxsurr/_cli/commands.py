@@ -3,7 +3,7 @@
 import argparse
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from jaxsurr import _plans
 from jaxsurr._cli import numbers, reports
 from jaxsurr._cli.descriptions import describe_law, listing
 from jaxsurr._cli.levels import levels_of
+from jaxsurr._cli.missing import list_missing
 from jaxsurr._cli.parameters import read_parameters
 from jaxsurr._cli.past_runs import Choices, read_past_runs
 from jaxsurr._cli.results import OutputColumns, read_results
@@ -51,6 +52,52 @@ def _note_quoted_categories(sheet: Sheet, inputs: Inputs) -> None:
                 )
 
 
+def read_inputs(options: argparse.Namespace) -> Inputs:
+    """The inputs in the parameter file of `jaxsurr run`."""
+    sheet = read_sheet(options.params, options.encoding, worksheet=options.sheet)
+    inputs = _parameters(sheet, options, options.sheet)
+    if lines := _discrete_listing(inputs):
+        print(f"Read from {sheet.path}:", *lines, "", sep="\n", flush=True)
+    return inputs
+
+
+def _parameters(sheet: Sheet, options: argparse.Namespace, worksheet: str | None) -> Inputs:
+    """--decimal is for the results. It counts here only if this file cannot do without it."""
+    try:
+        inputs = read_parameters(sheet)
+    except ValueError:
+        if options.decimal is None:
+            raise
+        sheet = read_sheet(options.params, options.encoding, options.decimal, worksheet=worksheet)
+        inputs = read_parameters(sheet)
+    _print_notes(sheet)
+    return inputs
+
+
+def _discrete_listing(inputs: Inputs) -> list[str]:
+    laws = sorted(inputs._discrete_laws().items())
+    return listing([(inputs.names[j], describe_law(law)) for j, law in laws], inputs)
+
+
+def design_options(options: argparse.Namespace) -> dict[str, int]:
+    """The options of a screening that were given. It also checks the seed."""
+    design = {k: v for k in ("digits", "order") if (v := getattr(options, k)) is not None}
+    if design and options.task != "screen":
+        raise ValueError(
+            f"--{next(iter(design))} is for --task screen: sobol needs no such option."
+        )
+    if not 0 <= options.seed < 2**32:
+        raise ValueError(f"--seed must be from 0 to {2**32 - 1}.")
+    return design
+
+
+def check_method(method: str | None, inputs: Inputs) -> None:
+    """Refuse an emulator that cannot take these inputs."""
+    if method == "spectral" and inputs._discrete:
+        listed = name_some([inputs.names[j] for j in inputs._discrete])
+        raise ValueError(f"--method spectral cannot take the discrete {listed}: omit --method.")
+
+
 def sample(options: argparse.Namespace) -> None:
     """Write the points and their plan."""
     sheet = _read(options.params, options)
@@ -63,13 +110,7 @@ def sample(options: argparse.Namespace) -> None:
             f"{points_path}: -o names the points file, which is CSV, as in -o points.csv."
         )
     check_target(plan_path, options.params)
-    design = {k: v for k in ("digits", "order") if (v := getattr(options, k)) is not None}
-    if design and options.task != "screen":
-        raise ValueError(
-            f"--{next(iter(design))} is for --task screen: sobol needs no such option."
-        )
-    if not 0 <= options.seed < 2**32:
-        raise ValueError(f"--seed must be from 0 to {2**32 - 1}.")
+    design = design_options(options)
     key = jax.random.key(options.seed)
     plan = _plans.plan(inputs, key=key, runs=options.runs, task=options.task, **design)
     for name, column in zip(inputs.names, plan.points.T, strict=True):
@@ -77,13 +118,17 @@ def sample(options: argparse.Namespace) -> None:
             problem = f"input {name!r} goes beyond the range of floating point: check its numbers."
             raise sheet.error(None, problem)
 
-    write_study(plan, plan_path, points_path, options.force)
+    earlier = write_study(plan, plan_path, points_path, options.force)
     _note_quoted_categories(sheet, inputs)
     _print_notes(sheet)
-    laws = sorted(inputs._discrete_laws().items())
-    if lines := listing([(inputs.names[j], describe_law(law)) for j, law in laws], inputs):
+    if lines := _discrete_listing(inputs):
         print(f"Read from {sheet.path}:", *lines, sep="\n")
     print(f"Wrote {plan.runs:,} points of {inputs.dim} inputs to {points_path}.")
+    if 0 < earlier < plan.runs:
+        listed = list_missing(plan, plan_path, range(earlier, plan.runs))
+        print(f"The first {earlier:,} are as before. The new ones are also in {listed}.")
+    elif not earlier:
+        list_missing(plan, plan_path, ())
     print(f"Run the model on each, then: jaxsurr analyze {plan_path} RESULTS")
 
 
@@ -99,14 +144,16 @@ def _count_gaps(results: OutputColumns, values: np.ndarray) -> str:
     return f"{count} failed or are missing ({lacking - missing:,} failed, {missing:,} missing)"
 
 
-def _refuse_failures(sheet: Sheet, results: OutputColumns) -> None:
-    lacking = np.flatnonzero(~np.isfinite(results.values).all(axis=1))
+def _refuse_failures(
+    sheet: Sheet, results: OutputColumns, lacking: np.ndarray, listed: str
+) -> None:
     if lacking.size:
         row = results.rows[lacking[0]]
         raise sheet.error(
             row,
             f"run {lacking[0] + 1} {'has no finite result' if row else 'is missing'}; "
-            f"{_count_gaps(results, results.values)}. Make those runs, or pass --on-failure drop.",
+            f"{_count_gaps(results, results.values)}. Make those runs, or pass --on-failure drop."
+            f"{listed}",
         )
 
 
@@ -154,35 +201,56 @@ def _report(
     indices: Callable[[np.ndarray], Any],
 ) -> None:
     """Analyse each output with `indices`, print the tables, and write the files asked for."""
-    if study.method == "spectral" and study.inputs._discrete:
-        listed = name_some([study.inputs.names[j] for j in study.inputs._discrete])
-        raise ValueError(f"--method spectral cannot take the discrete {listed}: omit --method.")
+    check_method(study.method, study.inputs)
     parts = _split_outputs(sheet, results, MIN_RUNS if study.roles else 1)
-    saved = emulator_paths(options.save, len(parts), options.output)
+    emulator_paths(options.save, len(parts), options.output)
     _print_notes(sheet)
     if study.roles:
         print(f"Columns of {sheet.path}:", *listing(study.roles, study.inputs), "", sep="\n")
+    analyses = (_analyze_part(indices, results, names, y) for names, y in parts)
+    publish(options, study, analyses, f"{sheet.path}: ")
+
+
+def publish(
+    options: argparse.Namespace,
+    study: reports.Study,
+    analyses: Iterable[reports.Analysis],
+    source: str,
+) -> None:
+    """Print each analysis as it comes, and write the files asked for."""
     found = []
-    for names, y in parts:
+    sys.stdout.flush()  # a fit may take a minute
+    for analysis in analyses:
         if found:
             print()
-        sys.stdout.flush()  # a fit may take a minute
-        found.append(_analyze_part(indices, results, names, y))
-        print(reports.text(study, found[-1]))
+        found.append(analysis)
+        print(reports.text(study, analysis), flush=True)
     if not sys.stdout.isatty():
         for warning in dict.fromkeys(w for part in found for w in part.warnings):
-            print(f"jaxsurr: warning: {sheet.path}: {warning}", file=sys.stderr)
+            print(f"jaxsurr: warning: {source}{warning}", file=sys.stderr)
     for target in options.output:
         reports.write(target, study, found)
-    for path, part in zip(saved, found, strict=False):
+    for path, part in zip(
+        emulator_paths(options.save, len(found), options.output), found, strict=False
+    ):
         part.result.emulator.save(path)
         print(f"Saved the emulator of {name_some(part.outputs, 3)} as {path}.")
 
 
-def _check_reports(options: argparse.Namespace, *sources: Path) -> None:
+def check_reports(options: argparse.Namespace, *sources: Path) -> None:
+    """Refuse an -o that cannot be written, or that is one of the `sources`."""
     for target in options.output:
         reports.check_format(target)
         check_target(target, *sources)
+
+
+def _list_lacking(plan: _plans.Plan, plan_path: Path, lacking: np.ndarray, results: Path) -> str:
+    """Write the list of the runs that have no result, and return a sentence to say so."""
+    try:
+        path = list_missing(plan, plan_path, lacking.tolist(), results)
+    except OSError:  # a study in a folder that is only for reading can still be analysed
+        return ""
+    return f" Their points are in {path}." if path else ""
 
 
 def analyze(options: argparse.Namespace) -> None:
@@ -195,11 +263,15 @@ def analyze(options: argparse.Namespace) -> None:
     if plan.task == "screen" and (method != "auto" or options.save):
         option = "--save" if options.save else "--method"
         raise ValueError(f"{plan_path}: {option} is for an emulator, and a screening has none.")
-    _check_reports(options, options.plan, options.results, plan_path.with_suffix(".csv"))
+    check_reports(options, options.plan, options.results, plan_path.with_suffix(".csv"))
     sheet = _read(options.results, options, inputs.names)
     results = read_results(sheet, inputs.names, plan.points, options.column, levels_of(inputs))
+    lacking = np.flatnonzero(~np.isfinite(results.values).all(axis=1))
+    listed = _list_lacking(plan, plan_path, lacking, options.results)
     if options.on_failure == "raise":
-        _refuse_failures(sheet, results)
+        _refuse_failures(sheet, results, lacking, listed)
+    if listed:
+        sheet.notes.append(f"Some runs have no result.{listed}")
 
     def indices(y: np.ndarray) -> Any:
         return plan.analyze(y, method=method, on_failure="drop")
@@ -218,23 +290,12 @@ def _stated_inputs(options: argparse.Namespace) -> Inputs | None:
         if getattr(options, option):
             raise ValueError(f"--{option} is for a fit without --params, which states the inputs.")
     sheet = read_sheet(options.params, options.encoding, worksheet=options.params_sheet)
-    try:
-        inputs = read_parameters(sheet)
-    except ValueError:
-        if options.decimal is None:
-            raise
-        # --decimal is for the table. It counts here only if this file cannot do without it.
-        sheet = read_sheet(
-            options.params, options.encoding, options.decimal, worksheet=options.params_sheet
-        )
-        inputs = read_parameters(sheet)
-    _print_notes(sheet)
-    return inputs
+    return _parameters(sheet, options, options.params_sheet)
 
 
 def fit(options: argparse.Namespace) -> None:
     """Print the indices of a table of past runs, and write them to the files asked for."""
-    _check_reports(options, *filter(None, (options.table, options.params)))
+    check_reports(options, *filter(None, (options.table, options.params)))
     stated, drop = _stated_inputs(options), options.on_failure == "drop"
     sheet = _read(options.table, options, stated.names if stated else options.column)
     choices = Choices(

@@ -64,6 +64,14 @@ def decode(
     return _decode_lines(data, "cp1252"), [note]
 
 
+def encoding_of(data: bytes, stated: str | None) -> str:
+    """An encoding in which the text can be read and written again unchanged, its mark included."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return "utf-8" if name == "utf-8-sig" else f"{name}-{'le' if mark[0] == 0xFF else 'be'}"
+    return stated or _unmarked_utf16(data) or "utf-8"
+
+
 def _unmarked_utf16(data: bytes) -> str | None:
     """UTF-16 shows without its mark: every other byte of digits and Latin letters is zero."""
     start = data[:2000]

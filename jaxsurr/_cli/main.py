@@ -2,11 +2,14 @@
 
 import argparse
 import io
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import NoReturn
+
+from jaxsurr._cli.caching import keep_compiled_programs
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
@@ -61,6 +64,36 @@ def _add_analysis_options(command: argparse.ArgumentParser) -> None:
     add("--save", type=Path, metavar="FILE", help="store the emulator, for jaxsurr.load")
 
 
+def _add_design_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("params", type=Path, metavar="PARAMS", help="a file of rows: name low high [group [dist]]")
+    add("--runs", type=int, required=True, metavar="N", help="the budget of model runs")
+    add("--task", choices=("sobol", "screen"), default="sobol", help="the estimator (sobol)")
+    add("--seed", type=int, default=0, help="chooses the points (0)")
+    add("--digits", type=int, help="for screen: the significant digits that the results will have")
+    add("--order", type=int, help="for screen: the most inputs in an interaction (1)")
+
+
+def _add_program_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--tolerance", type=float, metavar="W", help="stop once every interval is within +/- W")
+    add("--jobs", type=int, metavar="N", help="how many programs run at a time (1)")
+    add("--scheduler", metavar="ADDRESS", help="run them on this Dask cluster instead")
+    add("--timeout", type=float, metavar="SECONDS", help="a run that takes longer has failed")
+    add("--scratch", action="store_true", help="give each run a folder of its own")
+    add("--scratch-in", type=Path, metavar="FOLDER", help="where to make those folders")
+    add("--keep-scratch", action="store_true", help="keep the folders of finished runs too")
+    about = "an input file with {name} for each value, written into each run's folder as NAME"
+    add("--template", action="append", default=[], metavar="FILE[=NAME]", help=about)
+    about = "a file or folder to copy into each run's folder"
+    add("--copy", type=Path, action="append", default=[], metavar="PATH", help=about)
+    add("--result", metavar="FILE", help="read the results from this file in the run's folder")
+    add("--pattern", metavar="REGEX", help="read the results from the groups of its last match")
+    _add_repeatable(command, "--column", "analyse only this result")
+    add("--journal", type=Path, metavar="FILE", help="where runs are kept (PARAMS-DIGEST.journal)")
+    add("--same-model", action="store_true", help="the journal's runs hold, despite a change")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxsurr",
@@ -69,16 +102,23 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxsurr {_version()}")
     commands = parser.add_subparsers(dest="command", required=True)
 
+    about = "start a program for each point, and print the indices"
+    run = commands.add_parser(
+        "run",
+        help=about,
+        description=about,
+        usage="jaxsurr run PARAMS --runs N [options] -- PROGRAM [ARGUMENT ...]",
+        epilog="Write {name} where an input's value goes, as in: -- ./model --tilt {tilt}",
+        allow_abbrev=False,
+    )
+    _add_design_options(run)
+    _add_program_options(run)
+
     about = "write the points to run, and store their plan beside them"
     sample = commands.add_parser("sample", help=about, description=about, allow_abbrev=False)
     add = sample.add_argument
-    add("params", type=Path, metavar="PARAMS", help="a file of rows: name low high [group [dist]]")
-    add("--runs", type=int, required=True, metavar="N", help="the budget of model runs")
+    _add_design_options(sample)
     add("-o", "--output", type=Path, default=Path("points.csv"), metavar="FILE", help="points.csv")
-    add("--task", choices=("sobol", "screen"), default="sobol", help="the estimator (sobol)")
-    add("--seed", type=int, default=0, help="chooses the points (0)")
-    add("--digits", type=int, help="for screen: the significant digits that the results will have")
-    add("--order", type=int, help="for screen: the most inputs in an interaction (1)")
     add("--force", action="store_true", help="start anew; another plan's files are renamed")
 
     about = "print the indices, from a plan and the results of its runs"
@@ -100,9 +140,9 @@ def _parser() -> argparse.ArgumentParser:
     _add_repeatable(fit, "--category", "an input whose numbers are labels with no order")
     add("--independent", action="store_true", help="estimate no correlations among the inputs")
 
-    for command in (analyze, fit):
+    for command in (run, analyze, fit):
         _add_analysis_options(command)
-    for command in (sample, analyze, fit):
+    for command in (run, sample, analyze, fit):
         add = command.add_argument
         add("--encoding", help="of a file that is not UTF-8 or UTF-16, such as cp1252")
         add("--sheet", metavar="NAME", help="of an .xlsx workbook with several tables")
@@ -111,25 +151,47 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _parse(words: list[str]) -> argparse.Namespace:
+    """The options. For `run`, all that follows `--` is the program's, and is left as it is."""
+    parser, program = _parser(), []
+    if words[:1] == ["run"] and "--" in words:
+        words, program = words[: words.index("--")], words[words.index("--") + 1 :]
+    options, unknown = parser.parse_known_args(words)
+    if unknown:
+        hint = ". The program and its arguments come after --" if options.command == "run" else ""
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+    options.program = program
+    return options
+
+
+def _dispatch(options: argparse.Namespace) -> None:
+    from jaxsurr._cli import commands, demo, run
+
+    if options.command == "demo":
+        demo.main()
+    elif options.command == "run":
+        run.run(options)
+    else:
+        actions = {"sample": commands.sample, "analyze": commands.analyze, "fit": commands.fit}
+        actions[options.command](options)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    options = _parser().parse_args(argv)
+    options = _parse(list(sys.argv[1:] if argv is None else argv))
+    if argv is None:  # otherwise this is someone's own process, and its settings are theirs
+        keep_compiled_programs()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack an input's letters
     try:
-        if options.command == "demo":
-            from jaxsurr._cli import demo
-
-            demo.main()
-        else:
-            from jaxsurr._cli import commands
-
-            run = {"sample": commands.sample, "analyze": commands.analyze, "fit": commands.fit}
-            run[options.command](options)
-    except KeyboardInterrupt:
-        return 130
+        _dispatch(options)
+    except KeyboardInterrupt as stop:
+        return 128 + (stop.args[0] if stop.args else signal.SIGINT)
     except BrokenPipeError:
         return 141
+    except ChildProcessError as error:  # it quotes a program, line by line
+        print("jaxsurr: error:", error, file=sys.stderr)
+        return 1
     except (OSError, ValueError, ImportError) as error:
         message = str(error)
         if isinstance(error, OSError) and error.filename:

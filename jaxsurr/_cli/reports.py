@@ -30,6 +30,7 @@ class Study(NamedTuple):
         runs: The number of runs, failed ones included.
         method: The emulator that was asked for; `None` for a screening.
         roles: For a table of past runs, each column's name and what it was taken for.
+        tolerance: The half-width that the intervals were to reach.
     """
 
     inputs: Inputs
@@ -37,6 +38,7 @@ class Study(NamedTuple):
     runs: int
     method: str | None = None
     roles: Sequence[tuple[str, str]] = ()
+    tolerance: float | None = None
 
     @property
     def is_dependent(self) -> bool:
@@ -124,7 +126,7 @@ def _records(study: Study, analysis: Analysis) -> Iterator[dict[str, Any]]:
     """All that is known of each output, as JSON holds it."""
     result, entries = analysis.result, list(_entries(study, analysis.result))
     for k, output in enumerate(analysis.outputs):
-        at = (k,) if len(analysis.outputs) > 1 else ()
+        at = (k,) if np.ndim(result.variance) else ()
         record = {"output": output, "failed": int(result.failed), "warnings": analysis.warnings}
         for field in ("variance", "q2", "noise") if study.task == "sobol" else ("variance",):
             record[field] = _finite(np.asarray(getattr(result, field))[at])
@@ -147,6 +149,9 @@ def _document(study: Study, analyses: list[Analysis], records: list[Any]) -> dic
     whole: dict[str, Any] = {"version": _JSON_VERSION, "task": study.task, "runs": study.runs}
     if study.method:
         whole["method"] = study.method
+    if study.tolerance:
+        whole["tolerance"] = study.tolerance
+        whole["converged"] = all(analysis.result.converged for analysis in analyses)
     whole["inputs"] = [
         {"name": name, "group": group, "distribution": describe_law(law)}
         for name, group, law in zip(inputs.names, inputs.groups, inputs.marginals, strict=True)

@@ -28,10 +28,13 @@ def load_plan(path: Path) -> _plans.Plan:
         raise ValueError(f"{path}: {error}") from None
 
 
-def write_study(plan: _plans.Plan, plan_path: Path, points_path: Path, force: bool) -> None:
-    """Write both files. Those of another study are refused, or with `force` set aside."""
+def write_study(plan: _plans.Plan, plan_path: Path, points_path: Path, force: bool) -> int:
+    """Write both files. Those of another study are refused, or with `force` set aside.
+
+    Returns how many of the runs an earlier plan of this study had.
+    """
     separate = "A separate study needs another name, with -o."
-    old = None
+    old, earlier = None, 0
     if plan_path.exists():
         try:
             old = load_plan(plan_path)
@@ -39,16 +42,18 @@ def write_study(plan: _plans.Plan, plan_path: Path, points_path: Path, force: bo
             if not force:
                 raise ValueError(f"{error} {separate}") from None
     if old is not None and _extends(plan, old):
+        earlier = old.runs
         if points_path.exists() and not _holds_only_points(points_path, old):
-            _set_aside(points_path)  # results may have been entered beside the points
+            set_aside(points_path)  # results may have been entered beside the points
     elif force:
-        _set_aside(plan_path, points_path)
+        set_aside(plan_path, points_path)
     elif old is not None:
         raise ValueError(f"{plan_path}: {_difference(plan, old)} {separate}")
     elif points_path.exists():
         raise ValueError(f"{points_path}: this file exists, with no plan beside it. {separate}")
     plan.save(plan_path)
     write_points(points_path, plan.inputs.names, plan.points, levels_of(plan.inputs))
+    return earlier
 
 
 def _extends(plan: _plans.Plan, old: _plans.Plan) -> bool:
@@ -108,7 +113,7 @@ def _holds_only_points(path: Path, plan: _plans.Plan) -> bool:
         return Path(folder, "points.csv").read_bytes() == path.read_bytes()
 
 
-def _set_aside(*paths: Path) -> None:
+def set_aside(*paths: Path) -> None:
     """Rename files to the first free name like `points.old1.csv`, with one number for all."""
     for number in itertools.count(1):
         targets = [path.with_suffix(f".old{number}{path.suffix}") for path in paths]

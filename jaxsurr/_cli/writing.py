@@ -32,9 +32,16 @@ def point_cell(text: str) -> str:
 
 
 def write_points(
-    path: Path, names: Sequence[str], points: np.ndarray, levels: Mapping[int, Levels] | None = None
+    path: Path,
+    names: Sequence[str],
+    points: np.ndarray,
+    levels: Mapping[int, Levels] | None = None,
+    runs: Sequence[int] | None = None,
 ) -> None:
-    """One row a run: its id, counted from 1, and its point. `levels` are the discrete inputs'."""
+    """One row a run: its id, counted from 1, and its point.
+
+    `levels` are the discrete inputs'. `runs` are the places of the points to write, by default all.
+    """
 
     def row(run: int, point: list[Any]) -> list[Any]:
         for j, values in (levels or {}).items():
@@ -42,4 +49,5 @@ def write_points(
         return [run, *point]
 
     heading = next((h for h in ("run", "run_id") if plain(h) not in map(plain, names)), "id")
-    _write(path, [heading, *names], (row(k, x.tolist()) for k, x in enumerate(points, start=1)))
+    runs = range(len(points)) if runs is None else runs
+    _write(path, [heading, *names], (row(k + 1, points[k].tolist()) for k in runs))

@@ -91,10 +91,20 @@ def waiting(activity: Activity, *, unless_said: bool = False) -> Iterator[None]:
 def say(text: str) -> None:
     """Leave a line of news for whoever watches. The log gets it too, at the level INFO."""
     _log.info("%s", text)
-    if not is_watched():
+    if not (is_watched() or getattr(_thread, "everywhere", False)):
         return
     line = _current()
     with line.lock if line else contextlib.nullcontext():
         if line:
             line.erase()
         print(text, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def saying_everywhere() -> Iterator[None]:
+    """A context in which news goes to standard error even if that is a file."""
+    _thread.everywhere = True
+    try:
+        yield
+    finally:
+        _thread.everywhere = False

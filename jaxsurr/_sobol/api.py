@@ -76,8 +76,9 @@ def _in_rounds(
         raise ValueError(rounds.UNDER_JIT)
     while True:
         each = [_reduce_part(kind, inputs, own) for own in found.by_output(inputs)]
-        width, done = max(map(rounds.half_width, each)), len(found.x)
-        say(f"{done:,} runs: the largest half-width is {width:.3g} (tolerance {tolerance:g})")
+        width, name = max(zip(map(rounds.half_width, each), found.outputs.parts, strict=True))
+        done, whose = len(found.x), f", of {name!r}" if len(each) > 1 else ""
+        say(f"{done:,} runs: the largest half-width is {width:.3g}{whose} (aim: {tolerance:g})")
         if width <= tolerance or (each[0].failed and not drop):
             break
         # Past the emulator's limit the design grows in strides, so a round may add nothing.

@@ -16,19 +16,33 @@ FIRST_RUNS, _SPREAD_RUNS = 6, 10
 Cause = Exception | None  # why a run failed; `None` if it gave NaN or infinity
 
 
+class RunFailedError(Exception):
+    """A failure that says what the run did, in sentences that can follow "The run at x".
+
+    Attributes:
+        where: The point in words, once the dispatcher has seen the error.
+    """
+
+    where = ""
+
+
 def describe(cause: Cause) -> str:
     """What a failed run did, to follow "it"."""
     if cause is None:
         return "gave NaN or infinity"
     if isinstance(cause, IncompleteOutputError):
         return f"returned {cause.what}"
+    if isinstance(cause, RunFailedError):
+        return str(cause)
     return f"raised {cause!r}"
 
 
 def _kind(cause: Cause) -> Any:
     """What failures that are alike share. A message may quote the point, so its numbers go."""
     if cause is not None and not isinstance(cause, IncompleteOutputError):
-        return type(cause), re.sub(r"[-+\s]*\d[\d.]*(e[-+]?\d+)?\s*", "", str(cause))
+        # What follows the first line is the program's own log, which differs from run to run.
+        text = str(cause).partition("\n")[0] if isinstance(cause, RunFailedError) else str(cause)
+        return type(cause), re.sub(r"[-+\s]*\d[\d.]*(e[-+]?\d+)?\s*", "", text)
     return describe(cause)
 
 

@@ -95,7 +95,7 @@ def blackbox(
 
 
 def _name(fn: Any) -> str:
-    while isinstance(fn, functools.partial):
+    while isinstance(fn, functools.partial) and not hasattr(fn, "__name__"):
         fn = fn.func
     return getattr(fn, "__name__", type(fn).__name__)
 

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsurr._core.diagnostics import describe_point
-from jaxsurr._core.waiting import waiting
+from jaxsurr._core.waiting import say, waiting
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
 from jaxsurr._evaluation.blackbox.early_stop import (
     FIRST_RUNS,
     Cause,
     EarlyStop,
+    RunFailedError,
     describe,
     signature_mistake,
 )
@@ -33,6 +34,7 @@ from jaxsurr._evaluation.structure import IncompleteOutputError
 
 # More than any cluster runs at once, while the futures of a huge design would fill the memory.
 _MOST_SUBMITTED = 10_000
+_MOST_SHOWN = 10  # failed runs of one batch that are told of in full
 _log = logging.getLogger("jaxsurr")
 
 
@@ -232,6 +234,8 @@ class Dispatcher:
         if len(rows) > 1:  # halve a vectorized call until the point at fault stands alone
             self._waiting.extendleft(Job(batch, half) for half in np.array_split(rows, 2)[::-1])
             return 0
+        if isinstance(cause, RunFailedError):
+            cause.where = self._where(job)
         if raised and not (self._drop or self._traced):
             note = f"The model raised this at {self._where(job)}."
             if self._run_log.any_succeeded:
@@ -241,7 +245,10 @@ class Dispatcher:
             add_note(cause, note, point=batch.point(int(rows[0])))
             raise cause
         self._failed += 1
-        if not self._first_cause:
+        if isinstance(cause, RunFailedError):  # a program's user has no traceback to look at
+            if self._failed <= _MOST_SHOWN:
+                say(f"The run at {cause.where} {cause}")
+        elif not self._first_cause:
             self._first_cause = f"The run at {self._where(job)} {describe(cause)}."
             self._run_log.first_cause = self._run_log.first_cause or self._first_cause
         batch.values[rows], batch.done[rows] = np.nan, True

@@ -1,0 +1,44 @@
+"""The list of a plan's runs that are still to be made: a points file with only their rows."""
+
+import csv
+import io
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxsurr import _plans
+from jaxsurr._cli.levels import levels_of
+from jaxsurr._cli.studies import set_aside
+from jaxsurr._cli.writing import write_points
+
+
+def _rows(path: Path) -> set[tuple[str, ...]]:
+    text = path.read_bytes().decode(errors="replace")
+    return set(map(tuple, csv.reader(io.StringIO(text, newline=""))))
+
+
+def _holds_only_points(path: Path, plan: _plans.Plan) -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        whole = Path(folder, "points.csv")
+        write_points(whole, plan.inputs.names, plan.points, levels_of(plan.inputs))
+        return _rows(path) <= _rows(whole)
+
+
+def list_missing(
+    plan: _plans.Plan, plan_path: Path, runs: Sequence[int], results: Path | None = None
+) -> Path | None:
+    """Write the points at these places in the plan, or remove the list if there are none.
+
+    A list in which someone has entered results is never lost, and nor are the `results` themselves.
+    """
+    path = plan_path.with_suffix(".missing.csv")
+    if path.exists() and results is not None and path.samefile(results):
+        return None
+    if path.exists() and _holds_only_points(path, plan):
+        path.unlink()
+    if not runs:
+        return None
+    if path.exists():
+        set_aside(path)
+    write_points(path, plan.inputs.names, plan.points, levels_of(plan.inputs), runs)
+    return path
