@@ -26,8 +26,8 @@ def to_point_order(values: Array, rank: Int[Array, "d n"]) -> Array:
 def running_sum(values: Float[Array, "d n"]) -> Float[Array, "d n"]:
     """Cumulative sums along each row, as small matrix products, which beat XLA's own on a CPU."""
     d, n = values.shape
-    width = 32
-    if n <= 16 * width:
+    width = 8  # the work grows with it, and the depth of the recursion without
+    if n <= 256:
         return jnp.matmul(values, np.tri(n, dtype=values.dtype).T, precision="highest")
     padded = jnp.pad(values, ((0, 0), (0, -n % width)))
     within = running_sum(padded.reshape(-1, width)).reshape(d, -1, width)

@@ -112,7 +112,7 @@ def _scrambled(x: Array, words: Array) -> Array:
     return x ^ (x * (words[4] << 1)) ^ words[5]
 
 
-def _computed_once(compute: Callable[[], Array], word: Array) -> Array:
+def computed_once(compute: Callable[[], Array], word: Array) -> Array:
     """Keep XLA from repeating cheap integer work in every kernel that reads its result.
 
     It fuses across `optimization_barrier`, but not across a branch. No square is 2 modulo 4.
@@ -133,9 +133,7 @@ def sobol_bits(scramble: UInt32[Array, "6 d"], n: int) -> UInt32[Array, "d n"]:
     coarse, fine = _tables((n - 1).bit_length(), d)
     coarse = coarse[:, : -(-n // fine.shape[1])]
     x = (xp.asarray(coarse)[:, :, None] ^ xp.asarray(fine)[:, None, :]).reshape(d, -1)[:, :n]
-    return _computed_once(
-        lambda: _reverse_bits(_scrambled(x, scramble[:, :, None])), scramble[0, 0]
-    )
+    return computed_once(lambda: _reverse_bits(_scrambled(x, scramble[:, :, None])), scramble[0, 0])
 
 
 def to_unit(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:

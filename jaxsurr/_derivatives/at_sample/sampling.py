@@ -125,6 +125,18 @@ def count_failures(
     values: Sequence[Float[Array, "outputs rows n"]],
 ) -> tuple[Int[Array, ""], Float[Array, " d"], Bool[Array, " n"]]:
     """The number of failed runs, one of their points, and which sites have none."""
+    values, n = jax.lax.stop_gradient(values), values[0].shape[-1]
+    # One sum shows that nothing failed, at a tenth of the cost of looking.
+    return jax.lax.cond(
+        jnp.isfinite(sum(rows.sum() for rows in values)),
+        lambda: (jnp.zeros((), jnp.int32), jnp.full(inputs.dim, jnp.nan, float), jnp.ones(n, bool)),
+        lambda: _find_failures(inputs, layouts, sites, values),
+    )
+
+
+def _find_failures(
+    inputs: Inputs, layouts: Sequence[Layout], sites: Sequence[Sites], values: Sequence[Array]
+) -> tuple[Array, Array, Array]:
     counts, point, works = [], jnp.full(inputs.dim, jnp.nan), jnp.array(True)
     for layout, where, rows in zip(layouts, sites, values, strict=True):
         bad = ~jax.vmap(finite_rows, 1)(rows.swapaxes(0, 2))
