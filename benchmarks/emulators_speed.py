@@ -3,11 +3,14 @@
 Each part runs in a fresh process. Usage: python benchmarks/emulators_speed.py [part ...]
 """
 
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -35,23 +38,43 @@ def peak_memory():
 
 
 def against_sklearn(runs):
-    first, warm = study(runs)[0], study(runs, 1)[0]
+    first, warm = study(runs)[0], min(study(runs + 10, seed)[0] for seed in (1, 2))
     x = np.array(js.plan(INPUTS, key=jax.random.key(1), runs=runs).points)
     y = np.asarray(MODEL.many(x))
     import sklearn.gaussian_process  # noqa: F401, so that its import is not timed
 
     peer = timed(lambda: sklearn_process(MODEL, x, y)[1])[0]
     figures = f"{warm:.1f} s, {warm / peer:.1f} times scikit-learn's {peer:.1f} s"
-    row(f"{runs} runs", f"first call {first:.0f} s; later ones {figures}", peak_memory())
+    row(f"{runs} runs", f"first call {first:.1f} s; with 10 more runs {figures}", peak_memory())
 
 
 def spectral():
     first, warm = study(100, method="spectral")[0], study(100, 1, method="spectral")[0]
     row(
         '100 runs, `"spectral"`',
-        f"first call {first:.0f} s; later ones {warm:.2f} s",
+        f"first call {first:.1f} s; later ones {warm:.2f} s",
         peak_memory(),
     )
+
+
+def with_gradients():
+    first, warm = (study(100, seed, derivatives="autodiff")[0] for seed in (0, 1))
+    row(
+        "100 runs with gradients",
+        f"first call {first:.0f} s; later ones {warm:.1f} s",
+        peak_memory(),
+    )
+
+
+def command():
+    with tempfile.TemporaryDirectory() as folder:
+        plan = js.plan(INPUTS, key=jax.random.key(0), runs=100)
+        plan.save(Path(folder, "points.plan"))
+        np.savetxt(Path(folder, "y.txt"), MODEL.many(plan.points))
+        line = [sys.executable, "-m", "jaxsurr", "analyze", "points.plan", "y.txt"]
+        options = {"cwd": folder, "env": os.environ | {"XDG_CACHE_HOME": folder}}
+        first, second = (timed(lambda: subprocess.check_output(line, **options))[0] for _ in "12")
+    row("`jaxsurr analyze`, 100 runs", f"first start {first:.1f} s; second {second:.1f} s", "")
 
 
 def large(runs):
@@ -69,7 +92,9 @@ PARTS = {
     "spectral": spectral,
     "100": lambda: against_sklearn(100),
     "400": lambda: against_sklearn(400),
-    "4000": lambda: large(4000),
+    "gradients": with_gradients,
+    "command": command,
+    "2000": lambda: large(2000),
     "20000": lambda: large(20_000),
 }
 

@@ -13,12 +13,13 @@ import jax
 import numpy as np
 import simulators_held_out as held_out
 import simulators_tuning as tuning
+from harness import in_workers
 from scipy.special import ndtri
 from scipy.stats import qmc
 
 jax.config.update("jax_enable_x64", True)
 REFERENCES = Path(__file__).with_name("simulator_references.json")
-BLOCKS, BLOCK_SIZE = 8, 2**13
+BLOCKS, BLOCK_SIZE = 8, 2**15
 
 
 class Simulator(NamedTuple):
@@ -84,14 +85,18 @@ def reference(name):
     return np.array(stored["indices"]), np.array(stored["errors"])
 
 
+def brute_force(name):
+    """The model's line in the file of references."""
+    model = SIMULATORS[name]
+    blocks = [pick_freeze(model.many, model.points(BLOCK_SIZE, s, 2)) for s in range(BLOCKS)]
+    indices, errors = np.mean(blocks, axis=0), np.std(blocks, axis=0, ddof=1) / BLOCKS**0.5
+    entry = {"indices": indices.round(6).tolist(), "errors": errors.round(6).tolist()}
+    print(name, f"largest standard error {errors.max():.1e}", flush=True)
+    return f'"{name}": {json.dumps(entry)}'
+
+
 def main():
-    lines = []
-    for name, model in SIMULATORS.items():
-        blocks = [pick_freeze(model.many, model.points(BLOCK_SIZE, s, 2)) for s in range(BLOCKS)]
-        indices, errors = np.mean(blocks, axis=0), np.std(blocks, axis=0, ddof=1) / BLOCKS**0.5
-        entry = {"indices": indices.round(6).tolist(), "errors": errors.round(6).tolist()}
-        lines.append(f'"{name}": {json.dumps(entry)}')
-        print(name, f"largest standard error {errors.max():.1e}", flush=True)
+    lines = in_workers(brute_force, [(name,) for name in SIMULATORS])
     REFERENCES.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 

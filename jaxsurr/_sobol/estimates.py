@@ -30,7 +30,7 @@ class Tuning(NamedTuple):
     # The half-width in standard errors, and the weights of two of the variances that make those up.
     z: float = 1.96
     jackknife: float = 0.6
-    sampling: float = 1.5
+    sampling: float = 1.0
     # Between these shares of unexplained variance, the bound on the misfit takes over.
     takeover: tuple[float, float] = (0.0, 0.4)
 
