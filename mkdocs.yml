@@ -14,6 +14,7 @@ nav:
       - optimisation.md
       - simulators.md
       - command.md
+      - run.md
       - salib.md
   - Methods:
       - paper.md

@@ -1,7 +1,7 @@
 """Runs to a given loss: `zeroth_order(optax.lbfgs())` beside SciPy's L-BFGS-B and COBYQA.
 
-Every method gets the loss as a black box, with its default settings. The count is that of the first
-run whose loss is within 1e-5 of the way from the least to the start.
+Every method gets the loss as a black box, and is kept from stopping early. The count is that of the
+first run whose loss, which is 0 at best, is under 1e-5 of that at the start.
 """
 
 import jax

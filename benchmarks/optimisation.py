@@ -158,18 +158,29 @@ def quasi_newton(problem):
     runs = (1 + bool(problem.noise)) * problem.start.size + 1
     transformation = ours(problem, runs, None, optax.lbfgs(), jax.random.key(0))
 
-    def advance(carry, _):
-        x, state = carry
-        updates, state = transformation.update(None, state, x, value_fn=problem.observed)
-        spent = runs * (1 + optax.tree.get(state.inner_state, "num_linesearch_steps"))
-        return (x + updates, state), (spent, problem.loss(x + updates))
+    counts = []
 
-    def whole(x):
-        return jax.lax.scan(advance, (x, transformation.init(x)), length=problem.runs // (2 * runs))
+    def count(points):
+        counts.append(points.size // problem.start.size)
+        return points
 
-    spent, losses = map(np.asarray, jax.jit(whole)(jnp.asarray(problem.start))[1])
-    ends = np.searchsorted(spent.cumsum(), np.array(SHARES) * problem.runs, "right") - 1
-    return losses[ends.clip(0)], f"untuned, {runs} runs a gradient"
+    def counted(x):
+        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return problem.observed(jax.pure_callback(count, like, x, vmap_method="expand_dims"))
+
+    @jax.jit
+    def advance(x, state):
+        updates, state = transformation.update(None, state, x, value_fn=counted)
+        return x + updates, state
+
+    x = jnp.asarray(problem.start)
+    state, spent, losses = transformation.init(x), [0], [float(problem.loss(x))]
+    while spent[-1] < problem.runs:
+        x, state = advance(x, state)
+        losses.append(float(problem.loss(x)))
+        spent.append(sum(counts))
+    ends = np.searchsorted(spent, np.array(SHARES) * problem.runs, "right") - 1
+    return np.array(losses)[ends], f"untuned, {runs} runs a gradient"
 
 
 def compare(name, problem):

@@ -46,7 +46,6 @@ def _show(title: str, names: tuple[str, ...], columns: dict, doubts: tuple[str, 
 
 def _outbreak(key: Array) -> None:
     inputs = Inputs(_RANGES)
-    print("Compiling, which takes about half a minute ...", flush=True)
     result = sobol(_peak_of_outbreak, inputs, key=key, runs=100)
     unit = sobol_points(key, _PAIRS, 2 * inputs.dim)
     rows = pick_freeze.swapped(

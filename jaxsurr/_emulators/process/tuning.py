@@ -19,7 +19,7 @@ class Stage(NamedTuple):
 
 class Tuning(NamedTuple):
     # The likelihood has many optima, and a full search overfits at 100 runs. So it is climbed in
-    # short stages, and the last `members` of them are averaged: that takes a tenth off the error.
+    # short stages, and the last `members` of them are averaged.
     stages: tuple[Stage, ...] = (
         Stage(start=0, steps=20, rank=0, bends=False),
         Stage(start=0, steps=30, rank=0, chooses_warp=True),
@@ -33,7 +33,7 @@ class Tuning(NamedTuple):
     fresh_rows: int = 256
     resumed_steps: int = 10
     # A fresh fold's error is about 1.3 times the full fit's. Prediction intervals narrow by this
-    # share of the part of it that is not noise, which brings their coverage from 98% to 97%.
+    # share of the part of it that is not noise, which brings their coverage nearer 95%.
     fresh_excess: float = 0.12
     # A member's weight goes as its error, per the likelihood, to minus this power.
     weight_power: float = 6.0
