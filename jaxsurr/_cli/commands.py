@@ -1,9 +1,8 @@
 """`jaxsurr sample`, `jaxsurr analyze` and `jaxsurr fit`."""
 
 import argparse
-import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +11,26 @@ import numpy as np
 
 from jaxsurr import _plans
 from jaxsurr._cli import numbers, reports
-from jaxsurr._cli.descriptions import describe_law, listing
+from jaxsurr._cli.descriptions import listing
 from jaxsurr._cli.levels import levels_of
 from jaxsurr._cli.missing import list_missing
 from jaxsurr._cli.parameters import read_parameters
 from jaxsurr._cli.past_runs import Choices, read_past_runs
+from jaxsurr._cli.publishing import check_reports, publish
 from jaxsurr._cli.results import OutputColumns, read_results
 from jaxsurr._cli.sheet import Sheet
 from jaxsurr._cli.studies import load_plan, write_study
+from jaxsurr._cli.study_options import (
+    check_method,
+    design_options,
+    discrete_listing,
+    parameters_of,
+    print_notes,
+)
 from jaxsurr._cli.tables import read_sheet
 from jaxsurr._cli.targets import check_target, emulator_paths
 from jaxsurr._cli.writing import point_cell
-from jaxsurr._core.diagnostics import ResultWarning, name_some
+from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._emulators import api as emulators
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._inputs.inputs import Inputs
@@ -37,11 +44,6 @@ def _read(path: Path, options: argparse.Namespace, names: Sequence[str] = ()) ->
     return read_sheet(path, options.encoding, options.decimal, worksheet=options.sheet, names=names)
 
 
-def _print_notes(sheet: Sheet) -> None:
-    for note in sheet.notes:
-        print(f"jaxsurr: note: {sheet.path}: {note}", file=sys.stderr)
-
-
 def _note_quoted_categories(sheet: Sheet, inputs: Inputs) -> None:
     for j, levels in levels_of(inputs).items():
         for text in levels.texts.values():
@@ -50,52 +52,6 @@ def _note_quoted_categories(sheet: Sheet, inputs: Inputs) -> None:
                     f"The category {text!r} of {inputs.names[j]!r} is written as "
                     f"{point_cell(text)!r}, so that no spreadsheet takes it for a formula."
                 )
-
-
-def read_inputs(options: argparse.Namespace) -> Inputs:
-    """The inputs in the parameter file of `jaxsurr run`."""
-    sheet = read_sheet(options.params, options.encoding, worksheet=options.sheet)
-    inputs = _parameters(sheet, options, options.sheet)
-    if lines := _discrete_listing(inputs):
-        print(f"Read from {sheet.path}:", *lines, "", sep="\n", flush=True)
-    return inputs
-
-
-def _parameters(sheet: Sheet, options: argparse.Namespace, worksheet: str | None) -> Inputs:
-    """--decimal is for the results. It counts here only if this file cannot do without it."""
-    try:
-        inputs = read_parameters(sheet)
-    except ValueError:
-        if options.decimal is None:
-            raise
-        sheet = read_sheet(options.params, options.encoding, options.decimal, worksheet=worksheet)
-        inputs = read_parameters(sheet)
-    _print_notes(sheet)
-    return inputs
-
-
-def _discrete_listing(inputs: Inputs) -> list[str]:
-    laws = sorted(inputs._discrete_laws().items())
-    return listing([(inputs.names[j], describe_law(law)) for j, law in laws], inputs)
-
-
-def design_options(options: argparse.Namespace) -> dict[str, int]:
-    """The options of a screening that were given. It also checks the seed."""
-    design = {k: v for k in ("digits", "order") if (v := getattr(options, k)) is not None}
-    if design and options.task != "screen":
-        raise ValueError(
-            f"--{next(iter(design))} is for --task screen: sobol needs no such option."
-        )
-    if not 0 <= options.seed < 2**32:
-        raise ValueError(f"--seed must be from 0 to {2**32 - 1}.")
-    return design
-
-
-def check_method(method: str | None, inputs: Inputs) -> None:
-    """Refuse an emulator that cannot take these inputs."""
-    if method == "spectral" and inputs._discrete:
-        listed = name_some([inputs.names[j] for j in inputs._discrete])
-        raise ValueError(f"--method spectral cannot take the discrete {listed}: omit --method.")
 
 
 def sample(options: argparse.Namespace) -> None:
@@ -120,8 +76,8 @@ def sample(options: argparse.Namespace) -> None:
 
     earlier = write_study(plan, plan_path, points_path, options.force)
     _note_quoted_categories(sheet, inputs)
-    _print_notes(sheet)
-    if lines := _discrete_listing(inputs):
+    print_notes(sheet)
+    if lines := discrete_listing(inputs):
         print(f"Read from {sheet.path}:", *lines, sep="\n")
     print(f"Wrote {plan.runs:,} points of {inputs.dim} inputs to {points_path}.")
     if 0 < earlier < plan.runs:
@@ -204,44 +160,11 @@ def _report(
     check_method(study.method, study.inputs)
     parts = _split_outputs(sheet, results, MIN_RUNS if study.roles else 1)
     emulator_paths(options.save, len(parts), options.output)
-    _print_notes(sheet)
+    print_notes(sheet)
     if study.roles:
         print(f"Columns of {sheet.path}:", *listing(study.roles, study.inputs), "", sep="\n")
     analyses = (_analyze_part(indices, results, names, y) for names, y in parts)
     publish(options, study, analyses, f"{sheet.path}: ")
-
-
-def publish(
-    options: argparse.Namespace,
-    study: reports.Study,
-    analyses: Iterable[reports.Analysis],
-    source: str,
-) -> None:
-    """Print each analysis as it comes, and write the files asked for."""
-    found = []
-    sys.stdout.flush()  # a fit may take a minute
-    for analysis in analyses:
-        if found:
-            print()
-        found.append(analysis)
-        print(reports.text(study, analysis), flush=True)
-    if not sys.stdout.isatty():
-        for warning in dict.fromkeys(w for part in found for w in part.warnings):
-            print(f"jaxsurr: warning: {source}{warning}", file=sys.stderr)
-    for target in options.output:
-        reports.write(target, study, found)
-    for path, part in zip(
-        emulator_paths(options.save, len(found), options.output), found, strict=False
-    ):
-        part.result.emulator.save(path)
-        print(f"Saved the emulator of {name_some(part.outputs, 3)} as {path}.")
-
-
-def check_reports(options: argparse.Namespace, *sources: Path) -> None:
-    """Refuse an -o that cannot be written, or that is one of the `sources`."""
-    for target in options.output:
-        reports.check_format(target)
-        check_target(target, *sources)
 
 
 def _list_lacking(plan: _plans.Plan, plan_path: Path, lacking: np.ndarray, results: Path) -> str:
@@ -290,7 +213,7 @@ def _stated_inputs(options: argparse.Namespace) -> Inputs | None:
         if getattr(options, option):
             raise ValueError(f"--{option} is for a fit without --params, which states the inputs.")
     sheet = read_sheet(options.params, options.encoding, worksheet=options.params_sheet)
-    return _parameters(sheet, options, options.params_sheet)
+    return parameters_of(sheet, options, options.params_sheet)
 
 
 def fit(options: argparse.Namespace) -> None:

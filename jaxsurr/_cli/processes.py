@@ -35,19 +35,21 @@ class _Children:
         self._lock = threading.Lock()
         self._running: dict[int, str] = {}
         self._stopped: set[str] = set()
-        self._guardian: subprocess.Popen[bytes] | None = None
+        self._guardian: subprocess.Popen[Any] | None = None
+
+    def check(self, study: str) -> None:
+        """Raise if the study was stopped: a run that this kills has not failed."""
+        if study in self._stopped:
+            raise InterruptedError("The study was stopped.")
 
     def _tell_guardian(self, line: str) -> None:
         assert self._guardian is not None and self._guardian.stdin is not None
         with contextlib.suppress(OSError):  # if someone has killed it, the runs go on unguarded
             self._guardian.stdin.write(f"{line}\n".encode())
 
-    def start(
-        self, study: str, arguments: Sequence[str], **options: Any
-    ) -> subprocess.Popen[bytes]:
+    def start(self, study: str, arguments: Sequence[str], **options: Any) -> subprocess.Popen[Any]:
         with self._lock:
-            if study in self._stopped:
-                raise InterruptedError("The study was stopped.")
+            self.check(study)
             if self._guardian is None:
                 self._guardian = subprocess.Popen(
                     [sys.executable, "-I", "-S", guardian.__file__],
@@ -63,7 +65,7 @@ class _Children:
             self._running[child.pid] = study
             return child
 
-    def end(self, child: subprocess.Popen[bytes]) -> None:
+    def end(self, child: subprocess.Popen[Any]) -> None:
         """Kill the program if it is still running, and whatever it has left behind."""
         if child.returncode is None or sys.platform != "win32":
             guardian.kill(child.pid)
@@ -107,4 +109,5 @@ def run(study: str, arguments: Sequence[str], folder: Path, timeout: float | Non
             status = None
         finally:
             _children.end(child)
+        _children.check(study)
         return Ended(status, _end_of(output), _end_of(errors))

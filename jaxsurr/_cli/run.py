@@ -14,10 +14,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurr._cli import commands, processes, reports
+from jaxsurr._cli import processes, reports
 from jaxsurr._cli.journals import choose_journal
 from jaxsurr._cli.program import SEED, Program
 from jaxsurr._cli.program_options import make_program
+from jaxsurr._cli.publishing import check_reports, publish
+from jaxsurr._cli.study_options import check_method, design_options, read_inputs
 from jaxsurr._cli.targets import emulator_paths
 from jaxsurr._core.diagnostics import ResultWarning, name_some
 from jaxsurr._core.waiting import saying_everywhere
@@ -94,8 +96,8 @@ def _check_options(options: argparse.Namespace, inputs: Inputs) -> None:
             raise ValueError(f"--{error}") from None
     if options.task == "screen" and (options.tolerance or options.save or options.method != "auto"):
         raise ValueError("--tolerance, --method and --save are not for --task screen.")
-    commands.check_method(options.method, inputs)
-    commands.check_reports(options, options.params)
+    check_method(options.method, inputs)
+    check_reports(options, options.params)
     emulator_paths(options.save, 1, options.output)
 
 
@@ -122,8 +124,8 @@ def _explained(error: Exception, journal: Any) -> ChildProcessError:
 
 def run(options: argparse.Namespace) -> None:
     """Run the study, or what the journal lacks of it, and report its indices."""
-    inputs = commands.read_inputs(options)
-    design = commands.design_options(options)
+    inputs = read_inputs(options)
+    design = design_options(options)
     _check_options(options, inputs)
     program, used = make_program(options, inputs)
     journal, name, notes = choose_journal(options, inputs)
@@ -162,4 +164,4 @@ def run(options: argparse.Namespace) -> None:
 
     method = options.method if options.task == "sobol" else None
     study = reports.Study(inputs, options.task, int(result.runs), method, (), options.tolerance)
-    commands.publish(options, study, _analyses(result, doubts), "")
+    publish(options, study, _analyses(result, doubts), "")

@@ -57,7 +57,7 @@ def set_row(array: Any, number: Any, row: Any) -> Any:
     return jax.lax.dynamic_update_index_in_dim(array, row, number, 0)
 
 
-def gather_rows(rows: Any, index: Any) -> Any:
+def gather_rows(rows: Any, index: Any) -> jax.Array:
     """`rows[index]`, for an index known to be in range."""
     if in_numpy():
         return rows.take(index, axis=0)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHOWN_ROWS = 40
+NORMAL_95 = 1.959964  # the half-width of a 95% interval, in standard errors
 SHOWN_NOISE = 0.0005  # a smaller share of noise would be printed as 0
 
 

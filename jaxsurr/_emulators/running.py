@@ -137,7 +137,7 @@ def concatenated(batches: list[ModelResults], runs: int | None = None) -> ModelR
     """The first `runs` of several batches of one model's runs, none of them traced."""
     arrays = (batch[:3] for batch in batches)
     arrays = jax.tree.map(lambda *parts: np.concatenate(parts)[:runs], *arrays)
-    return ModelResults(*arrays, *batches[-1][3:])
+    return ModelResults._make([*arrays, *batches[-1][3:]])
 
 
 def run_model(

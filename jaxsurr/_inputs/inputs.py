@@ -12,8 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import in_numpy, xp
+from jaxsurr._core.arrays import xp
 from jaxsurr._core.checks import check_key, is_traced, is_whole
 from jaxsurr._core.diagnostics import ResultWarning, name_some
 from jaxsurr._core.module import Jittable
@@ -22,42 +21,18 @@ from jaxsurr._core.primitives import (
     ndtr,
     ndtri,
     set_at,
-    stop_gradient,
 )
 from jaxsurr._inputs import structure
 from jaxsurr._inputs.correlation import cholesky_factor, parse_correlation
-from jaxsurr._inputs.discrete import ROUNDING, Categorical, Discrete, Integer, Listed
+from jaxsurr._inputs.discrete import ROUNDING, Categorical, Discrete
 from jaxsurr._inputs.estimation import estimate
+from jaxsurr._inputs.families import clamp, inside_support, on_columns, open_unit, stack_parameters
 from jaxsurr._inputs.flatten import flatten
 from jaxsurr._inputs.keys import journal_row
 from jaxsurr._inputs.marginals import Marginal
 from jaxsurr._inputs.parse import parse_marginal, parse_salib
+from jaxsurr._inputs.printing import law_text
 from jaxsurr._inputs.structure import Branch
-from jaxsurr._inputs.tabulated import Tabulated
-
-
-def _stack(*parameters: Any) -> Any:
-    # Concrete parameters stay NumPy float64, so that they keep their digits whatever JAX's setting.
-    if is_traced(parameters):
-        return xp.stack([xp.asarray(p, float) for p in parameters])
-    return np.array(parameters, np.float64)
-
-
-def _describe(marginal: Marginal) -> str:
-    if isinstance(marginal, Tabulated):
-        return f"Tabulated distribution on [{marginal.low:.6g}, {marginal.high:.6g}]"
-    if isinstance(marginal, Listed):
-        low, high = marginal._support()
-        return f"Discrete distribution of {marginal._count()} values on [{low:.6g}, {high:.6g}]"
-    if isinstance(marginal, Integer):
-        return f"Integer(low={marginal.low}, high={marginal.high})"
-    if isinstance(marginal, Categorical):
-        if marginal.probabilities is None:
-            return f"Categorical({list(marginal.values)})"
-        shares = ", ".join(f"{float(p):.3g}" for p in marginal.probabilities)
-        return f"Categorical({list(marginal.values)}, probabilities=[{shares}])"
-    fields = (f"{f.name}={getattr(marginal, f.name):.6g}" for f in dataclasses.fields(marginal))
-    return f"{type(marginal).__name__}({', '.join(fields)})"
 
 
 class Inputs(Jittable):
@@ -130,7 +105,7 @@ class Inputs(Jittable):
             members[jax.tree.structure(laws[j]), type(laws[j])].append(j)
         self._members = tuple(map(tuple, members.values()))
         self._families = tuple(
-            jax.tree.map(_stack, *(laws[j] for j in family)) for family in self._members
+            jax.tree.map(stack_parameters, *(laws[j] for j in family)) for family in self._members
         )
         self._correlated, self.correlation = parse_correlation(correlation, self.names, laws)
         self._factor = None
@@ -192,15 +167,15 @@ class Inputs(Jittable):
     def quantile(self, u: ArrayLike) -> Float[Array, "*batch d"]:
         """Map points of the unit cube to the inputs, coordinate by coordinate."""
         self._check_precision()
-        return self._apply(lambda law, u: _inside(law, law._quantile(u)), u)
+        return self._apply(lambda law, u: inside_support(law, law._quantile(u)), u)
 
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch d"]:
         """Each coordinate's distribution function; 0.5 for a fixed input."""
 
         def below(law: Marginal, x: Array) -> Array:
             if not isinstance(law, Discrete):
-                x = _clamp(x, *law._support())
-            return _clamp(law._cdf(x), 0, 1)
+                x = clamp(x, *law._support())
+            return clamp(law._cdf(x), 0, 1)
 
         return self._apply(below, x)
 
@@ -208,7 +183,7 @@ class Inputs(Jittable):
         """Each coordinate's density; the probability of the value, if it is discrete or fixed."""
 
         def density(law: Marginal, x: Array) -> Array:
-            inside = _clamp(x, *law._support())
+            inside = clamp(x, *law._support())
             return xp.where(inside == x, law._pdf(inside), 0)
 
         return self._apply(density, x)
@@ -217,7 +192,7 @@ class Inputs(Jittable):
         if is_traced(self) or not all(map(eqx.is_array, jax.tree.leaves(self))):
             return f"Inputs({', '.join(self.names)})"
         rows = zip(self.names, self.marginals, strict=True)
-        lines = [f"  {name!r}: {_describe(law)},\n" for name, law in rows]
+        lines = [f"  {name!r}: {law_text(law)},\n" for name, law in rows]
         lines = lines + [
             f"  correlation of {a!r} and {b!r}: {r:.3g},\n" for a, b, r in self._pairs()
         ]
@@ -236,12 +211,12 @@ class Inputs(Jittable):
             return self.quantile(u)
         u, columns = xp.asarray(u, float), np.array(self._correlated)
         factor = xp.asarray(self._factor, u.dtype)
-        z = matmul(ndtri(_open_unit(u[..., columns])), factor.T)
-        return self.quantile(set_at(u, np.s_[..., columns], _open_unit(ndtr(z))))
+        z = matmul(ndtri(open_unit(u[..., columns])), factor.T)
+        return self.quantile(set_at(u, np.s_[..., columns], open_unit(ndtr(z))))
 
     def _from_scores(self, z: ArrayLike) -> Float[Array, "*batch d"]:
         """The points whose normal scores are `z`, coordinate by coordinate: `z` is not mixed."""
-        return self.quantile(_open_unit(ndtr(xp.asarray(z, float))))
+        return self.quantile(open_unit(ndtr(xp.asarray(z, float))))
 
     def _pairs(self) -> list[tuple[str, str, float]]:
         """The names and the correlation of each correlated pair. The matrix must be concrete."""
@@ -371,7 +346,7 @@ class Inputs(Jittable):
         if values.shape[-1:] != (self.dim,):
             raise ValueError(f"Expected a last axis of {self.dim} inputs, got {values.shape}.")
         families = jax.tree.map(lambda p: xp.asarray(p, float), self._families)
-        each = functools.partial(_on_columns, method)
+        each = functools.partial(on_columns, method)
         if len(families) == 1:
             return each(families[0], values)
         pairs = zip(families, self._members, strict=True)
@@ -444,35 +419,6 @@ class Inputs(Jittable):
         wide = values[..., np.minimum(np.searchsorted(free, range(self.dim)), len(free) - 1)]
         varies = np.broadcast_to(np.isin(range(self.dim), free), wide.shape)
         return xp.where(varies, wide, xp.broadcast_to(xp.asarray(fill, wide.dtype), wide.shape))
-
-
-def _on_columns(method: Callable[[Marginal, Array], Array], family: Marginal, x: Array) -> Array:
-    """`method` for each of a family's stacked laws, on its own place in the last axis of `x`."""
-    if not in_numpy():
-        return jax.vmap(method, in_axes=(0, -1), out_axes=-1)(family, x)
-    if isinstance(family, Tabulated):
-        return xp.moveaxis(loops.vmap(method, (0, -1))(family, x), 0, -1)
-    return xp.broadcast_to(method(family, x), x.shape)  # closed forms broadcast their parameters
-
-
-def _clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
-    """Clip, but keep the whole derivative at a point on the edge, where `xp.clip` halves it."""
-    return xp.where(x < low, low, xp.where(x > high, high, x))
-
-
-def _open_unit(u: Array) -> Array:
-    """Keep `u` off 0 and 1, where an unbounded quantile is infinite."""
-    limits = xp.finfo(u.dtype)
-    return _clamp(u, limits.tiny, 1 - limits.epsneg)
-
-
-def _inside(law: Marginal, x: Array) -> Array:
-    """Undo rounding that put a point on or past the edge of the support."""
-    if law._is_fixed() or isinstance(law, Discrete):
-        return x
-    low, high = (stop_gradient(xp.asarray(end, x.dtype)) for end in law._support())
-    nudge = xp.finfo(x.dtype).eps
-    return _clamp(x, low * (1 + nudge * xp.sign(low)), high * (1 - nudge * xp.sign(high)))
 
 
 @eqx.filter_jit

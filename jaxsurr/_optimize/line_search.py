@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from jaxsurr._core.checks import is_traced
 from jaxsurr._derivatives.at_point.arguments import Options
 from jaxsurr._derivatives.point import flatten, join_complex, split_complex
 from jaxsurr._evaluation.evaluator import Model
+from jaxsurr._optimize import fingerprint
 from jaxsurr._optimize.adapters import differentiable_value, value_and_ascent
 
 # By default optax accepts a trial that raises the loss by this share, if its slope is right.
@@ -24,6 +25,22 @@ _ACCEPTED_RISE = 1e-6
 # It also wants the slope to have eased by a tenth. On a parabola, that has not happened while the
 # loss falls by over 0.95 of what the first slope promised. Far above 1, it is no parabola.
 _STILL_STRAIGHT = 0.96, 1.1
+
+
+class LineSearchState(NamedTuple):
+    """`ZerothOrderState`, for an optimiser with a zoom line search.
+
+    Attributes:
+        reached: The fingerprint of the loss and of the point at which the last search ended.
+        has_gradient: Whether the search's state holds the gradient there.
+    """
+
+    key: UInt32[Array, " words"]
+    turn: Array
+    loss: Array
+    inner_state: Any
+    reached: fingerprint.Fingerprint
+    has_gradient: Array
 
 
 class Known(NamedTuple):
@@ -44,7 +61,7 @@ def zoom_state(inner_state: Any) -> Any:
     return found[0] if len(found) == 1 else None
 
 
-def search_comes_last(inner_state: Any) -> bool:
+def _search_comes_last(inner_state: Any) -> bool:
     """Whether the optimiser's step is its line search's, which nothing then changes."""
     last = inner_state
     while type(last) is tuple and last:  # the state of a chain
@@ -52,13 +69,13 @@ def search_comes_last(inner_state: Any) -> bool:
     return last is zoom_state(inner_state)
 
 
-def as_row(tree: PyTree) -> Any:
+def _as_row(tree: PyTree) -> Any:
     """The real numbers of parameters, or of a gradient."""
     return flatten(split_complex(tree))[0]
 
 
 def as_gradient(row: Array, params: PyTree) -> PyTree:
-    """The inverse of `as_row`, for a gradient at `params`."""
+    """The inverse of `_as_row`, for a gradient at `params`."""
     return join_complex(flatten(split_complex(params))[1].split(row, cast=True))
 
 
@@ -68,11 +85,6 @@ def _may_be_accepted(value: Array, start: Known, move: Array) -> Array:
     of_promise = rise / jnp.sum(start.gradient * move)
     is_short = (of_promise > _STILL_STRAIGHT[0]) & (of_promise < _STILL_STRAIGHT[1])
     return (rise <= _ACCEPTED_RISE * jnp.abs(start.value)) & ~is_short
-
-
-def holds_gradient(zoom: Any, first_gradient: PyTree) -> Array:
-    """Whether a search ended at a trial that got its own gradient, and not that of the start."""
-    return jnp.isfinite(zoom.value) & jnp.any(as_row(zoom.grad) != as_row(first_gradient))
 
 
 def _either(condition: Any, if_true: Callable[[], Known], if_false: Callable[[], Known]) -> Known:
@@ -102,7 +114,7 @@ class Loss:
     def _with_gradient(self, x: PyTree, value: Array) -> Known:
         arguments = self.f, x, self.args, self.key, self.options, self.turn
         value, gradient = value_and_ascent(*arguments, centre=value)
-        return _known(value, as_row(gradient))
+        return _known(value, _as_row(gradient))
 
     def at_start(self, x: PyTree, zoom: Any, has_gradient: Array, is_same: Array) -> Known:
         """The loss and its gradient where an update starts.
@@ -112,7 +124,7 @@ class Loss:
         """
 
         def kept() -> Known:
-            return _known(zoom.value, as_row(zoom.grad))
+            return _known(zoom.value, _as_row(zoom.grad))
 
         def checked() -> Known:
             value = self._value(x)
@@ -123,10 +135,10 @@ class Loss:
 
     def at_trial(self, x: PyTree, origin: PyTree, start: Known) -> Array:
         """The loss at a trial. One that will be rejected has the start's gradient for its own."""
-        row, fixed = as_row(x), jax.tree.map(_held, x)
+        row, fixed = _as_row(x), jax.tree.map(_held, x)
         value = self._value(fixed)
         value, gradient = _either(
-            _may_be_accepted(value, start, jax.lax.stop_gradient(row - as_row(origin))),
+            _may_be_accepted(value, start, jax.lax.stop_gradient(row - _as_row(origin))),
             lambda: self._with_gradient(fixed, value),
             lambda: _known(value, start.gradient),
         )
@@ -135,3 +147,41 @@ class Loss:
 
 def _held(leaf: Any) -> Any:
     return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
+
+
+def start_of_search(
+    loss: Loss,
+    x: PyTree,
+    state: LineSearchState,
+    identity: fingerprint.Fingerprint | None,
+    on_bound: Any,
+) -> Known:
+    """The loss and its gradient at `x`, from the last line search where that has them."""
+    zoom = zoom_state(state.inner_state)
+    # A trial beyond a bound has no slope across it.
+    has_gradient = jnp.logical_and(state.has_gradient, jnp.logical_not(on_bound))
+    is_same = jnp.array(False)
+    if identity is not None:
+        is_same = jnp.all(fingerprint.at_point(identity, _as_row(x)) == state.reached)
+    return loss.at_start(x, zoom, has_gradient, is_same)
+
+
+def end_of_search(
+    after: tuple[Any, ...],
+    first_gradient: PyTree,
+    identity: fingerprint.Fingerprint | None,
+    end: PyTree,
+) -> LineSearchState:
+    """The state with the fields of `after`, for an update whose step leads to `end`."""
+    inner_state, reached = after[-1], jnp.zeros(2, jnp.uint32)
+    if identity is not None and _search_comes_last(inner_state):
+        reached = fingerprint.at_point(identity, _as_row(end))
+    zoom = zoom_state(inner_state)
+    # A trial that got no gradient of its own has that of the start.
+    is_own = jnp.isfinite(zoom.value) & jnp.any(_as_row(zoom.grad) != _as_row(first_gradient))
+    return LineSearchState._make([*after, reached, is_own])
+
+
+def unsearched(state: tuple[Any, ...]) -> LineSearchState:
+    """The state with these fields, and with nothing for the next update to take over."""
+    return LineSearchState._make([*state, jnp.zeros(2, jnp.uint32), jnp.array(False)])

@@ -15,6 +15,7 @@ from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._optimize import fingerprint, line_search
 from jaxsurr._optimize.adapters import differentiable_value, is_stochastic, value_and_ascent
 from jaxsurr._optimize.box import Box, trained_part
+from jaxsurr._optimize.line_search import LineSearchState, start_of_search
 from jaxsurr._optimize.parameters import (
     add_given,
     in_types_of,
@@ -43,22 +44,6 @@ class ZerothOrderState(NamedTuple):
     turn: Array
     loss: Array
     inner_state: Any
-
-
-class LineSearchState(NamedTuple):
-    """`ZerothOrderState`, for an optimiser with a zoom line search.
-
-    Attributes:
-        reached: The fingerprint of the loss and of the point at which the last search ended.
-        has_gradient: Whether the search's state holds the gradient there.
-    """
-
-    key: UInt32[Array, " words"]
-    turn: Array
-    loss: Array
-    inner_state: Any
-    reached: fingerprint.Fingerprint
-    has_gradient: Array
 
 
 def _as_transformation(optimizer: Any) -> "optax.GradientTransformationExtraArgs":
@@ -143,23 +128,6 @@ def _moving(params: PyTree) -> PyTree:
     return varying(params)
 
 
-def _start_of_search(
-    loss: line_search.Loss,
-    x: PyTree,
-    state: LineSearchState,
-    identity: fingerprint.Fingerprint | None,
-    on_bound: Any,
-) -> line_search.Known:
-    """The loss and its gradient at `x`, from the last line search where that has them."""
-    zoom = line_search.zoom_state(state.inner_state)
-    # A trial beyond a bound has no slope across it.
-    has_gradient = jnp.logical_and(state.has_gradient, jnp.logical_not(on_bound))
-    is_same = jnp.array(False)
-    if identity is not None:
-        is_same = jnp.all(fingerprint.at_point(identity, line_search.as_row(x)) == state.reached)
-    return loss.at_start(x, zoom, has_gradient, is_same)
-
-
 def zeroth_order(
     optimizer: "optax.GradientTransformation | optax.MultiSteps",
     *,
@@ -214,7 +182,7 @@ def zeroth_order(
         state = ZerothOrderState(jnp.copy(first_key), turn, loss, inner.init(moving))
         if line_search.zoom_state(state.inner_state) is None:
             return state
-        return LineSearchState(*state, jnp.zeros(2, jnp.uint32), jnp.array(False))
+        return line_search.unsearched(state)
 
     def update(
         updates: PyTree,
@@ -243,7 +211,7 @@ def zeroth_order(
                 f, inside, args, key, options
             ):
                 identity = fingerprint.of_loss(f, inside, args)
-                start = _start_of_search(loss, inside, state, identity, box.touches(point))
+                start = start_of_search(loss, inside, state, identity, box.touches(point))
                 value, gradient = start.value, line_search.as_gradient(start.gradient, point)
             else:
                 value, gradient = value_and_ascent(f, inside, args, key, options, turn)
@@ -278,13 +246,12 @@ def zeroth_order(
         after = ZerothOrderState(state.key, turn + 1, value, inner_state)
         if not isinstance(state, LineSearchState):
             return steps, after
-        reached, has_gradient = jnp.zeros(2, jnp.uint32), jnp.array(False)
-        if start is not None:
-            first = line_search.as_gradient(start.gradient, point)
-            has_gradient = line_search.holds_gradient(line_search.zoom_state(inner_state), first)
-        if identity is not None and line_search.search_comes_last(inner_state):
-            end = optax.apply_updates(moving, steps)
-            reached = fingerprint.at_point(identity, line_search.as_row(end))
-        return steps, LineSearchState(*after, reached, has_gradient)
+        if start is None:
+            return steps, line_search.unsearched(after)
+        first, end = (
+            line_search.as_gradient(start.gradient, point),
+            optax.apply_updates(moving, steps),
+        )
+        return steps, line_search.end_of_search(after, first, identity, end)
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]

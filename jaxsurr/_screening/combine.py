@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurr._core.subsets import list_subsets
+from jaxsurr._core.tables import NORMAL_95
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._screening.block import BlockSummary
 from jaxsurr._screening.design import ScreenSettings
@@ -18,13 +19,12 @@ from jaxsurr._screening.sums import VarianceEstimates
 from jaxsurr._screening.symptoms import Symptoms, find_symptoms
 from jaxsurr._screening.tuning import INTERVALS
 
-_NORMAL_95 = 1.959964
 _NORMAL_MEDIAN = 0.674490  # of the absolute value
 
 
 def _student_95(freedom: int) -> float:
     """Student's 97.5% point, to three digits from 7 degrees of freedom up."""
-    return _NORMAL_95 + 2.3723 / freedom + 2.8225 / freedom**2 + 2.556 / freedom**3
+    return NORMAL_95 + 2.3723 / freedom + 2.8225 / freedom**2 + 2.556 / freedom**3
 
 
 def _pool(blocks: BlockSummary) -> VarianceEstimates:
@@ -48,7 +48,7 @@ def _shares(estimates: VarianceEstimates, blocks: int, relative_step: Array) -> 
     fixed, variance = jax.lax.stop_gradient((shares, variance))
     draws = (jnp.stack(errors[:2], axis=1) - fixed[None] * errors.variance[:, None]) / variance
     if blocks == 1:
-        margin = _NORMAL_95 / _NORMAL_MEDIAN * jnp.sort(jnp.abs(draws), axis=0)[len(draws) // 2]
+        margin = NORMAL_95 / _NORMAL_MEDIAN * jnp.sort(jnp.abs(draws), axis=0)[len(draws) // 2]
     else:
         margin = _student_95(blocks - 1) * jnp.sqrt((draws**2).mean(0) / (blocks - 1))
     return shares, margin + jax.lax.stop_gradient(

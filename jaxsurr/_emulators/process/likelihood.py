@@ -29,7 +29,7 @@ class Observations(NamedTuple):
     smooth: np.ndarray  # the column of each slope
 
 
-def profiled(quadratic: Float[Array, " q"], log_determinant: Array, count: Array) -> Array:
+def profiled(quadratic: Float[Array, " q"], log_determinant: Array, count: Array | int) -> Array:
     """Minus the log likelihood of `count` rows, from `y K^-1 y` and `log det K`.
 
     Each output has its own variance. One that is all zeros, as padding is, does not count.

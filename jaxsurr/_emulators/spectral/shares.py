@@ -17,6 +17,7 @@ from jaxsurr._core.primitives import (
     set_at,
     stop_gradient,
 )
+from jaxsurr._core.tables import NORMAL_95
 from jaxsurr._emulators.shares import SetShares, Shares, Variances, shapley_interval
 from jaxsurr._emulators.spectral.basis import gauss_legendre
 from jaxsurr._emulators.spectral.expansion import Expansion, interactions
@@ -24,7 +25,6 @@ from jaxsurr._emulators.spectral.predict import full_fits
 from jaxsurr._emulators.spectral.training import Training
 from jaxsurr._emulators.spectral.tuning import TUNING
 from jaxsurr._emulators.spectral.variance_parts import (
-    NORMAL_95,
     VarianceParts,
     own_parts,
     variance_parts,

@@ -16,11 +16,10 @@ from jaxsurr._core.arrays import xp
 from jaxsurr._core.primitives import (
     stop_gradient,
 )
+from jaxsurr._core.tables import NORMAL_95
 from jaxsurr._emulators.spectral.expansion import Expansion, interactions
 from jaxsurr._emulators.spectral.stepwise import free_share
 from jaxsurr._emulators.spectral.tuning import TUNING
-
-NORMAL_95 = 1.959964  # the half-width of a 95% interval, in standard errors
 
 
 class VarianceParts(NamedTuple):
