@@ -74,7 +74,7 @@ def measure(folder):
     for name, model in SIMULATORS.items():
         shapes[model.d, model.normal].append(name)
     jobs = [(names, *job, folder) for job in DESIGNS for names in shapes.values()]
-    return dict(collections.ChainMap(*in_workers(fit_all, jobs)))
+    return {job: fits for found in in_workers(fit_all, jobs) for job, fits in found.items()}
 
 
 def error(fits, figure):

@@ -146,3 +146,27 @@ def test_a_model_that_calls_out_of_jax_is_run_once_at_each_point():
 
     js.emulate(calls_out, [(0, 1)] * 2, key=KEY, runs=21)
     assert len(seen) == 21
+
+
+SHAPES = {
+    "a product alone": lambda x: np.prod(1 + x, axis=1),
+    "a sum": lambda x: x[:, 0] + x[:, 1] ** 3,
+    "a kink and a jump": lambda x: np.abs(x[:, 0] - 0.3) * x[:, 2] + (x[:, 1] > 0.6),
+    "waves": lambda x: np.cos(3 * np.pi * x[:, 0]) + np.exp(x[:, 1] * x[:, 2]),
+    "two outputs": lambda x: np.stack([np.prod(2 + x, axis=1), np.sin(4 * x[:, 0] * x[:, 1])], 1),
+    "a series": lambda x: np.exp(-np.outer(x[:, 0], np.arange(6))) * (x[:, 1:2] + x[:, 2:]),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The fit is poor")
+@pytest.mark.parametrize("name", SHAPES)
+def test_every_fit_predicts_in_numpy_what_it_does_compiled(name):
+    x, fresh = np.split(np.random.default_rng(1).uniform(size=(2060, 3)), [60])
+    emulator = js.fit([(0, 1)] * 3, x, SHAPES[name](x))
+
+    def predictions(emulator, x, fit):
+        return emulator._with_control(x, fit)
+
+    for fit in np.array([0, 3]):
+        ours = call_in_numpy(predictions, emulator, fresh, fit)
+        assert_allclose(ours, jax.jit(predictions)(emulator, fresh, fit), atol=1e-6)

@@ -102,7 +102,8 @@ class Expansion(eqx.Module):
         """
         kept = np.any(self.coefficients != 0, axis=1) | (np.arange(len(self.terms)) == 0)
         terms, (family, recurrence, knot, mix) = self.terms[kept], jax.tree.leaves(self.basis)
-        terms = terms[:, : max(1, np.sum(terms > 0, axis=1).max())]
+        # With one slot it would pass for `is_additive`, and lose its product part.
+        terms = terms[:, : max(2, np.sum(terms > 0, axis=1).max())]
         owner, function = np.divmod(np.maximum(terms - 1, 0), mix.shape[1])
         degree = function.max() + 1
         terms = xp.where(terms > 0, 1 + owner * degree + function, 0)
