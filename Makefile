@@ -9,16 +9,20 @@ demo: $(VENV)/.core
 
 # Compiling takes most of the time, so the tests ask for less optimisation, and all the processes
 # of one run share a cache of programs.
-quick test: export XLA_FLAGS = --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true
+LIGHT := --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true
+# XLA's older generator of kernels takes half the time. Releases that lack it abort at its flag.
+OLDER := --xla_cpu_use_fusion_emitters=false
+FLAGS = XLA_FLAGS="$(LIGHT) $$(XLA_FLAGS=$(OLDER) $(BIN)/python -c \
+	'import jax; jax.devices(); print("$(OLDER)")' 2>/dev/null)"
 quick test: export OPENBLAS_NUM_THREADS = 1
 quick test: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0.2
 test: $(VENV)/.dev
-	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && JAX_COMPILATION_CACHE_DIR="$$cache" \
+	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && JAX_COMPILATION_CACHE_DIR="$$cache" $(FLAGS) \
 		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
 
 # These programs stay in the cache, so that a second run only traces them.
 quick: $(VENV)/.dev
-	JAX_COMPILATION_CACHE_DIR=$(VENV)/jax-cache \
+	JAX_COMPILATION_CACHE_DIR=$(VENV)/jax-cache $(FLAGS) \
 		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile @tests/quick.txt
 
 lint: $(VENV)/.dev

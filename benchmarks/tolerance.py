@@ -28,10 +28,12 @@ def stopping(name):
         return js.sobol(model.function, inputs_of(model), key=KEY, runs=runs, tolerance=tolerance)
 
     result = study(BUDGET, TOLERANCE)
-    # At a third of the runs an interval is about three times as wide, so those are not tried.
-    budgets = [runs for runs in LADDER if result.runs / 3 <= runs < result.runs]
-    enough = (runs for runs in budgets if np.diff(intervals(study(runs))).max() <= 2 * TOLERANCE)
-    least = next(enough, result.runs)
+    least, misses = result.runs, 0
+    for runs in (runs for runs in LADDER[::-1] if runs < result.runs):
+        if np.diff(intervals(study(runs))).max() <= 2 * TOLERANCE:
+            least, misses = runs, 0
+        elif (misses := misses + 1) == 3:  # widths do not fall evenly, so one miss proves little
+            break
     return result.runs, least, covered(intervals(result), truth, 2 * error).mean(), result.converged
 
 

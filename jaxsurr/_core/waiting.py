@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 _DELAY = 2.0  # seconds; a call that ends sooner prints nothing
@@ -65,27 +66,29 @@ def _current() -> _StatusLine | None:
     return getattr(_thread, "line", None)
 
 
-@contextlib.contextmanager
-def waiting(activity: Activity, *, unless_said: bool = False) -> Iterator[None]:
+def waiting(activity: Activity, *, unless_said: bool = False) -> AbstractContextManager[Any]:
     """Show the activity, once the outermost of these contexts has lasted two seconds.
 
     With `unless_said`, an activity further out is the more telling, and stays.
     """
     outer = _current()
     if (unless_said and outer) or not (outer or is_watched()):
-        yield
-        return
+        return contextlib.nullcontext()
     line = _thread.line = outer or _StatusLine()
     line.activities.append(activity)
-    try:
-        yield
-    finally:
+
+    def end() -> None:
         with line.lock:
             line.activities.pop()
             line.erase()
         if outer is None:
             line.ended.set()
             _thread.line = None
+
+    # A context made from a generator writes to an exception, which a model's frozen one forbids.
+    stack = contextlib.ExitStack()
+    stack.callback(end)
+    return stack
 
 
 def say(text: str) -> None:
