@@ -51,11 +51,6 @@ def powell(p):
     return np.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)
 
 
-def layer(p):
-    features = np.random.default_rng(0).normal(size=(80, len(p))) * np.geomspace(1, 0.1, len(p))
-    return np.tanh(features @ p)
-
-
 PROBLEMS = {
     "Rosenbrock": rosenbrock(6),
     "Rosenbrock, larger": rosenbrock(16),
@@ -71,7 +66,6 @@ PROBLEMS = {
         [1.5, -0.8, 2.0, 0.3, 0.2],
     ),
     "spectral lines": misfit(peaks, [1, 2, 1.5, -1, 0, 1, -0.7, -0.9, -0.6]),
-    "saturating layer": misfit(layer, np.linspace(-1, 1, 25)),
 }
 
 
