@@ -82,13 +82,10 @@ def categorical(model, seed):
     options = {"calc_second_order": False, "seed": seed, "verbose": False}
     design = jaxgsa.sobol.sample(jaxgsa.Problem.from_dict(box), base_n=16, **options)
     found = jaxgsa.sobol.analyze(design, f(design.samples), verbose=False)
-    # OpenTURNS' expansion is in the codes, and is sampled at them.
-    chaos = openturns_chaos(UNIFORM, with_categories(x, lambda c, v: (c + 0.5) / len(v)), y)[0]
-
-    def at_codes(u):
-        return chaos(with_categories(to_codes(u), lambda c, levels: (c + 0.5) / len(levels)))
-
-    sampled = pick_freeze(at_codes, UNIFORM.points(2**13, 0, 2))
+    # OpenTURNS' expansion in the codes themselves gives NaN, so it gets the uniforms behind them.
+    random = np.random.default_rng(seed)
+    behind = with_categories(x, lambda c, levels: (c + random.uniform(size=len(c))) / len(levels))
+    sampled = openturns_chaos(UNIFORM, behind, y)[1]
     estimates = own, np.stack([np.ravel(found.S1), np.ravel(found.ST)]), sampled
     return estimates, pick_freeze(lambda u: f(to_codes(u)), UNIFORM.points(2**15, 0, 2))
 
