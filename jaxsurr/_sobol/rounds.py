@@ -1,7 +1,7 @@
 """`sobol` with a tolerance: how wide the intervals are, and how many runs the next round adds.
 
 Later runs go on with the same Sobol' sequence, so a study that stops at `n` runs is the study of
-`runs=n`, and shares its journal. docs/benchmarks/indices.md compares that with placing them where
+`runs=n`, and shares its journal. docs/benchmarks/emulators.md compares that with placing them where
 the emulator is least sure.
 """
 
