@@ -161,6 +161,10 @@ def run(options: argparse.Namespace) -> None:
         raise
     except (RunFailedError, BrokenExecutor) as error:
         raise _explained(error, journal) from None
+    except ValueError as error:
+        if "changes between runs" not in str(error):
+            raise
+        raise ValueError(f"{error} Name the results that you want with --column.") from None
 
     method = options.method if options.task == "sobol" else None
     study = reports.Study(inputs, options.task, int(result.runs), method, (), options.tolerance)

@@ -120,6 +120,13 @@ def test_a_program_that_always_fails_is_given_up(run):
     assert "gave no result" in text and "no licence" in text and len(calls()) < 25
 
 
+def test_a_log_line_that_only_some_runs_print_can_be_left_out(run):
+    body = LINEAR.replace("print(a + b)", "print('y =', a + b, '\\nretries = 2' * (a > 0.8))")
+    assert "with --column" in run("", body, status=1)
+    run("--column y", body)
+    assert totals() == pytest.approx([0.2, 0.8], abs=1e-6)
+
+
 def is_alive(pid):
     try:
         state = subprocess.check_output(["ps", "-o", "stat=", "-p", str(pid)], text=True)
