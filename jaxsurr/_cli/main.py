@@ -165,13 +165,18 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 
 def _dispatch(options: argparse.Namespace) -> None:
-    from jaxsurr._cli import commands, demo, run
-
+    """Each command loads only its own modules."""
     if options.command == "demo":
+        from jaxsurr._cli import demo
+
         demo.main()
     elif options.command == "run":
+        from jaxsurr._cli import run
+
         run.run(options)
     else:
+        from jaxsurr._cli import commands
+
         actions = {"sample": commands.sample, "analyze": commands.analyze, "fit": commands.fit}
         actions[options.command](options)
 

@@ -2,26 +2,18 @@
 
 import csv
 import io
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 from jaxsurr import _plans
 from jaxsurr._cli.levels import levels_of
-from jaxsurr._cli.studies import set_aside
+from jaxsurr._cli.studies import points_file, set_aside
 from jaxsurr._cli.writing import write_points
 
 
-def _rows(path: Path) -> set[tuple[str, ...]]:
-    text = path.read_bytes().decode(errors="replace")
+def _rows(data: bytes) -> set[tuple[str, ...]]:
+    text = data.decode(errors="replace")
     return set(map(tuple, csv.reader(io.StringIO(text, newline=""))))
-
-
-def _holds_only_points(path: Path, plan: _plans.Plan) -> bool:
-    with tempfile.TemporaryDirectory() as folder:
-        whole = Path(folder, "points.csv")
-        write_points(whole, plan.inputs.names, plan.points, levels_of(plan.inputs))
-        return _rows(path) <= _rows(whole)
 
 
 def list_missing(
@@ -34,7 +26,7 @@ def list_missing(
     path = plan_path.with_suffix(".missing.csv")
     if path.exists() and results is not None and path.samefile(results):
         return None
-    if path.exists() and _holds_only_points(path, plan):
+    if path.exists() and _rows(path.read_bytes()) <= _rows(points_file(plan)):
         path.unlink()
     if not runs:
         return None

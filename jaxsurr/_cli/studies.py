@@ -43,7 +43,7 @@ def write_study(plan: _plans.Plan, plan_path: Path, points_path: Path, force: bo
                 raise ValueError(f"{error} {separate}") from None
     if old is not None and _extends(plan, old):
         earlier = old.runs
-        if points_path.exists() and not _holds_only_points(points_path, old):
+        if points_path.exists() and points_path.read_bytes() != points_file(old):
             set_aside(points_path)  # results may have been entered beside the points
     elif force:
         set_aside(plan_path, points_path)
@@ -105,12 +105,12 @@ def _difference(plan: _plans.Plan, old: _plans.Plan) -> str:
     return "this study has other points: to add runs, pass the --seed that it was made with."
 
 
-def _holds_only_points(path: Path, plan: _plans.Plan) -> bool:
+def points_file(plan: _plans.Plan) -> bytes:
+    """What the plan's points file holds, as long as nobody has edited it."""
     with tempfile.TemporaryDirectory() as folder:
-        write_points(
-            Path(folder, "points.csv"), plan.inputs.names, plan.points, levels_of(plan.inputs)
-        )
-        return Path(folder, "points.csv").read_bytes() == path.read_bytes()
+        path = Path(folder, "points.csv")
+        write_points(path, plan.inputs.names, plan.points, levels_of(plan.inputs))
+        return path.read_bytes()
 
 
 def set_aside(*paths: Path) -> None:

@@ -36,7 +36,7 @@ def _finfo(dtype: Any) -> Any:
 
 
 def _pad(array: Any, widths: Any, mode: str = "constant", constant_values: Any = 0) -> Any:
-    """`numpy.pad`, which is ten times slower than this on small arrays."""
+    """`numpy.pad`, which is slower than this on small arrays."""
     if mode != "constant":
         return np.pad(array, widths, mode)  # pyright: ignore[reportArgumentType, reportCallIssue]
     if not isinstance(widths[0], tuple):

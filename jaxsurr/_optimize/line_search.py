@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from jaxsurr._core.checks import is_traced
+from jaxsurr._core.precision import is_eager
 from jaxsurr._derivatives.at_point.arguments import Options
 from jaxsurr._derivatives.point import flatten, join_complex, split_complex
 from jaxsurr._evaluation.evaluator import Model
@@ -89,7 +90,7 @@ def _may_be_accepted(value: Array, start: Known, move: Array) -> Array:
 
 def _either(condition: Any, if_true: Callable[[], Known], if_false: Callable[[], Known]) -> Known:
     """Only one side runs the model. A plain call stays one, so that a failed run can raise."""
-    if is_traced((condition, jnp.add(0, 0))):
+    if not is_eager(condition):
         return jax.lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
 

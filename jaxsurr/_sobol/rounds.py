@@ -18,7 +18,7 @@ from jaxsurr._sobol.result import SobolIndices
 
 
 class Tuning(NamedTuple):
-    """Chosen on the `TUNING` simulators of `benchmarks/simulator_models.py`."""
+    """Chosen by the reasons given, not by a sweep. `benchmarks/tolerance.py` measures them."""
 
     # The first round. With fewer runs the folds are too small for their intervals to be trusted.
     least_runs: int = 32

@@ -29,7 +29,7 @@ def _latent(smooth: np.ndarray, fit: Fit, member: Member, t: Array) -> Float[Arr
     weights = member.weights[0 if is_double(t) else 1]
     if not in_numpy() or len(t) <= _NUMPY_POINTS:
         return latent_mean(member.hyper, fit.centres, weights, smooth, t)
-    # This one step is most of a quadrature. It compiles at once, and then runs five times faster.
+    # This one step is most of a quadrature. It compiles at once, and is then far faster.
     padded = np.pad(t, ((0, _COMPILED_POINTS - len(t)), (0, 0)))
     arguments = member.hyper, fit.centres, weights, tuple(smooth.tolist()), padded
     return call_in_jax(call_compiled, _latent_in_chunks, *arguments)[: len(t)]
