@@ -1,6 +1,7 @@
 """Derivatives, sensitivity indices and emulators from few runs of a model."""
 
 from jaxsurr import plot, testfunctions, theory
+from jaxsurr._analyses.sobol.api import sobol
 from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._derivatives.at_point.api import cross_partial, cross_partials, gradient, hessian
 from jaxsurr._derivatives.at_point.estimate import Estimate
@@ -26,7 +27,6 @@ from jaxsurr._inputs.marginals import (
 from jaxsurr._optimize import differentiable, value_and_grad, zeroth_order
 from jaxsurr._plans import plan
 from jaxsurr._screening.api import screen, screen_gradients
-from jaxsurr._sobol.api import sobol
 
 __all__ = [
     "Categorical",

@@ -6,18 +6,19 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from jaxsurr._analyses.sobol.api import sobol_design, sobol_reduce
+from jaxsurr._backend.precision import in_float64, in_precision_of, is_eager
 from jaxsurr._core.checks import check_choice, check_key, is_traced
 from jaxsurr._core.container import PathLike, Stored
-from jaxsurr._core.precision import in_float64, in_precision_of, is_eager
-from jaxsurr._core.tables import import_pandas
 from jaxsurr._core.waiting import waiting
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
 from jaxsurr._formats.plan_results import ID_HEADINGS, plain, read_plan_results
 from jaxsurr._formats.plans import read_plan, write_plan
-from jaxsurr._inputs.inputs import Inputs, as_inputs
+from jaxsurr._inputs.inputs import Inputs, joint_law, public_inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.tables import import_pandas
 from jaxsurr._screening.named import reduce_outputs, with_notes
 from jaxsurr._screening.plan import ScreenPlan, screen_design
-from jaxsurr._sobol.api import sobol_design, sobol_reduce
 
 if TYPE_CHECKING:
     import pandas
@@ -31,15 +32,19 @@ class Plan(eqx.Module):
     """The runs that an estimator needs, for you to make in any way. `plan` makes one.
 
     Attributes:
-        inputs: The inputs.
         points: One row a run, in float64 whatever JAX's setting.
         task: `"sobol"` or `"screen"`.
     """
 
-    inputs: Inputs
+    _law: JointLaw
     points: Float[np.ndarray, "runs d"]
     task: str = eqx.field(static=True)
     _screening: ScreenPlan | None
+
+    @property
+    def inputs(self) -> Inputs:
+        """The inputs."""
+        return public_inputs(self._law)
 
     @property
     def runs(self) -> int:
@@ -51,10 +56,10 @@ class Plan(eqx.Module):
 
         The index counts the runs from 1. Add columns of results, and `analyze` takes the frame.
         """
-        pandas, names = import_pandas(), self.inputs.names
+        pandas, names = import_pandas(), self._law.names
         heading = next((name for name in ID_HEADINGS if name not in names), None)
         index = pandas.RangeIndex(1, self.runs + 1, name=heading)
-        return pandas.DataFrame(self.inputs._decode(self.points), index=index, copy=True)
+        return pandas.DataFrame(self._law.decode(self.points), index=index, copy=True)
 
     def analyze(self, y: Any, *, method: str = "auto", on_failure: str = "raise") -> Any:
         """The result that `sobol` or `screen` gives for a black box with these values.
@@ -70,9 +75,9 @@ class Plan(eqx.Module):
             on_failure: `"raise"` or `"drop"`, for runs with NaN or infinity.
         """
         drop, screening = check_policy(on_failure), self._screening
-        outputs, values = read_plan_results(self.inputs, self.points, y)
+        outputs, values = read_plan_results(self._law, self.points, y)
         if screening is None:
-            return sobol_reduce(self.inputs, self.points, values, on_failure, method, outputs)
+            return sobol_reduce(self._law, self.points, values, on_failure, method, outputs)
         if method != "auto":
             raise ValueError("method= chooses an emulator, and a screening has none.")
         if not is_eager(self, values):
@@ -89,10 +94,10 @@ class Plan(eqx.Module):
         """Store the plan for `jaxsurr.load`. It holds the points, so any later JAX can read it."""
         if is_traced(self) or self.points.ndim != 2:
             raise TypeError("Only one plan can be saved, and outside jit, vmap and grad.")
-        write_plan(path, self.inputs, self.points, self.task, self._screening)
+        write_plan(path, self._law, self.points, self.task, self._screening)
 
     def __repr__(self) -> str:
-        return f"Plan of {self.runs:,} runs of {self.inputs.dim} inputs, for {self.task}"
+        return f"Plan of {self.runs:,} runs of {self._law.dim} inputs, for {self.task}"
 
 
 def plan(
@@ -117,7 +122,7 @@ def plan(
         takes = f"takes {', '.join(allowed)}" if allowed else "takes none: see task='screen'"
         raise TypeError(f"{unknown[0]} is no option of a plan for {task}, which {takes}.")
 
-    def design(inputs: Inputs, key: PRNGKeyArray) -> Plan:
+    def design(inputs: JointLaw, key: PRNGKeyArray) -> Plan:
         points: Any
         if task == "screen":
             screening = screen_design(inputs, key, runs, **options)
@@ -129,7 +134,7 @@ def plan(
         return Plan(inputs, points, task, screening)
 
     with waiting("Choosing the points"):
-        return in_precision_of(np.float64, design, as_inputs(inputs), check_key(key))
+        return in_precision_of(np.float64, design, joint_law(inputs), check_key(key))
 
 
 def _locked(points: ArrayLike) -> np.ndarray:

@@ -15,9 +15,9 @@ from jaxtyping import ArrayLike
 from jaxsurr import _drawing as draw
 from jaxsurr._core import hooks
 from jaxsurr._core.checks import check_choice
-from jaxsurr._core.labels import Axis
 from jaxsurr._drawing import bars, effects, panels
 from jaxsurr._drawing import series as along_axis
+from jaxsurr._names.labels import Axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -116,7 +116,7 @@ def main_effects(
             named, ax, lambda name, ax: main_effects(named[name], ax, names=names, top=top)
         )
     inputs, levels = emulator.inputs, effects.LEVELS
-    chosen = inputs._free if names is None else draw.positions(inputs.names, names)
+    chosen = inputs.free if names is None else draw.positions(inputs.names, names)
     points = draw.quantiles(inputs, levels)
     curves = np.array([effects.effect(emulator, j, points, output) for j in chosen])
     order = range(len(chosen))
@@ -125,16 +125,16 @@ def main_effects(
     ax = draw.axes(ax)
     if len(order) == 1:
         j = chosen[order[0]]
-        if j in inputs._unordered:
+        if j in inputs.unordered:
             effects.category_bars(ax, emulator, j, points[0], output)
         else:
-            ax.plot(points[:, j], curves[order[0]], "o" if j in inputs._discrete else "-")
+            ax.plot(points[:, j], curves[order[0]], "o" if j in inputs.discrete else "-")
         ax.set_xlabel(draw.literal(inputs.names[j]))
     else:
         lines = []
         for rank, k in enumerate(order):
             j, style = chosen[k], draw.style(rank)
-            if j in inputs._unordered:
+            if j in inputs.unordered:
                 lines.append(
                     effects.category_steps(ax, inputs, j, points[:, j], curves[k], **style)
                 )

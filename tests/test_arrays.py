@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxsurr as js
-from jaxsurr._core import loops, primitives
-from jaxsurr._core.arrays import call_in_numpy, in_numpy, xp
+from jaxsurr._backend import loops, primitives
+from jaxsurr._backend.arrays import call_in_numpy, in_numpy, xp
 from jaxsurr._designs.sobol import fixed_points, sobol_points
+from jaxsurr._inputs.inputs import joint_law
 
 KEY = jax.random.key(3)
 RANDOM = np.random.default_rng(0)
@@ -28,7 +29,7 @@ def test_no_module_on_xp_changes_an_array_in_place():
     for path in paths:
         nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
         imports = [n for n in nodes if isinstance(n, ast.ImportFrom)]
-        if any(n.module.endswith("_core.arrays") and "xp" in ast.unparse(n) for n in imports):
+        if any(n.module.endswith("_backend.arrays") and "xp" in ast.unparse(n) for n in imports):
             checked += 1
             changes = [n for n in nodes if isinstance(n, ast.AugAssign)]
             arrays = [n.lineno for n in changes if isinstance(n.target, ast.Name)]
@@ -67,8 +68,15 @@ def test_every_law_agrees_with_jax():
     inputs = js.Inputs(laws, correlation={("x1", "x4"): 0.5})
 
     def describe(inputs, u):
-        x = inputs._from_unit(u)
-        return x, inputs.cdf(x), inputs._mean, inputs._std, inputs._low, inputs._high
+        x = joint_law(inputs).from_unit(u)
+        return (
+            x,
+            inputs.cdf(x),
+            joint_law(inputs).mean,
+            joint_law(inputs).std,
+            joint_law(inputs).low,
+            joint_law(inputs).high,
+        )
 
     u = RANDOM.uniform(size=(2, 7, inputs.dim))
     pairs = zip(call_in_numpy(describe, inputs, u), jax.jit(describe)(inputs, u), strict=True)

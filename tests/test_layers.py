@@ -11,13 +11,15 @@ import jaxsurr
 ROOT = Path(jaxsurr.__file__).parent
 LAYERS = [
     "_core",
+    "_backend",
+    "_names",
     "_inputs",
     "_designs",
     "_evaluation",
     "_derivatives",
     "_screening",
     "_emulators",
-    "_sobol",
+    "_analyses",
     "_optimize _plans _formats",
     "theory testfunctions plot _drawing _cli",
     "__init__ __main__",
@@ -46,7 +48,7 @@ def rank(module):
 
 
 def test_no_module_imports_from_a_later_layer():
-    assert "_emulators.fitted" in IMPORTS["_sobol.result"]
+    assert "_emulators.fitted" in IMPORTS["_analyses.sobol.result"]
     upward = [(a, b) for a, imports in IMPORTS.items() for b in imports if rank(b) > rank(a)]
     assert upward == []
 
@@ -55,7 +57,7 @@ def test_there_is_no_import_circle():
     assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)
 
 
-@pytest.mark.parametrize("layer", ["_sobol", "_formats", "_plans", "plot", "_drawing", "_cli"])
+@pytest.mark.parametrize("layer", ["_analyses", "_formats", "_plans", "plot", "_drawing", "_cli"])
 def test_later_layers_know_no_emulator_by_its_kind(layer):
     used = {b for a, imports in IMPORTS.items() if a.split(".")[0] == layer for b in imports}
     assert [m for m in used if m.startswith("_emulators.") and m.count(".") > 1] == []

@@ -14,7 +14,7 @@ import optax
 import pytest
 
 import jaxsurr as js
-from jaxsurr._core import precision
+from jaxsurr._backend import precision
 
 BOX = [(0.0, 1.0)] * 3
 MIXING = np.arange(6, dtype=np.float32).reshape(2, 3) / 5

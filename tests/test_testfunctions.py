@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
+from jaxsurr._inputs.inputs import joint_law
 
 
 def test_closed_forms_agree_with_quadrature():
@@ -22,7 +23,7 @@ def test_closed_forms_agree_with_quadrature():
         np.testing.assert_allclose(f.main, main / variance, atol=1e-10)
         np.testing.assert_allclose(f.total, 1 - rest / variance)
         np.testing.assert_allclose(
-            f.total_bound, mass @ (slopes**2 * f.inputs._stein(x)) / variance
+            f.total_bound, mass @ (slopes**2 * joint_law(f.inputs).stein(x)) / variance
         )
 
 

@@ -33,7 +33,8 @@ from jaxsurr._cli.writing import point_cell
 from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._emulators import api as emulators
 from jaxsurr._emulators.runs import MIN_RUNS
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.inputs import joint_law, public_inputs
+from jaxsurr._inputs.joint import JointLaw
 
 # More columns than these are taken for a series, and analysed together. Columns headed by words
 # are more likely to be different quantities than those headed by times, or by nothing.
@@ -44,7 +45,7 @@ def _read(path: Path, options: argparse.Namespace, names: Sequence[str] = ()) ->
     return read_sheet(path, options.encoding, options.decimal, worksheet=options.sheet, names=names)
 
 
-def _note_quoted_categories(sheet: Sheet, inputs: Inputs) -> None:
+def _note_quoted_categories(sheet: Sheet, inputs: JointLaw) -> None:
     for j, levels in levels_of(inputs).items():
         for text in levels.texts.values():
             if point_cell(text) != text:
@@ -182,7 +183,7 @@ def analyze(options: argparse.Namespace) -> None:
     if plan_path.suffix == ".csv" and plan_path.with_suffix(".plan").exists():
         plan_path = plan_path.with_suffix(".plan")
     plan = load_plan(plan_path)
-    inputs, method = plan.inputs, options.method
+    inputs, method = joint_law(plan.inputs), options.method
     if plan.task == "screen" and (method != "auto" or options.save):
         option = "--save" if options.save else "--method"
         raise ValueError(f"{plan_path}: {option} is for an emulator, and a screening has none.")
@@ -203,7 +204,7 @@ def analyze(options: argparse.Namespace) -> None:
     _report(options, study, sheet, results, indices)
 
 
-def _stated_inputs(options: argparse.Namespace) -> Inputs | None:
+def _stated_inputs(options: argparse.Namespace) -> JointLaw | None:
     """The inputs of `fit --params`, if it is given."""
     if options.params is None:
         if options.params_sheet:
@@ -235,7 +236,9 @@ def fit(options: argparse.Namespace) -> None:
         )
 
     def indices(y: np.ndarray) -> Any:
-        return emulators.fit(inputs, points, y, method=options.method, on_failure="drop").indices()
+        return emulators.fit(
+            public_inputs(inputs), points, y, method=options.method, on_failure="drop"
+        ).indices()
 
     study = reports.Study(inputs, "sobol", len(points), options.method, roles)
     _report(options, study, sheet, results, indices)

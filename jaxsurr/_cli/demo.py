@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurr import testfunctions
+from jaxsurr._analyses.sobol import pick_freeze
+from jaxsurr._analyses.sobol.api import sobol
 from jaxsurr._core.diagnostics import ResultWarning
-from jaxsurr._core.tables import Table
 from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._names.tables import Table
 from jaxsurr._screening.api import screen
-from jaxsurr._sobol import pick_freeze
-from jaxsurr._sobol.api import sobol
 
 _RANGES = {
     "reproduction": (1.5, 3.5),

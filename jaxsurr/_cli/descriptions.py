@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 
 from jaxsurr._cli.levels import cell_text
-from jaxsurr._core.tables import printable
 from jaxsurr._inputs.discrete import Categorical, Integer, Listed
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.marginals import Marginal
 from jaxsurr._inputs.tabulated import Tabulated
+from jaxsurr._names.tables import printable
 
 _SHOWN_CATEGORIES = 12
 
@@ -32,8 +32,8 @@ def describe_law(law: Marginal) -> str:
     return f"{type(law).__name__}({', '.join(fields)})"
 
 
-def listing(entries: Sequence[tuple[str, str]], inputs: Inputs) -> list[str]:
+def listing(entries: Sequence[tuple[str, str]], inputs: JointLaw) -> list[str]:
     """Indented lines: each name beside what it stands for, and then the correlations."""
     width = max((len(printable(name)) for name, _ in entries), default=0)
     lines = [f"  {printable(name):{width}}  {printable(text)}" for name, text in entries]
-    return lines + [f"  correlation of {a!r} and {b!r}: {r:.3g}" for a, b, r in inputs._pairs()]
+    return lines + [f"  correlation of {a!r} and {b!r}: {r:.3g}" for a, b, r in inputs.pairs()]

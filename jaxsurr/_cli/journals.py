@@ -9,7 +9,7 @@ from pathlib import Path
 from jaxsurr._cli.program_options import template_source
 from jaxsurr._cli.targets import check_target
 from jaxsurr._evaluation.blackbox import journal_format
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 # An argument with such a name is the model's code. Any other file may be one that it writes.
 _SCRIPTS = (".py", ".sh", ".bash", ".r", ".jl", ".m", ".js", ".pl", ".rb", ".lua", ".jar", ".ps1")
@@ -25,10 +25,10 @@ def _model_files(options: argparse.Namespace) -> list[Path]:
     return [*code, *(template_source(option)[0] for option in options.template), *copied]
 
 
-def model_name(options: argparse.Namespace, inputs: Inputs) -> str:
+def model_name(options: argparse.Namespace, inputs: JointLaw) -> str:
     """A digest of all that decides a run's results, as far as that can be seen from here."""
     reading = [options.result, options.pattern, options.column, options.decimal]
-    stated = [options.program, options.template, reading, inputs._description()]
+    stated = [options.program, options.template, reading, inputs.description()]
     digest = hashlib.sha256(json.dumps(stated).encode())
     for path in _model_files(options):
         try:
@@ -48,7 +48,7 @@ def _begun_by(path: Path) -> str | None:
     return header.model if isinstance(header, journal_format.Header) else None
 
 
-def choose_journal(options: argparse.Namespace, inputs: Inputs) -> tuple[Path, str, list[str]]:
+def choose_journal(options: argparse.Namespace, inputs: JointLaw) -> tuple[Path, str, list[str]]:
     """The journal, the model's name in it, and any note for the user."""
     name, notes = model_name(options, inputs), []
     path = options.journal or Path(f"{options.params.stem}-{name}.journal")

@@ -9,7 +9,7 @@ from jaxsurr._cli import numbers
 from jaxsurr._cli.decoding import clean
 from jaxsurr._cli.sheet import StoredNumber
 from jaxsurr._inputs.discrete import ROUNDING, label_text
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 # As programs write them, and spreadsheets in several languages.
 _TRUE = ("true", "t", ".true.", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar")
@@ -78,8 +78,8 @@ def _number(cell: str, decimal: str) -> float | None:
     return next((value for value in readings if value is not None), None)
 
 
-def levels_of(inputs: Inputs) -> dict[int, Levels]:
+def levels_of(inputs: JointLaw) -> dict[int, Levels]:
     """The values of each discrete input, by the input's position."""
     return {
-        j: Levels(inputs._levels(j)[0].tolist(), inputs._labels(j)) for j in inputs._discrete_laws()
+        j: Levels(inputs.levels(j)[0].tolist(), inputs.labels(j)) for j in inputs.discrete_laws()
     }

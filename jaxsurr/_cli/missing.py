@@ -9,6 +9,7 @@ from jaxsurr import _plans
 from jaxsurr._cli.levels import levels_of
 from jaxsurr._cli.studies import points_file, set_aside
 from jaxsurr._cli.writing import write_points
+from jaxsurr._inputs.inputs import joint_law
 
 
 def _rows(data: bytes) -> set[tuple[str, ...]]:
@@ -32,5 +33,5 @@ def list_missing(
         return None
     if path.exists():
         set_aside(path)
-    write_points(path, plan.inputs.names, plan.points, levels_of(plan.inputs), runs)
+    write_points(path, plan.inputs.names, plan.points, levels_of(joint_law(plan.inputs)), runs)
     return path

@@ -28,6 +28,7 @@ from jaxsurr._cli.parameter_columns import (
 )
 from jaxsurr._cli.sheet import Sheet, SheetRow
 from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.marginals import Marginal
 from jaxsurr._inputs.parse import parse_marginal
 from jaxsurr._plans import plain
@@ -40,7 +41,7 @@ _FARTHEST_DRAW = 6
 _LARGEST_LIKELY_LOG = 69
 
 
-def read_parameters(sheet: Sheet) -> Inputs:
+def read_parameters(sheet: Sheet) -> JointLaw:
     """The inputs that a parameter file describes."""
     found = [_with_keyword(sheet, entry) for entry in find_parameter_rows(sheet)]
     pairs = [e for e in found if isinstance(e, KeywordRow) and e.kind == "correlation"]
@@ -73,7 +74,7 @@ def read_parameters(sheet: Sheet) -> Inputs:
         groups.append(_read_group(sheet, entry))
     _note_groups(sheet, entries, groups)
     correlation = read_correlations(sheet, pairs, marginals, decimal)
-    return Inputs(marginals, groups=groups, correlation=correlation or None)
+    return JointLaw(marginals, groups=groups, correlation=correlation or None)
 
 
 def _note_groups(

@@ -18,7 +18,8 @@ from jaxsurr._core.diagnostics import ResultWarning, name_some
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._inputs.data import as_points
 from jaxsurr._inputs.discrete import Categorical
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.inputs import Inputs, joint_law
+from jaxsurr._inputs.joint import JointLaw
 
 
 class Choices(NamedTuple):
@@ -44,7 +45,7 @@ class Choices(NamedTuple):
 class PastRuns(NamedTuple):
     """What a table says. `roles` has each column's name, and what it was taken for."""
 
-    inputs: Inputs
+    inputs: JointLaw
     points: Float[np.ndarray, "runs d"]
     results: OutputColumns
     roles: list[tuple[str, str]]
@@ -59,7 +60,7 @@ class _Reading(NamedTuple):
     warnings: list[str]
 
 
-def read_past_runs(sheet: Sheet, choices: Choices, stated: Inputs | None = None) -> PastRuns:
+def read_past_runs(sheet: Sheet, choices: Choices, stated: JointLaw | None = None) -> PastRuns:
     """Read a table. Unless the inputs are `stated`, their laws are estimated from it."""
     table = find_run_table(sheet, [*choices.outputs, *(stated.names if stated else choices.inputs)])
     outputs = table.pick("--column", choices.outputs)
@@ -96,14 +97,14 @@ def read_past_runs(sheet: Sheet, choices: Choices, stated: Inputs | None = None)
     return PastRuns(inputs, points, results, [(table.name(k), roles[k]) for k in table.headings])
 
 
-def _match_inputs(table: RunTable, outputs: list[int], stated: Inputs) -> dict[int, int]:
+def _match_inputs(table: RunTable, outputs: list[int], stated: JointLaw) -> dict[int, int]:
     """The position among the stated inputs of each column that holds one."""
     found = labelled_points(table.headings, stated.names)
     for j, name in enumerate(stated.names):
         columns = [k for k in found if found[k] == j]
         if len(columns) > 1:
             raise table.sheet.error(table.header, f"{len(columns)} columns are named {name!r}.")
-        if not columns and j in stated._free:
+        if not columns and j in stated.free:
             problem = f"there is no column for input {name!r}, only {table.listed()}."
             raise table.sheet.error(table.header, problem)
         if columns and columns[0] in outputs:
@@ -248,7 +249,7 @@ def _whole_rows(
 
 def _estimate(
     table: RunTable, columns: dict[int, np.ndarray], choices: Choices
-) -> tuple[Inputs, np.ndarray]:
+) -> tuple[JointLaw, np.ndarray]:
     """The inputs that the columns show, and the points in their coding."""
     names = [table.name(k) for k in columns]
     if (count := max(map(names.count, names))) > 1:
@@ -266,7 +267,9 @@ def _estimate(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResultWarning)  # the result repeats them
-            inputs = Inputs.from_data(data, marginals=marginals, independent=choices.independent)
+            inputs = joint_law(
+                Inputs.from_data(data, marginals=marginals, independent=choices.independent)
+            )
     except ValueError as error:
         raise table.sheet.error(None, str(error)) from None
     return inputs, as_points(inputs, data)

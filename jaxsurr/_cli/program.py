@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxsurr._cli import printouts, processes
 from jaxsurr._cli.placeholders import Template, Value
-from jaxsurr._core.tables import printable
 from jaxsurr._evaluation.blackbox.early_stop import RunFailedError
+from jaxsurr._names.tables import printable
 
 SEED = "seed"  # the placeholder for a random seed, unless an input has this name
 _SHOWN_LINES, _SHOWN_WIDTH = 10, 300

@@ -12,17 +12,17 @@ from jaxsurr._cli.decoding import encoding_of
 from jaxsurr._cli.levels import cell_text
 from jaxsurr._cli.placeholders import Template, Value
 from jaxsurr._cli.program import SEED, InputFile, Program, Scratch
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 _TEMPLATE_SUFFIXES = (".template", ".tmpl", ".tpl")
 
 
-def _levels(inputs: Inputs) -> dict[int, dict[float, Value]]:
+def _levels(inputs: JointLaw) -> dict[int, dict[float, Value]]:
     """Each discrete input's values by their codes: numbers as they are, and the rest as text."""
     found = {}
-    for j in inputs._discrete_laws():
-        labels = [v if type(v) in (int, float) else cell_text(v) for v in inputs._labels(j)]
-        found[j] = dict(zip(inputs._levels(j)[0].tolist(), labels, strict=True))
+    for j in inputs.discrete_laws():
+        labels = [v if type(v) in (int, float) else cell_text(v) for v in inputs.labels(j)]
+        found[j] = dict(zip(inputs.levels(j)[0].tolist(), labels, strict=True))
     return found
 
 
@@ -111,7 +111,7 @@ def _reading(options: argparse.Namespace) -> printouts.Reading:
     )
 
 
-def make_program(options: argparse.Namespace, inputs: Inputs) -> tuple[Program, set[str]]:
+def make_program(options: argparse.Namespace, inputs: JointLaw) -> tuple[Program, set[str]]:
     """The program, and the names of the placeholders that it is given."""
     levels = _levels(inputs)
     examples: dict[str, Value] = dict.fromkeys(inputs.names, 1.0)

@@ -12,8 +12,8 @@ from jaxsurr import _drawing
 from jaxsurr._cli import figures
 from jaxsurr._cli.descriptions import describe_law
 from jaxsurr._cli.writing import write_csv
-from jaxsurr._core.tables import Table, printable
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.tables import Table, printable
 
 _FIGURES = (".png", ".pdf", ".svg")
 _JSON_VERSION = 2
@@ -33,7 +33,7 @@ class Study(NamedTuple):
         tolerance: The half-width that the intervals were to reach.
     """
 
-    inputs: Inputs
+    inputs: JointLaw
     task: str
     runs: int
     method: str | None = None
@@ -156,7 +156,7 @@ def _document(study: Study, analyses: list[Analysis], records: list[Any]) -> dic
         {"name": name, "group": group, "distribution": describe_law(law)}
         for name, group, law in zip(inputs.names, inputs.groups, inputs.marginals, strict=True)
     ]
-    whole["correlations"] = [{"inputs": [a, b], "value": r} for a, b, r in inputs._pairs()]
+    whole["correlations"] = [{"inputs": [a, b], "value": r} for a, b, r in inputs.pairs()]
     whole["notes"] = analyses[0].result._reading_notes()
     if study.roles:
         whole["columns"] = [{"name": name, "role": role} for name, role in study.roles]

@@ -14,6 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurr._analyses.sobol.api import sobol
+from jaxsurr._analyses.sobol.rounds import check_tolerance
 from jaxsurr._cli import processes, reports
 from jaxsurr._cli.journals import choose_journal
 from jaxsurr._cli.program import SEED, Program
@@ -25,10 +27,9 @@ from jaxsurr._core.diagnostics import ResultWarning, name_some
 from jaxsurr._core.waiting import saying_everywhere
 from jaxsurr._evaluation.blackbox.early_stop import RunFailedError
 from jaxsurr._evaluation.blackbox.model import blackbox
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.inputs import public_inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._screening.api import screen
-from jaxsurr._sobol.api import sobol
-from jaxsurr._sobol.rounds import check_tolerance
 
 _CONNECT_SECONDS = 10
 
@@ -82,7 +83,7 @@ def _on_cluster(program: Program, address: str) -> Iterator[Executor]:
             raise
 
 
-def _check_options(options: argparse.Namespace, inputs: Inputs) -> None:
+def _check_options(options: argparse.Namespace, inputs: JointLaw) -> None:
     if not options.program:
         raise ValueError(f"Name the program after --, as in: -- ./model {{{inputs.names[0]}}}")
     if options.jobs is not None and options.jobs < 1:
@@ -130,7 +131,7 @@ def run(options: argparse.Namespace) -> None:
     program, used = make_program(options, inputs)
     journal, name, notes = choose_journal(options, inputs)
     doubts = []
-    if unused := [inputs.names[j] for j in inputs._free if inputs.names[j] not in used]:
+    if unused := [inputs.names[j] for j in inputs.free if inputs.names[j] not in used]:
         doubts.append(f"The program is not given {name_some(unused)}: no placeholder names it.")
     is_seeded = SEED in used and SEED not in inputs.names
     if is_seeded and options.task == "screen":
@@ -155,7 +156,9 @@ def run(options: argparse.Namespace) -> None:
             box = blackbox(model, executor=executor, journal=journal)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ResultWarning)  # they are printed with the tables
-                result = estimator(box, inputs, key=jax.random.key(options.seed), **shared)
+                result = estimator(
+                    box, public_inputs(inputs), key=jax.random.key(options.seed), **shared
+                )
     except KeyboardInterrupt:
         print(f"jaxsurr: stopped. The same command goes on from {journal}.", file=sys.stderr)
         raise

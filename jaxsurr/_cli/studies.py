@@ -11,6 +11,7 @@ from jaxsurr import _plans
 from jaxsurr._cli.levels import levels_of
 from jaxsurr._cli.writing import write_points
 from jaxsurr._core import container
+from jaxsurr._inputs.inputs import joint_law
 
 # A plan does not store its seed. Most are small, and these few are quickly tried.
 _COMMON_SEEDS = (*range(101), 123, 1234, 12345)
@@ -52,7 +53,7 @@ def write_study(plan: _plans.Plan, plan_path: Path, points_path: Path, force: bo
     elif points_path.exists():
         raise ValueError(f"{points_path}: this file exists, with no plan beside it. {separate}")
     plan.save(plan_path)
-    write_points(points_path, plan.inputs.names, plan.points, levels_of(plan.inputs))
+    write_points(points_path, plan.inputs.names, plan.points, levels_of(joint_law(plan.inputs)))
     return earlier
 
 
@@ -68,7 +69,7 @@ def _extends(plan: _plans.Plan, old: _plans.Plan) -> bool:
 
 def _cells(plan: _plans.Plan) -> dict[int, dict[float, str]]:
     """What the numbers of the discrete inputs stand for. Other categories give the same points."""
-    return {j: levels.texts for j, levels in levels_of(plan.inputs).items()}
+    return {j: levels.texts for j, levels in levels_of(joint_law(plan.inputs)).items()}
 
 
 def _difference(plan: _plans.Plan, old: _plans.Plan) -> str:
@@ -81,7 +82,7 @@ def _difference(plan: _plans.Plan, old: _plans.Plan) -> str:
     for name, was, now in laws:
         if repr(was) != repr(now):
             return f"in this study {name!r} is {was!r}, not {now!r}: restore that to continue it."
-    before, after = ({(a, b): r for a, b, r in p.inputs._pairs()} for p in (old, plan))
+    before, after = ({(a, b): r for a, b, r in joint_law(p.inputs).pairs()} for p in (old, plan))
     for pair in before | after:
         if before.get(pair) != after.get(pair):
             return (
@@ -109,7 +110,7 @@ def points_file(plan: _plans.Plan) -> bytes:
     """What the plan's points file holds, as long as nobody has edited it."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "points.csv")
-        write_points(path, plan.inputs.names, plan.points, levels_of(plan.inputs))
+        write_points(path, plan.inputs.names, plan.points, levels_of(joint_law(plan.inputs)))
         return path.read_bytes()
 
 

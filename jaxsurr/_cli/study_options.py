@@ -8,7 +8,7 @@ from jaxsurr._cli.parameters import read_parameters
 from jaxsurr._cli.sheet import Sheet
 from jaxsurr._cli.tables import read_sheet
 from jaxsurr._core.diagnostics import name_some
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 
 def print_notes(sheet: Sheet) -> None:
@@ -17,7 +17,7 @@ def print_notes(sheet: Sheet) -> None:
         print(f"jaxsurr: note: {sheet.path}: {note}", file=sys.stderr)
 
 
-def read_inputs(options: argparse.Namespace) -> Inputs:
+def read_inputs(options: argparse.Namespace) -> JointLaw:
     """The inputs in the parameter file of `jaxsurr run`."""
     sheet = read_sheet(options.params, options.encoding, worksheet=options.sheet)
     inputs = parameters_of(sheet, options, options.sheet)
@@ -26,7 +26,7 @@ def read_inputs(options: argparse.Namespace) -> Inputs:
     return inputs
 
 
-def parameters_of(sheet: Sheet, options: argparse.Namespace, worksheet: str | None) -> Inputs:
+def parameters_of(sheet: Sheet, options: argparse.Namespace, worksheet: str | None) -> JointLaw:
     """The inputs in a sheet. --decimal is for results, and counts here only if it is needed."""
     try:
         inputs = read_parameters(sheet)
@@ -39,9 +39,9 @@ def parameters_of(sheet: Sheet, options: argparse.Namespace, worksheet: str | No
     return inputs
 
 
-def discrete_listing(inputs: Inputs) -> list[str]:
+def discrete_listing(inputs: JointLaw) -> list[str]:
     """Lines that show how the discrete inputs and the correlations were read."""
-    laws = sorted(inputs._discrete_laws().items())
+    laws = sorted(inputs.discrete_laws().items())
     return listing([(inputs.names[j], describe_law(law)) for j, law in laws], inputs)
 
 
@@ -57,8 +57,8 @@ def design_options(options: argparse.Namespace) -> dict[str, int]:
     return design
 
 
-def check_method(method: str | None, inputs: Inputs) -> None:
+def check_method(method: str | None, inputs: JointLaw) -> None:
     """Refuse an emulator that cannot take these inputs."""
-    if method == "spectral" and inputs._discrete:
-        listed = name_some([inputs.names[j] for j in inputs._discrete])
+    if method == "spectral" and inputs.discrete:
+        listed = name_some([inputs.names[j] for j in inputs.discrete])
         raise ValueError(f"--method spectral cannot take the discrete {listed}: omit --method.")

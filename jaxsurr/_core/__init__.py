@@ -1,1 +1,1 @@
-"""What every part shares: checks, subsets, precision, compiling, diagnostics, tables, files."""
+"""What every part shares: checks, subsets, warnings, the status line and the file container."""

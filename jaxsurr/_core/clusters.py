@@ -94,8 +94,8 @@ def find_cluster(
 def _describe_range(inputs: Any, found: Range, values: np.ndarray) -> str:
     """A range as a condition, without an end that none of the input's `values` lie beyond."""
     name = inputs.names[found.column]
-    if found.column in getattr(inputs, "_unordered", ()):
-        label = inputs._decode(np.full((1, inputs.dim), found.low))[name].tolist()[0]
+    if found.column in getattr(inputs, "unordered", ()):
+        label = inputs.decode(np.full((1, inputs.dim), found.low))[name].tolist()[0]
         return f"{name} = {label!r}"
     if found.low == found.high:
         return f"{name} = {found.low:.10g}"
@@ -117,7 +117,7 @@ def cluster_notes(named: Any, points: Any, failed: Any) -> tuple[str, ...]:
     points, failed = np.asarray(points, float), np.asarray(failed, bool)
     if not failed.any() or points.shape != (len(failed), len(getattr(named, "names", ()))):
         return ()
-    categories = getattr(named, "_unordered", ())
+    categories = getattr(named, "unordered", ())
     known = np.isfinite(points).all(axis=1)
     points, failed = points[known], failed[known]
     if not (failed.any() and (ranges := find_cluster(points, failed, categories))):

@@ -60,7 +60,7 @@ class Result(eqx.Module):
 
 
 def names_of(result: Any) -> Any:
-    """What knows the names of a result's inputs: its `Inputs`, its emulator's, or else itself."""
+    """What knows the names of a result's inputs: its `JointLaw`, its emulator's, or else itself."""
     return getattr(getattr(result, "emulator", result), "inputs", result)
 
 
@@ -71,7 +71,7 @@ def _shorten(words: list[str], count: int) -> str:
 def describe_point(point: np.ndarray, named: Any = None) -> str:
     """A flat point with all its digits, and by name if `named` has the inputs' `names`.
 
-    If `named` is an `Inputs`, categories are shown as the user wrote them.
+    If `named` is a `JointLaw`, categories are shown as the user wrote them.
     """
     shown = [float(x) for x in point[:_SHOWN_COORDINATES]]
     text = f"x = [{_shorten(list(map(repr, shown)), len(point))}]"
@@ -79,9 +79,9 @@ def describe_point(point: np.ndarray, named: Any = None) -> str:
     if len(names) != len(point):
         return text
     values = [f"{x:.6g}" for x in shown]
-    for j in getattr(named, "_unordered", ()):
+    for j in getattr(named, "unordered", ()):
         if j < len(values):
-            values[j] = repr(named._decode(point[None])[names[j]].tolist()[0])
+            values[j] = repr(named.decode(point[None])[names[j]].tolist()[0])
     pairs = [f"{name} = {value}" for name, value in zip(names, values, strict=False)]
     return f"{text} ({_shorten(pairs, len(point))})"
 

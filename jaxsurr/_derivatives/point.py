@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._derivatives.records import pytree, static
 from jaxsurr._designs.scheme import is_numbers
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.inputs import Inputs, joint_law
 
 
 @pytree
@@ -165,7 +165,8 @@ def per_input(name: str, value: PyTree, unravel: Unravel) -> Any:
 def _ends(bounds: Any, d: int) -> tuple[Any, Any]:
     """The lower and the upper bounds, from any of the forms that `bounds=` takes."""
     if isinstance(bounds, Inputs):
-        return bounds._low, bounds._high
+        bounds = joint_law(bounds)
+        return bounds.low, bounds.high
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
     if isinstance(bounds, tuple) and len(bounds) == 2:

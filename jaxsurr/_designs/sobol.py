@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import in_numpy, xp
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import in_numpy, xp
 from jaxsurr._core.checks import check_key
 
 T = TypeVar("T", Array, np.ndarray)

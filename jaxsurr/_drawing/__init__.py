@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from jaxsurr._core.by_name import ByName
+from jaxsurr._backend.precision import in_float64
 from jaxsurr._core.checks import is_whole
 from jaxsurr._core.diagnostics import name_some
-from jaxsurr._core.outputs import split, stack
-from jaxsurr._core.precision import in_float64
-from jaxsurr._core.tables import IndexTable, printable
 from jaxsurr._evaluation.given import read_results
 from jaxsurr._inputs.data import _row_labels
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.by_name import ByName
+from jaxsurr._names.outputs import split, stack
+from jaxsurr._names.tables import IndexTable, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -131,7 +131,7 @@ def one_output(values: np.ndarray, output: Output) -> np.ndarray:
     return values[:, *_position(output, values.shape[1:])]
 
 
-def quantiles(inputs: Inputs, levels: np.ndarray) -> np.ndarray:
+def quantiles(inputs: JointLaw, levels: np.ndarray) -> np.ndarray:
     """For each level, the point with every input at that quantile."""
     return np.asarray(in_float64(inputs.quantile, np.repeat(levels[:, None], inputs.dim, axis=1)))
 

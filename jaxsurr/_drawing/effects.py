@@ -23,11 +23,11 @@ def category_bars(
     ax: "Axes", emulator: Any, j: int, point: np.ndarray, output: draw.Output
 ) -> None:
     """A bar for each category of input `j`, which have no order to draw a curve along."""
-    codes = emulator.inputs._levels(j)[0]
+    codes = emulator.inputs.levels(j)[0]
     points = np.tile(point, (len(codes), 1))
     points[:, j] = codes
     ax.bar(range(len(codes)), effect(emulator, j, points, output))
-    labels = [draw.literal(label_text(label)) for label in emulator.inputs._labels(j)]
+    labels = [draw.literal(label_text(label)) for label in emulator.inputs.labels(j)]
     ax.set_xticks(range(len(codes)), labels, rotation=90 if len(codes) > 6 else 0)
     ax.axhline(0, color="0.4", linewidth=0.8)
 
@@ -38,10 +38,10 @@ def category_steps(
     """A level for each category, as wide as its probability and under its name."""
     changes = np.append(False, np.diff(codes) != 0)
     (line,) = ax.plot(LEVELS, np.where(changes, np.nan, curve), **style)
-    labels = inputs._labels(j)
+    labels = inputs.labels(j)
     if len(labels) > _MOST_LABELLED:
         return line
-    for code, label in zip(inputs._levels(j)[0], labels, strict=True):
+    for code, label in zip(inputs.levels(j)[0], labels, strict=True):
         if (own := np.isclose(codes, code, rtol=1e-6, atol=0)).any():
             text, place = draw.literal(label_text(label)), (LEVELS[own].mean(), curve[own][0])
             ax.text(*place, text, color=line.get_color(), size="small", ha="center", va="bottom")

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsurr import _drawing as draw
-from jaxsurr._core.by_name import ByName
 from jaxsurr._core.diagnostics import name_some
+from jaxsurr._names.by_name import ByName
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsurr import _drawing as draw
-from jaxsurr._core.labels import Axis
-from jaxsurr._core.tables import SHOWN_NOISE
+from jaxsurr._names.labels import Axis
+from jaxsurr._names.tables import SHOWN_NOISE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

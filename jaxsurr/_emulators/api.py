@@ -20,7 +20,7 @@ from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
 from jaxsurr._evaluation.given import read_results, read_slopes
 from jaxsurr._inputs.data import _row_labels, given_data
-from jaxsurr._inputs.inputs import Inputs, as_inputs
+from jaxsurr._inputs.inputs import Inputs, joint_law
 
 
 def emulate(
@@ -70,13 +70,13 @@ def emulate(
     for name, value in own.items():
         if value is not None:
             raise ValueError(f"{name}= is for method='kernel'; the {method} method has none.")
-    inputs, kind = as_inputs(inputs), fitted_kind(method)
-    check_method(kind, inputs, order)
+    law, kind = joint_law(inputs), fitted_kind(method)
+    check_method(kind, law, order)
     with evaluator(f).keeping_runs():
         with waiting("Building the emulator"):
-            found = run_model(f, inputs, key, runs, derivatives, on_failure, mesh)
+            found = run_model(f, law, key, runs, derivatives, on_failure, mesh)
             emulator = fit_outputs(
-                kind, inputs, found, order, found.x.dtype, lambda own: own.provenance(inputs)
+                kind, law, found, order, found.x.dtype, lambda own: own.provenance(law)
             )
         return apply_failure_policy(emulator, on_failure, lambda: (found.x, found.y))
 
@@ -116,22 +116,20 @@ def fit(
         The emulator. Its `indices()` are those that `sobol` gives. Data in float64 are fitted in
         float64, whatever JAX's setting.
     """
-    inputs, kind = as_inputs(inputs), fitted_kind(method)
+    law, kind = joint_law(inputs), fitted_kind(method)
     check_policy(on_failure)
-    check_method(kind, inputs, order)
+    check_method(kind, law, order)
     outputs, values = read_results(y, _row_labels(x))
-    points, values, slopes = given_data(
-        inputs, x, values, read_slopes(gradients, outputs), warn=False
-    )
-    check_outputs(inputs, len(points), slopes is not None, outputs)
+    points, values, slopes = given_data(law, x, values, read_slopes(gradients, outputs), warn=False)
+    check_outputs(law, len(points), slopes is not None, outputs)
     results = ModelResults(points, values, slopes, outputs)
     with waiting("Building the emulator"):
         emulator = fit_outputs(
             kind,
-            inputs,
+            law,
             results,
             order,
             _precision_of(y),
-            lambda r: provenance_of(inputs, r.x, r.y),
+            lambda r: provenance_of(law, r.x, r.y),
         )
     return apply_failure_policy(emulator, on_failure, lambda: (points, values))

@@ -13,17 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurr._backend.compiling import Effort, call_compiled
+from jaxsurr._backend.precision import in_precision_of
 from jaxsurr._core import container, hooks
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.compiling import Effort, call_compiled
 from jaxsurr._core.diagnostics import Result, ResultWarning, name_some
-from jaxsurr._core.labels import Axis
 from jaxsurr._core.module import Jittable
-from jaxsurr._core.outputs import Outputs, Part
-from jaxsurr._core.precision import in_precision_of
 from jaxsurr._emulators.format import OUTPUTS_KIND, OUTPUTS_VERSION, outputs_to_file
 from jaxsurr._inputs.data import as_points
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.labels import Axis
+from jaxsurr._names.outputs import Outputs, Part
 
 T = TypeVar("T")
 POOR_Q2 = 0.9  # below this, the unexplained variance can change the ranking of the inputs
@@ -45,18 +45,18 @@ class Points(NamedTuple):
     x: Any
 
 
-def read_points(inputs: Inputs, x: Any, stacklevel: int) -> Points:
+def read_points(inputs: JointLaw, x: Any, stacklevel: int) -> Points:
     """Read the points at which an emulator is asked, and warn if they are outside its inputs."""
     if isinstance(x, Points):
         return x
     d = inputs.dim
-    if not isinstance(x, jax.Array) or (inputs._unordered and not is_traced(x)):
+    if not isinstance(x, jax.Array) or (inputs.unordered and not is_traced(x)):
         x = as_points(inputs, x)
     if x.shape[-1:] != (d,):
         raise ValueError(f"x must have shape ({d},) or (n, {d}), not {x.shape}.")
     # Under `jax.grad` alone, as in a calibration, the point still has a value.
     known = x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
-    if known is not None and (outside := inputs._outside(known)):
+    if known is not None and (outside := inputs.outside(known)):
         warnings.warn(
             f"The emulator is asked outside the range of {name_some(outside)}. It has seen no "
             "run there, and its q2 and intervals do not hold.",
@@ -92,7 +92,7 @@ class Emulator(Result, Jittable):
     _kind: ClassVar[str]  # its name in `method=`, and in files
     _version: ClassVar[int]  # its newest file format
 
-    inputs: eqx.AbstractVar[Inputs]
+    inputs: eqx.AbstractVar[JointLaw]
     q2: eqx.AbstractVar[Float[Array, "*output"]]
     mean: eqx.AbstractVar[Float[Array, "*output"]]
     variance: eqx.AbstractVar[Float[Array, "*output"]]
@@ -148,7 +148,7 @@ class Emulator(Result, Jittable):
 
     def _doubts_about_runs(self) -> tuple[str, ...]:
         """Those of the doubts that hold for every output of the same runs."""
-        return self.inputs._doubts
+        return self.inputs.doubts
 
     def _title(self) -> str:
         return f"{self._kind.capitalize()} emulator of {self.inputs.dim} inputs"
@@ -182,8 +182,8 @@ def _on_rows(emulator: Emulator, function: Callable[..., Array], x: Array, *args
     inputs = emulator.inputs
     rows = x.astype(float).reshape(-1, inputs.dim)
     values = function(emulator, rows, *args)
-    for j in inputs._unordered:  # a traced point cannot be refused, so it gives NaN
-        law = inputs._discrete_laws()[j]
+    for j in inputs.unordered:  # a traced point cannot be refused, so it gives NaN
+        law = inputs.discrete_laws()[j]
         codes, slack = (jnp.asarray(a, rows.dtype)[None] for a in (law._levels()[0], law._slack()))
         is_known = jnp.any(jnp.abs(rows[:, j, None] - codes) <= slack, axis=1)
         values = jnp.where(is_known.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan)

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import call_in_numpy, xp
-from jaxsurr._core.compiling import Effort
-from jaxsurr._core.precision import in_precision_of
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import call_in_numpy, xp
+from jaxsurr._backend.compiling import Effort
+from jaxsurr._backend.precision import in_precision_of
 from jaxsurr._core.subsets import check_subset
 from jaxsurr._core.subspace import ActiveSubspace, active_subspace
 from jaxsurr._designs.sobol import fixed_points
@@ -21,7 +21,7 @@ from jaxsurr._emulators import moments
 from jaxsurr._emulators.base import POOR_Q2, Component, Emulator
 from jaxsurr._emulators.runs import MIN_RUNS, CrossFit, Provenance, Runs, suits_numpy
 from jaxsurr._emulators.shares import SetShares, Shares, Variances
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 T = TypeVar("T")
 
@@ -45,7 +45,7 @@ class FittedEmulator(Emulator):
         failed_point: The first of those, or NaN.
     """
 
-    inputs: Inputs
+    inputs: JointLaw
     q2: Float[Array, "*output"]
     mean: Float[Array, "*output"]
     variance: Float[Array, "*output"]
@@ -64,7 +64,7 @@ class FittedEmulator(Emulator):
         """Fit the runs, with at most `order` inputs in an interaction."""
 
     @classmethod
-    def _check(cls, inputs: Inputs, order: int) -> None:
+    def _check(cls, inputs: JointLaw, order: int) -> None:
         """Refuse, before any run, what this kind cannot fit."""
 
     @abc.abstractmethod
@@ -159,7 +159,7 @@ class FittedEmulator(Emulator):
         The function takes full points, `(d,)` or `(n, d)`. The mean and the components of all
         subsets add up to the emulator.
         """
-        self.inputs._require("An ANOVA component", continuous=False)
+        self.inputs.require("An ANOVA component", continuous=False)
         # As an array, so that subsets of one size share a compilation.
         return Component(self, np.array(check_subset(subset, self.inputs.dim), np.int32))
 
@@ -168,7 +168,7 @@ class FittedEmulator(Emulator):
 
         Each input is measured in standard deviations. The mean is over 8,192 Sobol' points.
         """
-        self.inputs._require("An active subspace", independent=False)
+        self.inputs.require("An active subspace", independent=False)
         return self._compute(_active_subspace)
 
     def _doubts_about_runs(self) -> tuple[str, ...]:
@@ -251,12 +251,12 @@ def _interval(emulator: FittedEmulator, x: Array, level: float) -> Float[Array, 
 
 def _active_subspace(emulator: FittedEmulator) -> ActiveSubspace:
     inputs, d = emulator.inputs, emulator.inputs.dim
-    blocks = inputs._from_unit(fixed_points(8192, d)).reshape(-1, 64, d)
+    blocks = inputs.from_unit(fixed_points(8192, d)).reshape(-1, 64, d)
     jacobian = jax.jacrev if emulator.q2.size <= d else jax.jacfwd
 
     def outer(x: Array) -> Array:
         slopes = loops.vmap(jacobian(lambda x: emulator._predict(x[None])))(x).reshape(-1, d)
-        slopes = slopes * inputs._std[None]
+        slopes = slopes * inputs.std[None]
         return slopes.T @ slopes / len(x)
 
     return active_subspace(loops.each(outer, blocks).mean(axis=0))

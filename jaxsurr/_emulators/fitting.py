@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurr._core.arrays import call_in_numpy
+from jaxsurr._backend.arrays import call_in_numpy
+from jaxsurr._backend.precision import in_precision_of
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.precision import in_precision_of
 from jaxsurr._core.subsets import check_order
 from jaxsurr._core.waiting import waiting
 from jaxsurr._emulators.fitted import FittedEmulator
@@ -21,28 +21,28 @@ from jaxsurr._emulators.running import ModelResults
 from jaxsurr._emulators.runs import Provenance, Runs, assign_folds, suits_numpy
 from jaxsurr._evaluation.failures import failure_notes
 from jaxsurr._inputs.doubts import doubts_about, few_levels
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 _TELLING_REPEATS = 5  # fewer repeats that differ may be slips in a table, and not noise
 
 
-def check_method(method: type[FittedEmulator], inputs: Inputs, order: int | None) -> None:
+def check_method(method: type[FittedEmulator], inputs: JointLaw, order: int | None) -> None:
     """Refuse, before any run, inputs or an order that this kind of emulator cannot take."""
-    inputs._varying()
+    inputs.varying()
     method._check(inputs, interaction_order(inputs, order))
 
 
-def interaction_order(inputs: Inputs, order: int | None) -> int:
+def interaction_order(inputs: JointLaw, order: int | None) -> int:
     """The most inputs in one interaction: `order` if it is given, and at most all that vary."""
     if order is None:
-        return len(inputs._free)
-    return min(len(inputs._free), check_order(order, inputs.dim))
+        return len(inputs.free)
+    return min(len(inputs.free), check_order(order, inputs.dim))
 
 
-def provenance_of(inputs: Inputs, x: Any, y: Any) -> Provenance:
+def provenance_of(inputs: JointLaw, x: Any, y: Any) -> Provenance:
     """What runs that the user brings show of themselves."""
     if is_traced((x, y)):
-        return Provenance(inputs._doubts)
+        return Provenance(inputs.doubts)
     # Between L levels the model may do anything, which moves an index by the order of 1 / L.
     margin = max([1 / count for count in few_levels(inputs, x) if count], default=0.0)
     finished = np.isfinite(y.reshape(len(y), -1)).all(axis=1)
@@ -64,7 +64,7 @@ def _padded(array: Any, size: int, dtype: Any) -> Array:
 
 def fit_runs(
     kind: type[FittedEmulator],
-    inputs: Inputs,
+    inputs: JointLaw,
     x: Any,
     y: Any,
     gradients: Any,
@@ -73,9 +73,9 @@ def fit_runs(
     provenance: Provenance | None = None,
 ) -> FittedEmulator:
     """Fit an emulator, in float64 whatever JAX's setting if that is the `dtype` of the data."""
-    size, provenance = padded_size(len(x)), provenance or Provenance(inputs._doubts)
+    size, provenance = padded_size(len(x)), provenance or Provenance(inputs.doubts)
 
-    def convert_and_fit(inputs: Inputs, data: Any) -> FittedEmulator:
+    def convert_and_fit(inputs: JointLaw, data: Any) -> FittedEmulator:
         padded = jax.tree.map(lambda a: _padded(a, size, jnp.result_type(float)), data)
         runs = Runs(inputs, *padded, folds=_padded(assign_folds(x), size, np.int32))
         if kind._fits_in_numpy and gradients is None and suits_numpy(inputs, len(x), runs):
@@ -92,7 +92,7 @@ def fit_runs(
 
 def fit_outputs(
     kind: type[FittedEmulator],
-    inputs: Inputs,
+    inputs: JointLaw,
     results: ModelResults,
     order: int | None,
     dtype: Any,

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxsurr._core.container import Stored
-from jaxsurr._core.outputs import Outputs
-from jaxsurr._core.outputs_format import outputs_to_record
 from jaxsurr._emulators.runs import FOLDS, CrossFit, Provenance
 from jaxsurr._inputs.record import from_record, to_record
+from jaxsurr._names.outputs import Outputs
+from jaxsurr._names.outputs_format import outputs_to_record
 
 OUTPUTS_KIND, OUTPUTS_VERSION = "outputs", 1  # a file of named or labelled outputs
 

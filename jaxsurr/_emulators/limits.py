@@ -3,9 +3,9 @@
 from typing import Any
 
 from jaxsurr._core.checks import check_runs
-from jaxsurr._core.outputs import Outputs
 from jaxsurr._emulators.runs import MIN_RUNS
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import Outputs
 
 # These limits keep a fit under 2 GB.
 MAX_RUNS, MAX_INPUTS = 20_000, 300
@@ -17,14 +17,14 @@ _SMALL_SIZES = (16, 24, 32, 44, 64, 88, 128)
 _IN_AN_OCTAVE = (1.25, 1.625, 2)
 
 
-def most_runs(inputs: Inputs) -> int:
+def most_runs(inputs: JointLaw) -> int:
     """The most runs without gradients that an emulator of these inputs takes."""
-    return min(MAX_RUNS, MAX_ENTRIES // inputs._varying().dim)
+    return min(MAX_RUNS, MAX_ENTRIES // inputs.varying().dim)
 
 
-def check_size(inputs: Inputs, runs: Any, has_gradients: bool = False, outputs: int = 1) -> int:
+def check_size(inputs: JointLaw, runs: Any, has_gradients: bool = False, outputs: int = 1) -> int:
     """Return the number of runs, if a fit of this size is possible and within the limits."""
-    d, most = inputs._varying().dim, most_runs(inputs)
+    d, most = inputs.varying().dim, most_runs(inputs)
     if outputs == 0:
         raise ValueError("The model's output is empty: it must give at least one number.")
     runs = check_runs(runs, MIN_RUNS, "an emulator")
@@ -47,7 +47,7 @@ def check_size(inputs: Inputs, runs: Any, has_gradients: bool = False, outputs: 
     return runs
 
 
-def check_outputs(inputs: Inputs, runs: int, has_gradients: bool, outputs: Outputs) -> None:
+def check_outputs(inputs: JointLaw, runs: int, has_gradients: bool, outputs: Outputs) -> None:
     """`check_size` for each part of the output, since each has a fit of its own."""
     for size in {part.size for part in outputs.parts.values()}:
         check_size(inputs, runs, has_gradients, size)

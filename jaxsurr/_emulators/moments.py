@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
 from jaxsurr._designs.sobol import fixed_points
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 Function = Callable[[Float[Array, "n d"]], Float[Array, "n outputs"]]
 _POINTS, _INNER_POINTS = 2**14, 2**11
@@ -17,10 +17,10 @@ _HELD_NUMBERS = 2**22  # predictions in memory at once
 _HEAVY = 20  # a variance this many times the runs' own rests on extrapolation
 
 
-def joint_points(inputs: Inputs, count: int) -> Float[Array, "count d"]:
+def joint_points(inputs: JointLaw, count: int) -> Float[Array, "count d"]:
     """Fixed Sobol' points of the inputs' joint law."""
-    unit = fixed_points(count, len(inputs._free))
-    return inputs._from_unit(inputs._spread(unit, 0.5))
+    unit = fixed_points(count, len(inputs.free))
+    return inputs.from_unit(inputs.spread(unit, 0.5))
 
 
 def map_rows(function: Callable[[Array], Array], x: Float[Array, "n d"], size: int) -> Array:
@@ -39,7 +39,7 @@ def _in_blocks(points: Float[Array, "n d"], outputs: int) -> Float[Array, "block
 
 
 def moments(
-    standardised: Function, inputs: Inputs, outputs: int
+    standardised: Function, inputs: JointLaw, outputs: int
 ) -> tuple[Float[Array, " outputs"], Float[Array, " outputs"], Bool[Array, " outputs"]]:
     """The mean and variance of a function whose runs have variance 1; and if tails are heavy."""
 
@@ -56,7 +56,7 @@ def moments(
 def component(
     function: Function,
     mean: Float[Array, " outputs"],
-    inputs: Inputs,
+    inputs: JointLaw,
     x: Float[Array, "n d"],
     subset: Int[Array, " size"],
 ) -> Float[Array, "n outputs"]:
@@ -64,7 +64,7 @@ def component(
     parts = np.array(list(itertools.product([False, True], repeat=len(subset)))[1:])
     given = xp.any(parts[..., None] & (subset[:, None] == np.arange(inputs.dim)[None])[None], 1)
     # A subset with a fixed input has no component.
-    varies = xp.isin(subset, np.array(inputs._free, np.int32)).all()
+    varies = xp.isin(subset, np.array(inputs.free, np.int32)).all()
     signs = xp.where(varies, xp.asarray((-1.0) ** np.sum(~parts, axis=1), x.dtype), 0)
     others = joint_points(inputs, _INNER_POINTS)
 

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsurr._backend.precision import in_precision_of
 from jaxsurr._core import container, hooks
-from jaxsurr._core.by_name import ByName, labelled_doubts
 from jaxsurr._core.diagnostics import Result
 from jaxsurr._core.module import Jittable
-from jaxsurr._core.outputs import Group, Outputs, Part, restore, stack
-from jaxsurr._core.precision import in_precision_of
 from jaxsurr._core.subspace import ActiveSubspace, active_subspace
-from jaxsurr._core.tables import printable
 from jaxsurr._emulators.base import read_points, save_outputs
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.by_name import ByName, labelled_doubts
+from jaxsurr._names.outputs import Group, Outputs, Part, restore, stack
+from jaxsurr._names.tables import printable
 
 
 def _stacked(name: str) -> property:
@@ -46,7 +46,7 @@ class NamedEmulator(ByName, Result, Jittable):
     heavy_tails = _stacked("heavy_tails")
 
     @property
-    def inputs(self) -> Inputs:
+    def inputs(self) -> JointLaw:
         """The inputs that it was fitted for."""
         return self._each[0].inputs
 
@@ -117,7 +117,7 @@ class _Components(Jittable):
     """The same component of each output."""
 
     _outputs: Group = eqx.field(static=True)
-    _inputs: Inputs
+    _inputs: JointLaw
     _each: tuple[Any, ...]
 
     def __call__(self, x: Any) -> Any:

@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, Float
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import stop_gradient
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._emulators.runs import CrossFit, Provenance
 
 # A fit that noise limits treats nearly all its held-out error as scatter. One that is only too

@@ -11,9 +11,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsurr._backend.precision import is_eager
 from jaxsurr._core.checks import check_key, check_runs, is_traced
-from jaxsurr._core.outputs import Outputs, Part, split
-from jaxsurr._core.precision import is_eager
 from jaxsurr._core.waiting import waiting
 from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._emulators.limits import check_outputs, check_size, most_runs, padded_size
@@ -21,7 +20,8 @@ from jaxsurr._emulators.runs import MIN_RUNS, Provenance
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.evaluator import Model, evaluator, wants_autodiff
 from jaxsurr._evaluation.failures import check_policy, fail_together
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import Outputs, Part, split
 
 # Folded into the call's key for the model's keys, and unlike any number that a design folds in.
 _MODEL_KEYS = 0x3C6EF372
@@ -30,7 +30,7 @@ _MODEL_KEYS = 0x3C6EF372
 # second. One compilation then serves every such budget.
 _BATCHED_RUNS, _BATCH = 1024, 16
 
-Design = Callable[[Inputs, PRNGKeyArray, int], Float[Array, "runs d"]]
+Design = Callable[[JointLaw, PRNGKeyArray, int], Float[Array, "runs d"]]
 
 
 class ModelResults(NamedTuple):
@@ -43,7 +43,7 @@ class ModelResults(NamedTuple):
     stochastic: bool = False  # whether each run was given a key
     deterministic: bool = False  # whether the model is a JAX function without one
 
-    def by_output(self, inputs: Inputs) -> list["ModelResults"]:
+    def by_output(self, inputs: JointLaw) -> list["ModelResults"]:
         """The runs of each part of the output. One that failed in any part has failed in all."""
         if isinstance(self.outputs, Part):
             return [self]
@@ -51,20 +51,20 @@ class ModelResults(NamedTuple):
         if self.gradients is None:
             y, slopes = fail_together(self.y), [None] * len(parts)
         else:
-            y = fail_together(self.y, inputs._narrow(self.gradients))
+            y = fail_together(self.y, inputs.narrow(self.gradients))
             slopes = split(self.outputs, self.gradients)
         each = zip(split(self.outputs, y), slopes, parts, strict=True)
         return [ModelResults(self.x, *own, self.stochastic, self.deterministic) for own in each]
 
-    def provenance(self, inputs: Inputs) -> Provenance:
+    def provenance(self, inputs: JointLaw) -> Provenance:
         """What is known of runs at a design of ours."""
-        return Provenance(inputs._doubts, 0.0, self.stochastic, self.deterministic)
+        return Provenance(inputs.doubts, 0.0, self.stochastic, self.deterministic)
 
 
 @eqx.filter_jit
-def design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
+def design(inputs: JointLaw, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
     """Scrambled Sobol' points in the varying inputs."""
-    return inputs._from_unit(inputs._spread(sobol_points(key, runs, len(inputs._free)), 0.5))
+    return inputs.from_unit(inputs.spread(sobol_points(key, runs, len(inputs.free)), 0.5))
 
 
 def run_keys(key: PRNGKeyArray, runs: int) -> PRNGKeyArray:
@@ -85,7 +85,7 @@ class _Request(NamedTuple):
 
 
 def _run_rows(
-    f: Model, inputs: Inputs, key: PRNGKeyArray, request: _Request, rows: Any
+    f: Model, inputs: JointLaw, key: PRNGKeyArray, request: _Request, rows: Any
 ) -> ModelResults | None:
     """Run the model at some rows of the design: a `range`, or an array that may repeat rows.
 
@@ -116,7 +116,7 @@ def _run_rows(
 
 
 def _run_in_batches(
-    f: Model, inputs: Inputs, key: PRNGKeyArray, request: _Request, rows: range
+    f: Model, inputs: JointLaw, key: PRNGKeyArray, request: _Request, rows: range
 ) -> ModelResults | None:
     """The runs of a pure JAX model, by one small program; `None` for any other model."""
     small = request._replace(size=_BATCHED_RUNS, fitted=MIN_RUNS)
@@ -142,7 +142,7 @@ def concatenated(batches: list[ModelResults], runs: int | None = None) -> ModelR
 
 def run_model(
     f: Model,
-    inputs: Inputs,
+    inputs: JointLaw,
     key: PRNGKeyArray,
     runs: int,
     derivatives: str | None,

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._core.arrays import xp
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.precision import is_eager
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.precision import is_eager
 from jaxsurr._evaluation.failures import find_failures, finite_rows
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 FOLDS = 5  # each costs a fit; with five, a fold's fit still sees 80% of the runs
 MIN_RUNS = 10  # two for each fold
@@ -20,7 +20,7 @@ _NUMPY_RUNS, _NUMPY_INPUTS = 1024, 40
 class Runs(NamedTuple):
     """Points with their results, failed runs included."""
 
-    inputs: Inputs
+    inputs: JointLaw
     x: Float[Array, "n d"]
     y: Float[Array, "n *output"]
     gradients: Float[Array, "n *output d"] | None
@@ -36,7 +36,7 @@ class Runs(NamedTuple):
         gradients = self.gradients
         if gradients is not None:
             gradients = gradients.reshape(n, -1, d)
-            numbers = xp.concatenate([y, self.inputs._narrow(gradients).reshape(n, -1)], axis=1)
+            numbers = xp.concatenate([y, self.inputs.narrow(gradients).reshape(n, -1)], axis=1)
         runs = Runs(self.inputs, self.x, y, gradients, self.folds * finite_rows(numbers))
         return runs, *find_failures(self.x, numbers)
 
@@ -72,13 +72,13 @@ class Provenance(NamedTuple):
     deterministic: bool = False  # whether it is a JAX function without a key, and so has no noise
 
 
-def suits_numpy(inputs: Inputs, runs: int, arguments: Any) -> bool:
+def suits_numpy(inputs: JointLaw, runs: int, arguments: Any) -> bool:
     """Whether to work on the arguments in NumPy.
 
     That depends on sizes alone, and not on what has been compiled, so that a call always gives
     the same numbers.
     """
-    return runs <= _NUMPY_RUNS and len(inputs._free) <= _NUMPY_INPUTS and is_eager(arguments)
+    return runs <= _NUMPY_RUNS and len(inputs.free) <= _NUMPY_INPUTS and is_eager(arguments)
 
 
 def final_scale(

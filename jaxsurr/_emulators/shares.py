@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from jaxsurr._core.arrays import xp
+from jaxsurr._backend.arrays import xp
 
 
 class SetShares(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsurr._core.diagnostics import name_some
-from jaxsurr._core.outputs import SCALAR, Group, Outputs, Part, places, stack
 from jaxsurr._evaluation.structure import Convert, IncompleteOutputError, take_apart
+from jaxsurr._names.outputs import SCALAR, Group, Outputs, Part, places, stack
 
 Values = Float[np.ndarray, "runs ..."]
 

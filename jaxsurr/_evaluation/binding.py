@@ -4,11 +4,11 @@ from collections.abc import Callable
 from inspect import Parameter
 from typing import Any, NamedTuple
 
-from jaxsurr._core.outputs import Outputs, Part
 from jaxsurr._evaluation.blackbox.model import BlackBox
 from jaxsurr._evaluation.calling import calling_of, key_parameter
 from jaxsurr._evaluation.flat_function import FlatFunction
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import Outputs, Part
 
 Check = Callable[[Outputs], Any]
 
@@ -42,7 +42,7 @@ def _offers_key(parameter: Parameter | None, keyless: str | None) -> bool:
 
 
 def bind_function(
-    model: Callable[..., Any], inputs: Inputs, check: Check, keyless: str | None
+    model: Callable[..., Any], inputs: JointLaw, check: Check, keyless: str | None
 ) -> BoundModel:
     """`Evaluator.bind` for a JAX model. One from an array to an array is left as it is."""
     calling = calling_of(model, inputs)
@@ -58,10 +58,12 @@ def bind_function(
     return BoundModel(flat, stochastic, lambda: outputs, flat.calls_out)
 
 
-def bind_black_box(box: BlackBox, inputs: Inputs, check: Check, keyless: str | None) -> BoundModel:
+def bind_black_box(
+    box: BlackBox, inputs: JointLaw, check: Check, keyless: str | None
+) -> BoundModel:
     """`Evaluator.bind` for a black box."""
     calling = calling_of(box.__wrapped__, inputs)
-    if inputs._traced_constants:
+    if inputs.traced_constants:
         raise TypeError(
             "The constant fields of a black box's inputs cannot be traced: make the inputs "
             "outside jit and vmap."

@@ -12,7 +12,7 @@ from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs import structure
 from jaxsurr._inputs.discrete import Categorical
 from jaxsurr._inputs.flatten import fields_of
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 _VARIADIC = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
@@ -27,7 +27,7 @@ class Calling(NamedTuple):
         positional: The parameters that take no keyword, in their order.
     """
 
-    inputs: Inputs
+    inputs: JointLaw
     keywords: tuple[str, ...] | None
     positional: tuple[str, ...] = ()
 
@@ -41,23 +41,23 @@ class Calling(NamedTuple):
     def for_host(self, points: np.ndarray) -> Arguments:
         """A black box's arguments: Python's values for one point, and columns for several."""
         if points.ndim == 1:
-            return self.arguments(self.inputs._to_python(points))
-        columns = list(self.inputs._decode(points).values())
+            return self.arguments(self.inputs.to_python(points))
+        columns = list(self.inputs.decode(points).values())
 
         def column(leaf: structure.Leaf) -> np.ndarray:
             if leaf.exact is not None:
                 return np.full(len(points), leaf.exact)
             return np.array(columns[leaf.position], leaf.written_as)
 
-        tree = self.inputs._tree or structure.plain(self.inputs.names)
+        tree = self.inputs.tree or structure.plain(self.inputs.names)
         return self.arguments(structure._rebuild(tree, column, lambda c: np.stack(c, axis=1), ()))
 
     def content(self) -> Any:
         """All that a black box gets besides the numbers of its point."""
         inputs = self.inputs
-        laws = sorted(inputs._discrete_laws().items())
+        laws = sorted(inputs.discrete_laws().items())
         labels = [(j, law._labels()) for j, law in laws if isinstance(law, Categorical)]
-        constants = structure.constants(inputs._tree) if inputs._tree else ()
+        constants = structure.constants(inputs.tree) if inputs.tree else ()
         return inputs.names, labels, [(name, constant.value(())) for name, constant in constants]
 
 
@@ -98,14 +98,14 @@ def _takes_one_argument(parameters: dict[str, Parameter]) -> bool:
     return all(p.default is not p.empty or p.kind in _VARIADIC or p.name == "key" for p in rest)
 
 
-def _top_level(inputs: Inputs) -> tuple[tuple[str, ...], list[str]]:
+def _top_level(inputs: JointLaw) -> tuple[tuple[str, ...], list[str]]:
     """The names at the top of the inputs' structure, and those of them that hold inputs."""
-    tree = inputs._tree or structure.plain(inputs.names)
+    tree = inputs.tree or structure.plain(inputs.names)
     pairs = zip(tree.keys, tree.children, strict=True)
     return tree.keys, [key for key, child in pairs if not isinstance(child, structure.Constant)]
 
 
-def _wants_keywords(parameters: dict[str, Parameter], inputs: Inputs) -> bool:
+def _wants_keywords(parameters: dict[str, Parameter], inputs: JointLaw) -> bool:
     if not _takes_one_argument(parameters):
         return True
     _, names = _top_level(inputs)
@@ -113,16 +113,16 @@ def _wants_keywords(parameters: dict[str, Parameter], inputs: Inputs) -> bool:
     # Two matches are no accident, and the array must not land in the first of them.
     if len(matched) >= 2:
         return True
-    if not inputs._is_tree or next(iter(parameters)) not in matched:
+    if not inputs.is_tree or next(iter(parameters)) not in matched:
         return False
-    return len(names) == 1 or (inputs._tree is not None and inputs._tree.kind is dict)
+    return len(names) == 1 or (inputs.tree is not None and inputs.tree.kind is dict)
 
 
-def calling_of(model: Callable[..., Any], inputs: Inputs) -> Calling | None:
+def calling_of(model: Callable[..., Any], inputs: JointLaw) -> Calling | None:
     """How to call the model by name, or `None` if it takes one array."""
     parameters = _parameters(model)
     by_keyword = _wants_keywords(parameters, inputs)
-    if not (by_keyword or inputs._is_tree):
+    if not (by_keyword or inputs.is_tree):
         return None
     bare = jax.tree.map(lambda _: None, inputs)
     if not by_keyword:

@@ -13,9 +13,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
+from jaxsurr._backend.compiling import call_compiled
+from jaxsurr._backend.precision import in_float64, is_eager
 from jaxsurr._core.checks import check_choice
-from jaxsurr._core.compiling import call_compiled
-from jaxsurr._core.precision import in_float64, is_eager
 from jaxsurr._evaluation import programs
 from jaxsurr._evaluation.agreement import is_array
 from jaxsurr._evaluation.binding import BoundModel, Check, bind_black_box, bind_function
@@ -24,7 +24,7 @@ from jaxsurr._evaluation.blackbox.model import BlackBox
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks, map_columns
 from jaxsurr._evaluation.flat_function import FlatFunction
 from jaxsurr._evaluation.fused import call, value_and_jacobian
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 Model = Callable[..., Any]
 T = TypeVar("T")
@@ -53,7 +53,7 @@ class Evaluator(abc.ABC):
         """A context in which an exception, the estimator's own too, loses no finished run."""
 
     @abc.abstractmethod
-    def bind(self, inputs: Inputs, check: Check, keyless: str | None = None) -> BoundModel:
+    def bind(self, inputs: JointLaw, check: Check, keyless: str | None = None) -> BoundModel:
         """Match the model to its inputs, inside an estimator that `run` has called.
 
         `check` sees the outputs as soon as they are known. `keyless` names an estimator that gives
@@ -171,7 +171,7 @@ class FusedEvaluator(Evaluator):
     def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
 
-    def bind(self, inputs: Inputs, check: Check, keyless: str | None = None) -> BoundModel:
+    def bind(self, inputs: JointLaw, check: Check, keyless: str | None = None) -> BoundModel:
         model = self._model
         if isinstance(model, _ByIdentity):
             model = model.model
@@ -244,7 +244,7 @@ class HostEvaluator(Evaluator):
         self._model = model
 
     def run(self, estimator: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-        inputs = next((a for a in (*args, *kwargs.values()) if isinstance(a, Inputs)), None)
+        inputs = next((a for a in (*args, *kwargs.values()) if isinstance(a, JointLaw)), None)
         with self._model.analysis(inputs):
             if is_eager(args, kwargs):
                 return in_float64(estimator, self._model, *args, **kwargs)
@@ -253,7 +253,7 @@ class HostEvaluator(Evaluator):
     def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
         return self._model.analysis(None)
 
-    def bind(self, inputs: Inputs, check: Check, keyless: str | None = None) -> BoundModel:
+    def bind(self, inputs: JointLaw, check: Check, keyless: str | None = None) -> BoundModel:
         return bind_black_box(self._model, inputs, check, keyless)
 
     def output_type(self, d: int) -> jax.ShapeDtypeStruct:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._core.arrays import xp
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._core.checks import check_choice, is_traced
 from jaxsurr._core.clusters import cluster_notes
 from jaxsurr._core.diagnostics import ResultWarning, describe_failures, names_of
-from jaxsurr._core.primitives import stop_gradient
 
 T = TypeVar("T")
 

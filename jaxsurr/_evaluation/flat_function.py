@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurr._core.outputs import SCALAR, Outputs, stack
 from jaxsurr._evaluation import programs
 from jaxsurr._evaluation.calling import Calling
 from jaxsurr._evaluation.fused import as_floats, call
 from jaxsurr._evaluation.structure import not_numbers, take_apart
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import SCALAR, Outputs, stack
 
 
 def _convert(value: Any, name: str) -> Array | None:
@@ -34,7 +34,9 @@ class FlatFunction:
         calls_out: Whether a run does something outside JAX, through a callback.
     """
 
-    def __init__(self, model: Callable[..., Any], inputs: Inputs, calling: Calling | None) -> None:
+    def __init__(
+        self, model: Callable[..., Any], inputs: JointLaw, calling: Calling | None
+    ) -> None:
         self._model, self._inputs, self._calling = model, inputs, calling
         self.outputs: Outputs = SCALAR
         self.dtype: Any = None
@@ -43,7 +45,7 @@ class FlatFunction:
     def __call__(self, x: Array, **key: Any) -> Array:
         args, keywords = (x,), {}
         if self._calling is not None:
-            args, keywords = self._calling.arguments(self._inputs._to_jax(x))
+            args, keywords = self._calling.arguments(self._inputs.to_jax(x))
         output = self._model(*args, **keywords, **key)
         self.outputs, arrays = take_apart(output, _convert, by_name=self._calling is not None)
         if not arrays:

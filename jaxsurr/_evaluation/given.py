@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.outputs import Group, Outputs, Part, split, stack
 from jaxsurr._evaluation.agreement import stack_rows
 from jaxsurr._evaluation.structure import has_names, take_apart
 from jaxsurr._inputs.columns import is_series, read_values
 from jaxsurr._inputs.data import _aligned, _row_labels
+from jaxsurr._names.outputs import Group, Outputs, Part, split, stack
 
 
 def _what(name: str) -> str:

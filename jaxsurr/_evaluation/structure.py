@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurr._core.labels import axis_of
-from jaxsurr._core.named_values import Fields, NamedArray
-from jaxsurr._core.outputs import Group, Outputs, Part, child_name
 from jaxsurr._inputs.columns import is_frame, is_series
 from jaxsurr._inputs.flatten import fields_of, is_record
+from jaxsurr._names.labels import axis_of
+from jaxsurr._names.named_values import Fields, NamedArray
+from jaxsurr._names.outputs import Group, Outputs, Part, child_name
 
 # Each named output has a fit, a table and a panel. More text labels than this, as of months in a
 # decade or of sites, are taken for an axis.

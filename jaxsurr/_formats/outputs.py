@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxsurr._core.container import Stored
-from jaxsurr._core.outputs_format import outputs_from_record
 from jaxsurr._emulators.format import OUTPUTS_VERSION
 from jaxsurr._emulators.named import join_emulators
+from jaxsurr._names.outputs_format import outputs_from_record
 
 
 def read_outputs(stored: Stored, read_emulator: Callable[[Stored], Any]) -> Any:

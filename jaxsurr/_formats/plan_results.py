@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurr._core.outputs import Outputs
 from jaxsurr._evaluation.given import read_results
 from jaxsurr._inputs.columns import is_series, read_column, read_values
 from jaxsurr._inputs.data import _aligned, _row_labels
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import Outputs
 
 # What a column of run ids may be called, without case or punctuation, the most telling first.
 ID_HEADINGS = ("run", "runid", "id", "runno", "runnumber")
@@ -20,11 +20,11 @@ def plain(heading: str) -> str:
     return "".join(filter(str.isalnum, heading.casefold()))
 
 
-def _is_id(label: Any, inputs: Inputs) -> bool:
+def _is_id(label: Any, inputs: JointLaw) -> bool:
     return isinstance(label, str) and label not in inputs.names and plain(label) in ID_HEADINGS
 
 
-def _set_aside(y: Any, inputs: Inputs) -> tuple[Any, dict[str, Any]]:
+def _set_aside(y: Any, inputs: JointLaw) -> tuple[Any, dict[str, Any]]:
     """The outputs in `y`, and apart from them its columns of ids and of inputs."""
 
     def aside(labels: Any) -> list[str]:
@@ -48,7 +48,7 @@ def _set_aside(y: Any, inputs: Inputs) -> tuple[Any, dict[str, Any]]:
     return [rest(row) if isinstance(row, Mapping) else row for row in y], columns
 
 
-def _order(columns: dict[str, Any], index: Any, inputs: Inputs, n: int) -> Any:
+def _order(columns: dict[str, Any], index: Any, inputs: JointLaw, n: int) -> Any:
     """The rows in the order of the plan."""
     if index is not None and _is_id(index.name, inputs):
         columns = {index.name: index} | columns
@@ -71,10 +71,10 @@ def _order(columns: dict[str, Any], index: Any, inputs: Inputs, n: int) -> Any:
     return np.argsort(ids)
 
 
-def _check_echo(inputs: Inputs, points: Any, name: str, column: Any, order: Any) -> None:
+def _check_echo(inputs: JointLaw, points: Any, name: str, column: Any, order: Any) -> None:
     """Refuse a column named as an input, unless it holds the points of the plan."""
     j = inputs.names.index(name)
-    law, planned = inputs._discrete_laws().get(j), np.asarray(points)[:, j]
+    law, planned = inputs.discrete_laws().get(j), np.asarray(points)[:, j]
     found = read_column(name, law, column)
     if found.shape == planned.shape:
         # A spreadsheet may have rounded them. A run that failed may have left them out.
@@ -85,7 +85,7 @@ def _check_echo(inputs: Inputs, points: Any, name: str, column: Any, order: Any)
     raise ValueError(f"Column {name!r} of y is not that of plan.points, or not in order.")
 
 
-def read_plan_results(inputs: Inputs, points: Any, y: Any) -> tuple[Outputs, Any]:
+def read_plan_results(inputs: JointLaw, points: Any, y: Any) -> tuple[Outputs, Any]:
     """The structure of the outputs in `y`, and their values in the order of `points`."""
     n, index = points.shape[-2], _row_labels(y)
     y, columns = _set_aside(y, inputs)

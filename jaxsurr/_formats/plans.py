@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurr._backend.precision import in_float64
 from jaxsurr._core.checks import check_choice
 from jaxsurr._core.container import PathLike, Stored, write
-from jaxsurr._core.precision import in_float64
 from jaxsurr._derivatives.at_sample.field import Coordinate, Directional, Layout, Sites
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.record import from_record, needs_version_2, to_record
 from jaxsurr._screening.design import ScreenSettings
 from jaxsurr._screening.plan import ScreenPlan
@@ -18,7 +18,7 @@ _SCREEN_PREFIX = "screen."
 
 
 def write_plan(
-    path: PathLike, inputs: Inputs, points: np.ndarray, task: str, screening: ScreenPlan | None
+    path: PathLike, inputs: JointLaw, points: np.ndarray, task: str, screening: ScreenPlan | None
 ) -> None:
     """Store the fields of a `Plan`."""
     record, arrays = to_record(inputs)
@@ -30,7 +30,7 @@ def write_plan(
     write(path, "plan", version, header, arrays | {"points": points})
 
 
-def read_plan(stored: Stored) -> tuple[Inputs, np.ndarray, str, ScreenPlan | None]:
+def read_plan(stored: Stored) -> tuple[JointLaw, np.ndarray, str, ScreenPlan | None]:
     """The fields of a `Plan`, from any format up to the newest."""
     stored.require_version(VERSION)
     header, arrays = stored.meta, stored.arrays

@@ -19,7 +19,7 @@ from jaxsurr._inputs.columns import (
 )
 from jaxsurr._inputs.doubts import doubts_about, few_levels, misfits
 from jaxsurr._inputs.flatten import fields_of, is_record
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.structure import Branch, Node, child_name
 
 __all__ = ["as_points", "doubts_about", "few_levels", "given_data", "read_values"]
@@ -27,16 +27,16 @@ __all__ = ["as_points", "doubts_about", "few_levels", "given_data", "read_values
 _ABSENT = object()  # marks a column that was not given, since `None` may be a category
 
 
-def _entries(inputs: Inputs, data: Any) -> list[tuple[Any, Any]] | None:
+def _entries(inputs: JointLaw, data: Any) -> list[tuple[Any, Any]] | None:
     """The labelled parts of `data`, or `None` if it goes by position."""
     if is_series(data):
         labelled = any(str(label) in inputs.names for label in data.index)
-        if labelled or inputs._is_tree or (inputs.dim > 1 and data.index.dtype.kind not in "iu"):
+        if labelled or inputs.is_tree or (inputs.dim > 1 and data.index.dtype.kind not in "iu"):
             return list(data.items())
         return None
     if is_record(data):
         fields = fields_of(data)
-        if not isinstance(data, tuple) or inputs._is_tree or set(fields) & set(inputs.names):
+        if not isinstance(data, tuple) or inputs.is_tree or set(fields) & set(inputs.names):
             return list(fields.items())
     return named_columns(data)
 
@@ -65,9 +65,9 @@ def _gather(node: Node, name: str, value: Any, found: list[tuple[str, Any]]) -> 
             _gather(child, child_name(name, node.kind, key), parts[str(key)], found)
 
 
-def _by_name(inputs: Inputs, entries: list[tuple[Any, Any]], what: str) -> list[Any]:
+def _by_name(inputs: JointLaw, entries: list[tuple[Any, Any]], what: str) -> list[Any]:
     """Each input's column, or `_ABSENT` for a fixed input that has none. Others are left out."""
-    tree = inputs._tree
+    tree = inputs.tree
     nodes = dict(zip(tree.keys, tree.children, strict=True)) if tree else {}
     found: list[tuple[str, Any]] = []
     for label, value in entries:
@@ -76,7 +76,7 @@ def _by_name(inputs: Inputs, entries: list[tuple[Any, Any]], what: str) -> list[
         else:
             found.append((str(label), value))
     labels, columns = [label for label, _ in found], dict(found)
-    if missing := [inputs.names[j] for j in inputs._free if inputs.names[j] not in columns]:
+    if missing := [inputs.names[j] for j in inputs.free if inputs.names[j] not in columns]:
         raise ValueError(
             f"{what} has no column for {name_some(missing)}. Its columns are {name_some(labels)}: "
             "rename them, or pass an array to match by position."
@@ -91,7 +91,7 @@ def _by_name(inputs: Inputs, entries: list[tuple[Any, Any]], what: str) -> list[
     ]
 
 
-def _side_by_side(inputs: Inputs, columns: list[Any], what: str) -> Any:
+def _side_by_side(inputs: JointLaw, columns: list[Any], what: str) -> Any:
     """Columns as the last axis of one array. A scalar serves every row."""
     shapes = {np.shape(c): name for name, c in zip(inputs.names, columns, strict=True)}
     try:
@@ -104,7 +104,7 @@ def _side_by_side(inputs: Inputs, columns: list[Any], what: str) -> Any:
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
-def as_points(inputs: Inputs, x: Any) -> Any:
+def as_points(inputs: JointLaw, x: Any) -> Any:
     """`x` as floats in flat coding, with the inputs on the last axis.
 
     Whatever has labels is matched to the inputs by name, and an array by position. Concrete
@@ -112,7 +112,7 @@ def as_points(inputs: Inputs, x: Any) -> Any:
     """
     if isinstance(x, list) and x and all(isinstance(row, Mapping) for row in x):
         return np.stack([as_points(inputs, row) for row in x])
-    laws, entries = inputs._discrete_laws(), _entries(inputs, x)
+    laws, entries = inputs.discrete_laws(), _entries(inputs, x)
     coded = False
     if entries is not None:
         columns = _by_name(inputs, entries, "x")
@@ -156,7 +156,7 @@ def _aligned(data: Any, rows: Any, what: str) -> Any:
     )
 
 
-def _read_gradients(inputs: Inputs, gradients: Any, rows: Any) -> Any:
+def _read_gradients(inputs: JointLaw, gradients: Any, rows: Any) -> Any:
     if not (is_frame(gradients) or isinstance(gradients, Mapping) or is_record(gradients)):
         return read_values(_aligned(gradients, rows, "gradients"), "gradients")
     entries = _entries(inputs, gradients)
@@ -171,7 +171,7 @@ def _read_gradients(inputs: Inputs, gradients: Any, rows: Any) -> Any:
 
 
 def given_data(
-    inputs: Inputs, x: Any, y: Any, gradients: Any = None, *, warn: bool = True
+    inputs: JointLaw, x: Any, y: Any, gradients: Any = None, *, warn: bool = True
 ) -> tuple[Any, Any, Any]:
     """Arrays of shapes `(n, d)`, `(n, *output)` and `(n, *output, d)` or `None`.
 

@@ -16,7 +16,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurr._core.arrays import xp
+from jaxsurr._backend.arrays import xp
 from jaxsurr._core.checks import is_traced
 from jaxsurr._inputs.marginals import Marginal
 

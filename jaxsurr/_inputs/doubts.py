@@ -4,33 +4,33 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurr._core.arrays import as_numpy
+from jaxsurr._backend.arrays import as_numpy
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.copula import FALSE_ALARM, TESTED_ROWS, misfit_pairs
 from jaxsurr._inputs.correlation import has_no_order
 from jaxsurr._inputs.discrete import ROUNDING
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 _FEW_LEVELS = 10  # with more, a smooth model has little room to stray between them
 
 
-def few_levels(inputs: Inputs, x: Any) -> tuple[int, ...]:
+def few_levels(inputs: JointLaw, x: Any) -> tuple[int, ...]:
     """For each continuous input that repeats a few values, as in a grid, their number; else 0."""
     counts = [0] * inputs.dim
     if is_traced(x):
         return tuple(counts)
     x = np.asarray(x)
-    for j in set(inputs._free) - set(inputs._discrete):
+    for j in set(inputs.free) - set(inputs.discrete):
         count = len(np.unique(x[:, j].astype(np.float32)))
         if count <= _FEW_LEVELS and 3 * count <= 2 * len(x):
             counts[j] = count
     return tuple(counts)
 
 
-def doubts_about(inputs: Inputs, x: Any) -> tuple[str, ...]:
+def doubts_about(inputs: JointLaw, x: Any) -> tuple[str, ...]:
     """Every doubt, as a sentence, that a result from the flat points `x` should carry."""
-    doubts = [*inputs._doubts, *misfits(inputs, x)]
+    doubts = [*inputs.doubts, *misfits(inputs, x)]
     counts = dict(zip(inputs.names, few_levels(inputs, x), strict=True))
     if sparse := [name for name, count in counts.items() if count]:
         doubts.append(
@@ -41,12 +41,12 @@ def doubts_about(inputs: Inputs, x: Any) -> tuple[str, ...]:
     return tuple(doubts)
 
 
-def misfits(inputs: Inputs, x: Any) -> tuple[str, ...]:
+def misfits(inputs: JointLaw, x: Any) -> tuple[str, ...]:
     """Sentences on the ranges, distributions and dependence that the points `x` contradict."""
-    if is_traced((inputs, x)) or not inputs._free:
+    if is_traced((inputs, x)) or not inputs.free:
         return ()
     x, found = np.asarray(x, float), []
-    if outside := inputs._outside(x):
+    if outside := inputs.outside(x):
         found.append(f"The data lie outside the stated range of {name_some(outside)}.")
     if others := [name for name in _of_another_law(inputs, x) if name not in outside]:
         found.append(
@@ -56,31 +56,31 @@ def misfits(inputs: Inputs, x: Any) -> tuple[str, ...]:
     return (*found, *_dependence(inputs, x))
 
 
-def _of_another_law(inputs: Inputs, x: np.ndarray) -> list[str]:
+def _of_another_law(inputs: JointLaw, x: np.ndarray) -> list[str]:
     """Kolmogorov's distance, against the Dvoretzky-Kiefer-Wolfowitz bound, which allows ties."""
     x = np.sort(x[np.random.default_rng(0).permutation(len(x))[:TESTED_ROWS]], axis=0)
-    n, free = len(x), np.array(inputs._free)
+    n, free = len(x), np.array(inputs.free)
     gap = np.maximum(2 * ROUNDING * np.abs(x), 1e-30)
-    for j in inputs._discrete:
-        gap[:, j] = np.diff(inputs._levels(j)[0]).min() / 2
+    for j in inputs.discrete:
+        gap[:, j] = np.diff(inputs.levels(j)[0]).min() / 2
     with as_numpy(inputs) as in_hand:
         before, after = np.asarray(in_hand.cdf(np.stack([x - gap, x + gap])))
         # At its lower end a law from data may have an atom, such as the days without rain.
-        before = np.where(x <= np.asarray(in_hand._low), 0, before)
+        before = np.where(x <= np.asarray(in_hand.low), 0, before)
     rank = (np.arange(n)[:, None] + 0.5) / n
     distance = np.maximum(before - rank, rank - after).max(axis=0)[free]
     limit = np.sqrt(np.log(2 * len(free) / FALSE_ALARM) / (2 * n))
     return [inputs.names[j] for j in free[distance > limit]]
 
 
-def _dependence(inputs: Inputs, x: np.ndarray) -> list[str]:
-    varying = inputs._varying()
+def _dependence(inputs: JointLaw, x: np.ndarray) -> list[str]:
+    varying = inputs.varying()
     stated = np.eye(varying.dim) if varying.correlation is None else np.asarray(varying.correlation)
-    laws = varying._discrete_laws()
+    laws = varying.discrete_laws()
     unordered = [j in laws and has_no_order(laws[j]) for j in range(varying.dim)]
-    for j, k, gap in misfit_pairs(inputs._narrow(x), unordered, stated):
+    for j, k, gap in misfit_pairs(inputs.narrow(x), unordered, stated):
         pair = f"{varying.names[j]!r} and {varying.names[k]!r}"
-        if any(pair in doubt for doubt in inputs._doubts):
+        if any(pair in doubt for doubt in inputs.doubts):
             continue
         if stated[j, k] == 0:
             return [

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import in_numpy, xp
-from jaxsurr._core.checks import is_traced
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import in_numpy, xp
+from jaxsurr._backend.primitives import (
     stop_gradient,
 )
+from jaxsurr._core.checks import is_traced
 from jaxsurr._inputs.discrete import Discrete
 from jaxsurr._inputs.marginals import Marginal
 from jaxsurr._inputs.tabulated import Tabulated

@@ -14,8 +14,8 @@ import numpy as np
 from jax.scipy.special import gammainc, gammaincc
 from jaxtyping import Array
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import gammaln, ndtr, ndtri
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import gammaln, ndtr, ndtri
 
 Parameter = Any  # a number, or a JAX scalar to differentiate with respect to
 

@@ -6,25 +6,25 @@ import numpy as np
 
 from jaxsurr._inputs import keys
 from jaxsurr._inputs.discrete import Discrete
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.structure import Branch, Constant, Leaf, Node
 
 _TYPES = {"int": int, "bool": bool}
 
 
-def needs_version_2(inputs: Inputs) -> bool:
+def needs_version_2(inputs: JointLaw) -> bool:
     """Whether a reader of version 1 would miss something that these inputs hold."""
-    discrete = any(isinstance(family, Discrete) for family in inputs._families)
-    return discrete or inputs._is_tree or bool(inputs._correlated or inputs._doubts)
+    discrete = any(isinstance(family, Discrete) for family in inputs.families)
+    return discrete or inputs.is_tree or bool(inputs.correlated or inputs.doubts)
 
 
 def to_record(
-    inputs: Inputs, prefix: str = "inputs"
+    inputs: JointLaw, prefix: str = "inputs"
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """JSON data, and arrays whose names start with `prefix`."""
     meta: dict[str, Any] = {"names": list(inputs.names), "groups": list(inputs.groups), "laws": {}}
     arrays = {}
-    for family, members in zip(inputs._families, inputs._members, strict=True):
+    for family, members in zip(inputs.families, inputs.members, strict=True):
         if isinstance(family, Discrete):
             entry = keys.discrete_entry(family) | {"inputs": list(members)}
             meta.setdefault("discrete", []).append(entry)
@@ -36,16 +36,16 @@ def to_record(
     if inputs.correlation is not None:
         meta["copula"] = "gaussian"
         arrays[f"{prefix}.correlation"] = np.asarray(inputs.correlation, float)
-    if inputs._tree is not None:
-        meta["structure"] = _write_node(inputs._tree)
-    if inputs._doubts:
-        meta["warnings"] = list(inputs._doubts)
+    if inputs.tree is not None:
+        meta["structure"] = _write_node(inputs.tree)
+    if inputs.doubts:
+        meta["warnings"] = list(inputs.doubts)
     return meta, arrays
 
 
 def from_record(
     meta: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str = "inputs"
-) -> Inputs:
+) -> JointLaw:
     """The inverse of `to_record`. Arrays of other names are ignored.
 
     A file holds no code, so classes come back as dicts, without their constant fields.
@@ -64,14 +64,16 @@ def from_record(
             raise ValueError(f"the copula {meta['copula']!r} is unknown")
         correlation = arrays[f"{prefix}.correlation"]
     marginals = [found[j] for j in range(len(found))]
-    inputs = Inputs(marginals, names=meta["names"], groups=meta["groups"], correlation=correlation)
+    inputs = JointLaw(
+        marginals, names=meta["names"], groups=meta["groups"], correlation=correlation
+    )
     tree = None
     if "structure" in meta:
         positions: list[int] = []
         tree = _read_node(meta["structure"], positions)
         if positions != list(range(inputs.dim)) or not isinstance(tree, Branch):
             raise ValueError("the structure does not fit the inputs")
-    return inputs._replace(_tree=tree, _doubts=tuple(map(str, meta.get("warnings", ()))))
+    return inputs.replace(tree=tree, doubts=tuple(map(str, meta.get("warnings", ()))))
 
 
 def _write_node(node: Node) -> Any:

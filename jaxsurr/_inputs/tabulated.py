@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import ndtr, ndtri
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import ndtr, ndtri
 from jaxsurr._inputs.marginals import Marginal, Parameter
 
 # Knots are evenly spaced in the normal score, which reaches far into both tails. Stored files

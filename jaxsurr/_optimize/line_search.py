@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
+from jaxsurr._backend.precision import is_eager
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.precision import is_eager
 from jaxsurr._derivatives.at_point.arguments import Options
 from jaxsurr._derivatives.point import flatten, join_complex, split_complex
 from jaxsurr._evaluation.evaluator import Model

@@ -9,10 +9,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxsurr._backend.compiling import call_compiled
+from jaxsurr._backend.precision import in_float64, in_precision_of
 from jaxsurr._core.checks import check_key, is_traced
-from jaxsurr._core.compiling import call_compiled
-from jaxsurr._core.outputs import Outputs
-from jaxsurr._core.precision import in_float64, in_precision_of
 from jaxsurr._core.waiting import waiting
 from jaxsurr._derivatives.at_sample.field import Autodiff, Sites
 from jaxsurr._derivatives.at_sample.layouts import Steps
@@ -32,7 +31,9 @@ from jaxsurr._evaluation.evaluator import (
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, failure_notes
 from jaxsurr._inputs.data import given_data
 from jaxsurr._inputs.doubts import doubts_about
-from jaxsurr._inputs.inputs import Inputs, as_inputs
+from jaxsurr._inputs.inputs import Inputs, joint_law
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import Outputs
 from jaxsurr._screening.block import reduce_block
 from jaxsurr._screening.combine import combine
 from jaxsurr._screening.design import (
@@ -50,7 +51,7 @@ from jaxsurr._screening.tuning import BLOCKS
 
 def _screen(
     f: Model,
-    inputs: Inputs,
+    inputs: JointLaw,
     key: PRNGKeyArray,
     settings: ScreenSettings,
     scheme: Scheme,
@@ -70,7 +71,7 @@ def _screen(
             )
 
     f, _, outputs, _ = evaluator(f).bind(inputs, check, keyless="A screening")
-    model, varying = evaluator(f), inputs._varying()
+    model, varying = evaluator(f), inputs.varying()
     hold = settings.block_numbers * outputs().size * settings.blocks <= BLOCKS.held_values
     steps = steps_for_model(f, inputs, scheme, settings.layouts[0].order, ratio, key, drop)
 
@@ -153,11 +154,11 @@ def screen(
     Returns:
         The indices, with 95% intervals and any warnings.
     """
-    inputs, key, scheme = as_inputs(inputs), check_key(key), as_scheme(scheme)
+    law, key, scheme = joint_law(inputs), check_key(key), as_scheme(scheme)
     drop = check_policy(on_failure)
     check_mesh(mesh)
     settings = choose_settings(
-        inputs,
+        law,
         runs,
         scheme,
         method=method,
@@ -167,33 +168,31 @@ def screen(
         statistic=statistic,
         directions=directions,
     )
-    arguments = inputs, key, settings, scheme, digits_ratio(digits), drop, mesh
+    arguments = law, key, settings, scheme, digits_ratio(digits), drop, mesh
     with evaluator(f).keeping_runs():
         with waiting(f"Screening with {settings.runs:,} runs"):
             result, steps, outputs, (sites, values) = evaluator(f).run(_screen, *arguments)
         if is_traced(result) or values is None:
             return apply_failure_policy(result, on_failure)
         if sites is not None:  # a black box, whose values may be rounded
-            plan = ScreenPlan(inputs, settings, sites)
+            plan = ScreenPlan(law, settings, sites)
             result, finished = in_float64(
                 _review, result, plan, values, outputs, drop, may_round=True
             )
         elif int(result.failed):
-            plan = call_compiled(draw_plan, inputs, settings, key, steps)
+            plan = call_compiled(draw_plan, law, settings, key, steps)
             result, finished = _review(result, plan, values, outputs, drop, may_round=False)
         else:
             return apply_failure_policy(result, on_failure)
         return apply_failure_policy(result, on_failure, lambda: finished)
 
 
-def _screen_given(settings: ScreenSettings, inputs: Inputs, data: Any, eps: float) -> Screening:
+def _screen_given(settings: ScreenSettings, inputs: JointLaw, data: Any, eps: float) -> Screening:
     """Reduce given points, values and gradients, of relative precision `eps`, as one block."""
     x, y, gradients = (jnp.asarray(a, float) for a in data)
-    x = inputs._narrow(x).T
+    x = inputs.narrow(x).T
     rank = jnp.argsort(jnp.argsort(x, axis=1), axis=1).astype(jnp.int32)
-    values = jnp.moveaxis(
-        jnp.concatenate([y[..., None], inputs._narrow(gradients)], axis=-1), 0, -1
-    )
+    values = jnp.moveaxis(jnp.concatenate([y[..., None], inputs.narrow(gradients)], axis=-1), 0, -1)
     block = reduce_block(settings, inputs, (Sites(x, rank, x, None),), (values,), True)
     return combine(settings, inputs, jax.tree.map(lambda a: a[None], block), y.shape[1:], eps)
 
@@ -225,29 +224,29 @@ def screen_gradients(
         The indices. Data in float64 are analysed in float64, whatever JAX's setting.
     """
     check_policy(on_failure)
-    inputs, uncorrected = as_inputs(inputs), check_statistics(weight, statistic)
-    inputs._require("Screening")
+    law, uncorrected = joint_law(inputs), check_statistics(weight, statistic)
+    law.require("Screening")
     if gradients is None:
         raise TypeError("screen_gradients needs gradients: for values alone, use js.fit.")
     dtype = np.float64
     if getattr(y, "dtype", None) == np.float32:
         dtype = np.float32
-    data = given_data(inputs, x, y, gradients, warn=False)
+    data = given_data(law, x, y, gradients, warn=False)
     n = len(data[0])
     if n < MIN_POINTS:
         raise ValueError(f"{n} points are too few for screening: the minimum is {MIN_POINTS}.")
     settings = ScreenSettings(
-        (Autodiff(inputs._varying().dim, 1),), n, 1, 1, weight, uncorrected, given=True
+        (Autodiff(law.varying().dim, 1),), n, 1, 1, weight, uncorrected, given=True
     )
 
-    def reduce(inputs: Inputs, data: Any) -> Screening:
+    def reduce(law: JointLaw, data: Any) -> Screening:
         eps = float(jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).eps)
-        return call_compiled(_screen_given, settings, inputs, data, eps)
+        return call_compiled(_screen_given, settings, law, data, eps)
 
     with waiting("Screening"):
-        result = in_precision_of(dtype, reduce, inputs, data)
-    notes = doubts_about(inputs, data[0])
+        result = in_precision_of(dtype, reduce, law, data)
+    notes = doubts_about(law, data[0])
     if not is_traced(data):
-        notes = failure_notes(inputs, *data[:2]) + notes
+        notes = failure_notes(law, *data[:2]) + notes
     result = dataclasses.replace(result, _point_notes=notes)
     return apply_failure_policy(result, on_failure, lambda: data[:2])

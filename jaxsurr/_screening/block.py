@@ -19,7 +19,7 @@ from jaxsurr._derivatives.at_sample.field import (
 from jaxsurr._derivatives.at_sample.integral import slice_edges
 from jaxsurr._derivatives.at_sample.sampling import count_failures
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._screening import pairs
 from jaxsurr._screening.design import ScreenSettings
 from jaxsurr._screening.plugin import main_effects, plug_in
@@ -45,11 +45,11 @@ class BlockSummary(NamedTuple):
 
 
 def root_of_weight(
-    settings: ScreenSettings, inputs: Inputs, x: Float[Array, "d n"]
+    settings: ScreenSettings, inputs: JointLaw, x: Float[Array, "d n"]
 ) -> Float[Array, "d n"]:
     """The root of the weight in the bound: the Stein kernel, or that of equation (13)."""
     if settings.weight == "stein":
-        weight = inputs._stein(x.T).T
+        weight = inputs.stein(x.T).T
     else:
         u, density = inputs.cdf(x.T).T, inputs.pdf(x.T).T
         weight = u * (1 - u) / 2 / jnp.where(density > 0, density, jnp.inf) ** 2
@@ -81,7 +81,7 @@ def bound_terms(
 
 def _plug_in_all_orders(
     settings: ScreenSettings,
-    inputs: Inputs,
+    inputs: JointLaw,
     sample: DerivativeSample,
     squares: Float[Array, "subsets n"],
     root_weight: Float[Array, "d n"],
@@ -109,7 +109,7 @@ def _plug_in_all_orders(
 
 def _reduce_output(
     settings: ScreenSettings,
-    inputs: Inputs,
+    inputs: JointLaw,
     sites: tuple[Sites, ...],
     works: Bool[Array, " n"] | None,
     root_weight: Float[Array, "d n"],
@@ -137,7 +137,7 @@ def _reduce_output(
     factors = (sample.derivatives,)
     if getattr(layout, "halves", False):
         factors = sample.factors
-    gradients = jnp.stack([factor[:d, :kept] for factor in factors]) * inputs._std[None, :, None]
+    gradients = jnp.stack([factor[:d, :kept] for factor in factors]) * inputs.std[None, :, None]
     if sample.mass is not None:
         gradients *= jnp.sqrt(sample.mass[None, None, :kept])
     return (
@@ -156,13 +156,13 @@ def _over_outputs(function: Callable, values: tuple[Array, ...], numbers: int) -
 @eqx.filter_jit
 def reduce_block(
     settings: ScreenSettings,
-    inputs: Inputs,
+    inputs: JointLaw,
     sites: tuple[Sites, ...],
     values: tuple[Float[Array, "*output rows n"], ...],
     drop: bool,
 ) -> BlockSummary:
     """Reduce one block. With `drop`, a point is left out if any of the runs around it failed."""
-    varying, n = inputs._varying(), settings.n
+    varying, n = inputs.varying(), settings.n
     values = tuple(v.reshape(-1, *v.shape[-2:]).astype(float) for v in values)
     failed, failed_point, works = count_failures(inputs, settings.layouts, sites, values)
     root_weight = root_of_weight(settings, varying, sites[0].x)

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurr._core.subsets import list_subsets
-from jaxsurr._core.tables import NORMAL_95
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.tables import NORMAL_95
 from jaxsurr._screening.block import BlockSummary
 from jaxsurr._screening.design import ScreenSettings
 from jaxsurr._screening.result import Screening
@@ -56,9 +56,9 @@ def _shares(estimates: VarianceEstimates, blocks: int, relative_step: Array) -> 
     )
 
 
-def _widen_subsets(values: Array, inputs: Inputs, order: int) -> Array:
+def _widen_subsets(values: Array, inputs: JointLaw, order: int) -> Array:
     """From subsets of the varying inputs to subsets of all: those with a fixed input get 0."""
-    free = inputs._free
+    free = inputs.free
     if len(free) == inputs.dim:
         return values
     found = list_subsets(len(free), min(order, len(free)))
@@ -69,7 +69,7 @@ def _widen_subsets(values: Array, inputs: Inputs, order: int) -> Array:
 
 def _screening(
     settings: ScreenSettings,
-    inputs: Inputs,
+    inputs: JointLaw,
     shares: Array,
     margins: Array,
     symptoms: Symptoms,
@@ -95,7 +95,7 @@ def _screening(
         jump=symptoms.jump,
         noisy=symptoms.noisy,
         heavy_tails=symptoms.heavy_tails,
-        _jump_at=inputs._spread(symptoms.jump_at),
+        _jump_at=inputs.spread(symptoms.jump_at),
         _order=settings.order,
         **rest,
     )
@@ -104,13 +104,13 @@ def _screening(
 @eqx.filter_jit
 def combine(
     settings: ScreenSettings,
-    inputs: Inputs,
+    inputs: JointLaw,
     blocks: BlockSummary,
     shape: tuple[int, ...],
     eps: float,
 ) -> Screening:
     """The result from blocks stacked on a leading axis, for outputs of this shape and precision."""
-    d, estimates = len(inputs._free), _pool(blocks)
+    d, estimates = len(inputs.free), _pool(blocks)
     variance = estimates.sums.variance[:, 0]
     to_shares = functools.partial(
         _shares, blocks=settings.blocks, relative_step=blocks.relative_step[0].max()
@@ -132,7 +132,7 @@ def combine(
     }
     gradients = jnp.moveaxis(blocks.gradients, 0, -2)
     gradients = gradients.reshape(*gradients.shape[:-2], -1)
-    gradients = inputs._spread(gradients.swapaxes(-1, -2)).swapaxes(-1, -2)
+    gradients = inputs.spread(gradients.swapaxes(-1, -2)).swapaxes(-1, -2)
 
     aggregate = None
     if shape:

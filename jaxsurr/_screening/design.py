@@ -14,7 +14,7 @@ from jaxsurr._derivatives.at_sample.sampling import pilot_runs
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.sobol import check_dimension, draw_scramble
 from jaxsurr._evaluation.evaluator import wants_autodiff
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._screening.tuning import BLOCKS
 
 MIN_POINTS = 8
@@ -85,7 +85,7 @@ def check_statistics(weight: str, statistic: str) -> bool:
 
 
 def choose_settings(
-    inputs: Inputs,
+    inputs: JointLaw,
     runs: int,
     scheme: Scheme,
     *,
@@ -97,11 +97,11 @@ def choose_settings(
     directions: int | None = None,
 ) -> ScreenSettings:
     """Check the options of `screen`, and share out the budget."""
-    inputs._require("Screening")
+    inputs.require("Screening")
     check_choice("method", method, ("plugin", "direct"))
     autodiff = wants_autodiff(derivatives)
     uncorrected, order = check_statistics(weight, statistic), check_order(order, inputs.dim)
-    d = inputs._varying().dim
+    d = inputs.varying().dim
     # The direct method estimates the derivatives twice at a point, and once at its partner.
     estimates: tuple[int | None, ...] = (None,)
     if method == "direct":

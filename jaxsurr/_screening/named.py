@@ -9,13 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxsurr._core.by_name import labelled_doubts
-from jaxsurr._core.named_tables import NamedTables
-from jaxsurr._core.outputs import Group, Outputs, Part, places, split
-from jaxsurr._core.precision import in_float64
+from jaxsurr._backend.precision import in_float64
 from jaxsurr._evaluation.failures import fail_together, failure_notes
 from jaxsurr._evaluation.rounding import rounding_notes
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.by_name import labelled_doubts
+from jaxsurr._names.named_tables import NamedTables
+from jaxsurr._names.outputs import Group, Outputs, Part, places, split
 from jaxsurr._screening.block import BlockSummary, reduce_block
 from jaxsurr._screening.combine import combine
 from jaxsurr._screening.design import ScreenSettings
@@ -47,7 +47,7 @@ def _join(outputs: Group, whole: Screening, each: Sequence[Screening]) -> Screen
 
 
 def combine_outputs(
-    settings: ScreenSettings, inputs: Inputs, blocks: BlockSummary, outputs: Outputs, eps: float
+    settings: ScreenSettings, inputs: JointLaw, blocks: BlockSummary, outputs: Outputs, eps: float
 ) -> Screening:
     """As `combine`, for outputs of any structure."""
     whole = combine(settings, inputs, blocks, outputs.shape, eps)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxsurr._core.subsets import subset_tables
 from jaxsurr._derivatives.at_sample.field import subset_products
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._screening.sums import DerivativeSample, PartialVariances, VarianceEstimates
 
 
@@ -19,7 +19,7 @@ def _kernel(u: Array, v: Array) -> Array:
 
 
 def _in_unit_cube(
-    sample: DerivativeSample, derivatives: Array, inputs: Inputs, order: int
+    sample: DerivativeSample, derivatives: Array, inputs: JointLaw, order: int
 ) -> tuple[Array, Array]:
     """The points, and the derivatives with respect to their coordinates, after `u = F(x)`."""
     density = inputs.pdf(sample.x.T).T
@@ -29,7 +29,7 @@ def _in_unit_cube(
 
 
 def interactions(
-    sample: DerivativeSample, inputs: Inputs, order: int, uncorrected: bool
+    sample: DerivativeSample, inputs: JointLaw, order: int, uncorrected: bool
 ) -> tuple[Array, ...]:
     """Equation (12) for each interaction: its variance, each point's influence, and the bias.
 
@@ -66,7 +66,7 @@ def interactions(
 def direct(
     sample: DerivativeSample,
     partner: DerivativeSample,
-    inputs: Inputs,
+    inputs: JointLaw,
     squares: Float[Array, "subsets n"],
     order: int,
     uncorrected: bool,

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxsurr._backend.compiling import call_compiled
 from jaxsurr._core.checks import check_key
-from jaxsurr._core.compiling import call_compiled
 from jaxsurr._derivatives.at_sample.field import Sites
 from jaxsurr._derivatives.at_sample.layouts import Steps, choose_steps
 from jaxsurr._derivatives.at_sample.sampling import as_rows, digits_ratio, place
 from jaxsurr._designs.scheme import Scheme, as_scheme
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._screening.block import reduce_block, root_of_weight
 from jaxsurr._screening.combine import combine
 from jaxsurr._screening.design import ScreenSettings, choose_settings
@@ -23,7 +23,7 @@ from jaxsurr._screening.result import Screening
 class ScreenPlan(eqx.Module):
     """The points, steps and directions of every block, stacked on a leading axis."""
 
-    inputs: Inputs
+    inputs: JointLaw
     settings: ScreenSettings = eqx.field(static=True)
     sites: tuple[Sites, ...]
 
@@ -49,15 +49,15 @@ class ScreenPlan(eqx.Module):
     def noise_share(self, noise: float, variance: float) -> float:
         """The most that noise of this standard deviation adds to the bound of any input."""
         first = jax.tree.map(lambda a: jnp.asarray(a[0]), self.sites[0])
-        root = root_of_weight(self.settings, self.inputs._varying(), first.x)
+        root = root_of_weight(self.settings, self.inputs.varying(), first.x)
         return 2 * noise**2 / variance * float(jnp.median((root / first.step) ** 2, axis=1).max())
 
 
 def draw_plan(
-    inputs: Inputs, settings: ScreenSettings, key: PRNGKeyArray, steps: Steps
+    inputs: JointLaw, settings: ScreenSettings, key: PRNGKeyArray, steps: Steps
 ) -> ScreenPlan:
     """The sites that `screen` visits with this key."""
-    varying = inputs._varying()
+    varying = inputs.varying()
     sites = jax.lax.map(
         lambda drawn: place(settings.layouts, varying, drawn[0], drawn[1], settings.n, steps),
         settings.draw(key),
@@ -66,7 +66,7 @@ def draw_plan(
 
 
 def screen_design(
-    inputs: Inputs,
+    inputs: JointLaw,
     key: PRNGKeyArray,
     runs: int,
     *,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxsurr._derivatives.at_sample.integral import integrate
 from jaxsurr._designs.net import running_sum, to_point_order, to_rank_order
 from jaxsurr._designs.sobol import computed_once
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._screening.sums import (
     DerivativeSample,
     PartialVariances,
@@ -81,7 +81,7 @@ def main_effects(sample: DerivativeSample, edges: Float[Array, "d n-1"]) -> Main
     return MainEffects(sample.centre(values), slopes, widths, lines.tops, noise)
 
 
-def _u_statistic(sample: DerivativeSample, inputs: Inputs) -> Float[Array, " d"]:
+def _u_statistic(sample: DerivativeSample, inputs: JointLaw) -> Float[Array, " d"]:
     """Equation (18): the mean over all pairs of different points, by cumulative sums."""
     d, n = sample.x.shape
     u, density = inputs.cdf(sample.x.T).T, inputs.pdf(sample.x.T).T
@@ -157,7 +157,7 @@ def _influence(
 
 def plug_in(
     sample: DerivativeSample,
-    inputs: Inputs,
+    inputs: JointLaw,
     effects: MainEffects,
     squares: Float[Array, "d n"],
     root_weight: Float[Array, "d n"],

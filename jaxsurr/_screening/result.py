@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._core.diagnostics import name_some
-from jaxsurr._core.labels import Axis
 from jaxsurr._core.subsets import list_subsets
 from jaxsurr._core.subspace import ActiveSubspace, active_subspace
-from jaxsurr._core.tables import IndexTable, Table
+from jaxsurr._names.labels import Axis
+from jaxsurr._names.tables import IndexTable, Table
 
 
 class Screening(IndexTable):

@@ -11,6 +11,7 @@ from jaxsurr._cli.levels import levels_of
 from jaxsurr._cli.parameters import read_parameters
 from jaxsurr._cli.results import read_results
 from jaxsurr._cli.writing import write_points
+from jaxsurr._inputs.inputs import joint_law
 
 PLAIN = """\
 tilt 0 60.5
@@ -132,12 +133,16 @@ def test_errors_name_the_row_and_the_input(sheet, rows, match):
 
 def test_points_have_whole_numbers_and_text_that_is_no_formula(tmp_path):
     path = tmp_path / "points.csv"
-    write_points(path, INPUTS.names, POINTS, levels_of(INPUTS))
+    write_points(path, INPUTS.names, POINTS, levels_of(joint_law(INPUTS)))
     assert path.read_text().splitlines()[1:3] == ["1,1.5,8,false,thin film", "2,2.5,12,true,mono"]
     odd = js.Inputs({"x": js.Categorical(["=1+1", "-1.50", "a,b"]), "n": js.Integer(-2, 2)})
-    write_points(path, odd.names, np.array([[0.0, -2], [1, 0], [2, 2]]), levels_of(odd))
+    write_points(path, odd.names, np.array([[0.0, -2], [1, 0], [2, 2]]), levels_of(joint_law(odd)))
     assert path.read_text().splitlines()[1:] == ["1,'=1+1,-2", "2,-1.50,0", '3,"a,b",2']
-    assert [levels_of(odd)[0].code(cell, ".") for cell in ("'=1+1", "=1+1", "-1.5")] == [0, 0, 1]
+    assert [levels_of(joint_law(odd))[0].code(cell, ".") for cell in ("'=1+1", "=1+1", "-1.5")] == [
+        0,
+        0,
+        1,
+    ]
 
 
 ECHO = "2,2.5,12,true,mono,0.25\n1,1.5,8,false,thin film,7.5\n3,3.5,9,true,thin film,1.5\n"
@@ -156,7 +161,7 @@ HEADER = "run,tilt,strings,tracking,module,y\n"
 )
 def test_results_may_repeat_the_points(sheet, content):
     table = sheet(content)
-    results = read_results(table, INPUTS.names, POINTS, levels=levels_of(INPUTS))
+    results = read_results(table, INPUTS.names, POINTS, levels=levels_of(joint_law(INPUTS)))
     assert results.values.tolist() == [[7.5], [0.25], [1.5]]
     assert not any("left out" in note for note in table.notes)
 
@@ -173,7 +178,7 @@ def test_results_may_repeat_the_points(sheet, content):
 def test_a_repeated_value_must_be_the_planned_one(sheet, old, new, match):
     table = sheet(HEADER + ECHO.replace(old, new))
     with pytest.raises(ValueError, match=f"row 2: {match} in run 2"):
-        read_results(table, INPUTS.names, POINTS, levels=levels_of(INPUTS))
+        read_results(table, INPUTS.names, POINTS, levels=levels_of(joint_law(INPUTS)))
 
 
 def test_a_study_continues_only_with_its_categories_and_correlations(command):
@@ -181,7 +186,7 @@ def test_a_study_continues_only_with_its_categories_and_correlations(command):
     assert "mono (50%), thin film (50%)" in command("sample roof.txt --runs 16")
     with open("points.csv", newline="") as file:
         written = list(csv.DictReader(file))
-    decoded = INPUTS._decode(js.load("points.plan").points)
+    decoded = joint_law(INPUTS).decode(js.load("points.plan").points)
     assert [row["module"] for row in written] == decoded["module"].tolist()
     assert [int(row["strings"]) for row in written] == decoded["strings"].tolist()
     assert "Kept" not in command("sample roof.txt --runs 16")

@@ -9,6 +9,7 @@ import pytest
 
 import jaxsurr as js
 from jaxsurr._cli.past_runs import Choices, read_past_runs
+from jaxsurr._inputs.inputs import joint_law
 
 RUNS = 88
 RNG = np.random.default_rng(0)
@@ -56,7 +57,7 @@ def read(sheet):
 )
 def test_a_table_gives_its_runs(read, content, stated):
     inputs, points, results, _ = read(content, stated)
-    decoded = inputs._decode(points)
+    decoded = joint_law(inputs).decode(points)
     for name in ("tilt", "strings", "module"):
         assert decoded[name].tolist() == BASE[name].tolist()
     assert np.all(decoded.get("area", 3) == 3)
@@ -108,7 +109,7 @@ def test_the_options_choose_the_inputs(read):
     assert read(table).inputs.correlation is not None
     assert read(table, independent=True).inputs.correlation is None
     found = read(BASE, categories=["strings"])
-    assert found.inputs._unordered == (1, 2) and found.points[:, 1].tolist() == STRINGS.tolist()
+    assert found.inputs.unordered == (1, 2) and found.points[:, 1].tolist() == STRINGS.tolist()
 
 
 def test_blank_results_are_failed_runs_and_blank_inputs_are_dropped_on_request(read):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxsurr as js
-from jaxsurr._core.arrays import call_in_numpy
+from jaxsurr._backend.arrays import call_in_numpy
 from jaxsurr._emulators.process import coding, condition, gradient, likelihood, posterior, warp
 from jaxsurr._emulators.process import covariance as cov
 from jaxsurr._emulators.process.minimise import minimise

@@ -12,6 +12,7 @@ from jaxsurr._core.clusters import cluster_notes
 from jaxsurr._core.diagnostics import Result, describe_point
 from jaxsurr._evaluation.blackbox import executors
 from jaxsurr._evaluation.failures import apply_failure_policy, failure_notes
+from jaxsurr._inputs.inputs import joint_law
 
 INPUTS = js.Inputs({"a": (0, 1), "b": (0, 1), "method": ["euler", "heun", "rk4"]})
 
@@ -187,14 +188,14 @@ def test_failures_at_random_are_seldom_said_to_cluster(steps):
 
 
 class Study(Result):
-    inputs: js.Inputs
+    inputs: object
     values: np.ndarray
     runs = len(POINTS)
     failed = property(lambda self: np.isnan(self.values).sum())
     failed_point = property(lambda self: POINTS[np.isnan(self.values).argmax()])
 
     def _doubts(self):
-        yield from failure_notes(self.inputs, POINTS, self.values)
+        yield from failure_notes(joint_law(self.inputs), POINTS, self.values)
 
     def _text(self):
         return ""

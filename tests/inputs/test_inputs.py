@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxsurr as js
 from jaxsurr._inputs.data import given_data
+from jaxsurr._inputs.inputs import joint_law
 from jaxsurr._inputs.record import from_record, to_record
 
 KEY = jax.random.key(0)
@@ -104,7 +105,7 @@ def test_salib_conventions():
 
 
 def test_a_record_restores_the_inputs():
-    restored = from_record(*to_record(MIXED))
+    restored = from_record(*to_record(joint_law(MIXED)))
     assert repr(restored) == repr(MIXED)
     np.testing.assert_array_equal(restored.sample(KEY, 2000), MIXED.sample(KEY, 2000))
 
@@ -112,7 +113,9 @@ def test_a_record_restores_the_inputs():
 def test_the_trace_does_not_grow_with_the_number_of_inputs():
     def size(count):
         inputs = js.Inputs([(0, 1), js.Normal(0, 1), 3.0] * count)
-        program = jax.make_jaxpr(lambda i, u: i._complete(i._varying().quantile(u)))
+        program = jax.make_jaxpr(
+            lambda i, u: joint_law(i).complete(joint_law(i).varying().quantile(u))
+        )
         return len(program(inputs, np.zeros(2 * count)).eqns)
 
     assert size(300) == size(3)
@@ -134,16 +137,16 @@ def data():
 )
 def test_data_that_do_not_fit_the_inputs_are_named(data, column, change, message):
     x, y = data
-    given_data(MIXED, x, y)  # sound data give no warning, which would be an error here
+    given_data(joint_law(MIXED), x, y)  # sound data give no warning, which would be an error here
     x[:, column] = change(x)
     with pytest.warns(js.ResultWarning, match=message):
-        given_data(MIXED, x, y)
+        given_data(joint_law(MIXED), x, y)
 
 
 def test_frames_and_shapes(data):
     x, y = data
     frame = pd.DataFrame(x, columns=MIXED.names).assign(note="text")[["note", "d", "c", "b", "a"]]
-    np.testing.assert_array_equal(given_data(MIXED, frame, y)[0], x)
+    np.testing.assert_array_equal(given_data(joint_law(MIXED), frame, y)[0], x)
     for arguments, message in [
         ((frame.drop(columns="c"), y), "no column for 'c'"),
         ((frame, pd.Series(y, index=np.arange(2000) + 1)), "row labels"),
@@ -153,4 +156,4 @@ def test_frames_and_shapes(data):
         ((np.where(x == x[3, 1], np.nan, x), y), "'b' in row 3"),
     ]:
         with pytest.raises(ValueError, match=message):
-            given_data(MIXED, *arguments)
+            given_data(joint_law(MIXED), *arguments)

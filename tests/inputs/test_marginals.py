@@ -4,6 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxsurr as js
+from jaxsurr._inputs.inputs import joint_law
 
 LAWS = {
     "uniform": (js.Uniform(-1, 3), stats.uniform(-1, 4)),
@@ -47,7 +48,9 @@ def test_quantile_cdf_and_pdf_match_scipy(dtype):
 
 @pytest.mark.filterwarnings("ignore:Error in function boost")  # SciPy, far out in a tail
 def test_moments_and_stein_kernel_match_their_definitions(dtype):
-    mean, std, stein = jax.jit(lambda i: (i._mean, i._std, i._stein(X)))(INPUTS)
+    mean, std, stein = jax.jit(
+        lambda i: (joint_law(i).mean, joint_law(i).std, joint_law(i).stein(X))
+    )(INPUTS)
     np.testing.assert_allclose(mean, [law.mean() for law in THEIRS], rtol=1e-4, atol=1e-6)
     np.testing.assert_allclose(std, [law.std() for law in THEIRS], rtol=2e-3)
     for j, law in enumerate(THEIRS):
@@ -75,7 +78,7 @@ def test_awkward_scipy_laws_give_monotone_quantiles_and_a_finite_weight(law):
     x = np.asarray(inputs.quantile(u))
     assert np.all(np.diff(x[:, 0]) >= 0)
     np.testing.assert_allclose(law.cdf(x), u, atol=5e-3)
-    assert np.all(np.isfinite(inputs._stein(x)))
+    assert np.all(np.isfinite(joint_law(inputs).stein(x)))
 
 
 def test_outside_the_support_the_density_is_zero():

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxsurr as js
 from jaxsurr._inputs.data import as_points, doubts_about, few_levels, read_values
+from jaxsurr._inputs.inputs import joint_law
 from jaxsurr._inputs.record import from_record, needs_version_2, to_record
 
 
@@ -29,13 +30,21 @@ NAMED = js.Inputs(
 def test_every_form_of_a_point_is_read_alike():
     flat = {"s.w[1]": 0.5, "s.w[0]": 0.25, "f": True, "m": "c", "n": 2}
     row = [2, 2, 1, 0.25, 0.5]
-    for given in [flat, pd.Series(flat), NAMED._to_python(row), [2, "c", True, 0.25, 0.5], row]:
-        np.testing.assert_array_equal(as_points(NAMED, given), row)
-    np.testing.assert_array_equal(as_points(NAMED, pd.DataFrame([flat]).convert_dtypes()), [row])
-    there_and_back = jax.jit(lambda x: as_points(NAMED, NAMED._to_jax(x)))
+    for given in [
+        flat,
+        pd.Series(flat),
+        joint_law(NAMED).to_python(row),
+        [2, "c", True, 0.25, 0.5],
+        row,
+    ]:
+        np.testing.assert_array_equal(as_points(joint_law(NAMED), given), row)
+    np.testing.assert_array_equal(
+        as_points(joint_law(NAMED), pd.DataFrame([flat]).convert_dtypes()), [row]
+    )
+    there_and_back = jax.jit(lambda x: as_points(joint_law(NAMED), joint_law(NAMED).to_jax(x)))
     np.testing.assert_array_equal(there_and_back(np.array(row)), row)
     with pytest.raises(ValueError, match="'m' has no category 'd'"):
-        as_points(NAMED, flat | {"m": "d"})
+        as_points(joint_law(NAMED), flat | {"m": "d"})
 
 
 def test_missing_values_are_nan_and_complex_ones_refused():
@@ -50,18 +59,18 @@ def test_samples_follow_the_joint_law_and_another_dependence_is_doubted():
     x = np.array(NAMED.sample(jax.random.key(0), 1000))
     seen = np.corrcoef(stats.norm.ppf(x[:, 3:]).T)[0, 1]
     assert abs(seen - 0.7) < 4 * (1 - 0.7**2) / np.sqrt(1000)
-    assert doubts_about(NAMED, x) == ()
+    assert doubts_about(joint_law(NAMED), x) == ()
     x[:, 4] = x[::-1, 4]
-    assert "stated correlation of 0.70" in doubts_about(NAMED, x)[0]
+    assert "stated correlation of 0.70" in doubts_about(joint_law(NAMED), x)[0]
 
 
 def test_a_record_keeps_categories_nesting_and_correlation():
-    meta, arrays = to_record(NAMED)
+    meta, arrays = to_record(joint_law(NAMED))
     restored = from_record(json.loads(json.dumps(meta)), arrays)
     assert repr(restored) == repr(NAMED)
-    assert list(restored._to_python(np.ones(5))["s"]) == ["w"]
-    assert needs_version_2(NAMED)
-    assert not needs_version_2(js.Inputs({"a": (0, 1), "b": 3}))
+    assert list(joint_law(restored).to_python(np.ones(5))["s"]) == ["w"]
+    assert needs_version_2(joint_law(NAMED))
+    assert not needs_version_2(joint_law({"a": (0, 1), "b": 3}))
 
 
 @pytest.mark.parametrize(
@@ -92,20 +101,22 @@ def test_from_data_allows_for_ties_and_keeps_its_doubts():
     table = {"a": z[:, 0] ** 3, "flag": z[:, 1] > 0.5, "n": rng.integers(1, 5, 2000)}
     table["m"] = rng.choice(["x", "y", "z"], 2000)
     inputs = js.Inputs.from_data(pd.DataFrame(table))
-    assert inputs._pairs() == [("a", "flag", pytest.approx(0.6, abs=0.08))]  # 4 standard errors
-    assert (inputs._discrete, inputs._unordered) == ((1, 2, 3), (1, 3))
-    assert doubts_about(inputs, as_points(inputs, table)) == ()
+    assert joint_law(inputs).pairs() == [
+        ("a", "flag", pytest.approx(0.6, abs=0.08))
+    ]  # 4 standard errors
+    assert (joint_law(inputs).discrete, joint_law(inputs).unordered) == ((1, 2, 3), (1, 3))
+    assert doubts_about(joint_law(inputs), as_points(joint_law(inputs), table)) == ()
     for other in [z[:, 0] ** 2, rng.random(2000) + (table["m"] == "y")]:
         with pytest.warns(js.ResultWarning, match="copula.* and 'b'"):
-            assert js.Inputs.from_data(table | {"b": other})._doubts
+            assert joint_law(js.Inputs.from_data(table | {"b": other})).doubts
 
 
 def test_a_grid_has_few_levels():
     x = np.array(list(itertools.product([0, 0.5, 1], [0, 1, 2], [0, 0.5, 1])))
-    assert few_levels(js.Inputs([(0, 1), js.Integer(0, 2), (0, 1)]), x) == (3, 0, 3)
+    assert few_levels(joint_law([(0, 1), js.Integer(0, 2), (0, 1)]), x) == (3, 0, 3)
 
 
 def test_a_column_with_many_zeros_fits_the_law_taken_from_it():
     table = {"rain": np.maximum(np.random.default_rng(0).normal(size=500), 0)}
     inputs = js.Inputs.from_data(table)
-    assert doubts_about(inputs, as_points(inputs, table)) == ()
+    assert doubts_about(joint_law(inputs), as_points(joint_law(inputs), table)) == ()

@@ -14,6 +14,7 @@ import jaxsurr as js
 from jaxsurr._emulators.running import run_model
 from jaxsurr._evaluation.calling import calling_of, key_parameter
 from jaxsurr._evaluation.evaluator import evaluator
+from jaxsurr._inputs.inputs import joint_law
 
 KEY = jax.random.key(0)
 AB = js.Inputs({"a": (0, 1), "b": (1, 2)})
@@ -35,7 +36,7 @@ class Pendulum(eqx.Module):
 
 def run(f, inputs=AB, runs=10, derivatives=None):
     with evaluator(f).keeping_runs():
-        return run_model(f, inputs, KEY, runs, derivatives, "raise", None)
+        return run_model(f, joint_law(inputs), KEY, runs, derivatives, "raise", None)
 
 
 def keywords(a, b): ...
@@ -67,13 +68,13 @@ def passes_on(*args, **kwargs): ...
     ],
 )
 def test_the_rule_for_calling_by_name(f, expected):
-    assert getattr(calling_of(f, AB), "keywords", None) == expected
+    assert getattr(calling_of(f, joint_law(AB)), "keywords", None) == expected
 
 
 def test_one_input_goes_as_an_array_unless_it_cannot():
     one = js.Inputs({"a": (0, 1)})
-    assert calling_of(lambda a: 0, one) is None
-    assert calling_of(lambda *, a: 0, one) is not None
+    assert calling_of(lambda a: 0, joint_law(one)) is None
+    assert calling_of(lambda *, a: 0, joint_law(one)) is not None
 
 
 @pytest.mark.parametrize("wrap", [js.blackbox, lambda f: f])
@@ -110,7 +111,9 @@ def test_jax_models_and_black_boxes_get_the_same_point_in_their_own_types():
 
 
 def test_a_task_can_be_sent_to_a_worker_without_jaxsurr():
-    arguments = calling_of(lambda **kw: 0, MIXED).for_host(np.array([2, 1, 0.5, 0, 3, 0.1, 0.2]))
+    arguments = calling_of(lambda **kw: 0, joint_law(MIXED)).for_host(
+        np.array([2, 1, 0.5, 0, 3, 0.1, 0.2])
+    )
     assert b"jax" not in pickle.dumps(arguments)
 
 

@@ -15,12 +15,13 @@ import pandas as pd
 import pytest
 
 import jaxsurr as js
-from jaxsurr._core.labels import axis_of
-from jaxsurr._core.outputs import Part
-from jaxsurr._core.outputs_format import outputs_from_record, outputs_to_record
 from jaxsurr._evaluation.evaluator import evaluator
 from jaxsurr._evaluation.given import read_results, read_slopes
 from jaxsurr._formats.plan_results import read_plan_results
+from jaxsurr._inputs.inputs import joint_law
+from jaxsurr._names.labels import axis_of
+from jaxsurr._names.outputs import Part
+from jaxsurr._names.outputs_format import outputs_from_record, outputs_to_record
 
 INPUTS = js.Inputs({"a": (0, 1), "b": (0, 1)})
 POINTS = np.column_stack([np.linspace(0, 1, 30), np.linspace(1, 2, 30)])
@@ -46,7 +47,7 @@ class Module(eqx.Module):
 def run(fn, **options):
     box = js.blackbox(fn, **options)
     with box.analysis(INPUTS):
-        bound = evaluator(box).bind(INPUTS, lambda outputs: None)
+        bound = evaluator(box).bind(joint_law(INPUTS), lambda outputs: None)
         return bound.model.batch(POINTS, (), None, True), bound.outputs()
 
 
@@ -223,7 +224,7 @@ def test_a_plan_gives_categories_and_checks_them_when_they_come_back():
     assert set(frame["kind"]) == {"p", "q"} and set(frame["size"]) == {10, 20}
     frame = frame.assign(y=frame["a"], z=frame["size"] * 1.0)[::-1]
     for y in (frame, frame.reset_index().to_dict("records"), dict(frame)):
-        outputs, values = read_plan_results(inputs, plan.points, y)
+        outputs, values = read_plan_results(joint_law(inputs), plan.points, y)
         assert list(outputs.parts) == ["y", "z"]
         np.testing.assert_array_equal(values, plan.points[:, [0, 2]])
     with pytest.raises(ValueError, match="Column 'kind'"):

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import jaxsurr as js
 from jaxsurr._core import container
-from jaxsurr._core.labels import axis_of
+from jaxsurr._names.labels import axis_of
 
 matplotlib.use("agg")
 from matplotlib import pyplot  # noqa: E402

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxsurr as js
+from jaxsurr._inputs.inputs import joint_law
 
 ISHIGAMI = js.testfunctions.ishigami()
 # Ishigami's pair (x1, x3): its share, and E[(0.4 x3^3 cos x1)^2 tau(x1) tau(x3)] over the variance.
@@ -236,7 +237,7 @@ def test_the_stein_bound_is_exact_for_a_linear_model_of_any_laws():
         js.LogUniform(1, 5),
     ]
     inputs = js.Inputs(laws)
-    shares = np.asarray(inputs._std**2 / (inputs._std**2).sum())
+    shares = np.asarray(joint_law(inputs).std ** 2 / (joint_law(inputs).std ** 2).sum())
     result = repeat(jnp.sum, 16, inputs, runs=12_000)
     assert_unbiased(result.main, shares)
     assert_unbiased(result.total_bound, shares)

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxsurr as js
-from jaxsurr._sobol.api import sobol_design, sobol_reduce
+from jaxsurr._analyses.sobol.api import sobol_design, sobol_reduce
+from jaxsurr._inputs.inputs import joint_law
 
 KEY, RUNS = jax.random.key(0), 200
 CUBE = js.Inputs([(0.0, 1.0)] * 3)
@@ -206,7 +207,7 @@ def test_a_poor_fit_is_said_and_its_intervals_still_cover():
 def test_intervals_cover_a_jump_that_lies_between_two_runs():
     truth, hits = np.array([4, 1, 1]) / 6, []
     for seed in range(20):
-        x = np.asarray(sobol_design(CUBE, jax.random.key(seed), RUNS))
+        x = np.asarray(sobol_design(joint_law(CUBE), jax.random.key(seed), RUNS))
         result = from_runs(x, (x[:, 0] > 0.2) + 0.48**0.5 * (x[:, 1] + x[:, 2]))
         assert_allclose(result.main, truth, atol=2 / RUNS)
         hits.append(inside(result.main_interval, truth))
@@ -231,7 +232,7 @@ def noisy(x, noise):
 def test_intervals_cover_and_are_no_wider_than_the_fit_requires(f, main, total):
     hits, widths = [], []
     for seed in range(20):
-        x = np.asarray(sobol_design(CUBE, jax.random.key(seed), RUNS))
+        x = np.asarray(sobol_design(joint_law(CUBE), jax.random.key(seed), RUNS))
         with warnings.catch_warnings(action="ignore", category=js.ResultWarning):
             result = from_runs(x, f(x, np.random.default_rng(seed).normal(size=RUNS)))
         hits += [inside(result.main_interval, np.array(main))]
@@ -259,7 +260,7 @@ def test_failed_runs_raise_or_are_dropped():
 
 @pytest.mark.parametrize("survivors", [0, 3])
 def test_too_few_finished_runs_give_no_numbers(survivors):
-    x = np.asarray(sobol_design(CUBE, KEY, RUNS))
+    x = np.asarray(sobol_design(joint_law(CUBE), KEY, RUNS))
     with pytest.warns(js.ResultWarning) as caught:
         result = sobol_reduce(
             CUBE, x, np.where(np.arange(RUNS) < survivors, x[:, 0], np.inf), "drop", "spectral"
@@ -269,9 +270,9 @@ def test_too_few_finished_runs_give_no_numbers(survivors):
 
 
 def test_design_and_reduce_make_up_sobol_and_a_larger_budget_only_adds_points():
-    x = sobol_design(CUBE, KEY, RUNS)
-    assert_array_equal(sobol_design(CUBE, KEY, 333)[:RUNS], x)
-    reduced = sobol_reduce(CUBE, x, jax.vmap(smooth)(x), method="spectral")
+    x = sobol_design(joint_law(CUBE), KEY, RUNS)
+    assert_array_equal(sobol_design(joint_law(CUBE), KEY, 333)[:RUNS], x)
+    reduced = sobol_reduce(joint_law(CUBE), x, jax.vmap(smooth)(x), method="spectral")
     assert_allclose(reduced.total, sobol(smooth).total, atol=1e-9)
 
 

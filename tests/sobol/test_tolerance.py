@@ -10,8 +10,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxsurr as js
-from jaxsurr._sobol import rounds
-from jaxsurr._sobol.model_runs import design_size
+from jaxsurr._analyses.sobol import rounds
+from jaxsurr._analyses.sobol.model_runs import design_size
+from jaxsurr._inputs.inputs import joint_law
 
 KEY = jax.random.key(1)
 CUBE = js.Inputs([(0.0, 1.0)] * 3)
@@ -112,8 +113,13 @@ def test_it_is_refused_under_a_transformation(transform):
 
 
 def test_rounds_grow_by_bounded_factors_and_stop_at_the_emulators_limit():
-    assert rounds.next_round(CUBE, 100, 0.0101, 0.01, 10**6) == 120
-    assert rounds.next_round(CUBE, 100, np.inf, 0.01, 10**6) == 200
-    assert rounds.next_round(CUBE, 100, np.inf, 0.01, 205) == 205
-    assert rounds.next_round(CUBE, 15_000, 1.0, 0.01, 10**6) == 20_000
-    assert design_size(CUBE, 20_500) == 20_000 < design_size(CUBE, 40_000) <= 40_000
+    assert rounds.next_round(joint_law(CUBE), 100, 0.0101, 0.01, 10**6) == 120
+    assert rounds.next_round(joint_law(CUBE), 100, np.inf, 0.01, 10**6) == 200
+    assert rounds.next_round(joint_law(CUBE), 100, np.inf, 0.01, 205) == 205
+    assert rounds.next_round(joint_law(CUBE), 15_000, 1.0, 0.01, 10**6) == 20_000
+    assert (
+        design_size(joint_law(CUBE), 20_500)
+        == 20_000
+        < design_size(joint_law(CUBE), 40_000)
+        <= 40_000
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from jaxsurr._core.precision import in_float64, is_eager
+from jaxsurr._backend.precision import in_float64, is_eager
 from jaxsurr._core.subsets import list_subsets
 from jaxsurr._core.waiting import waiting
 from jaxsurr._derivatives.at_point.allocation import Request

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxsurr._core.precision import is_eager
+from jaxsurr._backend.precision import is_eager
 from jaxsurr._derivatives.at_point.allocation import Allocation, Request
 from jaxsurr._derivatives.at_point.arguments import Operands
 from jaxsurr._derivatives.at_point.arrays import frozen, leading_bits, namespace

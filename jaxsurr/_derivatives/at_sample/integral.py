@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._designs.net import running_sum, to_point_order, to_rank_order
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 
 class Lines(NamedTuple):
@@ -21,7 +21,7 @@ class Lines(NamedTuple):
     tops: Float[Array, "d n"]
 
 
-def slice_edges(inputs: Inputs, n: int) -> Float[Array, "d n-1"]:
+def slice_edges(inputs: JointLaw, n: int) -> Float[Array, "d n-1"]:
     """The inner edges of each input's `n` equally likely slices."""
     levels = jnp.arange(1, n, dtype=float)[:, None] / n
     return inputs.quantile(jnp.broadcast_to(levels, (n - 1, inputs.dim))).T

@@ -14,7 +14,7 @@ from jaxsurr._derivatives.estimator import weight_tables
 from jaxsurr._designs import perturbations, walsh
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.stencils import Stencil
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 MAX_COORDINATES = 2**26  # in the runs around one point
 
@@ -97,7 +97,9 @@ def step_for_noise(ratio: Any, order: int) -> Any:
     return jnp.minimum(SAMPLE_STEPS.noise_factor * ratio ** (0.5 / order), SAMPLE_STEPS.largest)
 
 
-def choose_steps(scheme: Scheme, inputs: Inputs, order: int, eps: float, ratio: Any = 0.0) -> Steps:
+def choose_steps(
+    scheme: Scheme, inputs: JointLaw, order: int, eps: float, ratio: Any = 0.0
+) -> Steps:
     """Steps for the varying inputs, given the output's precision and its relative noise.
 
     Indices need derivatives to a few digits only. So the step is far larger than a single
@@ -108,7 +110,7 @@ def choose_steps(scheme: Scheme, inputs: Inputs, order: int, eps: float, ratio: 
     if scale is not None:
         if np.shape(scale) not in ((), (inputs.dim,)) or not hasattr(scale, "shape"):
             raise ValueError(f"{name} must be one number, or one for each of {inputs.dim} inputs.")
-        scale = inputs._narrow(jnp.broadcast_to(jnp.asarray(scale, float), (inputs.dim,)))
+        scale = inputs.narrow(jnp.broadcast_to(jnp.asarray(scale, float), (inputs.dim,)))
     if name == "step":
         return Steps(1.0, scale)
     for_few_bits = math.pow(2.0, -SAMPLE_STEPS.output_bits / (order + 1))

@@ -24,7 +24,7 @@ from jaxsurr._evaluation.chunks import chunk_size, map_columns
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import finite_rows
 from jaxsurr._evaluation.fused import call, value_and_jacobian
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 # The median size of a second difference of independent normal noise, in standard deviations.
 _MEDIAN_BEND = 0.6745 * math.sqrt(6)
@@ -48,7 +48,7 @@ def _directions(layout: Directional, key: PRNGKeyArray, n: int) -> Float[Array, 
 @eqx.filter_jit
 def place(
     layouts: Sequence[Layout],
-    inputs: Inputs,
+    inputs: JointLaw,
     scramble: UInt32[Array, "6 coordinates"],
     key: PRNGKeyArray | None,
     n: int,
@@ -59,12 +59,12 @@ def place(
     `inputs` all vary. `key` draws the directions, and is not needed by layouts that have none.
     """
     d, net, found = inputs.dim, latin_net(scramble, n), []
-    low, high = jax.lax.stop_gradient((inputs._low[:, None], inputs._high[:, None]))
+    low, high = jax.lax.stop_gradient((inputs.low[:, None], inputs.high[:, None]))
     for k, layout in enumerate(layouts):
         u, rank, coin = (part[k * d : (k + 1) * d] for part in net)
         x = inputs.quantile(u.T).T
         at = jax.lax.stop_gradient(x)
-        scale = inputs._local_scale(at.T).T if steps.scale is None else steps.scale[:, None]
+        scale = inputs.local_scale(at.T).T if steps.scale is None else steps.scale[:, None]
         size = jnp.maximum(
             steps.factor * scale, SAMPLE_STEPS.roundings * jnp.finfo(x.dtype).eps * jnp.abs(at)
         )
@@ -85,19 +85,19 @@ def place(
     return tuple(found)
 
 
-def _with_fixed_inputs(inputs: Inputs, points: Array) -> Float[Array, "runs d n"]:
+def _with_fixed_inputs(inputs: JointLaw, points: Array) -> Float[Array, "runs d n"]:
     if points.shape[1] == inputs.dim:
         return points
-    return inputs._complete(points.swapaxes(1, 2)).swapaxes(1, 2)
+    return inputs.complete(points.swapaxes(1, 2)).swapaxes(1, 2)
 
 
-def full_points(inputs: Inputs, layout: Layout, sites: Sites) -> Float[Array, "runs d n"]:
+def full_points(inputs: JointLaw, layout: Layout, sites: Sites) -> Float[Array, "runs d n"]:
     """The layout's runs, with the fixed inputs put in."""
     return _with_fixed_inputs(inputs, layout.points(sites))
 
 
 def measure(
-    f: Model, inputs: Inputs, layout: Layout, sites: Sites, drop: bool, mesh: Mesh | None
+    f: Model, inputs: JointLaw, layout: Layout, sites: Sites, drop: bool, mesh: Mesh | None
 ) -> Float[Array, "*output rows n"]:
     """The values that `layout.reduce` takes."""
     if not isinstance(layout, Autodiff):
@@ -107,7 +107,7 @@ def measure(
     model, larger = evaluator(f).jax_function(), list_subsets(layout.d, layout.order)[layout.d :]
 
     def function(x: Array) -> Array:
-        return call(model, inputs._complete(x))
+        return call(model, inputs.complete(x))
 
     def rows(x: Array) -> Array:
         value, jacobian = value_and_jacobian(function, x)
@@ -119,7 +119,7 @@ def measure(
 
 
 def count_failures(
-    inputs: Inputs,
+    inputs: JointLaw,
     layouts: Sequence[Layout],
     sites: Sequence[Sites],
     values: Sequence[Float[Array, "outputs rows n"]],
@@ -135,7 +135,7 @@ def count_failures(
 
 
 def _find_failures(
-    inputs: Inputs, layouts: Sequence[Layout], sites: Sequence[Sites], values: Sequence[Array]
+    inputs: JointLaw, layouts: Sequence[Layout], sites: Sequence[Sites], values: Sequence[Array]
 ) -> tuple[Array, Array, Array]:
     counts, point, works = [], jnp.full(inputs.dim, jnp.nan), jnp.array(True)
     for layout, where, rows in zip(layouts, sites, values, strict=True):
@@ -160,9 +160,11 @@ def pilot_runs(scheme: Scheme) -> int:
     return 3 * SAMPLE_STEPS.pilot_points if scheme.noise is not None and scheme.step is None else 0
 
 
-def _noise_ratio(f: Model, inputs: Inputs, scheme: Scheme, key: PRNGKeyArray, drop: bool) -> Array:
+def _noise_ratio(
+    f: Model, inputs: JointLaw, scheme: Scheme, key: PRNGKeyArray, drop: bool
+) -> Array:
     """The output's noise over its spread, from three runs in a line at each of a few points."""
-    varying = inputs._varying()
+    varying = inputs.varying()
     scramble, steps = draw_scramble(key, varying.dim), Steps(SAMPLE_STEPS.pilot_step, None)
     (sites,) = place(
         [Coordinate(varying.dim, 1)], varying, scramble, None, SAMPLE_STEPS.pilot_points, steps
@@ -200,7 +202,7 @@ def digits_ratio(digits: Any) -> float:
 
 def steps_for_model(
     f: Model,
-    inputs: Inputs,
+    inputs: JointLaw,
     scheme: Scheme,
     order: int,
     ratio: float,
@@ -217,7 +219,7 @@ def steps_for_model(
 
 
 def as_rows(
-    inputs: Inputs, layout: Layout, sites: Sites, values: Array | None = None
+    inputs: JointLaw, layout: Layout, sites: Sites, values: Array | None = None
 ) -> tuple[Float[Array, "rows d"], Any]:
     """The runs one a row, those of a site together, and their values likewise."""
     points = jnp.moveaxis(full_points(inputs, layout, sites), -1, 0).reshape(-1, inputs.dim)

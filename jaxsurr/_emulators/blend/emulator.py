@@ -6,14 +6,14 @@ from typing import Any, ClassVar, Self
 import jax
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.checks import is_traced
-from jaxsurr._core.compiling import Effort, call_program
-from jaxsurr._core.container import Stored
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.compiling import Effort, call_program
+from jaxsurr._backend.primitives import (
     stop_gradient,
 )
+from jaxsurr._core.checks import is_traced
+from jaxsurr._core.container import Stored
 from jaxsurr._emulators.blend import format
 from jaxsurr._emulators.fitted import ClosedFormEmulator, FittedEmulator, summary_of
 from jaxsurr._emulators.process import predict
@@ -21,7 +21,7 @@ from jaxsurr._emulators.process.emulator import ProcessEmulator, fit_processes
 from jaxsurr._emulators.process.training import Processes
 from jaxsurr._emulators.runs import CrossFit, Runs
 from jaxsurr._emulators.spectral.emulator import SpectralEmulator
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 # A spectral fit that leaves less of the variance than this has indices good to about 1e-4.
 _NEAR_EXACT = 1e-6
@@ -45,15 +45,15 @@ class BlendedEmulator(FittedEmulator):
     _skipped: Bool[Array, ""]  # under `jit`: the spectral fit sufficed, and the processes are fill
 
     @classmethod
-    def _check(cls, inputs: Inputs, order: int) -> None:
-        if inputs._discrete:
+    def _check(cls, inputs: JointLaw, order: int) -> None:
+        if inputs.discrete:
             ProcessEmulator._check(inputs, order)
 
     @classmethod
     def _fit(cls, runs: Runs, order: int) -> FittedEmulator:
-        if runs.inputs._discrete:  # the spectral bases are for continuous inputs
+        if runs.inputs.discrete:  # the spectral bases are for continuous inputs
             return ProcessEmulator._fit(runs, order)
-        spectral, d = SpectralEmulator._fit(runs, order), len(runs.inputs._free)
+        spectral, d = SpectralEmulator._fit(runs, order), len(runs.inputs.free)
         if order < d or d > _MOST_INPUTS:
             return spectral
         skip = call_program(_is_near_exact, spectral, effort=Effort.SMALL_ARRAYS)

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsurr._backend.precision import in_precision_of
 from jaxsurr._core.checks import check_key, check_runs, is_traced
-from jaxsurr._core.outputs import Outputs, Part, split
-from jaxsurr._core.precision import in_precision_of
 from jaxsurr._core.subsets import check_order
 from jaxsurr._derivatives.at_sample.field import Layout, Sites
 from jaxsurr._derivatives.at_sample.layouts import choose_layout
@@ -33,22 +32,24 @@ from jaxsurr._emulators.named import join_emulators
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.evaluator import Model, evaluator, wants_autodiff
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, fail_together
-from jaxsurr._inputs.inputs import Inputs, as_inputs
+from jaxsurr._inputs.inputs import Inputs, joint_law
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import Outputs, Part, split
 
 MIN_POINTS = 10
 MAX_NUMBERS = 2**24  # cross-partials held, over all points and outputs
 
 
-def _check_sampling(inputs: Inputs, sampling: Any) -> Inputs:
+def _check_sampling(inputs: JointLaw, sampling: Any) -> JointLaw:
     """The distribution G, with the inputs' names. It must not leave their support."""
-    sampling = as_inputs(sampling)
+    sampling = joint_law(sampling)
     if sampling.dim != inputs.dim:
         raise ValueError(f"sampling has {sampling.dim} inputs, and the model {inputs.dim}.")
     laws = sampling.marginals
     if set(sampling.names) == set(inputs.names):
         laws = [laws[sampling.names.index(name)] for name in inputs.names]
-    sampling = Inputs(laws, names=inputs.names)
-    for j in set(sampling._free) ^ set(inputs._free):
+    sampling = JointLaw(laws, names=inputs.names)
+    for j in set(sampling.free) ^ set(inputs.free):
         raise ValueError(
             f"Input {inputs.names[j]!r} must vary in sampling if and only if in inputs."
         )
@@ -65,8 +66,8 @@ def _check_sampling(inputs: Inputs, sampling: Any) -> Inputs:
 
 @eqx.filter_jit
 def _reduce(
-    inputs: Inputs,
-    sampling: Inputs | None,
+    inputs: JointLaw,
+    sampling: JointLaw | None,
     layout: Layout,
     sites: Sites,
     values: Float[Array, "*output rows n"],
@@ -79,7 +80,7 @@ def _reduce(
     y, derivatives, _ = jax.vmap(lambda rows: layout.reduce(rows, sites))(values)
     y, derivatives = jnp.where(works[None], y, 0), jnp.where(works[None, None], derivatives, 0)
     mass = works / works.mean(dtype=y.dtype)
-    varying = (inputs if sampling is None else sampling)._varying()
+    varying = (inputs if sampling is None else sampling).varying()
     expansion = expand(varying, sites.x, sites.rank, mass, y, derivatives)
 
     start = y[:, jnp.argmax(works), None]
@@ -118,8 +119,8 @@ def _by_output(outputs: Outputs, values: Float[Array, "*output rows n"]) -> list
 
 def _build(
     f: Model,
-    inputs: Inputs,
-    sampling: Inputs | None,
+    inputs: JointLaw,
+    sampling: JointLaw | None,
     key: PRNGKeyArray,
     layout: Layout,
     n: int,
@@ -142,7 +143,7 @@ def _build(
     source = inputs if sampling is None else sampling
     steps = steps_for_model(f, source, scheme, layout.order, 0.0, key, drop)
     scramble, directions = draw_scramble(key, layout.d), jax.random.fold_in(key, 2)
-    (sites,) = place([layout], source._varying(), scramble, directions, n, steps)
+    (sites,) = place([layout], source.varying(), scramble, directions, n, steps)
     values = measure(f, inputs, layout, sites, drop, mesh)
     runs, eps = n * layout.runs + pilot_runs(scheme), precision(f, inputs.dim)
     parts = _by_output(outputs(), values)
@@ -165,23 +166,20 @@ def emulate_kernel(
     mesh: Mesh | None,
 ) -> Any:
     """`jaxsurr.emulate` with `method="kernel"`."""
-    inputs, key, scheme = as_inputs(inputs), check_key(key), as_scheme(scheme)
-    inputs._require("The kernel emulator")
-    drop, d = check_policy(on_failure), inputs._varying().dim
+    law, key, scheme = joint_law(inputs), check_key(key), as_scheme(scheme)
+    law.require("The kernel emulator")
+    drop, d = check_policy(on_failure), law.varying().dim
     autodiff = wants_autodiff(derivatives)
     check_mesh(mesh)
     if order is None:
         order = 1
-    order = min(d, check_order(order, inputs.dim))
-    if sampling is not None:
-        sampling = _check_sampling(inputs, sampling)
+    order = min(d, check_order(order, law.dim))
+    source = None if sampling is None else _check_sampling(law, sampling)
     layout = choose_layout(scheme, d, order, directions, autodiff)
     what = f"a kernel emulator of order {order} in {d} inputs"
     runs = check_runs(runs, MIN_POINTS * layout.runs + pilot_runs(scheme), what)
     n = (runs - pilot_runs(scheme)) // layout.runs
     with evaluator(f).keeping_runs():
-        emulator, *held = evaluator(f).run(
-            _build, inputs, sampling, key, layout, n, scheme, drop, mesh
-        )
-        rows = functools.partial(in_precision_of, emulator.q2.dtype, as_rows, inputs, layout, *held)
+        emulator, *held = evaluator(f).run(_build, law, source, key, layout, n, scheme, drop, mesh)
+        rows = functools.partial(in_precision_of, emulator.q2.dtype, as_rows, law, layout, *held)
         return apply_failure_policy(emulator, on_failure, rows)

@@ -19,7 +19,7 @@ from jaxsurr._emulators.kernel import format
 from jaxsurr._emulators.kernel.expansion import DbAnovaTerms, predict
 from jaxsurr._emulators.kernel.tuning import KERNEL
 from jaxsurr._emulators.spectral.emulator import SpectralEmulator
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.record import needs_version_2
 
 # Whether the component of the inputs v belongs to a functional of the inputs u.
@@ -53,14 +53,14 @@ class KernelEmulator(Emulator):
     _kind: ClassVar[str] = "kernel"
     _version: ClassVar[int] = format.VERSION
 
-    inputs: Inputs
+    inputs: JointLaw
     q2: Float[Array, "*output"]
     mean: Float[Array, "*output"]
     variance: Float[Array, "*output"]
     constant: Bool[Array, "*output"]
     failed: Int[Array, ""]
     failed_point: Float[Array, " d"]
-    _sampling: Inputs | None
+    _sampling: JointLaw | None
     _expansion: DbAnovaTerms
     order: int = eqx.field(static=True)
     runs: int = eqx.field(static=True)
@@ -80,7 +80,7 @@ class KernelEmulator(Emulator):
                 (`"total"`), or that hold it (`"total_interaction"`), up to the emulator's order.
         """
         check_choice("kind", kind, tuple(_FUNCTIONALS))
-        wanted, free = set(check_subset(subset, self.inputs.dim)), self.inputs._free
+        wanted, free = set(check_subset(subset, self.inputs.dim)), self.inputs.free
         if kind in ("interaction", "total_interaction") and len(wanted & set(free)) > self.order:
             raise ValueError(
                 f"This emulator of order {self.order} has no component in {len(wanted)} inputs: "
@@ -114,7 +114,7 @@ class KernelEmulator(Emulator):
 
     def _component(self, x: Float[Array, "n d"], chosen: Any) -> Float[Array, "n outputs"]:
         sampling = self.inputs if self._sampling is None else self._sampling
-        return predict(self._expansion, sampling._varying(), self.inputs._narrow(x).T, chosen).T
+        return predict(self._expansion, sampling.varying(), self.inputs.narrow(x).T, chosen).T
 
     def _to_file(self) -> tuple[dict[str, Any], dict[str, Any]]:
         return format.to_file(self)
@@ -130,7 +130,7 @@ class KernelEmulator(Emulator):
         return f"Kernel emulator of order {self.order}"
 
     def _doubts(self) -> Iterator[str]:
-        yield from self.inputs._doubts
+        yield from self.inputs.doubts
         constant, q2 = np.asarray(self.constant), np.asarray(self.q2)
         if constant.any():
             yield f"{constant.sum()} of {constant.size} outputs are constant, up to rounding."
@@ -147,5 +147,5 @@ def _training_data(emulator: KernelEmulator) -> tuple[Array, Array, Array]:
     inputs, shape = emulator.inputs, emulator.mean.shape
     kept = jax.tree.map(lambda a: a[..., : KERNEL.refitted_points], emulator._expansion)
     y = jnp.where(kept.mass[None] > 0, kept.y, jnp.nan).T.reshape(-1, *shape)
-    gradients = inputs._spread(jnp.moveaxis(kept.derivatives[:, : len(kept.x)], -1, 0))
-    return inputs._complete(kept.x.T), y, gradients.reshape(*y.shape, inputs.dim)
+    gradients = inputs.spread(jnp.moveaxis(kept.derivatives[:, : len(kept.x)], -1, 0))
+    return inputs.complete(kept.x.T), y, gradients.reshape(*y.shape, inputs.dim)

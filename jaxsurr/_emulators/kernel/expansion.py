@@ -17,7 +17,7 @@ from jaxsurr._core.subsets import subset_tables
 from jaxsurr._derivatives.at_sample.integral import integrate, slice_edges
 from jaxsurr._designs.net import to_point_order
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks, map_columns
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 
 class DbAnovaTerms(NamedTuple):
@@ -37,7 +37,7 @@ class DbAnovaTerms(NamedTuple):
 
 
 def expand(
-    sampling: Inputs, x: Array, rank: Array, mass: Array, y: Array, derivatives: Array
+    sampling: JointLaw, x: Array, rank: Array, mass: Array, y: Array, derivatives: Array
 ) -> DbAnovaTerms:
     """Tabulate the main effects, each with mean 0 over the training points."""
     d, n = x.shape
@@ -53,7 +53,7 @@ def expand(
 
 
 def _main_effects(
-    expansion: DbAnovaTerms, sampling: Inputs, x: Float[Array, "d m"], chosen: Array | None
+    expansion: DbAnovaTerms, sampling: JointLaw, x: Float[Array, "d m"], chosen: Array | None
 ) -> Float[Array, "outputs m"]:
     """The terms of equation (11) in one input, looked up in their tables."""
     n = expansion.x.shape[1]
@@ -74,7 +74,7 @@ def _main_effects(
 
 def _interactions(
     expansion: DbAnovaTerms,
-    sampling: Inputs,
+    sampling: JointLaw,
     order: int,
     x: Float[Array, "d m"],
     chosen: Array | None,
@@ -105,7 +105,7 @@ def _interactions(
 
 def predict(
     expansion: DbAnovaTerms,
-    sampling: Inputs,
+    sampling: JointLaw,
     x: Float[Array, "d m"],
     chosen: Bool[Array, " subsets"] | None = None,
 ) -> Float[Array, "outputs m"]:

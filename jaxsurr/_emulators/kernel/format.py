@@ -64,7 +64,7 @@ def from_file(stored: Stored) -> dict[str, Any]:
         intercepts=arrays["intercepts"],
         middle=arrays["middle"],
     )
-    _check(expansion, len(inputs._free), int(meta["order"]), arrays["mean"].size)
+    _check(expansion, len(inputs.free), int(meta["order"]), arrays["mean"].size)
     return dict(
         inputs=inputs,
         q2=arrays["q2"],

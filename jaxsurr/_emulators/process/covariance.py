@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import softmax
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import softmax
 
 # Matérn 3/2, 5/2 and 9/2 are exp(-r) times 1 + r + these multiples of r^2, r^3 and r^4.
 MATERN = np.array([[0, 0, 0], [1 / 3, 0, 0], [3 / 7, 2 / 21, 1 / 105]])

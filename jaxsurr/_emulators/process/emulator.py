@@ -5,20 +5,20 @@ from typing import Any, ClassVar, Self
 import jax
 from jaxtyping import Array, Float
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import in_numpy, one_lapack_thread, xp
-from jaxsurr._core.compiling import Effort, call_program
-from jaxsurr._core.container import Stored
-from jaxsurr._core.precision import is_eager
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import in_numpy, one_lapack_thread, xp
+from jaxsurr._backend.compiling import Effort, call_program
+from jaxsurr._backend.precision import is_eager
+from jaxsurr._backend.primitives import (
     stop_gradient,
 )
+from jaxsurr._core.container import Stored
 from jaxsurr._emulators.fitted import FittedEmulator, summary_of
 from jaxsurr._emulators.process import format, predict
 from jaxsurr._emulators.process.training import Processes, folds_resume, train
 from jaxsurr._emulators.process.tuning import TUNING
 from jaxsurr._emulators.runs import FOLDS, CrossFit, Runs, final_scale, standardise_outputs
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 MAX_INPUTS = 100  # beyond this the hyperparameters outnumber the rows that they are learned from
 
@@ -34,8 +34,8 @@ class ProcessEmulator(FittedEmulator):
     _cross: CrossFit
 
     @classmethod
-    def _check(cls, inputs: Inputs, order: int) -> None:
-        d = len(inputs._free)
+    def _check(cls, inputs: JointLaw, order: int) -> None:
+        d = len(inputs.free)
         if order < d:
             raise ValueError("A process has no order: leave out order=, or use method='spectral'.")
         if d > MAX_INPUTS:
@@ -79,7 +79,7 @@ def fit_processes(runs: Runs) -> tuple[Processes, CrossFit]:
 def _cross_fitted(runs: Runs) -> tuple[Processes, CrossFit]:
     runs, _, _ = runs.flattened()
     inputs, good = runs.inputs, runs.folds > 0
-    runs = runs._replace(x=xp.where(good[:, None], runs.x, inputs._mean[None]))
+    runs = runs._replace(x=xp.where(good[:, None], runs.x, inputs.mean[None]))
     y = xp.where(good[None], runs.y.T, 0)
     # The results are the same for any centre and scale, so these need no derivative.
     centre, scale, inverse = standardise_outputs(stop_gradient(y), good.astype(y.dtype))

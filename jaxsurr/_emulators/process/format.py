@@ -12,7 +12,7 @@ from jaxsurr._emulators.process.covariance import Hyperparameters
 from jaxsurr._emulators.process.training import Fit, Member, Processes
 from jaxsurr._emulators.process.warp import Warp
 from jaxsurr._emulators.runs import FOLDS
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 VERSION = 1
 
@@ -67,7 +67,7 @@ def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return meta, arrays | shared.cross_fit_to_file(emulator._cross) | dict(own)
 
 
-def _check(stored: Stored, inputs: Inputs, coding: Coding) -> None:
+def _check(stored: Stored, inputs: JointLaw, coding: Coding) -> None:
     _, groups, members, _, centres, slots, q = stored.arrays["weights"].shape
     keys = ("coding.sign", "coding.origin", "coding.middle", "coding.unit")
     shared.check_shapes(stored, dict.fromkeys(keys, numbers(inputs).shape))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurr._core.primitives import lapack, softmax
+from jaxsurr._backend.primitives import lapack, softmax
 from jaxsurr._emulators.process.covariance import (
     MATERN,
     Hyperparameters,

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import in_numpy, xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import in_numpy, xp
+from jaxsurr._backend.primitives import (
     eigh,
     set_at,
 )

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import cho_solve, cholesky, solve_lower
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import cho_solve, cholesky, solve_lower
 from jaxsurr._emulators.process.covariance import (
     Hyperparameters,
     Rows,

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
     solve_lower,
 )
 

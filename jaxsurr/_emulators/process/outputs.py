@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import stop_gradient
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._emulators.process.tuning import TUNING
 
 

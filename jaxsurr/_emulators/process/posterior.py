@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
     add_at,
     cholesky,
     solve_lower,

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import call_in_jax, in_numpy, is_double, xp
-from jaxsurr._core.compiling import call_compiled
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import call_in_jax, in_numpy, is_double, xp
+from jaxsurr._backend.compiling import call_compiled
 from jaxsurr._emulators.moments import joint_points, map_rows
 from jaxsurr._emulators.process.coding import encode, smooth_columns
 from jaxsurr._emulators.process.covariance import Hyperparameters
@@ -17,7 +17,7 @@ from jaxsurr._emulators.process.posterior import latent_mean, latent_variance, u
 from jaxsurr._emulators.process.training import Fit, Member, Processes
 from jaxsurr._emulators.process.tuning import TUNING
 from jaxsurr._evaluation.chunks import chunk_size
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 _REFERENCE_POINTS = 256
 _EVEN_SHARE = 0.15
@@ -43,7 +43,7 @@ def _latent_in_chunks(
 
 
 def _each_group(
-    inputs: Inputs,
+    inputs: JointLaw,
     processes: Processes,
     number: Array | int,
     x: Float[Array, "n d"],
@@ -60,7 +60,7 @@ def _each_group(
 
 
 def predict(
-    inputs: Inputs, processes: Processes, number: Array | int, x: Float[Array, "n d"]
+    inputs: JointLaw, processes: Processes, number: Array | int, x: Float[Array, "n d"]
 ) -> Float[Array, "n outputs"]:
     """The standardised outputs by fit 0, or by the fit without fold `number`."""
     smooth = smooth_columns(inputs)
@@ -84,7 +84,7 @@ def predict(
 
 
 def _uncertainty(
-    inputs: Inputs, processes: Processes, number: Array | int, x: Float[Array, "n d"]
+    inputs: JointLaw, processes: Processes, number: Array | int, x: Float[Array, "n d"]
 ) -> Float[Array, "n outputs"]:
     """The best member's posterior standard deviation, carried through its warp."""
     smooth = smooth_columns(inputs)
@@ -107,7 +107,7 @@ def _uncertainty(
 
 
 def relative_uncertainty(
-    inputs: Inputs, processes: Processes, number: Array | int, x: Float[Array, "n d"]
+    inputs: JointLaw, processes: Processes, number: Array | int, x: Float[Array, "n d"]
 ) -> Float[Array, "n outputs"]:
     """The posterior standard deviation over its mean across the inputs.
 

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
     softmax,
     stop_gradient,
 )

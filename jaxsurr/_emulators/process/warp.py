@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core.arrays import xp
+from jaxsurr._backend.arrays import xp
 from jaxsurr._emulators.process.tuning import TUNING
 
 

@@ -13,16 +13,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import is_double, xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import is_double, xp
+from jaxsurr._backend.primitives import (
     cholesky,
     ndtri,
     set_at,
     solve_lower,
 )
 from jaxsurr._emulators.spectral.tuning import TUNING
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 # A family is one of the four variables, or the first of them with a kink or a jump.
 VARIABLES, FAMILIES = 4, 6
@@ -64,7 +64,7 @@ class RunTables(NamedTuple):
     The layers are the values, then with gradients the slopes.
     """
 
-    inputs: Inputs
+    inputs: JointLaw
     recurrences: Float[Array, "4 d degree 2"]
     variables: Float[Array, "d 4 layers n"]
     polynomials: Float[Array, "d 4 degree+1 layers n"]
@@ -87,14 +87,14 @@ def of_family(options: Sequence[Array] | Array, family: Int[Array, " d"]) -> Flo
     return chosen
 
 
-def standardise(inputs: Inputs, x: Float[Array, "n all"]) -> Float[Array, "d n"]:
+def standardise(inputs: JointLaw, x: Float[Array, "n all"]) -> Float[Array, "d n"]:
     """The varying inputs, in standard deviations from their means."""
-    mean, std = inputs._narrow(inputs._mean), inputs._narrow(inputs._std)
-    return (inputs._narrow(x).T - mean[:, None]) / std[:, None]
+    mean, std = inputs.narrow(inputs.mean), inputs.narrow(inputs.std)
+    return (inputs.narrow(x).T - mean[:, None]) / std[:, None]
 
 
 def variables(
-    inputs: Inputs, x: Float[Array, "n all"], families: Int[Array, "..."] | None = None
+    inputs: JointLaw, x: Float[Array, "n all"], families: Int[Array, "..."] | None = None
 ) -> list[Float[Array, "d n"]]:
     """The four variables of each varying input. Those unused by `families` are not computed."""
     standard = standardise(inputs, x)
@@ -106,11 +106,11 @@ def variables(
 
     def score() -> Array:
         # A bounded input is asked for at its very ends, where the score must stay moderate.
-        bounded = inputs._narrow(xp.isfinite(inputs._high - inputs._low))
+        bounded = inputs.narrow(xp.isfinite(inputs.high - inputs.low))
         edge = xp.where(bounded, 1e-4, 1e-15).astype(u.dtype)[:, None]
         return ndtri(xp.minimum(edge + (1 - 2 * edge) * u, 1 - xp.finfo(u.dtype).epsneg))
 
-    u = for_families([1, 2, 3], lambda: inputs._narrow(inputs.cdf(x)).T)
+    u = for_families([1, 2, 3], lambda: inputs.narrow(inputs.cdf(x)).T)
     cosine = for_families([3], lambda: -xp.cos(xp.pi * u))
     return [standard, 2 * u - 1, for_families([2], score), cosine]
 
@@ -154,11 +154,11 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def quadrature(inputs: Inputs) -> tuple[Float[Array, "m all"], Float[Array, " m"]]:
+def quadrature(inputs: JointLaw) -> tuple[Float[Array, "m all"], Float[Array, " m"]]:
     """Nodes and weights for each input's own expectations, evenly spaced in `asinh(score)`."""
     from scipy import special
 
-    reach = 8.0 if is_double(inputs._mean) else 5.2  # where 1 - u has no digits left
+    reach = 8.0 if is_double(inputs.mean) else 5.2  # where 1 - u has no digits left
     grid = np.linspace(-1, 1, 512) * np.arcsinh(reach)
     weights = np.cosh(grid) * np.exp(-0.5 * np.sinh(grid) ** 2)
     u = np.repeat(special.ndtr(np.sinh(grid))[:, None], inputs.dim, axis=1)
@@ -204,7 +204,7 @@ def orderings(degree: int) -> np.ndarray:
 
 
 def make_basis(
-    inputs: Inputs,
+    inputs: JointLaw,
     options: Float[Array, "4 d degree 2"],
     family: Int[Array, " d"],
     knot: Float[Array, " d"],
@@ -212,13 +212,13 @@ def make_basis(
     """Orthonormalise each input's family, given the recurrences of all four variables."""
     degree, recurrence = options.shape[2], of_family(options, family)
     # The hinge and the step are integrated over the side of the knot where they are smooth.
-    at_knot = inputs.cdf(inputs._mean + inputs._std * inputs._spread(knot))
-    end = inputs._spread(xp.where(knot > 0, 1.0, 0.0))
+    at_knot = inputs.cdf(inputs.mean + inputs.std * inputs.spread(knot))
+    end = inputs.spread(xp.where(knot > 0, 1.0, 0.0))
     nodes, weights = gauss_legendre(96)
     nodes, weights = (xp.asarray(a, float) for a in (nodes**4, 4 * nodes**3 * weights))
     edge = xp.finfo(knot.dtype).epsneg  # the nodes crowd towards the end, where a tail may be
     u = xp.clip(end[None] + (at_knot - end)[None] * nodes[:, None], edge, 1 - edge)
-    weights = inputs._narrow(xp.abs(at_knot - end))[:, None] * weights[None]
+    weights = inputs.narrow(xp.abs(at_knot - end))[:, None] * weights[None]
     t = standardise(inputs, inputs.quantile(u))
     extra = xp.stack([xp.abs(t - knot[:, None]), xp.ones_like(t)], axis=1)
     raw = xp.concatenate([polynomials(t, recurrence), extra], axis=1)

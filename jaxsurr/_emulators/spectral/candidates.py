@@ -10,9 +10,9 @@ import itertools
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
     divide,
     gather_rows,
     min_at,

@@ -4,13 +4,13 @@ from typing import Any, ClassVar, Self
 
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.compiling import Effort, call_program
-from jaxsurr._core.container import Stored
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.compiling import Effort, call_program
+from jaxsurr._backend.primitives import (
     set_at,
 )
+from jaxsurr._core.container import Stored
 from jaxsurr._emulators.fitted import ClosedFormEmulator, summary_of
 from jaxsurr._emulators.noise import noise_variance
 from jaxsurr._emulators.runs import FOLDS, CrossFit, Runs
@@ -18,7 +18,7 @@ from jaxsurr._emulators.shares import SetShares, Shares, Variances
 from jaxsurr._emulators.spectral import format, predict, residuals, shares
 from jaxsurr._emulators.spectral.training import Training, train
 from jaxsurr._emulators.spectral.tuning import TUNING
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 
 class SpectralEmulator(ClosedFormEmulator):
@@ -30,8 +30,8 @@ class SpectralEmulator(ClosedFormEmulator):
     _training: Training
 
     @classmethod
-    def _check(cls, inputs: Inputs, order: int) -> None:
-        inputs._require("The spectral emulator", independent=False)
+    def _check(cls, inputs: JointLaw, order: int) -> None:
+        inputs.require("The spectral emulator", independent=False)
 
     @classmethod
     def _fit(cls, runs: Runs, order: int) -> "SpectralEmulator":

@@ -8,9 +8,9 @@ the constant, and `rows` are the layers of all the runs.
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
     cholesky,
     divide,
     solve_lower,

@@ -79,7 +79,7 @@ def _check(stored: Stored, free: int) -> None:
 def from_file(stored: Stored) -> dict[str, Any]:
     """The fields of the emulator."""
     summary = summary_from_file(stored)
-    _check(stored, len(summary["inputs"]._free))
+    _check(stored, len(summary["inputs"].free))
     get = stored.array
     basis = Basis(get("family"), get("recurrence"), get("knot"), get("mix"))
     training = Training(

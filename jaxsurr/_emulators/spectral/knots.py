@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import gather_rows, running_sums
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import gather_rows, running_sums
 from jaxsurr._emulators.spectral.tuning import TUNING
 
 

@@ -3,14 +3,14 @@
 import jax
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import in_numpy, xp
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import in_numpy, xp
 from jaxsurr._emulators.moments import map_rows
 from jaxsurr._emulators.spectral.basis import variables
 from jaxsurr._emulators.spectral.expansion import Expansion
 from jaxsurr._emulators.spectral.training import Training
 from jaxsurr._evaluation.chunks import chunk_size
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 
 def full_fits(training: Training) -> Expansion:
@@ -29,7 +29,7 @@ def _component(fit: Expansion, t: Float[Array, "d n"], subset: Bool[Array, " d"]
 
 
 def _predict_in_numpy(
-    inputs: Inputs, fits: Expansion, x: Float[Array, "n all"]
+    inputs: JointLaw, fits: Expansion, x: Float[Array, "n all"]
 ) -> Float[Array, "n outputs"]:
     """Each group of outputs by itself, which lets it skip what it does not use."""
     options = variables(inputs, x, fits.basis.family)
@@ -43,7 +43,7 @@ def _predict_in_numpy(
 
 
 def predict(
-    inputs: Inputs,
+    inputs: JointLaw,
     training: Training,
     number: Array | int,
     x: Float[Array, "n all"],
@@ -60,7 +60,7 @@ def predict(
         if subset is None:
             values = loops.vmap(lambda fit: fit(fit.basis.own_variable(options)))(fits)
             return values.reshape(outputs, -1).T
-        free = inputs._narrow(subset)
+        free = inputs.narrow(subset)
         values = loops.vmap(lambda fit: _component(fit, fit.basis.own_variable(options), free))(
             fits
         )

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import add_at
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import add_at
 from jaxsurr._emulators.spectral.expansion import Terms
 from jaxsurr._emulators.spectral.tuning import TUNING
 

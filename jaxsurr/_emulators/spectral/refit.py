@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
     gather_rows,
     top_k,
 )

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from jaxsurr._core.arrays import xp
+from jaxsurr._backend.arrays import xp
 from jaxsurr._emulators.noise import ramp
 from jaxsurr._emulators.spectral.predict import full_fits
 from jaxsurr._emulators.spectral.stepwise import free_share

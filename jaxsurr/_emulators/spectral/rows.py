@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
     gather_rows,
 )
 from jaxsurr._emulators.spectral.expansion import (

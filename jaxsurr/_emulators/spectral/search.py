@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
 from jaxsurr._emulators.spectral.refit import FitProblem, Iterate, Trial, first_iterate, refit
 from jaxsurr._emulators.spectral.rows import COUPLING, linearise
 from jaxsurr._emulators.spectral.stepwise import free_share

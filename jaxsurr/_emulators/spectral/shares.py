@@ -11,13 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
     set_at,
     stop_gradient,
 )
-from jaxsurr._core.tables import NORMAL_95
 from jaxsurr._emulators.shares import SetShares, Shares, Variances, shapley_interval
 from jaxsurr._emulators.spectral.basis import gauss_legendre
 from jaxsurr._emulators.spectral.expansion import Expansion, interactions
@@ -29,6 +28,7 @@ from jaxsurr._emulators.spectral.variance_parts import (
     own_parts,
     variance_parts,
 )
+from jaxsurr._names.tables import NORMAL_95
 
 T = TypeVar("T")
 

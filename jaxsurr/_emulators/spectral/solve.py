@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurr._core.arrays import in_numpy, xp
-from jaxsurr._core.primitives import cho_solve, cholesky, set_at, stop_gradient
+from jaxsurr._backend.arrays import in_numpy, xp
+from jaxsurr._backend.primitives import cho_solve, cholesky, set_at, stop_gradient
 from jaxsurr._emulators.spectral.basis import Basis, RunTables, make_basis
 from jaxsurr._emulators.spectral.expansion import Expansion, main_coefficients
 from jaxsurr._emulators.spectral.refit import FitProblem, Trial

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import cho_solve, cholesky
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import cho_solve, cholesky
 from jaxsurr._emulators.spectral.tuning import TUNING
 
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
     stop_gradient,
 )
 from jaxsurr._emulators.runs import FOLDS, final_scale, standardise_outputs
@@ -20,7 +20,7 @@ from jaxsurr._emulators.spectral.refit import FitProblem, FitSizes
 from jaxsurr._emulators.spectral.rows import RESERVED, resolution
 from jaxsurr._emulators.spectral.solve import fit_expansion
 from jaxsurr._emulators.spectral.tuning import TUNING
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 
 class Training(NamedTuple):
@@ -53,7 +53,7 @@ def _degree_and_terms(n: int, d: int, blocks: int) -> tuple[int, int]:
     return degree, int(min(max(for_rows, for_inputs), possible, affordable))
 
 
-def _tabulate_runs(inputs: Inputs, x: Array, degree: int, stretch: Array | None) -> RunTables:
+def _tabulate_runs(inputs: JointLaw, x: Array, degree: int, stretch: Array | None) -> RunTables:
     """The tables at the runs. With gradients, `stretch` is the weight of each slope."""
     nodes, weights = basis.quadrature(inputs)
     n = len(x)
@@ -75,7 +75,7 @@ def _tabulate_runs(inputs: Inputs, x: Array, degree: int, stretch: Array | None)
 
 
 def train(
-    inputs: Inputs,
+    inputs: JointLaw,
     x: Float[Array, "n all"],
     y: Float[Array, "n outputs"],
     gradients: Float[Array, "n outputs all"] | None,
@@ -83,19 +83,19 @@ def train(
     order: int,
 ) -> Training:
     """Fit the runs that have a fold. Each fold's fit chooses its own bases and terms."""
-    (n, outputs), d = y.shape, len(inputs._free)
+    (n, outputs), d = y.shape, len(inputs.free)
     good = folds > 0
-    x = xp.where(good[:, None], x, inputs._mean[None])
+    x = xp.where(good[:, None], x, inputs.mean[None])
     y = xp.where(good[None], y.T, 0)
     # The results are the same for any centre and scale, so these need no derivative.
     centre, scale, inverse = standardise_outputs(stop_gradient(y), good.astype(y.dtype))
     rows, stretch = xp.where(good[None], y - centre[:, None], 0)[:, None], None
     if gradients is not None:
         # Under this weight the slopes of the classical polynomials are orthogonal too.
-        stretch = stop_gradient(xp.sqrt(inputs._stein(x)))
+        stretch = stop_gradient(xp.sqrt(inputs.stein(x)))
         stretch = xp.where(xp.isfinite(stretch), stretch, 0)
         slopes = xp.where(good[:, None, None], gradients, 0) * stretch[:, None]
-        rows = xp.concatenate([rows, inputs._narrow(slopes).transpose(1, 2, 0)], axis=1)
+        rows = xp.concatenate([rows, inputs.narrow(slopes).transpose(1, 2, 0)], axis=1)
     groups = outputs
     if outputs > TUNING.separate_outputs:
         groups = 1

@@ -11,15 +11,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import (
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
     stop_gradient,
 )
-from jaxsurr._core.tables import NORMAL_95
 from jaxsurr._emulators.spectral.expansion import Expansion, interactions
 from jaxsurr._emulators.spectral.stepwise import free_share
 from jaxsurr._emulators.spectral.tuning import TUNING
+from jaxsurr._names.tables import NORMAL_95
 
 
 class VarianceParts(NamedTuple):

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import add_at, set_at
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import add_at, set_at
 from jaxsurr._emulators.spectral.rows import ProductPart, resolution
 from jaxsurr._emulators.spectral.tuning import TUNING
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from jaxsurr._core.container import PathLike, sync_file, sync_folder
-from jaxsurr._core.outputs import Outputs, Part
 from jaxsurr._evaluation.agreement import fits
 from jaxsurr._evaluation.blackbox import journal_format as lines
 from jaxsurr._evaluation.blackbox.journal_format import (
@@ -22,7 +21,8 @@ from jaxsurr._evaluation.blackbox.journal_format import (
     Run,
 )
 from jaxsurr._evaluation.blackbox.locking import WriterLock
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import Outputs, Part
 
 # A sync takes some milliseconds, more than a quick run. So there is at most one in this time.
 _SYNC_SECONDS = 0.05
@@ -89,9 +89,9 @@ class Journal:
     def _refuse(self, reason: str) -> ValueError:
         return ValueError(f"The journal {self.path} {reason}: give this call a journal of its own.")
 
-    def check_inputs(self, inputs: Inputs) -> None:
+    def check_inputs(self, inputs: JointLaw) -> None:
         """Refuse a journal of other inputs; record these if it has none."""
-        ours = inputs._description()
+        ours = inputs.description()
         with self._lock:
             self.read(inputs.dim)
             for theirs in self._inputs:

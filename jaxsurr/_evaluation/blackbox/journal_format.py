@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurr._core.outputs import Outputs
-from jaxsurr._core.outputs_format import outputs_from_record, outputs_to_record
+from jaxsurr._names.outputs import Outputs
+from jaxsurr._names.outputs_format import outputs_from_record, outputs_to_record
 
 # What tells one run from all others: the digest of its other arguments, the bytes of its point,
 # and how often the same call of an estimator had already asked for both.

@@ -20,7 +20,6 @@ from jaxtyping import PyTree
 
 from jaxsurr._core.checks import check_key, is_number, is_traced, is_whole
 from jaxsurr._core.container import PathLike
-from jaxsurr._core.outputs import SCALAR, Outputs, Part, restore, split
 from jaxsurr._evaluation.blackbox.batch import Batch
 from jaxsurr._evaluation.blackbox.callback import call_host, unwrap_keys
 from jaxsurr._evaluation.blackbox.executors import check_executor
@@ -29,7 +28,8 @@ from jaxsurr._evaluation.blackbox.outputs import OutputReader, parse_output_shap
 from jaxsurr._evaluation.blackbox.run_log import RunLog
 from jaxsurr._evaluation.blackbox.workers import Dispatcher, Job
 from jaxsurr._evaluation.calling import Calling
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import SCALAR, Outputs, Part, restore, split
 
 # A vectorized function's points are split into this many calls, to be shared out or journaled:
 # enough to occupy a workstation's cores, and an interruption then loses about 3% of the work.
@@ -182,7 +182,7 @@ class BlackBox:
             return values[0]
         return restore(outputs, [part[0] for part in split(outputs, values)])
 
-    def analysis(self, inputs: Inputs | None) -> contextlib.AbstractContextManager[Any]:
+    def analysis(self, inputs: JointLaw | None) -> contextlib.AbstractContextManager[Any]:
         """A context for one call of an estimator, in which all batches share one `RunLog`."""
         with contextlib.ExitStack() as stack:
             if getattr(self._thread, "run_log", None) is None:  # an estimator may call another

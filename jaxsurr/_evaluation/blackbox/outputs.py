@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxsurr._core.checks import is_whole
-from jaxsurr._core.outputs import SCALAR, Group, Outputs, Part, stack
 from jaxsurr._evaluation.agreement import Agreement, fits, stack_rows
 from jaxsurr._evaluation.structure import IncompleteOutputError, has_names, not_numbers, take_apart
 from jaxsurr._inputs.columns import is_frame, is_missing
+from jaxsurr._names.outputs import SCALAR, Group, Outputs, Part, stack
 
 
 def parse_output_shape(output_shape: Any) -> Outputs:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurr._core.outputs import Outputs
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
 from jaxsurr._evaluation.blackbox.content import UnknownContentError
 from jaxsurr._evaluation.blackbox.journal import Journal, KnownRuns
@@ -17,7 +16,8 @@ from jaxsurr._evaluation.blackbox.journal_format import Identity
 from jaxsurr._evaluation.blackbox.outputs import OutputReader, structure_of
 from jaxsurr._evaluation.failures import FailedRunsError
 from jaxsurr._evaluation.structure import IncompleteOutputError
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import Outputs
 
 # Without a journal, the latest runs of a call that fails stay in memory, up to this many:
 # about 100 MB at ten inputs. A model with more runs than that is cheap to run again.
@@ -62,7 +62,7 @@ class RunLog:
         self._held = 0
         self._failed = self._unsynced = self._closed = False
         self._lock, self._writing = threading.Lock(), contextlib.ExitStack()
-        self.inputs: Inputs | None = None
+        self.inputs: JointLaw | None = None
         self.any_succeeded, self.first_cause = False, ""
 
     def _identify(self, batch: Batch) -> list[Identity]:

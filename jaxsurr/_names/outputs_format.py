@@ -3,8 +3,8 @@
 from typing import Any
 
 from jaxsurr._core.checks import check_choice
-from jaxsurr._core.labels import KINDS, Axis
-from jaxsurr._core.outputs import FORMS, Group, Outputs, Part
+from jaxsurr._names.labels import KINDS, Axis
+from jaxsurr._names.outputs import FORMS, Group, Outputs, Part
 
 
 def outputs_to_record(outputs: Outputs) -> dict[str, Any]:

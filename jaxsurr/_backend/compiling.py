@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
-from jaxsurr._core.arrays import in_numpy
-from jaxsurr._core.precision import is_eager
+from jaxsurr._backend.arrays import in_numpy
+from jaxsurr._backend.precision import is_eager
 from jaxsurr._core.waiting import is_watched, waiting
 
 T = TypeVar("T")

@@ -13,7 +13,7 @@ import jax.scipy.linalg
 import jax.scipy.special
 import numpy as np
 
-from jaxsurr._core.arrays import in_numpy
+from jaxsurr._backend.arrays import in_numpy
 
 T = TypeVar("T")
 

@@ -6,13 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from jaxsurr._analyses.sobol.fields import GroupIndices, pool
+from jaxsurr._analyses.sobol.result import SHARES, SobolIndices
 from jaxsurr._core import hooks
-from jaxsurr._core.by_name import labelled_doubts
-from jaxsurr._core.named_tables import NamedTables
-from jaxsurr._core.outputs import Group, Outputs, Part, stack
 from jaxsurr._emulators.named import NamedEmulator
-from jaxsurr._sobol.fields import GroupIndices, pool
-from jaxsurr._sobol.result import SHARES, SobolIndices
+from jaxsurr._names.by_name import labelled_doubts
+from jaxsurr._names.named_tables import NamedTables
+from jaxsurr._names.outputs import Group, Outputs, Part, stack
 
 
 class NamedSobolIndices(NamedTables, SobolIndices):

@@ -9,18 +9,24 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurr._analyses.sobol.fields import (
+    GroupIndices,
+    choose_route,
+    group_indices,
+    pool,
+    result_fields,
+)
+from jaxsurr._analyses.sobol.model_runs import ModelRuns
+from jaxsurr._backend.compiling import Effort
 from jaxsurr._core import hooks
 from jaxsurr._core.checks import is_whole
-from jaxsurr._core.compiling import Effort
 from jaxsurr._core.diagnostics import name_some
-from jaxsurr._core.labels import Axis
 from jaxsurr._core.subsets import check_subset
-from jaxsurr._core.tables import SHOWN_NOISE, IndexTable, Table
 from jaxsurr._core.waiting import waiting
 from jaxsurr._emulators.fitted import FittedEmulator
-from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._sobol.fields import GroupIndices, choose_route, group_indices, pool, result_fields
-from jaxsurr._sobol.model_runs import ModelRuns
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.labels import Axis
+from jaxsurr._names.tables import SHOWN_NOISE, IndexTable, Table
 
 _NEGLIGIBLE = 0.01  # the share of the variance that may lie above the reported order
 _SHOWN_PAIRS, _LEAST_PAIR = 5, 0.005
@@ -71,13 +77,13 @@ class SobolIndices(IndexTable):
     @property
     def pairs(self) -> Float[Array, "*output d d"]:
         """A symmetric matrix: the index of each interaction of exactly two independent inputs."""
-        self.emulator.inputs._require("An index of a pair", continuous=False)
+        self.emulator.inputs.require("An index of a pair", continuous=False)
         return cast(Array, self._pairs)
 
     @property
     def order_shares(self) -> Float[Array, "*output d"]:
         """The emulator's shares in components of 1, 2, ... independent inputs."""
-        self.emulator.inputs._require("An interaction order", continuous=False)
+        self.emulator.inputs.require("An interaction order", continuous=False)
         return cast(Array, self._order_shares)
 
     @property
@@ -200,7 +206,7 @@ class SobolIndices(IndexTable):
         return tables
 
 
-def _members(inputs: Inputs, names: Any) -> np.ndarray:
+def _members(inputs: JointLaw, names: Any) -> np.ndarray:
     chosen = np.zeros(inputs.dim, bool)
     for name in [names] if isinstance(names, str) or is_whole(names) else names:
         if not isinstance(name, str):

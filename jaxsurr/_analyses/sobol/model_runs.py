@@ -13,14 +13,14 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsurr._analyses.sobol import dependent, pick_freeze
+from jaxsurr._analyses.sobol.quadrature import REPLICATES
 from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._emulators.limits import most_runs
 from jaxsurr._emulators.running import design
 from jaxsurr._emulators.shares import Variances
-from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._sobol import dependent, pick_freeze
-from jaxsurr._sobol.quadrature import REPLICATES
+from jaxsurr._inputs.joint import JointLaw
 
 _LEAST_PAIRS = 16 * REPLICATES  # fewer cannot say how wrong they are, and are not run
 # Pick-freeze counts noise in every total index, so some points are run twice to measure it: to 9%.
@@ -35,13 +35,13 @@ class ModelRuns(NamedTuple):
     repeated: Float[Array, "2 repeats outputs"]  # the first points' results, and their second ones
 
 
-def _sizes(inputs: Inputs) -> tuple[int, int, int]:
+def _sizes(inputs: JointLaw) -> tuple[int, int, int]:
     """The most runs of the emulator, how many of those are repeated, and the runs of a pair."""
     first = most_runs(inputs)
-    return first, min(first, _REPEATS), 2 * len(inputs._free) + 2
+    return first, min(first, _REPEATS), 2 * len(inputs.free) + 2
 
 
-def further_runs(inputs: Inputs, x: Any, y: Any) -> ModelRuns:
+def further_runs(inputs: JointLaw, x: Any, y: Any) -> ModelRuns:
     """The runs of a `long_design` that the emulator does not take."""
     (first, repeats, rows), y = _sizes(inputs), y.reshape(len(y), -1)
     start = first + repeats
@@ -60,7 +60,7 @@ def measured_noise(emulator: FittedEmulator, runs: ModelRuns) -> tuple[Array, Ar
     return noise, noise * jnp.sqrt(2 / count)
 
 
-def design_size(inputs: Inputs, runs: int) -> int:
+def design_size(inputs: JointLaw, runs: int) -> int:
     """How many points the `long_design` of a budget has."""
     first, repeats, rows = _sizes(inputs)
     pairs = (runs - first - repeats) // rows // REPLICATES * REPLICATES
@@ -70,18 +70,18 @@ def design_size(inputs: Inputs, runs: int) -> int:
 
 
 @eqx.filter_jit
-def long_design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
+def long_design(inputs: JointLaw, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
     """The emulator's points, some of them again, then pairs. A larger budget only adds points."""
     first, repeats, rows = _sizes(inputs)
     pairs = (design_size(inputs, runs) - first - repeats) // rows
     fitted = design(inputs, key, min(runs, first))
     if pairs <= 0:
         return fitted
-    d = len(inputs._free)
+    d = len(inputs.free)
     unit, singles = sobol_points(jax.random.fold_in(key, 1), pairs, 2 * d), jnp.eye(d, dtype=bool)
     if inputs.correlation is None:
         swapped = pick_freeze.swapped(unit[:, :d], unit[:, d:], singles)
-        points = inputs.quantile(inputs._spread(swapped, 0.5))
+        points = inputs.quantile(inputs.spread(swapped, 0.5))
     else:
         sets = jnp.concatenate([singles, ~singles])
         points = dependent.points(inputs, ndtri(unit[:, :d]), ndtri(unit[:, d:]), sets)
@@ -92,7 +92,7 @@ def long_design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "r
 def differences(emulator: FittedEmulator, runs: ModelRuns) -> Variances:
     """The model's standardised variances less the emulator's, on each block of the pairs."""
     cross, (_, rows, d) = emulator._cross_fit(), runs.x.shape
-    free = len(emulator.inputs._free)
+    free = len(emulator.inputs.free)
 
     def variances(values: Array) -> Variances:
         if emulator.inputs.correlation is None:

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import stop_gradient
+from jaxsurr._analyses.sobol.model_runs import ModelRuns, differences, measured_noise
+from jaxsurr._analyses.sobol.quadrature import REPLICATES, Quadrature, integrate
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._emulators.noise import noise_variance, ramp
 from jaxsurr._emulators.runs import FOLDS
 from jaxsurr._emulators.shares import SetShares, Shares, Variances
-from jaxsurr._sobol.model_runs import ModelRuns, differences, measured_noise
-from jaxsurr._sobol.quadrature import REPLICATES, Quadrature, integrate
 
 
 class Tuning(NamedTuple):

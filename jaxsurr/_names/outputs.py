@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurr._core.labels import Axis
-from jaxsurr._core.named_values import Fields, NamedArray
+from jaxsurr._names.labels import Axis
+from jaxsurr._names.named_values import Fields, NamedArray
 
 # How a group is given back: "record" has attributes, "array" is a `NamedArray`, and "none" is the
 # `None` in a JAX model's pytree.

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsurr._core import hooks
 from jaxsurr._core.diagnostics import Result
-from jaxsurr._core.labels import Axis
+from jaxsurr._names.labels import Axis
 
 if TYPE_CHECKING:
     import pandas

@@ -7,17 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import (
+from jaxsurr._analyses.sobol import dependent, pick_freeze
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
     ndtri,
 )
 from jaxsurr._designs.sobol import fixed_points
 from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._emulators.runs import FOLDS
 from jaxsurr._emulators.shares import Variances
-from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._sobol import dependent, pick_freeze
+from jaxsurr._inputs.joint import JointLaw
 
 # The points are this many successive blocks of one Sobol' sequence, whose spread gives the error.
 REPLICATES = 8
@@ -58,19 +58,19 @@ def _at(predict: Predict, points: Float[Array, "... d"]) -> Float[Array, "... ou
 
 
 def _independent(
-    predict: Predict, inputs: Inputs, sets: Array | None, unit: Array, places: Array
+    predict: Predict, inputs: JointLaw, sets: Array | None, unit: Array, places: Array
 ) -> Variances:
-    d = len(inputs._free)
-    pair = inputs.quantile(inputs._spread(xp.stack([unit[:, :d], unit[:, d:]]), 0.5))
-    first, second = inputs._narrow(pair)
+    d = len(inputs.free)
+    pair = inputs.quantile(inputs.spread(xp.stack([unit[:, :d], unit[:, d:]]), 0.5))
+    first, second = inputs.narrow(pair)
     points = pick_freeze.swapped(first, second, xp.eye(d, dtype=bool) if sets is None else sets)
     if sets is not None:
-        return pick_freeze.set_variances(_at(predict, inputs._complete(points)))
+        return pick_freeze.set_variances(_at(predict, inputs.complete(points)))
     # Interactions are small beside main effects, so half the points serve to split them.
     half = max(1, len(unit) // 2)
     between = pick_freeze.chain(first[:half], second[:half], places[:half])
     rows = xp.concatenate([points.reshape(-1, d), between.reshape(-1, d)])
-    values, on_chain = xp.split(predict(inputs._complete(rows)), [len(points) * len(unit)])
+    values, on_chain = xp.split(predict(inputs.complete(rows)), [len(points) * len(unit)])
     values = values.reshape(len(points), len(unit), -1)
     on_chain = on_chain.reshape(d - 1, half, values.shape[-1])
     return pick_freeze.set_variances(values)._replace(
@@ -80,9 +80,9 @@ def _independent(
 
 
 def _dependent(
-    predict: Predict, inputs: Inputs, sets: Array | None, unit: Array, block: Array
+    predict: Predict, inputs: JointLaw, sets: Array | None, unit: Array, block: Array
 ) -> Variances:
-    d, weights = len(inputs._free), None
+    d, weights = len(inputs.free), None
     asked = xp.eye(d, dtype=bool) if sets is None else sets
     kept = xp.concatenate([asked, ~asked])
     if sets is None:
@@ -95,7 +95,7 @@ def _dependent(
 
 def integrate(emulator: FittedEmulator, sets: Bool[Array, "sets free"] | None) -> Quadrature:
     """The variances of these sets, or of single inputs. All use the same points."""
-    inputs, d = emulator.inputs, len(emulator.inputs._free)
+    inputs, d = emulator.inputs, len(emulator.inputs.free)
     rows = 2.5 * d + 2
     if inputs.correlation is not None:
         rows = 2 * d + 2 + dependent.shapley_sets(d, 1)[0].shape[1]

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsurr._core.arrays import in_numpy
+from jaxsurr._backend.arrays import in_numpy
 
 T = TypeVar("T")
 

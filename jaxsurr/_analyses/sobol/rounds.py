@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._emulators.limits import most_runs
-from jaxsurr._inputs.inputs import Inputs
-from jaxsurr._sobol.result import SobolIndices
+from jaxsurr._inputs.joint import JointLaw
 
 
 class Tuning(NamedTuple):
@@ -52,9 +52,9 @@ def check_tolerance(tolerance: Any) -> float:
     return float(tolerance)
 
 
-def first_round(inputs: Inputs, budget: int) -> int:
+def first_round(inputs: JointLaw, budget: int) -> int:
     """The runs of the first round."""
-    return min(budget, max(TUNING.least_runs, TUNING.runs_per_input * len(inputs._free)))
+    return min(budget, max(TUNING.least_runs, TUNING.runs_per_input * len(inputs.free)))
 
 
 def half_width(result: SobolIndices) -> float:
@@ -81,7 +81,7 @@ def with_verdict(result: SobolIndices, tolerance: float) -> SobolIndices:
     return dataclasses.replace(result, converged=False, _shortfall=(doubt,))
 
 
-def next_round(inputs: Inputs, runs: int, width: float, tolerance: float, budget: int) -> int:
+def next_round(inputs: JointLaw, runs: int, width: float, tolerance: float, budget: int) -> int:
     """The runs after the next round, from the half-width after `runs`."""
     least, most = TUNING.growth
     limit = most_runs(inputs)

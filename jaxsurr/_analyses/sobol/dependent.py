@@ -10,10 +10,10 @@ import math
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core.arrays import xp
-from jaxsurr._core.primitives import cholesky
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import cholesky
 from jaxsurr._emulators.shares import Variances
-from jaxsurr._inputs.inputs import Inputs
+from jaxsurr._inputs.joint import JointLaw
 
 _ALL_SUBSETS = 7  # up to this many inputs, Shapley effects sum over every subset
 _ORDERS = 6  # with more, each replicate has this many random orders, and their reverses
@@ -36,20 +36,20 @@ def shapley_sets(d: int, replicates: int) -> tuple[Bool[np.ndarray, "replicates 
 
 
 def points(
-    inputs: Inputs,
+    inputs: JointLaw,
     first: Float[Array, "n d"],
     second: Float[Array, "n d"],
     kept: Bool[Array, "k d"],
 ) -> Float[Array, "k+2 n d"]:
     """`A`, `B`, and `P` for each set, from independent normal scores of the varying inputs."""
-    correlation = inputs._narrow(inputs._narrow(xp.asarray(inputs.correlation, first.dtype)).T)
+    correlation = inputs.narrow(inputs.narrow(xp.asarray(inputs.correlation, first.dtype)).T)
     root = cholesky(correlation)
     first, second = first @ root.T, second @ root.T
     both = kept[:, :, None] & kept[:, None]
     within = xp.where(both, correlation[None], xp.eye(len(root), dtype=root.dtype)[None])
     regression = xp.linalg.solve(within, xp.where(kept[..., None], correlation[None], 0))
     drawn = xp.where(kept[:, None], first[None], second[None] + (first - second) @ regression)
-    return inputs._from_scores(inputs._spread(xp.concatenate([first[None], second[None], drawn])))
+    return inputs.from_scores(inputs.spread(xp.concatenate([first[None], second[None], drawn])))
 
 
 def dependent_variances(

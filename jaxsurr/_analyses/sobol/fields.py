@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._core import loops
-from jaxsurr._core.arrays import xp
+from jaxsurr._analyses.sobol import estimates
+from jaxsurr._analyses.sobol.model_runs import ModelRuns
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
 from jaxsurr._core.checks import is_traced
 from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._emulators.shares import SetShares, Shares
-from jaxsurr._sobol import estimates
-from jaxsurr._sobol.model_runs import ModelRuns
 
 T = TypeVar("T")
 
@@ -94,7 +94,7 @@ def group_indices(
     emulator: FittedEmulator, chosen: Bool[Array, " d"], pooled: bool, route: bool | None
 ) -> GroupIndices:
     """The indices of the inputs that `chosen` marks; `pooled` over the outputs, or for each."""
-    sets = emulator.inputs._narrow(chosen)[None]
+    sets = emulator.inputs.narrow(chosen)[None]
     found: SetShares = _by_route(
         emulator, route, lambda e: e._set_shares(sets), lambda: estimates.set_shares(emulator, sets)
     )
@@ -114,15 +114,15 @@ def result_fields(
     shares: Shares = _by_route(
         emulator, route, lambda e: e._shares(), lambda: estimates.all_shares(emulator, runs)
     )
-    singles, fixed = shares.singles, inputs.dim - len(inputs._free)
+    singles, fixed = shares.singles, inputs.dim - len(inputs.free)
 
     def spread(interval: Array) -> Array:
-        return inputs._spread(_widened(emulator, interval).mT).mT
+        return inputs.spread(_widened(emulator, interval).mT).mT
 
     found: dict[str, Any] = dict(
-        main=inputs._spread(singles.main),
-        total=inputs._spread(singles.total),
-        shapley=inputs._spread(shares.shapley),
+        main=inputs.spread(singles.main),
+        total=inputs.spread(singles.total),
+        shapley=inputs.spread(shares.shapley),
         noise=singles.noise,
         main_interval=spread(singles.main_interval),
         total_interval=spread(singles.total_interval),
@@ -131,7 +131,7 @@ def result_fields(
         _order_shares=None,
     )
     if shares.pairs is not None and shares.orders is not None:
-        found["_pairs"] = inputs._spread(inputs._spread(shares.pairs).mT)
+        found["_pairs"] = inputs.spread(inputs.spread(shares.pairs).mT)
         found["_order_shares"] = xp.pad(shares.orders, ((0, 0), (0, fixed)))
     found = jax.tree.map(lambda values: _in_output_shape(emulator, values), found)
     return found | dict(variance=singles.variance.reshape(emulator.q2.shape))

@@ -9,9 +9,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxsurr._analyses.sobol import rounds
+from jaxsurr._analyses.sobol.model_runs import design_size, further_runs, long_design
+from jaxsurr._analyses.sobol.named import join_indices
+from jaxsurr._analyses.sobol.result import SobolIndices, indices_of
+from jaxsurr._backend.precision import in_precision_of, is_eager
 from jaxsurr._core.checks import check_key, check_runs, is_traced
-from jaxsurr._core.outputs import Outputs, Part
-from jaxsurr._core.precision import in_precision_of, is_eager
 from jaxsurr._core.waiting import say, waiting
 from jaxsurr._emulators.fitted import FittedEmulator
 from jaxsurr._emulators.fitting import check_method, fit_runs
@@ -22,21 +25,19 @@ from jaxsurr._emulators.running import ModelResults, concatenated, run_model
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, find_failures
-from jaxsurr._inputs.inputs import Inputs, as_inputs
-from jaxsurr._sobol import rounds
-from jaxsurr._sobol.model_runs import design_size, further_runs, long_design
-from jaxsurr._sobol.named import join_indices
-from jaxsurr._sobol.result import SobolIndices, indices_of
+from jaxsurr._inputs.inputs import Inputs, joint_law
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import Outputs, Part
 
 
-def sobol_design(inputs: Inputs, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
+def sobol_design(inputs: JointLaw, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
     """The points that `sobol` runs. A larger budget only adds points."""
     runs = check_runs(runs, MIN_RUNS, "an emulator")
     check_size(inputs, min(runs, most_runs(inputs)))
     return long_design(inputs, check_key(key), runs)
 
 
-def _reduce_part(kind: type[FittedEmulator], inputs: Inputs, runs: ModelResults) -> SobolIndices:
+def _reduce_part(kind: type[FittedEmulator], inputs: JointLaw, runs: ModelResults) -> SobolIndices:
     """The indices of an output that is one number or one array."""
     (part,), first = runs.outputs.parts.values(), most_runs(inputs)
     x, y = runs.x, runs.y
@@ -55,7 +56,7 @@ def _reduce_part(kind: type[FittedEmulator], inputs: Inputs, runs: ModelResults)
     return indices_of(emulator, further_runs(inputs, x, y))
 
 
-def _reduce(kind: type[FittedEmulator], inputs: Inputs, runs: ModelResults) -> SobolIndices:
+def _reduce(kind: type[FittedEmulator], inputs: JointLaw, runs: ModelResults) -> SobolIndices:
     """The indices from the runs at `sobol_design`, before the policy on failures."""
     each = [_reduce_part(kind, inputs, own) for own in runs.by_output(inputs)]
     return join_indices(runs.outputs, each)
@@ -63,7 +64,7 @@ def _reduce(kind: type[FittedEmulator], inputs: Inputs, runs: ModelResults) -> S
 
 def _in_rounds(
     kind: type[FittedEmulator],
-    inputs: Inputs,
+    inputs: JointLaw,
     run: Callable[[range], ModelResults],
     budget: int,
     tolerance: float,
@@ -92,7 +93,7 @@ def _in_rounds(
 
 
 def sobol_reduce(
-    inputs: Inputs,
+    inputs: JointLaw,
     points: Array | np.ndarray,
     values: ArrayLike,
     on_failure: str = "raise",
@@ -147,21 +148,21 @@ def sobol(
         The indices with their intervals, and the emulator. Of named outputs, `result[name]` is the
         result of one.
     """
-    inputs, kind = as_inputs(inputs), fitted_kind(method)
-    check_method(kind, inputs, None)
+    law, kind = joint_law(inputs), fitted_kind(method)
+    check_method(kind, law, None)
     run = functools.partial(
-        run_model, f, inputs, key, runs, derivatives, on_failure, mesh, long_design
+        run_model, f, law, key, runs, derivatives, on_failure, mesh, long_design
     )
     if tolerance is not None:
         tolerance = rounds.check_tolerance(tolerance)
-        if not is_eager(f, inputs, key):
+        if not is_eager(f, law, key):
             raise ValueError(rounds.UNDER_JIT)
     with evaluator(f).keeping_runs():
         with waiting("Sobol' indices"):
             if tolerance is None:
                 found = run()
-                result = _reduce(kind, inputs, found)
+                result = _reduce(kind, law, found)
             else:
                 budget, drop = check_runs(runs, MIN_RUNS, "an emulator"), check_policy(on_failure)
-                result, found = _in_rounds(kind, inputs, run, budget, tolerance, drop)
+                result, found = _in_rounds(kind, law, run, budget, tolerance, drop)
         return apply_failure_policy(result, on_failure, lambda: (found.x, found.y))

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from jaxsurr._core.diagnostics import Result, name_some
-from jaxsurr._core.outputs import Group
+from jaxsurr._names.outputs import Group
 
 
 class ByName(eqx.Module):

@@ -9,7 +9,7 @@ and an index near 0 or 1 has almost no error.
 
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._core.arrays import xp
+from jaxsurr._backend.arrays import xp
 from jaxsurr._emulators.shares import Variances
 
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsurr._core.by_name import ByName
-from jaxsurr._core.outputs import Part
-from jaxsurr._core.tables import Table, import_pandas, printable
+from jaxsurr._names.by_name import ByName
+from jaxsurr._names.outputs import Part
+from jaxsurr._names.tables import Table, import_pandas, printable
 
 if TYPE_CHECKING:
     import pandas

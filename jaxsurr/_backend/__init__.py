@@ -1,0 +1,1 @@
+"""The one place that knows whether arrays are NumPy's or JAX's: `xp`, its loops, and compiling."""
