@@ -38,6 +38,8 @@ def _as_it_is(row: Array) -> Array:
 class Evaluator(abc.ABC):
     """A way to run a model. Estimators are written once, against these methods.
 
+    It is a pytree with the model's leaves, so it can be passed through `jit` in the model's place.
+
     Attributes:
         on_host: Whether the model runs outside JAX, on float64 NumPy arrays.
     """
@@ -45,8 +47,24 @@ class Evaluator(abc.ABC):
     on_host: ClassVar[bool]
 
     @abc.abstractmethod
+    def __init__(self, model: Model) -> None: ...
+
+    @abc.abstractmethod
+    def tree_flatten(self) -> tuple[tuple[Model], None]:
+        """The model, in a form that `jit` can take."""
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Model]) -> "Evaluator":
+        return cls(*children)
+
+    @abc.abstractmethod
+    def call(self, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+        """Call a function that runs the model, in the way that suits the model."""
+
     def run(self, estimator: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-        """Call `estimator(model, *args, **kwargs)` in the way that suits the model."""
+        """`call` for `estimator(model, *args, **kwargs)`."""
+        (model,), _ = self.tree_flatten()
+        return self.call(estimator, model, *args, **kwargs)
 
     @abc.abstractmethod
     def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
@@ -154,6 +172,7 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.model is self.model
 
 
+@jax.tree_util.register_pytree_node_class
 class FusedEvaluator(Evaluator):
     """Runs a JAX function with `vmap`, in cache-sized chunks, inside the estimator's own `jit`."""
 
@@ -162,11 +181,14 @@ class FusedEvaluator(Evaluator):
     def __init__(self, model: Model) -> None:
         self._model = model
 
-    def run(self, estimator: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    def tree_flatten(self) -> tuple[tuple[Model], None]:
         model = self._model
         if type(model).__hash__ is None and jax.tree_util.all_leaves([model]):
             model = _ByIdentity(model)
-        return call_compiled(estimator, model, *args, **kwargs)
+        return (model,), None
+
+    def call(self, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+        return call_compiled(function, *args, **kwargs)
 
     def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
@@ -235,6 +257,7 @@ def _refuse_mesh(mesh: Mesh | None) -> None:
         raise ValueError("mesh= shards JAX models only: give js.blackbox an executor= instead.")
 
 
+@jax.tree_util.register_pytree_node_class
 class HostEvaluator(Evaluator):
     """Runs a black box: directly and in float64, or through a callback under a transformation."""
 
@@ -243,12 +266,15 @@ class HostEvaluator(Evaluator):
     def __init__(self, model: BlackBox) -> None:
         self._model = model
 
-    def run(self, estimator: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    def tree_flatten(self) -> tuple[tuple[Model], None]:
+        return (self._model,), None
+
+    def call(self, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
         inputs = next((a for a in (*args, *kwargs.values()) if isinstance(a, JointLaw)), None)
         with self._model.analysis(inputs):
             if is_eager(args, kwargs):
-                return in_float64(estimator, self._model, *args, **kwargs)
-            return call_compiled(estimator, self._model, *args, **kwargs)
+                return in_float64(function, *args, **kwargs)
+            return call_compiled(function, *args, **kwargs)
 
     def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
         return self._model.analysis(None)
