@@ -14,6 +14,10 @@ from jaxsurr._names.outputs import SCALAR, Group, Outputs, Part, places, stack
 Values = Float[np.ndarray, "runs ..."]
 
 
+class OutputChangedError(ValueError):
+    """A run's result has other names, labels or shapes than those of the runs before it."""
+
+
 def fits(shape: tuple[int, ...], other: tuple[int, ...]) -> bool:
     """Whether two shapes agree but for axes of length 1."""
     return [size for size in shape if size != 1] == [size for size in other if size != 1]
@@ -200,7 +204,7 @@ class Agreement:
             message += f" If the shorter results are those of failed runs, {remedy}."
         elif word == "relabelled":
             message += " Give all runs one index, or return arrays to match by position."
-        return ValueError(message)
+        return OutputChangedError(message)
 
 
 def stack_rows(rows: Sequence[Any], convert: Convert, by_name: bool) -> tuple[Outputs, Values]:
@@ -227,7 +231,7 @@ def stack_rows(rows: Sequence[Any], convert: Convert, by_name: bool) -> tuple[Ou
             continue
         except ValueError:
             what = _compare(agreement.fix(), pair[0])[1]
-            raise ValueError(
+            raise OutputChangedError(
                 f"The model's output changes between runs: row {k} has {what}."
             ) from None
     return agreement.fix(), values

@@ -26,6 +26,10 @@ class RunFailedError(Exception):
     where = ""
 
 
+class AllRunsFailedError(RunFailedError):
+    """The last `RunFailedError` of a model that was given up, since all its runs failed alike."""
+
+
 def describe(cause: Cause) -> str:
     """What a failed run did, to follow "it"."""
     if cause is None:

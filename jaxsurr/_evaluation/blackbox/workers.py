@@ -16,6 +16,7 @@ from jaxsurr._core.waiting import say, waiting
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
 from jaxsurr._evaluation.blackbox.early_stop import (
     FIRST_RUNS,
+    AllRunsFailedError,
     Cause,
     EarlyStop,
     RunFailedError,
@@ -280,10 +281,13 @@ class Dispatcher:
             if not (hopeless or never_whole):
                 return
             error = cause.mistake
-        elif hopeless:
-            error = cause
-        else:
+        elif not hopeless:
             return
+        elif isinstance(cause, RunFailedError):
+            error = AllRunsFailedError(*cause.args)
+            error.where = cause.where
+        else:
+            error = cause
         add_note(
             error,
             f"All {watch.failures:,} run(s) so far failed in this way, the last at "
