@@ -13,7 +13,7 @@ from jaxsurr._cli.sheet import Sheet, SheetRow
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.correlation import parse_correlation
 from jaxsurr._inputs.discrete import Categorical, Integer
-from jaxsurr._inputs.marginals import Marginal
+from jaxsurr._inputs.marginals import Law
 from jaxsurr._inputs.parse import parse_marginal
 
 KINDS = {
@@ -115,7 +115,7 @@ def number_cells(entry: KeywordRow) -> Iterator[tuple[SheetRow, int]]:
         yield entry.row._replace(cells=[""] * column + [text]), column
 
 
-def read_discrete(sheet: Sheet, entry: KeywordRow, decimal: str) -> Marginal:
+def read_discrete(sheet: Sheet, entry: KeywordRow, decimal: str) -> Law:
     """The checked law of an integer, a boolean or a category."""
     if entry.kind == "category":
         law = _read_category(sheet, entry, decimal)
@@ -215,7 +215,7 @@ def _typed(texts: list[str], decimal: str) -> list[Any]:
 
 
 def read_correlations(
-    sheet: Sheet, entries: Sequence[KeywordRow], laws: Mapping[str, Marginal], decimal: str
+    sheet: Sheet, entries: Sequence[KeywordRow], laws: Mapping[str, Law], decimal: str
 ) -> dict[tuple[str, str], float]:
     """The correlation of each pair that has a row. Each is checked, and then all together."""
     found: dict[tuple[str, str], float] = {}

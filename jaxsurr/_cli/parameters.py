@@ -29,7 +29,7 @@ from jaxsurr._cli.parameter_columns import (
 from jaxsurr._cli.sheet import Sheet, SheetRow
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._inputs.marginals import Marginal
+from jaxsurr._inputs.marginals import Law
 from jaxsurr._inputs.parse import parse_marginal
 from jaxsurr._plans import plain
 
@@ -148,7 +148,7 @@ def _read_bounds(sheet: Sheet, entry: ParameterRow, decimal: str) -> list[float]
     return [sheet.number(entry.row, k, decimal, hint) for k in entry.bounds]
 
 
-def _read_marginal(sheet: Sheet, entry: ParameterRow, values: list[float]) -> Marginal:
+def _read_marginal(sheet: Sheet, entry: ParameterRow, values: list[float]) -> Law:
     name, dist = entry.text(entry.name), entry.text(entry.dist).split(" #")[0].strip().lower()
     if dist in ("", "na"):
         dist = "unif"
@@ -165,7 +165,7 @@ def _read_marginal(sheet: Sheet, entry: ParameterRow, values: list[float]) -> Ma
         if kind_of(dist):
             return parse_marginal(name, whole_range(values))
         problem = {"names": [name], "bounds": [values], "dists": [dist]}
-        return Inputs.from_salib(problem).marginals[0]
+        return parse_marginal(name, Inputs.from_salib(problem).marginals[0])
     except ValueError as error:
         raise sheet.error(entry.row, str(error)) from None
 

@@ -86,7 +86,7 @@ def read_past_runs(sheet: Sheet, choices: Choices, stated: JointLaw | None = Non
         positions = {k: j for j, k in enumerate(columns)}
     else:
         # An input with no column is fixed, so the low end of its support is its value.
-        inputs, lows = stated, [float(law._support()[0]) for law in stated.marginals]
+        inputs, lows = stated, [float(law.support()[0]) for law in stated.marginals]
         points = np.tile(lows, (whole.sum(), 1))
         for k, j in positions.items():
             points[:, j] = columns[k]

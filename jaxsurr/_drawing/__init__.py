@@ -9,7 +9,7 @@ from jaxsurr._backend.precision import in_float64
 from jaxsurr._core.checks import is_whole
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._evaluation.given import read_results
-from jaxsurr._inputs.data import _row_labels
+from jaxsurr._inputs.columns import row_labels
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.by_name import ByName
 from jaxsurr._names.outputs import split, stack
@@ -103,7 +103,7 @@ def observed_by_name(emulator: Any, x: Any, y: Any) -> dict[str, Any]:
     """The values in `y` of each of the emulator's named outputs; `None` for each without `y`."""
     if y is None:
         return dict.fromkeys(emulator)
-    outputs, values = read_results(y, _row_labels(x))
+    outputs, values = read_results(y, row_labels(x))
     if "" in outputs.parts and outputs.shape == emulator._outputs.shape:
         outputs = emulator._outputs
     return dict(zip(outputs.parts, split(outputs, values), strict=True))
@@ -120,7 +120,7 @@ def observed_and_predicted(emulator: Any, x: Any, y: Any) -> tuple[np.ndarray, n
         return emulator._held_out()
     if x is None or y is None:
         raise TypeError("Pass both x and y: runs that the emulator was not fitted to.")
-    seen, guess = read_results(y, _row_labels(x))[1], np.asarray(emulator(x), float)
+    seen, guess = read_results(y, row_labels(x))[1], np.asarray(emulator(x), float)
     if guess.ndim != 1 + emulator.q2.ndim or guess.shape != seen.shape:
         raise ValueError(f"x must be (n, d), and y then {guess.shape}, not {seen.shape}.")
     return seen, guess

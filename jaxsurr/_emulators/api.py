@@ -19,7 +19,8 @@ from jaxsurr._emulators.running import ModelResults, run_model
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
 from jaxsurr._evaluation.given import read_results, read_slopes
-from jaxsurr._inputs.data import _row_labels, given_data
+from jaxsurr._inputs.columns import row_labels
+from jaxsurr._inputs.data import given_data
 from jaxsurr._inputs.inputs import Inputs, joint_law
 
 
@@ -119,7 +120,7 @@ def fit(
     law, kind = joint_law(inputs), fitted_kind(method)
     check_policy(on_failure)
     check_method(kind, law, order)
-    outputs, values = read_results(y, _row_labels(x))
+    outputs, values = read_results(y, row_labels(x))
     points, values, slopes = given_data(law, x, values, read_slopes(gradients, outputs), warn=False)
     check_outputs(law, len(points), slopes is not None, outputs)
     results = ModelResults(points, values, slopes, outputs)

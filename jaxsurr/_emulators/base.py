@@ -184,7 +184,7 @@ def _on_rows(emulator: Emulator, function: Callable[..., Array], x: Array, *args
     values = function(emulator, rows, *args)
     for j in inputs.unordered:  # a traced point cannot be refused, so it gives NaN
         law = inputs.discrete_laws()[j]
-        codes, slack = (jnp.asarray(a, rows.dtype)[None] for a in (law._levels()[0], law._slack()))
+        codes, slack = (jnp.asarray(a, rows.dtype)[None] for a in (law.levels()[0], law.slack()))
         is_known = jnp.any(jnp.abs(rows[:, j, None] - codes) <= slack, axis=1)
         values = jnp.where(is_known.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan)
     return values.reshape(*x.shape[:-1], *emulator.q2.shape, *values.shape[2:])

@@ -42,21 +42,13 @@ class Calling(NamedTuple):
         """A black box's arguments: Python's values for one point, and columns for several."""
         if points.ndim == 1:
             return self.arguments(self.inputs.to_python(points))
-        columns = list(self.inputs.decode(points).values())
-
-        def column(leaf: structure.Leaf) -> np.ndarray:
-            if leaf.exact is not None:
-                return np.full(len(points), leaf.exact)
-            return np.array(columns[leaf.position], leaf.written_as)
-
-        tree = self.inputs.tree or structure.plain(self.inputs.names)
-        return self.arguments(structure._rebuild(tree, column, lambda c: np.stack(c, axis=1), ()))
+        return self.arguments(self.inputs.to_columns(points))
 
     def content(self) -> Any:
         """All that a black box gets besides the numbers of its point."""
         inputs = self.inputs
         laws = sorted(inputs.discrete_laws().items())
-        labels = [(j, law._labels()) for j, law in laws if isinstance(law, Categorical)]
+        labels = [(j, law.labels()) for j, law in laws if isinstance(law, Categorical)]
         constants = structure.constants(inputs.tree) if inputs.tree else ()
         return inputs.names, labels, [(name, constant.value(())) for name, constant in constants]
 

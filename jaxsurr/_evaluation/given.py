@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jaxsurr._core.checks import is_traced
 from jaxsurr._evaluation.agreement import stack_rows
 from jaxsurr._evaluation.structure import has_names, take_apart
-from jaxsurr._inputs.columns import is_series, read_values
-from jaxsurr._inputs.data import _aligned, _row_labels
+from jaxsurr._inputs.columns import aligned, is_series, read_values, row_labels
 from jaxsurr._names.outputs import Group, Outputs, Part, split, stack
 
 
@@ -29,12 +28,12 @@ def read_results(y: Any, rows: Any = None) -> tuple[Outputs, Any]:
             return stack_rows(y, lambda value, name: read_values(value, _what(name)), False)
         y = jax.tree.map(lambda *cells: jnp.stack(cells), *y)
     if rows is None:
-        rows = _row_labels(y)
+        rows = row_labels(y)
 
     def convert(value: Any, name: str) -> Any:
         if value is None and name:
             return None
-        value = _aligned(value, rows, _what(name))
+        value = aligned(value, rows, _what(name))
         if is_series(value) and value.dtype == object:
             value = value.tolist()  # its cells may be vectors
         return read_values(value, _what(name))

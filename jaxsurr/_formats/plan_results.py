@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurr._evaluation.given import read_results
-from jaxsurr._inputs.columns import is_series, read_column, read_values
-from jaxsurr._inputs.data import _aligned, _row_labels
+from jaxsurr._inputs.columns import aligned, is_series, read_column, read_values, row_labels
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Outputs
 
@@ -87,9 +86,9 @@ def _check_echo(inputs: JointLaw, points: Any, name: str, column: Any, order: An
 
 def read_plan_results(inputs: JointLaw, points: Any, y: Any) -> tuple[Outputs, Any]:
     """The structure of the outputs in `y`, and their values in the order of `points`."""
-    n, index = points.shape[-2], _row_labels(y)
+    n, index = points.shape[-2], row_labels(y)
     y, columns = _set_aside(y, inputs)
-    columns = {label: _aligned(column, index, repr(label)) for label, column in columns.items()}
+    columns = {label: aligned(column, index, repr(label)) for label, column in columns.items()}
     order = _order(columns, index, inputs, n)
     outputs, values = read_results(y, index)
     if values.shape[:1] != (n,) or not values.size:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import name_some
-from jaxsurr._inputs.discrete import Categorical, Discrete, label_text
+from jaxsurr._inputs.discrete import CategoricalLaw, DiscreteLaw, label_text
 
 
 def is_frame(data: Any) -> bool:
@@ -31,6 +31,27 @@ def named_columns(data: Any) -> list[tuple[Any, Any]] | None:
     if isinstance(data, np.ndarray | np.void) and data.dtype.names:
         return [(label, data[label]) for label in data.dtype.names]
     return None
+
+
+def row_labels(x: Any) -> Any:
+    """The pandas index of the rows of `x`, or `None`."""
+    if isinstance(x, Mapping):
+        return next((column.index for column in x.values() if is_series(column)), None)
+    return x.index if hasattr(x, "iloc") else None
+
+
+def aligned(data: Any, rows: Any, what: str) -> Any:
+    """Put labelled rows in the order of the index `rows`."""
+    if rows is None or not hasattr(data, "iloc") or data.index.equals(rows):
+        return data
+    if len(data) != len(rows):
+        return data  # the check of shapes has the better message
+    if data.index.is_unique and rows.is_unique and data.index.isin(rows).all():
+        return data.loc[rows]
+    raise ValueError(
+        f"The row labels of {what} differ from those of x: give them the same index, or pass "
+        "arrays to match by position."
+    )
 
 
 def is_missing(cell: Any) -> bool:
@@ -82,7 +103,7 @@ def read_values(y: Any, what: str = "y") -> Any:
         raise TypeError(f"{what} must hold real numbers only ({error}).") from None
 
 
-def read_column(name: str, law: Discrete | None, column: Any, coded: bool = False) -> Any:
+def read_column(name: str, law: DiscreteLaw | None, column: Any, coded: bool = False) -> Any:
     """One input's values in flat coding. `law` is `None` unless the input is discrete.
 
     With `coded`, numbers are in flat coding already, even where a category is a number too.
@@ -90,33 +111,33 @@ def read_column(name: str, law: Discrete | None, column: Any, coded: bool = Fals
     what = f"Column {name!r}"
     if law is None or is_traced(column):
         return read_values(column, what)
-    if isinstance(law, Categorical):
+    if isinstance(law, CategoricalLaw):
         cells = as_cells(column)
         numeric = cells.dtype.kind in "biuf"
         if not numeric or not (coded or isinstance(column, jax.Array) or _reads_codes(law)):
             return _from_labels(name, law, cells)
     values = read_values(column, what)
-    known = law._is_level(values)
-    if isinstance(law, Categorical) and not np.all(known | np.isnan(values)):
+    known = law.is_level(values)
+    if isinstance(law, CategoricalLaw) and not np.all(known | np.isnan(values)):
         raise _unknown(name, law, float(values[~known & ~np.isnan(values)][0]))
-    return np.where(known, law._levels()[0][law._nearest(values)], values)
+    return np.where(known, law.levels()[0][law.nearest(values)], values)
 
 
-def _reads_codes(law: Categorical) -> bool:
+def _reads_codes(law: CategoricalLaw) -> bool:
     """Whether a number can only be a flat code: it cannot be a label with another code."""
-    return law._coding != "position" or not any(isinstance(v, int | float) for v in law.values)
+    return law.coding != "position" or not any(isinstance(v, int | float) for v in law.values)
 
 
-def _unknown(name: str, law: Categorical, cell: Any) -> ValueError:
+def _unknown(name: str, law: CategoricalLaw, cell: Any) -> ValueError:
     return ValueError(
         f"Input {name!r} has no category {cell!r}: its categories are {name_some(law.values, 10)}."
     )
 
 
-def _from_labels(name: str, law: Categorical, cells: np.ndarray) -> np.ndarray:
-    pairs = list(zip(law._labels(), law._levels()[0], strict=True))
+def _from_labels(name: str, law: CategoricalLaw, cells: np.ndarray) -> np.ndarray:
+    pairs = list(zip(law.labels(), law.levels()[0], strict=True))
     codes: dict[Any, float] = {label_text(label): code for label, code in pairs} | dict(pairs)
-    if law._coding == "boolean":  # as R, JSON and spreadsheets write them
+    if law.coding == "boolean":  # as R, JSON and spreadsheets write them
         for label, code in pairs:
             codes |= {str(label).upper(): code, str(label).lower(): code}
 
@@ -127,14 +148,14 @@ def _from_labels(name: str, law: Categorical, cells: np.ndarray) -> np.ndarray:
             return np.nan
         if label_text(cell) in codes and not isinstance(cell, int | float):
             return codes[label_text(cell)]  # a stored file knows an object by its name
-        is_word = isinstance(cell, str) and law._coding == "position"
+        is_word = isinstance(cell, str) and law.coding == "position"
         if _reads_codes(law) and not is_word:
             try:
                 number = np.float64(_number(cell))
             except (TypeError, ValueError):
                 raise _unknown(name, law, cell) from None
-            if law._is_level(np.asarray(number)):
-                return float(law._levels()[0][law._nearest(number)])
+            if law.is_level(np.asarray(number)):
+                return float(law.levels()[0][law.nearest(number)])
         raise _unknown(name, law, cell)
 
     return np.array([code_of(cell) for cell in cells.astype(object).flat]).reshape(cells.shape)

@@ -9,19 +9,19 @@ import numpy as np
 from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.discrete import Categorical
-from jaxsurr._inputs.marginals import Marginal
+from jaxsurr._inputs.marginals import Law
 
 _ROUNDING = 1e-6  # a matrix computed in float32 is symmetric, with a unit diagonal, within this
 _LEAST_EIGENVALUE = 1e-10  # below this an input is a function of the others
 
 
-def has_no_order(law: Marginal) -> bool:
+def has_no_order(law: Law) -> bool:
     """Whether `law` is a category of over two values, for which "higher" means nothing."""
     return isinstance(law, Categorical) and len(law.values) > 2
 
 
 def parse_correlation(
-    given: Any, names: Sequence[str], laws: Sequence[Marginal]
+    given: Any, names: Sequence[str], laws: Sequence[Law]
 ) -> tuple[tuple[int, ...], Any]:
     """The positions of the correlated inputs, and the `(d, d)` matrix, or `None` if none are."""
     if given is None:
@@ -30,12 +30,12 @@ def parse_correlation(
         matrix, involved = _from_pairs(given, names)
     else:
         matrix = _from_matrix(given, names)
-        involved = [j for j, law in enumerate(laws) if not (law._is_fixed() or has_no_order(law))]
+        involved = [j for j, law in enumerate(laws) if not (law.is_fixed() or has_no_order(law))]
     if not is_traced(matrix):
         matrix = _checked(matrix, names)
         involved = np.flatnonzero(np.count_nonzero(matrix, axis=0) > 1).tolist()
     for j in involved:
-        if laws[j]._is_fixed():
+        if laws[j].is_fixed():
             raise ValueError(f"Input {names[j]!r} is fixed, so it cannot have a correlation.")
         if has_no_order(laws[j]):
             raise ValueError(

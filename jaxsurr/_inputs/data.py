@@ -10,12 +10,14 @@ import numpy as np
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import ResultWarning, name_some
 from jaxsurr._inputs.columns import (
+    aligned,
     as_cells,
     is_frame,
     is_series,
     named_columns,
     read_column,
     read_values,
+    row_labels,
 )
 from jaxsurr._inputs.doubts import doubts_about, few_levels, misfits
 from jaxsurr._inputs.flatten import fields_of, is_record
@@ -84,9 +86,9 @@ def _by_name(inputs: JointLaw, entries: list[tuple[Any, Any]], what: str) -> lis
     for name in inputs.names:
         if labels.count(name) > 1:
             raise ValueError(f"{what} has {labels.count(name)} columns named {name!r}.")
-    rows = _row_labels(columns)
+    rows = row_labels(columns)
     return [
-        _aligned(columns[name], rows, repr(name)) if name in columns else _ABSENT
+        aligned(columns[name], rows, repr(name)) if name in columns else _ABSENT
         for name in inputs.names
     ]
 
@@ -129,40 +131,19 @@ def as_points(inputs: JointLaw, x: Any) -> Any:
     marginals = inputs.marginals if any(column is _ABSENT for column in columns) else ()
     for j, name in enumerate(inputs.names):
         if columns[j] is _ABSENT:
-            columns[j] = read_values(marginals[j]._support()[0])
+            columns[j] = read_values(marginals[j].support()[0])
         else:
             columns[j] = read_column(name, laws.get(j), columns[j], coded)
     return _side_by_side(inputs, columns, "x")
 
 
-def _row_labels(x: Any) -> Any:
-    """The pandas index of the rows of `x`, or `None`."""
-    if isinstance(x, Mapping):
-        return next((column.index for column in x.values() if is_series(column)), None)
-    return x.index if hasattr(x, "iloc") else None
-
-
-def _aligned(data: Any, rows: Any, what: str) -> Any:
-    """Put labelled rows in the order of the index `rows`."""
-    if rows is None or not hasattr(data, "iloc") or data.index.equals(rows):
-        return data
-    if len(data) != len(rows):
-        return data  # the check of shapes has the better message
-    if data.index.is_unique and rows.is_unique and data.index.isin(rows).all():
-        return data.loc[rows]
-    raise ValueError(
-        f"The row labels of {what} differ from those of x: give them the same index, or pass "
-        "arrays to match by position."
-    )
-
-
-def _read_gradients(inputs: JointLaw, gradients: Any, rows: Any) -> Any:
+def read_gradients(inputs: JointLaw, gradients: Any, rows: Any = None) -> Any:
     if not (is_frame(gradients) or isinstance(gradients, Mapping) or is_record(gradients)):
-        return read_values(_aligned(gradients, rows, "gradients"), "gradients")
+        return read_values(aligned(gradients, rows, "gradients"), "gradients")
     entries = _entries(inputs, gradients)
     if entries is None:
         return read_values(gradients, "gradients")
-    entries = [(label, _aligned(column, rows, "gradients")) for label, column in entries]
+    entries = [(label, aligned(column, rows, "gradients")) for label, column in entries]
     columns = [
         read_values(0 if column is _ABSENT else column, f"Column {name!r} of gradients")
         for name, column in zip(inputs.names, _by_name(inputs, entries, "gradients"), strict=True)
@@ -178,8 +159,8 @@ def given_data(
     Concrete data come back as NumPy float64. A caller that keeps `doubts_about(inputs, x)` in
     its result passes `warn=False`.
     """
-    d, rows = inputs.dim, _row_labels(x)
-    x, y = as_points(inputs, x), read_values(_aligned(y, rows, "y"))
+    d, rows = inputs.dim, row_labels(x)
+    x, y = as_points(inputs, x), read_values(aligned(y, rows, "y"))
     if d == 1 and x.ndim == 1:
         x = x[:, None]
     if x.ndim != 2 or x.shape[1] != d or not len(x):
@@ -187,7 +168,7 @@ def given_data(
     if y.shape[:1] != x.shape[:1]:
         raise ValueError(f"x has {len(x)} rows, but y has shape {y.shape}: give one result a row.")
     if gradients is not None:
-        gradients = _read_gradients(inputs, gradients, rows)
+        gradients = read_gradients(inputs, gradients, rows)
         if (d == 1 and gradients.shape == y.shape) or (
             y.shape[1:] == (1,) and gradients.shape == x.shape
         ):

@@ -9,7 +9,7 @@ import collections
 import enum
 import math
 import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from jaxsurr._backend.arrays import xp
 from jaxsurr._core.checks import is_traced
-from jaxsurr._inputs.marginals import Marginal
+from jaxsurr._inputs.marginals import Law, Marginal
 
 MOST_LEVELS = 1_000_000  # emulators and quadrature list every value
 ROUNDING = 2e-7  # the relative error of a number that has been through float32
@@ -36,89 +36,92 @@ def _frozen(value: Any) -> Any:
     return value
 
 
-def label_text(label: Any) -> str:
+def label_text(label: Hashable) -> str:
     """A category as text that is the same in every process."""
     if isinstance(label, enum.Enum):
         return label.name
     return str(getattr(label, "__name__", label))
 
 
-class Discrete(Marginal):
+class DiscreteLaw(Law):
     """A distribution with finitely many values, which are called its levels."""
 
     @abc.abstractmethod
-    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
         """The values in flat coding, rising, and their probabilities."""
 
-    def _count(self) -> int:
-        return len(self._levels()[0])
+    def count(self) -> int:
+        return len(self.levels()[0])
 
-    def _is_fixed(self) -> bool:
-        return self._count() == 1
+    def is_fixed(self) -> bool:
+        return self.count() == 1
 
-    def _dtype(self) -> type:
+    def value_type(self) -> type:
         """The type in which a JAX model gets the value."""
-        values = self._levels()[0]
+        values = self.levels()[0]
         if np.all(values == np.round(values)) and np.abs(values).max() < 2**31:
             return np.int32
         return float
 
-    def _labels(self) -> tuple[Any, ...]:
+    def labels(self) -> tuple[Hashable, ...]:
         """The levels as the Python values that the user knows."""
-        return tuple(self._levels()[0].astype(self._dtype()).tolist())
+        return tuple(self.levels()[0].astype(self.value_type()).tolist())
 
-    def _python(self, x: float) -> Any:
+    def label_at(self, x: float) -> Hashable:
         """The label of the level nearest to `x`."""
-        return self._labels()[int(self._nearest(x))]
+        return self.labels()[int(self.nearest(x))]
 
-    def _nearest(self, x: Any) -> np.ndarray:
+    def nearest(self, x: float | np.ndarray) -> np.ndarray:
         """The position of the level nearest to each of `x`."""
-        values = self._levels()[0]
+        values = self.levels()[0]
         return np.searchsorted((values[1:] + values[:-1]) / 2, x)
 
-    def _slack(self) -> np.ndarray:
+    def slack(self) -> np.ndarray:
         """How far rounding may have moved each level."""
-        values = self._levels()[0]
+        values = self.levels()[0]
         return np.minimum(ROUNDING * np.abs(values), np.diff(values).min(initial=np.inf) / 4)
 
-    def _is_level(self, x: np.ndarray) -> np.ndarray:
-        nearest = self._nearest(x)
-        return np.abs(x - self._levels()[0][nearest]) <= self._slack()[nearest]
+    def is_level(self, x: np.ndarray) -> np.ndarray:
+        nearest = self.nearest(x)
+        return np.abs(x - self.levels()[0][nearest]) <= self.slack()[nearest]
 
-    def _survives(self, dtype: Any) -> bool:
+    def survives(self, dtype: np.dtype) -> bool:
         """Whether floats of `dtype` tell the levels apart, and hold whole ones exactly."""
-        values = self._levels()[0]
+        values = self.levels()[0]
         rounded = values.astype(dtype).astype(float)
-        if self._dtype() is np.int32:
+        if self.value_type() is np.int32:
             return bool(np.all(rounded == values))
         return bool(np.all(np.diff(rounded) > 0))
 
-    def _support(self) -> tuple[float, float]:
-        values = self._levels()[0]
+    def support(self) -> tuple[float, float]:
+        values = self.levels()[0]
         return float(values[0]), float(values[-1])
 
-    def _moments(self) -> tuple[float, float]:
-        values, probabilities = self._levels()
+    def inside(self, x: Array) -> Array:
+        return x
+
+    def moments(self) -> tuple[float, float]:
+        values, probabilities = self.levels()
         mean = np.average(values, weights=probabilities)
         return float(mean), math.sqrt(np.average((values - mean) ** 2, weights=probabilities))
 
-    def _quantile(self, u: Array) -> Array:
-        values, probabilities = self._levels()
+    def quantile(self, u: Array) -> Array:
+        values, probabilities = self.levels()
         edges = xp.asarray(np.cumsum(probabilities), u.dtype)
         return xp.asarray(values, u.dtype)[xp.minimum(_count_to(edges, u), len(values) - 1)]
 
-    def _cdf(self, x: Array) -> Array:
-        values, probabilities = self._levels()
-        reached = _count_to(xp.asarray(values - self._slack(), x.dtype), x, "right")
+    def cdf(self, x: Array) -> Array:
+        values, probabilities = self.levels()
+        reached = _count_to(xp.asarray(values - self.slack(), x.dtype), x, "right")
         return xp.asarray(np.append(0, np.cumsum(probabilities)), x.dtype)[reached]
 
-    def _pdf(self, x: Array) -> Array:
-        values, probabilities = self._levels()
-        starts, ends = (xp.asarray(values + s * self._slack(), x.dtype) for s in (-1, 1))
+    def pdf(self, x: Array) -> Array:
+        values, probabilities = self.levels()
+        starts, ends = (xp.asarray(values + s * self.slack(), x.dtype) for s in (-1, 1))
         level = xp.maximum(_count_to(starts, x, "right") - 1, 0)
         return xp.where(x <= ends[level], xp.asarray(probabilities, x.dtype)[level], 0)
 
-    def _stein(self, x: Array) -> Array:
+    def stein(self, x: Array) -> Array:
         return xp.zeros_like(x)  # no small step is possible, as for a fixed input
 
 
@@ -128,13 +131,18 @@ def _count_to(edges: Array, x: Array, side: str = "left") -> Array:
     return xp.searchsorted(edges, x, side=side, method=method)
 
 
-class Integer(Discrete):
+class Integer(Marginal):
     """Each whole number from `low` to `high`, both included, with the same probability."""
 
-    low: Any = eqx.field(static=True, converter=_frozen)
-    high: Any = eqx.field(static=True, converter=_frozen)
+    low: int = eqx.field(static=True, converter=_frozen)
+    high: int = eqx.field(static=True, converter=_frozen)
 
-    def _fault(self) -> str | None:
+
+class IntegerLaw(DiscreteLaw, Integer):
+    def text(self) -> str:
+        return f"Integer(low={self.low}, high={self.high})"
+
+    def fault(self) -> str | None:
         for name, end in (("low", self.low), ("high", self.high)):
             if not isinstance(end, numbers.Real) or not float(end).is_integer():
                 return f"{name} must be a whole number, not {end!r}"
@@ -142,37 +150,43 @@ class Integer(Discrete):
                 return f"{name} ({end}) does not fit in 32 bits"
         if self.low > self.high:
             return f"low ({self.low}) is above high ({self.high})"
-        if self._count() > MOST_LEVELS:
+        if self.count() > MOST_LEVELS:
             return f"it has over {MOST_LEVELS:,} values: give a range, and round in the model"
         return None
 
-    def _count(self) -> int:
+    def count(self) -> int:
         return int(self.high - self.low) + 1
 
-    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
-        count = self._count()
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
+        count = self.count()
         return self.low + np.arange(count, dtype=float), np.full(count, 1 / count)
 
-    def _python(self, x: float) -> int:
+    def label_at(self, x: float) -> int:
         return round(float(x))
 
 
-class Listed(Discrete):
+class Listed(Marginal):
     """Numbers in rising order, each with a probability: a SciPy law, or a column of data."""
 
     values: tuple[float, ...] = eqx.field(static=True, converter=_frozen)
     probabilities: tuple[float, ...] = eqx.field(static=True, converter=_frozen)
 
-    def _fault(self) -> str | None:
+
+class ListedLaw(DiscreteLaw, Listed):
+    def text(self) -> str:
+        low, high = self.support()
+        return f"Discrete distribution of {self.count()} values on [{low:.6g}, {high:.6g}]"
+
+    def fault(self) -> str | None:
         if not np.all(np.isfinite(self.values)) or np.any(np.diff(self.values) <= 0):
             return "its values must be finite, and rise"
         return _probabilities_fault(self.values, self.probabilities)
 
-    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.values, float), np.divide(self.probabilities, sum(self.probabilities))
 
 
-class Categorical(Discrete):
+class Categorical(Marginal):
     """One of several values that have no order, such as materials, methods or a flag.
 
     A black box gets the value itself. A JAX model gets a number or a boolean as it is, and any
@@ -183,18 +197,33 @@ class Categorical(Discrete):
         probabilities: One for each value, summing to 1. By default they are equal.
     """
 
-    values: Any = eqx.field(static=True)
-    probabilities: Any = eqx.field(static=True)
+    values: tuple[Hashable, ...] = eqx.field(static=True)
+    probabilities: tuple[float, ...] | None = eqx.field(static=True)
     # Kept beside the values because `(0, 1) == (False, True)`, and `jit` goes by equality.
     _coding: str = eqx.field(static=True, repr=False)
 
-    def __init__(self, values: Any, probabilities: Any = None) -> None:
+    def __init__(
+        self, values: Iterable[Hashable], probabilities: Iterable[float] | None = None
+    ) -> None:
         if isinstance(values, Mapping) and probabilities is None:
             values, probabilities = list(values), list(values.values())
         self.values, self.probabilities = _frozen(values), _frozen(probabilities)
         self._coding = _coding_of(self.values)
 
-    def _fault(self) -> str | None:
+
+class CategoricalLaw(DiscreteLaw, Categorical):
+    @property
+    def coding(self) -> str:
+        """What a flat point holds: the value's "position", or a "boolean", "whole" or "real"."""
+        return self._coding
+
+    def text(self) -> str:
+        if self.probabilities is None:
+            return f"Categorical({list(self.values)})"
+        shares = ", ".join(f"{float(p):.3g}" for p in self.probabilities)
+        return f"Categorical({list(self.values)}, probabilities=[{shares}])"
+
+    def fault(self) -> str | None:
         if not isinstance(self.values, tuple) or not self.values:
             return f"the categories must be a list of one or more values, not {self.values!r}"
         for value in self.values:
@@ -209,27 +238,28 @@ class Categorical(Discrete):
             return None
         return _probabilities_fault(self.values, self.probabilities)
 
-    def _order(self) -> np.ndarray:
+    def order(self) -> np.ndarray:
+        """The places in `values` of the levels, which rise."""
         if self._coding == "position":
             return np.arange(len(self.values))
         return np.argsort(np.array(self.values, float))
 
-    def _labels(self) -> tuple[Any, ...]:
-        return tuple(self.values[k] for k in self._order())
+    def labels(self) -> tuple[Hashable, ...]:
+        return tuple(self.values[k] for k in self.order())
 
-    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
-        order = self._order()
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
+        order = self.order()
         weights = np.array(self.probabilities or [1] * len(order), float)[order]
-        codes = order if self._coding == "position" else self._labels()
+        codes = order if self._coding == "position" else self.labels()
         return np.array(codes, float), weights / weights.sum()
 
-    def _dtype(self) -> type:
+    def value_type(self) -> type:
         if self._coding == "boolean":
             return bool
-        return float if self._coding == "real" else super()._dtype()
+        return float if self._coding == "real" else super().value_type()
 
 
-def _coding_of(values: Any) -> str:
+def _coding_of(values: tuple[Hashable, ...]) -> str:
     if not isinstance(values, tuple):
         return "position"
     flags = [isinstance(value, bool) for value in values]
@@ -240,7 +270,9 @@ def _coding_of(values: Any) -> str:
     return "whole" if all(isinstance(value, int) for value in values) else "real"
 
 
-def _probabilities_fault(values: tuple[Any, ...], probabilities: Any) -> str | None:
+def _probabilities_fault(
+    values: tuple[Hashable, ...], probabilities: tuple[float, ...]
+) -> str | None:
     if not isinstance(probabilities, tuple) or len(probabilities) != len(values):
         return f"its {len(values)} values need as many probabilities, not {probabilities!r}"
     for value, p in zip(values, probabilities, strict=True):

@@ -17,7 +17,7 @@ from jaxsurr._inputs.columns import (
 )
 from jaxsurr._inputs.copula import estimate_correlation, misfit_pairs
 from jaxsurr._inputs.correlation import has_no_order
-from jaxsurr._inputs.discrete import Categorical, Discrete, Integer, Listed
+from jaxsurr._inputs.discrete import Categorical, DiscreteLaw, Integer, Listed
 from jaxsurr._inputs.parse import parse_marginal
 from jaxsurr._inputs.tabulated import SCORES, Tabulated, from_quantiles
 
@@ -29,7 +29,7 @@ _GOOD_FIT = 1.0  # of Anderson and Darling's statistic: a true normal passes 99 
 
 def estimate(
     data: Any, names: Sequence[Any] | None, stated: Mapping[str, Any], independent: bool
-) -> tuple[dict[str, laws.Marginal], np.ndarray | None, tuple[str, ...]]:
+) -> tuple[dict[str, laws.Law], np.ndarray | None, tuple[str, ...]]:
     """The marginals by name, the correlation, and the doubts about it."""
     columns, found, coded = _choose(data, names), {}, []
     if unknown := [name for name in stated if name not in columns]:
@@ -37,8 +37,8 @@ def estimate(
     for name, column in columns.items():
         law = parse_marginal(name, stated[name] if name in stated else _marginal(name, column))
         found[name] = law
-        coded.append(read_column(name, law if isinstance(law, Discrete) else None, column))
-    free = [j for j, law in enumerate(found.values()) if not law._is_fixed()]
+        coded.append(read_column(name, law if isinstance(law, DiscreteLaw) else None, column))
+    free = [j for j, law in enumerate(found.values()) if not law.is_fixed()]
     if independent or len(free) < 2:
         return found, None, ()
     x, labels = np.stack(coded, axis=1), list(found)

@@ -97,7 +97,7 @@ class Inputs(Jittable):
     @property
     def marginals(self) -> tuple[Marginal, ...]:
         """Each input's distribution."""
-        return self._law.marginals
+        return tuple(law.public() for law in self._law.marginals)
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
         """Draw `n` independent points of the joint law, as rows of numbers."""

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,24 +11,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    matmul,
-    ndtr,
-    ndtri,
-    set_at,
-)
+from jaxsurr._backend.columns import map_columns
+from jaxsurr._backend.primitives import matmul, ndtr, ndtri, set_at
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_key, is_traced, is_whole
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._core.module import Jittable
 from jaxsurr._inputs import structure
 from jaxsurr._inputs.correlation import cholesky_factor, parse_correlation
-from jaxsurr._inputs.discrete import ROUNDING, Categorical, Discrete
-from jaxsurr._inputs.families import clamp, inside_support, on_columns, open_unit, stack_parameters
+from jaxsurr._inputs.discrete import ROUNDING, Categorical, DiscreteLaw
 from jaxsurr._inputs.flatten import flatten
 from jaxsurr._inputs.keys import journal_row
-from jaxsurr._inputs.marginals import Marginal
+from jaxsurr._inputs.marginals import Law, Parameter, clamp
 from jaxsurr._inputs.parse import parse_marginal
-from jaxsurr._inputs.printing import law_text
 from jaxsurr._inputs.structure import Branch
 
 
@@ -44,7 +38,7 @@ class JointLaw(Jittable):
     correlation: Any
     # Marginals of one kind are stacked, which keeps compile time flat in the number of inputs.
     # A discrete law has no arrays, and is a family with the inputs that have the very same law.
-    families: tuple[Marginal, ...]
+    families: tuple[Law, ...]
     members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     # The positions of the inputs with a correlation, and the Cholesky factor of their block.
     correlated: tuple[int, ...] = eqx.field(static=True)
@@ -77,7 +71,7 @@ class JointLaw(Jittable):
         if count > 1:
             raise ValueError(f"Input {name!r} appears {count} times: names must differ.")
 
-        parsed: dict[int, Marginal] = {}  # a distribution given many times is tabulated once
+        parsed: dict[int, Law] = {}  # a distribution given many times is tabulated once
         members = collections.defaultdict(list)
         laws = []
         for j, item in enumerate(flat.given):
@@ -87,7 +81,7 @@ class JointLaw(Jittable):
             members[jax.tree.structure(laws[j]), type(laws[j])].append(j)
         self.members = tuple(map(tuple, members.values()))
         self.families = tuple(
-            jax.tree.map(stack_parameters, *(laws[j] for j in family)) for family in self.members
+            jax.tree.map(_stack_parameters, *(laws[j] for j in family)) for family in self.members
         )
         self.correlated, self.correlation = parse_correlation(correlation, self.names, laws)
         self.factor = None
@@ -100,7 +94,7 @@ class JointLaw(Jittable):
         return len(self.names)
 
     @property
-    def marginals(self) -> tuple[Marginal, ...]:
+    def marginals(self) -> tuple[Law, ...]:
         """Each input's distribution."""
         found = {}
         for family, members in zip(self.families, self.members, strict=True):
@@ -118,24 +112,24 @@ class JointLaw(Jittable):
     def quantile(self, u: ArrayLike) -> Float[Array, "*batch d"]:
         """Map points of the unit cube to the inputs, coordinate by coordinate."""
         self._check_precision()
-        return self._apply(lambda law, u: inside_support(law, law._quantile(u)), u)
+        return self._apply(lambda law, u: law.inside(law.quantile(u)), u)
 
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch d"]:
         """Each coordinate's distribution function; 0.5 for a fixed input."""
 
-        def below(law: Marginal, x: Array) -> Array:
-            if not isinstance(law, Discrete):
-                x = clamp(x, *law._support())
-            return clamp(law._cdf(x), 0, 1)
+        def below(law: Law, x: Array) -> Array:
+            if not isinstance(law, DiscreteLaw):
+                x = clamp(x, *law.support())
+            return clamp(law.cdf(x), 0, 1)
 
         return self._apply(below, x)
 
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch d"]:
         """Each coordinate's density; the probability of the value, if it is discrete or fixed."""
 
-        def density(law: Marginal, x: Array) -> Array:
-            inside = clamp(x, *law._support())
-            return xp.where(inside == x, law._pdf(inside), 0)
+        def density(law: Law, x: Array) -> Array:
+            inside = clamp(x, *law.support())
+            return xp.where(inside == x, law.pdf(inside), 0)
 
         return self._apply(density, x)
 
@@ -143,7 +137,7 @@ class JointLaw(Jittable):
         if is_traced(self) or not all(map(eqx.is_array, jax.tree.leaves(self))):
             return f"Inputs({', '.join(self.names)})"
         rows = zip(self.names, self.marginals, strict=True)
-        lines = [f"  {name!r}: {law_text(law)},\n" for name, law in rows]
+        lines = [f"  {name!r}: {law.text()},\n" for name, law in rows]
         lines = lines + [
             f"  correlation of {a!r} and {b!r}: {r:.3g},\n" for a, b, r in self.pairs()
         ]
@@ -162,12 +156,12 @@ class JointLaw(Jittable):
             return self.quantile(u)
         u, columns = xp.asarray(u, float), np.array(self.correlated)
         factor = xp.asarray(self.factor, u.dtype)
-        z = matmul(ndtri(open_unit(u[..., columns])), factor.T)
-        return self.quantile(set_at(u, np.s_[..., columns], open_unit(ndtr(z))))
+        z = matmul(ndtri(_open_unit(u[..., columns])), factor.T)
+        return self.quantile(set_at(u, np.s_[..., columns], _open_unit(ndtr(z))))
 
     def from_scores(self, z: ArrayLike) -> Float[Array, "*batch d"]:
         """The points whose normal scores are `z`, coordinate by coordinate: `z` is not mixed."""
-        return self.quantile(open_unit(ndtr(xp.asarray(z, float))))
+        return self.quantile(_open_unit(ndtr(xp.asarray(z, float))))
 
     def pairs(self) -> list[tuple[str, str, float]]:
         """The names and the correlation of each correlated pair. The matrix must be concrete."""
@@ -176,15 +170,15 @@ class JointLaw(Jittable):
         upper = np.triu(np.asarray(self.correlation), 1)
         return [(self.names[j], self.names[k], float(upper[j, k])) for j, k in np.argwhere(upper)]
 
-    def discrete_laws(self) -> dict[int, Discrete]:
+    def discrete_laws(self) -> dict[int, DiscreteLaw]:
         """The discrete laws by position, those of one value too. They are never traced."""
         pairs = zip(self.families, self.members, strict=True)
-        return {j: law for law, js in pairs if isinstance(law, Discrete) for j in js}
+        return {j: law for law, js in pairs if isinstance(law, DiscreteLaw) for j in js}
 
     @property
     def discrete(self) -> tuple[int, ...]:
         """The positions of the inputs that vary over finitely many values."""
-        return tuple(sorted(j for j, law in self.discrete_laws().items() if not law._is_fixed()))
+        return tuple(sorted(j for j, law in self.discrete_laws().items() if not law.is_fixed()))
 
     @property
     def unordered(self) -> tuple[int, ...]:
@@ -194,16 +188,16 @@ class JointLaw(Jittable):
 
     def levels(self, j: int) -> tuple[np.ndarray, np.ndarray]:
         """A discrete input's values in flat coding, rising, and their probabilities."""
-        return self.discrete_laws()[j]._levels()
+        return self.discrete_laws()[j].levels()
 
     def labels(self, j: int) -> tuple[Any, ...]:
         """A discrete input's values as the user knows them, in the order of `levels`."""
-        return self.discrete_laws()[j]._labels()
+        return self.discrete_laws()[j].labels()
 
     def _check_precision(self) -> None:
         dtype = jax.dtypes.canonicalize_dtype(float)
         for j, law in self.discrete_laws().items():
-            if not law._survives(dtype):
+            if not law.survives(dtype):
                 raise ValueError(
                     f"Input {self.names[j]!r} has values that {dtype} cannot hold: shift them "
                     "towards 0, or set jax.config.update('jax_enable_x64', True)."
@@ -232,10 +226,10 @@ class JointLaw(Jittable):
         outside = np.zeros(self.dim, bool)
         for family, members in zip(self.families, self.members, strict=True):
             columns = x[:, members]
-            if isinstance(family, Discrete):
-                beyond = ~family._is_level(columns) & ~np.isnan(columns)
+            if isinstance(family, DiscreteLaw):
+                beyond = ~family.is_level(columns) & ~np.isnan(columns)
             else:
-                low, high = (np.asarray(end, float) for end in family._support())
+                low, high = (np.asarray(end, float) for end in family.support())
                 slack = ROUNDING * np.abs(np.nan_to_num(columns))
                 beyond = (columns < low - slack) | (columns > high + slack)
             outside[list(members)] = beyond.any(axis=0)
@@ -245,6 +239,11 @@ class JointLaw(Jittable):
     def is_tree(self) -> bool:
         """Whether the inputs were written with nesting, vectors or a class."""
         return structure.is_nested(self.tree)
+
+    def to_columns(self, points: np.ndarray) -> Any:
+        """As `to_python` for several concrete points, with a column of values at each leaf."""
+        columns = list(self.decode(points).values())
+        return structure.column_point(self.tree or structure.plain(self.names), columns)
 
     def to_python(self, row: Any) -> Any:
         """One concrete point for a black box: a dict by top-level name, or the user's class.
@@ -264,8 +263,8 @@ class JointLaw(Jittable):
         points = np.asarray(points)
         columns = {name: points[..., j] for j, name in enumerate(self.names)}
         for j, law in self.discrete_laws().items():
-            columns[self.names[j]] = structure.stack_python(law._labels())[
-                law._nearest(points[..., j])
+            columns[self.names[j]] = structure.stack_python(law.labels())[
+                law.nearest(points[..., j])
             ]
         return columns
 
@@ -284,48 +283,47 @@ class JointLaw(Jittable):
         return rows
 
     def stein(self, x: Array) -> Array:
-        return self._apply(lambda law, x: xp.maximum(law._stein(x), 0), x)
+        return self._apply(lambda law, x: xp.maximum(law.stein(x), 0), x)
 
     def local_scale(self, x: Array) -> Array:
-        return self._apply(lambda law, x: law._local_scale(x), x)
+        return self._apply(lambda law, x: law.local_scale(x), x)
 
-    def _apply(self, method: Callable[[Marginal, Array], Array], values: ArrayLike) -> Array:
+    def _apply(self, method: Callable[[Law, Array], Array], values: ArrayLike) -> Array:
         """Give each column of `values` to `method`, with its marginal."""
         values = xp.asarray(values, float)
         if values.shape[-1:] != (self.dim,):
             raise ValueError(f"Expected a last axis of {self.dim} inputs, got {values.shape}.")
         families = jax.tree.map(lambda p: xp.asarray(p, float), self.families)
-        each = functools.partial(on_columns, method)
         if len(families) == 1:
-            return each(families[0], values)
+            return map_columns(method, families[0], values)
         pairs = zip(families, self.members, strict=True)
-        parts = [each(family, values[..., np.array(members)]) for family, members in pairs]
+        parts = [map_columns(method, law, values[..., np.array(js)]) for law, js in pairs]
         return xp.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(self.members))]
 
-    def _each(self, get: Callable[[Marginal], Any]) -> Float[Array, " d"]:
+    def _each(self, get: Callable[[Law], Parameter]) -> Float[Array, " d"]:
         return self._apply(lambda law, _: xp.asarray(get(law), float), np.zeros(self.dim))
 
     @property
     def low(self) -> Float[Array, " d"]:
-        return self._each(lambda law: law._support()[0])
+        return self._each(lambda law: law.support()[0])
 
     @property
     def high(self) -> Float[Array, " d"]:
-        return self._each(lambda law: law._support()[1])
+        return self._each(lambda law: law.support()[1])
 
     @property
     def mean(self) -> Float[Array, " d"]:
-        return self._each(lambda law: law._moments()[0])
+        return self._each(lambda law: law.moments()[0])
 
     @property
     def std(self) -> Float[Array, " d"]:
-        return self._each(lambda law: law._moments()[1])
+        return self._each(lambda law: law.moments()[1])
 
     @property
     def free(self) -> tuple[int, ...]:
         """The positions of the inputs that vary."""
         pairs = zip(self.families, self.members, strict=True)
-        return tuple(sorted(j for law, js in pairs if not law._is_fixed() for j in js))
+        return tuple(sorted(j for law, js in pairs if not law.is_fixed() for j in js))
 
     def varying(self) -> "JointLaw":
         """The inputs that vary, as a set of their own."""
@@ -335,7 +333,7 @@ class JointLaw(Jittable):
         if len(free) == self.dim:
             return self
         # The stacked families carry over whole, so this adds no work to a trace.
-        kept = [k for k, law in enumerate(self.families) if not law._is_fixed()]
+        kept = [k for k, law in enumerate(self.families) if not law.is_fixed()]
         place = {j: k for k, j in enumerate(free)}
         correlation = self.correlation
         if correlation is not None:
@@ -368,6 +366,19 @@ class JointLaw(Jittable):
         wide = values[..., np.minimum(np.searchsorted(free, range(self.dim)), len(free) - 1)]
         varies = np.broadcast_to(np.isin(range(self.dim), free), wide.shape)
         return xp.where(varies, wide, xp.broadcast_to(xp.asarray(fill, wide.dtype), wide.shape))
+
+
+def _stack_parameters(*parameters: Parameter) -> EitherArray:
+    """Concrete ones stay NumPy float64, so that they keep their digits whatever JAX's setting."""
+    if is_traced(parameters):
+        return xp.stack([xp.asarray(p, float) for p in parameters])
+    return np.array(parameters, np.float64)
+
+
+def _open_unit(u: Array) -> Array:
+    """Keep `u` off 0 and 1, where an unbounded quantile is infinite."""
+    limits = xp.finfo(u.dtype)
+    return clamp(u, limits.tiny, 1 - limits.epsneg)
 
 
 @eqx.filter_jit

@@ -11,7 +11,14 @@ import jax
 import numpy as np
 
 from jaxsurr._inputs import marginals as laws
-from jaxsurr._inputs.discrete import Categorical, Discrete, Integer, Listed, label_text
+from jaxsurr._inputs.discrete import (
+    Categorical,
+    CategoricalLaw,
+    DiscreteLaw,
+    Integer,
+    Listed,
+    label_text,
+)
 from jaxsurr._inputs.tabulated import Tabulated
 
 # A law's key: its class, and its parameters' keys in the order of the class's arguments.
@@ -32,19 +39,19 @@ CONTINUOUS: dict[str, tuple[type[laws.Marginal], tuple[str, ...]]] = {
 }
 
 
-def continuous_entry(law: laws.Marginal) -> tuple[str, dict[str, Any]]:
+def continuous_entry(law: laws.Law) -> tuple[str, dict[str, Any]]:
     """The key of a continuous or fixed law, and its parameters by their keys."""
     key = next(key for key, (kind, _) in CONTINUOUS.items() if isinstance(law, kind))
     return key, dict(zip(CONTINUOUS[key][1], jax.tree.leaves(law), strict=True))
 
 
-def discrete_entry(law: Discrete) -> dict[str, Any]:
+def discrete_entry(law: DiscreteLaw) -> dict[str, Any]:
     """A discrete law as JSON data."""
     if isinstance(law, Integer):
         return {"law": "Integer", "low": int(law.low), "high": int(law.high)}
     if isinstance(law, Listed):
         return {"law": "Listed", "values": [*law.values], "probabilities": [*law.probabilities]}
-    assert isinstance(law, Categorical)
+    assert isinstance(law, CategoricalLaw)
     values = [_plain(value) for value in law.values]
     if len(set(map(repr, values))) < len(values):  # as with two lambdas
         values = [f"{value} ({k})" for k, value in enumerate(values)]
@@ -52,7 +59,7 @@ def discrete_entry(law: Discrete) -> dict[str, Any]:
     return {"law": "Categorical", "values": values, "probabilities": probabilities}
 
 
-def discrete_from_entry(entry: dict[str, Any]) -> Discrete:
+def discrete_from_entry(entry: dict[str, Any]) -> laws.Marginal:
     """The inverse of `discrete_entry`."""
     if entry["law"] == "Integer":
         return Integer(entry["low"], entry["high"])
@@ -71,16 +78,16 @@ def _plain(label: Any) -> Any:
     return label_text(label)
 
 
-def journal_row(law: laws.Marginal) -> list[Any]:
+def journal_row(law: laws.Law) -> list[Any]:
     """A law as a text and then numbers. Laws with the same text have as many numbers."""
-    if not isinstance(law, Discrete):
+    if not isinstance(law, DiscreteLaw):
         key, parameters = continuous_entry(law)
         return [key, *(float(p) for p in parameters.values() if np.ndim(p) == 0)]
     entry = discrete_entry(law)
     if isinstance(law, Integer):
         return ["Integer", float(law.low), float(law.high)]
     # SciPy's probabilities may change in their last digits with its version.
-    probabilities = [float(f"{p:.9g}") for p in law._levels()[1]]
-    if isinstance(law, Categorical):
-        entry["values"] = [entry["values"][k] for k in law._order()]
+    probabilities = [float(f"{p:.9g}") for p in law.levels()[1]]
+    if isinstance(law, CategoricalLaw):
+        entry["values"] = [entry["values"][k] for k in law.order()]
     return [f"{entry['law']} {json.dumps(entry['values'])}", *probabilities]

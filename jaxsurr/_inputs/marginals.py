@@ -1,13 +1,13 @@
 """Distributions of one input, in closed form.
 
-Each gives its quantile, distribution function, density and Stein kernel
-`tau(x) = E[(X - mean) 1(X > x)] / density(x)`. Parameters are checked by `Inputs`, which knows
-the input's name. The methods see one input's parameters, and points inside its support.
+Each comes as two classes. Users hold a `Marginal`, which is only its parameters. The package works
+with its subclass that is also a `Law`, and has the formulas.
 """
 
 import abc
+import dataclasses
 import math
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -15,9 +15,15 @@ from jax.scipy.special import gammainc, gammaincc
 from jaxtyping import Array
 
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import gammaln, ndtr, ndtri
+from jaxsurr._backend.primitives import gammaln, ndtr, ndtri, stop_gradient
 
-Parameter = Any  # a number, or a JAX scalar to differentiate with respect to
+Parameter = float | Array | np.ndarray  # an array stands for one input for each of its elements
+M = TypeVar("M", bound="Marginal")
+
+
+def clamp(x: Array, low: Parameter, high: Parameter) -> Array:
+    """Clip, but keep the whole derivative at a point on the edge, where `xp.clip` halves it."""
+    return xp.where(x < low, low, xp.where(x > high, high, x))
 
 
 def _bell(z: Array) -> Array:
@@ -27,40 +33,77 @@ def _bell(z: Array) -> Array:
 class Marginal(eqx.Module):
     """The distribution of one input."""
 
-    def _fault(self) -> str | None:
+
+class Law(Marginal):
+    """The formulas of a distribution. They see only points inside its support."""
+
+    def public(self) -> Marginal:
+        """The same distribution, to hand to a user."""
+        return _recast(self, type(self).__bases__[-1])
+
+    def text(self) -> str:
+        """The call that makes the distribution, or a summary of its table."""
+        fields = (f"{f.name}={getattr(self, f.name):.6g}" for f in dataclasses.fields(self))
+        return f"{type(self.public()).__name__}({', '.join(fields)})"
+
+    def fault(self) -> str | None:
         """What is wrong with the parameters, which are concrete and not NaN."""
         return None
 
-    def _is_fixed(self) -> bool:
+    def is_fixed(self) -> bool:
         return False
 
-    @abc.abstractmethod
-    def _support(self) -> tuple[Parameter, Parameter]: ...
+    def support(self) -> tuple[Parameter, Parameter]:
+        """The least and the largest value: by default the parameters `low` and `high`, if any."""
+        return getattr(self, "low", -math.inf), getattr(self, "high", math.inf)
+
+    def inside(self, x: Array) -> Array:
+        """Undo rounding that put a quantile on or past the edge of the support."""
+        if self.is_fixed():
+            return x
+        low, high = (stop_gradient(xp.asarray(end, x.dtype)) for end in self.support())
+        nudge = xp.finfo(x.dtype).eps
+        return clamp(x, low * (1 + nudge * xp.sign(low)), high * (1 - nudge * xp.sign(high)))
 
     @abc.abstractmethod
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def moments(self) -> tuple[Parameter, Parameter]:
         """The mean and the standard deviation."""
 
     @abc.abstractmethod
-    def _quantile(self, u: Array) -> Array: ...
+    def quantile(self, u: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _cdf(self, x: Array) -> Array: ...
+    def cdf(self, x: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _pdf(self, x: Array) -> Array: ...
+    def pdf(self, x: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _stein(self, x: Array) -> Array: ...
+    def stein(self, x: Array) -> Array:
+        """The Stein kernel `tau(x) = E[(X - mean) 1(X > x)] / density(x)`."""
 
-    def _local_scale(self, x: Array) -> Array:
+    def local_scale(self, x: Array) -> Array:
         """A local scale for steps, which shrinks towards an edge, where models are often singular.
 
         It is the root of the lesser of the two weights of the bound. The Stein kernel alone is too
         large where a skewed law is dense, and the paper's weight in a tail.
         """
-        u = self._cdf(x)
-        return xp.sqrt(xp.maximum(xp.fmin(self._stein(x), u * (1 - u) / 2 / self._pdf(x) ** 2), 0))
+        u = self.cdf(x)
+        return xp.sqrt(xp.maximum(xp.fmin(self.stein(x), u * (1 - u) / 2 / self.pdf(x) ** 2), 0))
+
+
+def _recast(marginal: Marginal, kind: type[M]) -> M:
+    copy = object.__new__(kind)
+    vars(copy).update({f.name: getattr(marginal, f.name) for f in dataclasses.fields(kind)})
+    return copy
+
+
+def law_of(marginal: Marginal) -> Law:
+    """The law with the same parameters, unchecked."""
+    if isinstance(marginal, Law):
+        return marginal
+    kinds = (kind for base in type(marginal).__mro__ for kind in base.__subclasses__())
+    return _recast(marginal, next(kind for kind in kinds if issubclass(kind, Law)))
 
 
 def _positive(**parameters: Parameter) -> str | None:
@@ -79,25 +122,27 @@ class Fixed(Marginal):
 
     value: Parameter
 
-    def _is_fixed(self) -> bool:
+
+class FixedLaw(Law, Fixed):
+    def is_fixed(self) -> bool:
         return True
 
-    def _support(self) -> tuple[Parameter, Parameter]:
+    def support(self) -> tuple[Parameter, Parameter]:
         return self.value, self.value
 
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def moments(self) -> tuple[Parameter, Parameter]:
         return self.value, 0.0
 
-    def _quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array) -> Array:
         return xp.zeros_like(u) + self.value
 
-    def _cdf(self, x: Array) -> Array:
+    def cdf(self, x: Array) -> Array:
         return xp.full_like(x, 0.5)
 
-    def _pdf(self, x: Array) -> Array:
+    def pdf(self, x: Array) -> Array:
         return xp.ones_like(x)
 
-    def _stein(self, x: Array) -> Array:
+    def stein(self, x: Array) -> Array:
         return xp.zeros_like(x)
 
 
@@ -107,29 +152,28 @@ class Uniform(Marginal):
     low: Parameter
     high: Parameter
 
-    def _fault(self) -> str | None:
+
+class UniformLaw(Law, Uniform):
+    def fault(self) -> str | None:
         return _ordered(self.low, self.high)
 
-    def _support(self) -> tuple[Parameter, Parameter]:
-        return self.low, self.high
-
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def moments(self) -> tuple[Parameter, Parameter]:
         return (self.low + self.high) / 2, (self.high - self.low) / math.sqrt(12)
 
-    def _quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array) -> Array:
         return self.low + (self.high - self.low) * u
 
-    def _cdf(self, x: Array) -> Array:
+    def cdf(self, x: Array) -> Array:
         return (x - self.low) / (self.high - self.low)
 
-    def _pdf(self, x: Array) -> Array:
+    def pdf(self, x: Array) -> Array:
         return xp.ones_like(x) / (self.high - self.low)
 
-    def _stein(self, x: Array) -> Array:
+    def stein(self, x: Array) -> Array:
         return (x - self.low) * (self.high - x) / 2
 
-    def _local_scale(self, x: Array) -> Array:
-        return xp.sqrt(self._stein(x))  # the two weights agree
+    def local_scale(self, x: Array) -> Array:
+        return xp.sqrt(self.stein(x))  # the two weights agree
 
 
 class Normal(Marginal):
@@ -138,28 +182,27 @@ class Normal(Marginal):
     mean: Parameter
     std: Parameter
 
-    def _fault(self) -> str | None:
+
+class NormalLaw(Law, Normal):
+    def fault(self) -> str | None:
         return _positive(std=self.std)
 
-    def _support(self) -> tuple[Parameter, Parameter]:
-        return -math.inf, math.inf
-
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def moments(self) -> tuple[Parameter, Parameter]:
         return self.mean, self.std
 
-    def _quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array) -> Array:
         return self.mean + self.std * ndtri(u)
 
-    def _cdf(self, x: Array) -> Array:
+    def cdf(self, x: Array) -> Array:
         return ndtr((x - self.mean) / self.std)
 
-    def _pdf(self, x: Array) -> Array:
+    def pdf(self, x: Array) -> Array:
         return _bell((x - self.mean) / self.std) / self.std
 
-    def _stein(self, x: Array) -> Array:
+    def stein(self, x: Array) -> Array:
         return xp.ones_like(x) * self.std**2
 
-    def _local_scale(self, x: Array) -> Array:
+    def local_scale(self, x: Array) -> Array:
         return xp.ones_like(x) * self.std  # the two weights agree, but for the tails
 
 
@@ -171,7 +214,9 @@ class TruncatedNormal(Marginal):
     low: Parameter
     high: Parameter
 
-    def _fault(self) -> str | None:
+
+class TruncatedNormalLaw(Law, TruncatedNormal):
+    def fault(self) -> str | None:
         if max(self.low - self.mean, self.mean - self.high) > 10 * self.std > 0:
             return "the range is over 10 standard deviations from the mean: use SciPy's truncnorm"
         return _positive(std=self.std) or _ordered(self.low, self.high)
@@ -188,10 +233,7 @@ class TruncatedNormal(Marginal):
         a, b = xp.where(finite, scores, 40 * xp.sign(ends * xp.sign(scale)))
         return scale, a, b, ndtr(b) - ndtr(a)
 
-    def _support(self) -> tuple[Parameter, Parameter]:
-        return self.low, self.high
-
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def moments(self) -> tuple[Parameter, Parameter]:
         scale, a, b, mass = self._standard()
         shift = (_bell(a) - _bell(b)) / mass
         variance = 1 + (a * _bell(a) - b * _bell(b)) / mass - shift**2
@@ -199,21 +241,21 @@ class TruncatedNormal(Marginal):
         variance = xp.where(xp.abs(b - a) < 0.03, (b - a) ** 2 / 12, variance)
         return self.mean + scale * shift, self.std * xp.sqrt(variance)
 
-    def _quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array) -> Array:
         scale, a, b, _ = self._standard()
         below, above = (1 - u) * ndtr(a) + u * ndtr(b), (1 - u) * ndtr(-a) + u * ndtr(-b)
         lower = below < above
         return self.mean + xp.where(lower, scale, -scale) * ndtri(xp.where(lower, below, above))
 
-    def _cdf(self, x: Array) -> Array:
+    def cdf(self, x: Array) -> Array:
         scale, a, _, mass = self._standard()
         return (ndtr((x - self.mean) / scale) - ndtr(a)) / mass
 
-    def _pdf(self, x: Array) -> Array:
+    def pdf(self, x: Array) -> Array:
         scale, _, _, mass = self._standard()
         return _bell((x - self.mean) / scale) / (scale * mass)
 
-    def _stein(self, x: Array) -> Array:
+    def stein(self, x: Array) -> Array:
         scale, a, b, mass = self._standard()
         z, shift = (x - self.mean) / scale, (_bell(a) - _bell(b)) / mass
         end = xp.where(z < shift, xp.minimum(a, b), xp.maximum(a, b))
@@ -228,32 +270,34 @@ class LogNormal(Marginal):
     mu: Parameter
     sigma: Parameter
 
-    def _fault(self) -> str | None:
+
+class LogNormalLaw(Law, LogNormal):
+    def fault(self) -> str | None:
         return _positive(sigma=self.sigma)
 
     def _score(self, x: Array) -> Array:
         return (xp.log(x) - self.mu) / self.sigma
 
-    def _support(self) -> tuple[Parameter, Parameter]:
+    def support(self) -> tuple[Parameter, Parameter]:
         return 0.0, math.inf
 
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def moments(self) -> tuple[Parameter, Parameter]:
         mean = xp.exp(self.mu + self.sigma**2 / 2)
         return mean, mean * xp.sqrt(xp.expm1(self.sigma**2))
 
-    def _quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array) -> Array:
         return xp.exp(self.mu + self.sigma * ndtri(u))
 
-    def _cdf(self, x: Array) -> Array:
+    def cdf(self, x: Array) -> Array:
         return ndtr(self._score(x))
 
-    def _pdf(self, x: Array) -> Array:
+    def pdf(self, x: Array) -> Array:
         return xp.where(x > 0, _bell(self._score(x)) / (x * self.sigma), 0)
 
-    def _stein(self, x: Array) -> Array:
+    def stein(self, x: Array) -> Array:
         z = self._score(x)
         mirrored = xp.minimum(z, self.sigma - z)
-        return self._moments()[0] * (ndtr(mirrored) - ndtr(mirrored - self.sigma)) / self._pdf(x)
+        return self.moments()[0] * (ndtr(mirrored) - ndtr(mirrored - self.sigma)) / self.pdf(x)
 
 
 class LogUniform(Marginal):
@@ -262,32 +306,31 @@ class LogUniform(Marginal):
     low: Parameter
     high: Parameter
 
-    def _fault(self) -> str | None:
+
+class LogUniformLaw(Law, LogUniform):
+    def fault(self) -> str | None:
         return _positive(low=self.low) or _ordered(self.low, self.high)
 
     def _span(self) -> Array:
         return xp.log(self.high / self.low)
 
-    def _support(self) -> tuple[Parameter, Parameter]:
-        return self.low, self.high
-
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def moments(self) -> tuple[Parameter, Parameter]:
         span = self._span()
         mean = (self.high - self.low) / span
         excess = xp.where(span < 0.03, span**2 / 12, span / 2 / xp.tanh(span / 2) - 1)
         return mean, mean * xp.sqrt(excess)
 
-    def _quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array) -> Array:
         return self.low * xp.exp(self._span() * u)
 
-    def _cdf(self, x: Array) -> Array:
+    def cdf(self, x: Array) -> Array:
         return xp.log(x / self.low) / self._span()
 
-    def _pdf(self, x: Array) -> Array:
+    def pdf(self, x: Array) -> Array:
         return 1 / (x * self._span())
 
-    def _stein(self, x: Array) -> Array:
-        span, u = self._span(), self._cdf(x)
+    def stein(self, x: Array) -> Array:
+        span, u = self._span(), self.cdf(x)
         return x * self.low * (u * xp.expm1(span) - xp.expm1(u * span))
 
 
@@ -298,7 +341,9 @@ class Triangular(Marginal):
     mode: Parameter
     high: Parameter
 
-    def _fault(self) -> str | None:
+
+class TriangularLaw(Law, Triangular):
+    def fault(self) -> str | None:
         if self.low <= self.mode <= self.high:
             return None
         return f"low <= mode <= high does not hold for {self.low}, {self.mode}, {self.high}"
@@ -311,31 +356,28 @@ class Triangular(Marginal):
     def _is_left(self, x: Array) -> Array:
         return (x < self.mode) | (self.mode == self.high)
 
-    def _support(self) -> tuple[Parameter, Parameter]:
-        return self.low, self.high
-
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def moments(self) -> tuple[Parameter, Parameter]:
         a, b = self.mode - self.low, self.high - self.mode
         return self.mode + (b - a) / 3, xp.sqrt((a * a + a * b + b * b) / 18)
 
-    def _quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array) -> Array:
         width = self.high - self.low
         left = self._is_left(self.low + u * width)
         foot, length = self._side(left)
         return foot + length * xp.sqrt(xp.where(left, u, 1 - u) * width / xp.abs(length))
 
-    def _cdf(self, x: Array) -> Array:
+    def cdf(self, x: Array) -> Array:
         left = self._is_left(x)
-        tail = self._pdf(x) * xp.abs(x - self._side(left)[0]) / 2
+        tail = self.pdf(x) * xp.abs(x - self._side(left)[0]) / 2
         return xp.where(left, tail, 1 - tail)
 
-    def _pdf(self, x: Array) -> Array:
+    def pdf(self, x: Array) -> Array:
         foot, length = self._side(self._is_left(x))
         return 2 * (x - foot) / length / (self.high - self.low)
 
-    def _stein(self, x: Array) -> Array:
+    def stein(self, x: Array) -> Array:
         foot, _ = self._side(self._is_left(x))
-        return (x - foot) / 2 * (self._moments()[0] - foot - 2 * (x - foot) / 3)
+        return (x - foot) / 2 * (self.moments()[0] - foot - 2 * (x - foot) / 3)
 
 
 class Gumbel(Marginal):
@@ -344,28 +386,27 @@ class Gumbel(Marginal):
     loc: Parameter
     scale: Parameter
 
-    def _fault(self) -> str | None:
+
+class GumbelLaw(Law, Gumbel):
+    def fault(self) -> str | None:
         return _positive(scale=self.scale)
 
     def _rate(self, x: Array) -> Array:
         return xp.exp(xp.minimum((self.loc - x) / self.scale, 50))
 
-    def _support(self) -> tuple[Parameter, Parameter]:
-        return -math.inf, math.inf
-
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def moments(self) -> tuple[Parameter, Parameter]:
         return self.loc + np.euler_gamma * self.scale, self.scale * math.pi / math.sqrt(6)
 
-    def _quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array) -> Array:
         return self.loc - self.scale * xp.log(-xp.log(u))
 
-    def _cdf(self, x: Array) -> Array:
+    def cdf(self, x: Array) -> Array:
         return xp.exp(-self._rate(x))
 
-    def _pdf(self, x: Array) -> Array:
-        return self._rate(x) * self._cdf(x) / self.scale
+    def pdf(self, x: Array) -> Array:
+        return self._rate(x) * self.cdf(x) / self.scale
 
-    def _stein(self, x: Array) -> Array:
+    def stein(self, x: Array) -> Array:
         # tau / scale^2 = (log w + gamma + exp(w) E1(w)) / w. The exponential integral comes from
         # its series below w = 2 and its continued fraction above.
         w = self._rate(x)
@@ -386,7 +427,9 @@ class Weibull(Marginal):
     scale: Parameter
     loc: Parameter = 0.0
 
-    def _fault(self) -> str | None:
+
+class WeibullLaw(Law, Weibull):
+    def fault(self) -> str | None:
         return _positive(shape=self.shape, scale=self.scale)
 
     def _hazard(self, x: Array) -> Array:
@@ -395,24 +438,24 @@ class Weibull(Marginal):
     def _raw(self, power: int) -> Array:
         return xp.exp(gammaln(1 + power / self.shape))
 
-    def _support(self) -> tuple[Parameter, Parameter]:
+    def support(self) -> tuple[Parameter, Parameter]:
         return self.loc, math.inf
 
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def moments(self) -> tuple[Parameter, Parameter]:
         first, second = self._raw(1), self._raw(2)
         return self.loc + self.scale * first, self.scale * xp.sqrt(second - first**2)
 
-    def _quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array) -> Array:
         return self.loc + self.scale * (-xp.log1p(-u)) ** (1 / self.shape)
 
-    def _cdf(self, x: Array) -> Array:
+    def cdf(self, x: Array) -> Array:
         return -xp.expm1(-self._hazard(x))
 
-    def _pdf(self, x: Array) -> Array:
+    def pdf(self, x: Array) -> Array:
         rate = self.shape / self.scale * ((x - self.loc) / self.scale) ** (self.shape - 1)
         return rate * xp.exp(-self._hazard(x))
 
-    def _stein(self, x: Array) -> Array:
+    def stein(self, x: Array) -> Array:
         w, a = self._hazard(x), 1 + 1 / self.shape
         gap = xp.where(w < 1, -xp.expm1(-w) - gammainc(a, w), gammaincc(a, w) - xp.exp(-w))
-        return self.scale * self._raw(1) * gap / self._pdf(x)
+        return self.scale * self._raw(1) * gap / self.pdf(x)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._inputs import marginals as laws
-from jaxsurr._inputs.discrete import Categorical, Discrete
+from jaxsurr._inputs.discrete import Categorical, DiscreteLaw
 from jaxsurr._inputs.scipy_laws import from_scipy, is_scipy
 from jaxsurr._inputs.tabulated import Tabulated
 
@@ -29,11 +29,12 @@ def _triangle(start: float, end: float, peak: float) -> laws.Triangular:
     return laws.Triangular(start, end if peak == 1 else start + peak * (end - start), end)
 
 
-def _checked(marginal: laws.Marginal) -> laws.Marginal:
+def _checked(marginal: laws.Marginal) -> laws.Law:
+    marginal = laws.law_of(marginal)
     if isinstance(marginal, Tabulated):
         return marginal
-    if isinstance(marginal, Discrete):
-        if fault := marginal._fault():
+    if isinstance(marginal, DiscreteLaw):
+        if fault := marginal.fault():
             raise ValueError(fault)
         return marginal
     given = {f.name: getattr(marginal, f.name) for f in dataclasses.fields(marginal)}
@@ -47,9 +48,9 @@ def _checked(marginal: laws.Marginal) -> laws.Marginal:
         may_be_infinite = isinstance(marginal, laws.TruncatedNormal) and name in ("low", "high")
         if np.isnan(float(value)) or (np.isinf(float(value)) and not may_be_infinite):
             raise ValueError(f"{name} must be finite, not {value}")
-    if fault := marginal._fault():
+    if fault := marginal.fault():
         raise ValueError(fault)
-    low, high = marginal._support()
+    low, high = marginal.support()
     return _checked(laws.Fixed(low)) if low == high and len(given) > 1 else marginal
 
 
@@ -72,8 +73,8 @@ def is_category_list(given: Any) -> bool:
     return all(isinstance(value, str) for value in given) and not all(map(_reads_as_number, given))
 
 
-def parse_marginal(name: str, given: Any) -> laws.Marginal:
-    """The marginal that `given` stands for, or an error that names the input."""
+def parse_marginal(name: str, given: Any) -> laws.Law:
+    """The checked law that `given` stands for, or an error that names the input."""
     try:
         if isinstance(given, laws.Marginal):
             return _checked(given)
@@ -82,7 +83,7 @@ def parse_marginal(name: str, given: Any) -> laws.Marginal:
         if is_category_list(given):
             return _checked(Categorical(given))
         if isinstance(given, np.bool_):
-            return laws.Fixed(float(given))
+            return laws.FixedLaw(float(given))
         if is_number(given):
             return _checked(laws.Fixed(given))
         is_row = isinstance(given, jax.Array | np.ndarray) and given.ndim == 1

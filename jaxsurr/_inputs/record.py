@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurr._inputs import keys
-from jaxsurr._inputs.discrete import Discrete
+from jaxsurr._inputs.discrete import DiscreteLaw
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.structure import Branch, Constant, Leaf, Node
 
@@ -14,7 +14,7 @@ _TYPES = {"int": int, "bool": bool}
 
 def needs_version_2(inputs: JointLaw) -> bool:
     """Whether a reader of version 1 would miss something that these inputs hold."""
-    discrete = any(isinstance(family, Discrete) for family in inputs.families)
+    discrete = any(isinstance(family, DiscreteLaw) for family in inputs.families)
     return discrete or inputs.is_tree or bool(inputs.correlated or inputs.doubts)
 
 
@@ -25,7 +25,7 @@ def to_record(
     meta: dict[str, Any] = {"names": list(inputs.names), "groups": list(inputs.groups), "laws": {}}
     arrays = {}
     for family, members in zip(inputs.families, inputs.members, strict=True):
-        if isinstance(family, Discrete):
+        if isinstance(family, DiscreteLaw):
             entry = keys.discrete_entry(family) | {"inputs": list(members)}
             meta.setdefault("discrete", []).append(entry)
             continue

@@ -1,13 +1,14 @@
 """SciPy's distributions, classic (`stats.beta(2, 5)`) and newer (`stats.Normal`)."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxsurr._inputs.discrete import Listed
-from jaxsurr._inputs.marginals import Marginal
-from jaxsurr._inputs.tabulated import tabulate
+from jaxsurr._inputs.discrete import ListedLaw
+from jaxsurr._inputs.marginals import Law
+from jaxsurr._inputs.tabulated import SCORES, TabulatedLaw, fill_gaps, from_quantiles
 
 _TAIL = 1e-12  # the mass cut from each end of a discrete law: no study has runs enough to see it
 _MOST_VALUES = 100_000  # they are static, so every call of a jitted function hashes them
@@ -51,7 +52,7 @@ class _Element:
         return lambda x: method(np.reshape(x, np.shape(x) + axes))[..., *self._index]
 
 
-def from_scipy(law: Any) -> Marginal:
+def from_scipy(law: Any) -> Law:
     """Our form of `law`. Raises `ValueError` with the reason if it cannot serve as an input."""
     from scipy import stats
 
@@ -63,10 +64,10 @@ def from_scipy(law: Any) -> Marginal:
         warnings.simplefilter("ignore")
         if isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in bases:
             return _list_values(law, family)
-        return tabulate(law)
+        return _tabulate(law)
 
 
-def _list_values(law: Any, family: Any) -> Listed:
+def _list_values(law: Any, family: Any) -> ListedLaw:
     if hasattr(family, "xk"):  # made by `rv_discrete(values=...)`, and perhaps shifted
         values = family.xk + (law.support()[0] - family.xk[0])
         masses = family.pk
@@ -76,7 +77,7 @@ def _list_values(law: Any, family: Any) -> Listed:
     kept = masses > 0
     if not abs(masses[kept].sum() - 1) < 1e-6:
         raise ValueError("SciPy's probabilities for it do not sum to 1: check its parameters")
-    return Listed(np.asarray(values[kept], float), masses[kept] / masses[kept].sum())
+    return ListedLaw(np.asarray(values[kept], float), masses[kept] / masses[kept].sum())
 
 
 def _likely_values(law: Any) -> np.ndarray:
@@ -98,3 +99,29 @@ def _likely_values(law: Any) -> np.ndarray:
     values = values[(values >= low) & (values <= high)]
     masses = law.pmf(values)
     return values[(np.cumsum(masses) > _TAIL) & (np.cumsum(masses[::-1])[::-1] > _TAIL)]
+
+
+def _quantiles(function: Callable[[np.ndarray], np.ndarray], tails: np.ndarray) -> np.ndarray:
+    """Quantiles at rising tail masses; NaN at the far ones where SciPy's root finder gives up."""
+    for least in (0.0, 1e-12, 1e-8):
+        try:
+            found = function(tails[tails > least])
+        except (ValueError, RuntimeError, OverflowError):
+            continue
+        return np.concatenate([np.full(len(tails) - len(found), np.nan), found])
+    raise ValueError("SciPy cannot compute its quantiles")
+
+
+def _tabulate(law: Any) -> TabulatedLaw:
+    from scipy import stats
+
+    low, high = law.support()
+    classic = hasattr(law, "ppf")
+    tail = stats.norm.cdf(-np.abs(SCORES))
+    half = len(SCORES) // 2
+    lower = _quantiles(law.ppf if classic else law.icdf, tail[: half + 1])
+    upper = _quantiles(law.isf if classic else law.iccdf, tail[:half])
+    x = np.clip(fill_gaps(np.concatenate([lower, upper[::-1]])), low, high)
+    x[half:] = np.maximum.accumulate(x[half:])
+    x[half::-1] = np.minimum.accumulate(x[half::-1])
+    return from_quantiles(low, high, x, law.logpdf(x))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurr._core.checks import is_traced
-from jaxsurr._inputs.discrete import Discrete
+from jaxsurr._inputs.discrete import DiscreteLaw
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,14 +147,14 @@ def constants(node: Node, name: str = "") -> Iterator[tuple[str, Constant]]:
             yield from constants(child, child_name(name, node.kind, key))
 
 
-def python_point(tree: Branch, discrete: dict[int, Discrete], row: Any, traced: Any) -> Any:
+def python_point(tree: Branch, discrete: dict[int, DiscreteLaw], row: Any, traced: Any) -> Any:
     """A flat point in the user's structure, with Python's values."""
     values = np.asarray(row, float).tolist()
 
     def leaf(node: Leaf) -> Any:
         value = values[node.position]
         if node.position in discrete:
-            return discrete[node.position]._python(value)
+            return discrete[node.position].label_at(value)
         if node.written_as is None:
             return value
         return node.exact or node.written_as(round(value))
@@ -162,7 +162,7 @@ def python_point(tree: Branch, discrete: dict[int, Discrete], row: Any, traced: 
     return _rebuild(tree, leaf, stack_python, traced)
 
 
-def jax_point(tree: Branch, discrete: dict[int, Discrete], row: Any, traced: Any) -> Any:
+def jax_point(tree: Branch, discrete: dict[int, DiscreteLaw], row: Any, traced: Any) -> Any:
     """A flat point in the user's structure, with JAX arrays."""
     row = jnp.asarray(row)
 
@@ -170,7 +170,7 @@ def jax_point(tree: Branch, discrete: dict[int, Discrete], row: Any, traced: Any
         value = row[node.position]
         dtype = node.written_as
         if node.position in discrete:
-            dtype = discrete[node.position]._dtype()
+            dtype = discrete[node.position].value_type()
         if node.exact is not None:
             return jnp.asarray(node.exact, jnp.int32) if abs(node.exact) < 2**31 else value
         if dtype is bool:
@@ -182,6 +182,17 @@ def jax_point(tree: Branch, discrete: dict[int, Discrete], row: Any, traced: Any
             return jnp.stack(values)
 
     return _rebuild(tree, leaf, stack, traced)
+
+
+def column_point(tree: Branch, columns: Sequence[np.ndarray]) -> Any:
+    """Several points in the user's structure, from a column of values for each input."""
+
+    def leaf(node: Leaf) -> np.ndarray:
+        if node.exact is not None:
+            return np.full(len(columns[0]), node.exact)
+        return np.array(columns[node.position], node.written_as)
+
+    return _rebuild(tree, leaf, lambda parts: np.stack(parts, axis=1), ())
 
 
 def _rebuild(

@@ -1,13 +1,12 @@
 """A continuous distribution of SciPy's or of data, tabulated once so that JAX can use it."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array
 
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import ndtr, ndtri
-from jaxsurr._inputs.marginals import Marginal, Parameter
+from jaxsurr._backend.types import EitherArray
+from jaxsurr._inputs.marginals import Law, Marginal, Parameter
 
 # Knots are evenly spaced in the normal score, which reaches far into both tails. Stored files
 # hold tables on this grid.
@@ -23,19 +22,23 @@ class Tabulated(Marginal):
     high: Parameter
     mean: Parameter
     std: Parameter
-    knots: Any
-    slopes: Any
-    log_density: Any
-    log_stein: Any
+    knots: EitherArray
+    slopes: EitherArray
+    log_density: EitherArray
+    log_stein: EitherArray
+
+
+class TabulatedLaw(Law, Tabulated):
+    def text(self) -> str:
+        return f"Tabulated distribution on [{self.low:.6g}, {self.high:.6g}]"
 
     def _cubic(self, cell: Array, t: Array) -> tuple[Array, Array]:
         """The curve and its slope at fraction `t` of a cell."""
         start, rise = self.knots[cell], self.knots[cell + 1] - self.knots[cell]
         first, last = self.slopes[cell], self.slopes[cell + 1]
         square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
-        return start + t * (first + t * (square + t * cube)), first + t * (
-            2 * square + 3 * t * cube
-        )
+        value = start + t * (first + t * (square + t * cube))
+        return value, first + t * (2 * square + 3 * t * cube)
 
     def _locate(self, x: Array) -> tuple[Array, Array]:
         cell = xp.clip(xp.searchsorted(self.knots, x, side="right") - 1, 0, _CELLS - 1)
@@ -45,33 +48,30 @@ class Tabulated(Marginal):
             t = xp.clip(t - (value - x) / xp.where(slope > 0, slope, 1), 0, 1)
         return cell, t
 
-    def _look_up(self, table: Array, x: Array) -> Array:
+    def _look_up(self, table: EitherArray, x: Array) -> Array:
         cell, t = self._locate(x)
         return xp.exp((1 - t) * table[cell] + t * table[cell + 1])
 
-    def _support(self) -> tuple[Parameter, Parameter]:
-        return self.low, self.high
-
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def moments(self) -> tuple[Parameter, Parameter]:
         return self.mean, self.std
 
-    def _quantile(self, u: Array) -> Array:
+    def quantile(self, u: Array) -> Array:
         position = xp.clip((ndtri(u) + _REACH) / _SPACING, 0, _CELLS)
         cell = xp.minimum(position.astype(xp.int32), _CELLS - 1)
         return self._cubic(cell, position - cell.astype(position.dtype))[0]
 
-    def _cdf(self, x: Array) -> Array:
+    def cdf(self, x: Array) -> Array:
         cell, t = self._locate(x)
         return ndtr((cell.astype(t.dtype) + t) * _SPACING - _REACH)
 
-    def _pdf(self, x: Array) -> Array:
+    def pdf(self, x: Array) -> Array:
         return self._look_up(self.log_density, x)
 
-    def _stein(self, x: Array) -> Array:
+    def stein(self, x: Array) -> Array:
         return self._look_up(self.log_stein, x)
 
 
-def _mend(values: np.ndarray) -> np.ndarray:
+def fill_gaps(values: np.ndarray) -> np.ndarray:
     """Fill what SciPy could not compute, far out in a tail or at a pole, from its neighbours."""
     good = np.flatnonzero(np.isfinite(values))
     if len(good) < len(values) // 4:
@@ -79,43 +79,17 @@ def _mend(values: np.ndarray) -> np.ndarray:
     return np.interp(np.arange(len(values)), good, values[good])
 
 
-def _quantiles(function: Any, tails: np.ndarray) -> np.ndarray:
-    """Quantiles at rising tail masses; NaN at the far ones where SciPy's root finder gives up."""
-    for least in (0.0, 1e-12, 1e-8):
-        try:
-            found = function(tails[tails > least])
-        except (ValueError, RuntimeError, OverflowError):
-            continue
-        return np.concatenate([np.full(len(tails) - len(found), np.nan), found])
-    raise ValueError("SciPy cannot compute its quantiles")
-
-
-def tabulate(law: Any) -> Tabulated:
-    """Tabulate a continuous SciPy distribution."""
-    from scipy import stats
-
-    low, high = law.support()
-    classic = hasattr(law, "ppf")
-    tail = stats.norm.cdf(-np.abs(SCORES))
-    half = _CELLS // 2
-    lower = _quantiles(law.ppf if classic else law.icdf, tail[: half + 1])
-    upper = _quantiles(law.isf if classic else law.iccdf, tail[:half])
-    x = np.clip(_mend(np.concatenate([lower, upper[::-1]])), low, high)
-    x[half:] = np.maximum.accumulate(x[half:])
-    x[half::-1] = np.minimum.accumulate(x[half::-1])
-    return from_quantiles(low, high, x, law.logpdf(x))
-
-
-def from_quantiles(low: float, high: float, x: np.ndarray, log_density: np.ndarray) -> Tabulated:
+def from_quantiles(low: float, high: float, x: np.ndarray, log_density: np.ndarray) -> TabulatedLaw:
     """The law whose quantiles at the normal scores `SCORES` are `x`."""
     from scipy import integrate, stats
 
     bell, tail = stats.norm.pdf(SCORES), stats.norm.cdf(-np.abs(SCORES))
     half = _CELLS // 2
-    log_density = _mend(log_density)
+    log_density = fill_gaps(log_density)
     density = np.exp(log_density)
 
-    # Slopes of at most three times the neighbouring rises keep the cubic monotone.
+    # Slopes of at most three times the neighbouring rises keep the cubic monotone (Fritsch and
+    # Carlson, 1980).
     rises = np.pad(np.diff(x), 1, mode="edge")
     slopes = np.minimum(_SPACING * bell / density, 3 * np.minimum(rises[1:], rises[:-1]))
 
@@ -135,4 +109,4 @@ def from_quantiles(low: float, high: float, x: np.ndarray, log_density: np.ndarr
             return centred[0] * tail[0] + inner
 
         stein = np.where(x < mean, from_end(mean - x), from_end(x[::-1] - mean)[::-1]) / density
-    return Tabulated(low, high, mean, std, x, slopes, log_density, _mend(np.log(stein)))
+    return TabulatedLaw(low, high, mean, std, x, slopes, log_density, fill_gaps(np.log(stein)))

@@ -4,6 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxsurr as js
+from jaxsurr._backend.arrays import as_numpy
 from jaxsurr._inputs.inputs import joint_law
 
 LAWS = {
@@ -85,3 +86,22 @@ def test_outside_the_support_the_density_is_zero():
     inputs = js.Inputs([(0, 1), js.LogNormal(0, 1), stats.beta(2, 2)])
     np.testing.assert_array_equal(inputs.pdf(np.array([2.0, -1.0, -3.0])), 0)
     np.testing.assert_allclose(inputs.cdf(np.array([2.0, -1.0, -3.0])), [1, 0, 0], atol=1e-14)
+
+
+def test_numpy_and_jax_agree_on_every_law():
+    with as_numpy(joint_law(INPUTS)) as in_hand:
+        found = in_hand.quantile(GRID), in_hand.cdf(X)
+    assert all(type(array) is np.ndarray for array in found)
+    np.testing.assert_allclose(found, (INPUTS.quantile(GRID), INPUTS.cdf(X)), rtol=1e-9)
+
+
+def test_users_get_back_plain_distributions():
+    given = [js.Uniform(0, 1), js.Integer(1, 3), js.Categorical(["a", "b"])]
+    assert list(js.Inputs(given).marginals) == [
+        js.Uniform(np.float64(0), np.float64(1)),
+        *given[1:],
+    ]
+    assert [name for name in dir(js.Inputs(given).marginals[0]) if name[0] != "_"] == [
+        "high",
+        "low",
+    ]

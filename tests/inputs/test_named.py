@@ -91,7 +91,7 @@ def test_a_bad_correlation_is_named(correlation, message):
 
 def test_discrete_scipy_laws_keep_their_moments():
     laws = {"p": stats.poisson([3, 40]), "b": stats.Binomial(n=np.array([3, 8]), p=0.5)}
-    moments = [law._moments() for law in js.Inputs(laws).marginals]
+    moments = [law.moments() for law in joint_law(laws).marginals]
     np.testing.assert_allclose(moments, [(3, 3**0.5), (40, 40**0.5), (1.5, 0.75**0.5), (4, 2**0.5)])
 
 

@@ -55,7 +55,7 @@ def _check_sampling(inputs: JointLaw, sampling: Any) -> JointLaw:
         )
     if not is_traced((inputs, sampling)):
         for name, outer, inner in zip(inputs.names, inputs.marginals, laws, strict=True):
-            (low, high), (start, end) = outer._support(), inner._support()
+            (low, high), (start, end) = outer.support(), inner.support()
             if start < low or end > high:
                 raise ValueError(
                     f"Input {name!r}: the sampling distribution reaches [{start}, {end}], outside "
