@@ -66,4 +66,7 @@ def test_later_layers_know_no_emulator_by_its_kind(layer):
 def test_only_the_evaluator_knows_what_a_black_box_is():
     users = {a for a, imports in IMPORTS.items() if "_evaluation.blackbox.model" in imports}
     # These two make black boxes, and ask nothing of them.
-    assert {a for a in users if not a.startswith("_evaluation.")} == {"__init__", "_cli.run"}
+    assert {a for a in users if not a.startswith("_evaluation.")} == {
+        "__init__",
+        "_cli.commands.run",
+    }

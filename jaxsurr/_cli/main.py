@@ -1,6 +1,7 @@
 """The `jaxsurr` command: its arguments, and how it ends."""
 
 import argparse
+import importlib
 import io
 import signal
 import sys
@@ -166,19 +167,9 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 def _dispatch(options: argparse.Namespace) -> None:
     """Each command loads only its own modules."""
-    if options.command == "demo":
-        from jaxsurr._cli import demo
-
-        demo.main()
-    elif options.command == "run":
-        from jaxsurr._cli import run
-
-        run.run(options)
-    else:
-        from jaxsurr._cli import commands
-
-        actions = {"sample": commands.sample, "analyze": commands.analyze, "fit": commands.fit}
-        actions[options.command](options)
+    name = "analyze" if options.command == "fit" else options.command
+    module = importlib.import_module(f"jaxsurr._cli.commands.{name}")
+    getattr(module, options.command)(options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

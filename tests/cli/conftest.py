@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from jaxsurr._cli.main import main
-from jaxsurr._cli.tables import read_sheet
+from jaxsurr._cli.tables.files import read_sheet
 
 
 @pytest.fixture

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
-from jaxsurr._cli.levels import levels_of
-from jaxsurr._cli.parameters import read_parameters
-from jaxsurr._cli.results import read_results
-from jaxsurr._cli.writing import write_points
+from jaxsurr._cli.tables.levels import levels_of
+from jaxsurr._cli.tables.parameters import read_parameters
+from jaxsurr._cli.tables.results import read_results
+from jaxsurr._cli.tables.writing import write_points
 from jaxsurr._inputs.inputs import joint_law
 
 PLAIN = """\

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsurr as js
-from jaxsurr._cli import numbers
-from jaxsurr._cli.parameters import read_parameters
-from jaxsurr._cli.results import read_results
-from jaxsurr._cli.writing import write_points
+from jaxsurr._cli.tables import numbers
+from jaxsurr._cli.tables.parameters import read_parameters
+from jaxsurr._cli.tables.results import read_results
+from jaxsurr._cli.tables.writing import write_points
 
 NAMES = ["a", "b"]
 POINTS = np.array([[0.123456789, 5.5], [0.3, 6.25], [0.7, 7.125], [0.9, 1e-9]])

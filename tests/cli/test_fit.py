@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
-from jaxsurr._cli.past_runs import Choices, read_past_runs
+from jaxsurr._cli.tables.past_runs import Choices, read_past_runs
 from jaxsurr._inputs.inputs import joint_law
 
 RUNS = 88

@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from jaxsurr._cli.placeholders import Template
-from jaxsurr._cli.printouts import Reading, UnreadableError, read
+from jaxsurr._cli.program.placeholders import Template
+from jaxsurr._cli.program.printouts import ResultOptions, UnreadableError, read
 
 VALUES = {"a": -1.5e-7, "wind speed": 0.1, "soil.k": 3, "t:x": "mono"}
 
@@ -52,20 +52,20 @@ def test_an_unknown_placeholder_is_refused_with_its_row(wrong):
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_the_usual_printouts_are_read(text, results, encoding):
-    assert read(text.encode(encoding), Reading()) == results
+    assert read(text.encode(encoding), ResultOptions()) == results
 
 
 @pytest.mark.parametrize(
     ("text", "reading", "results"),
     [
-        ("kwh\n1.5", Reading(is_file=True), {"kwh": 1.5}),
-        ("kwh\n1.5", Reading(columns=["kwh"]), {"kwh": 1.5}),
-        ("y = 1,5", Reading(decimal=","), {"y": 1.5}),
-        ("y = 1,500.5", Reading(decimal="."), {"y": 1500.5}),
-        ("1,5", Reading(decimal="."), {"column 1": 1, "column 2": 5}),
-        ("a=nan b=2 c=3", Reading(columns=["c", "2"]), {"c": 3, "b": 2}),
-        ("max is 9 m\nmax is 1.5 m", Reading(re.compile(r"is (\S+)")), {"output": 1.5}),
-        ("1 of 2", Reading(re.compile(r"(?P<a>\d) of (?P<b>\d)")), {"a": 1, "b": 2}),
+        ("kwh\n1.5", ResultOptions(is_file=True), {"kwh": 1.5}),
+        ("kwh\n1.5", ResultOptions(columns=["kwh"]), {"kwh": 1.5}),
+        ("y = 1,5", ResultOptions(decimal=","), {"y": 1.5}),
+        ("y = 1,500.5", ResultOptions(decimal="."), {"y": 1500.5}),
+        ("1,5", ResultOptions(decimal="."), {"column 1": 1, "column 2": 5}),
+        ("a=nan b=2 c=3", ResultOptions(columns=["c", "2"]), {"c": 3, "b": 2}),
+        ("max is 9 m\nmax is 1.5 m", ResultOptions(re.compile(r"is (\S+)")), {"output": 1.5}),
+        ("1 of 2", ResultOptions(re.compile(r"(?P<a>\d) of (?P<b>\d)")), {"a": 1, "b": 2}),
     ],
 )
 def test_options_settle_the_rest(text, reading, results):
@@ -88,4 +88,4 @@ def test_options_settle_the_rest(text, reading, results):
 )
 def test_what_is_in_doubt_is_a_failed_run(text, message):
     with pytest.raises(UnreadableError, match=message):
-        read(text.encode(), Reading())
+        read(text.encode(), ResultOptions())

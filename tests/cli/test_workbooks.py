@@ -5,9 +5,9 @@ import zipfile
 import numpy as np
 import pytest
 
-from jaxsurr._cli.parameters import read_parameters
-from jaxsurr._cli.results import read_results
-from jaxsurr._cli.tables import read_sheet
+from jaxsurr._cli.tables.files import read_sheet
+from jaxsurr._cli.tables.parameters import read_parameters
+from jaxsurr._cli.tables.results import read_results
 
 openpyxl = pytest.importorskip("openpyxl")
 POINTS = np.array([[0.1], [0.2], [0.3]])

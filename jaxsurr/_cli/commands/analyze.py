@@ -1,0 +1,193 @@
+"""`jaxsurr analyze` and `jaxsurr fit`: indices from a file of results."""
+
+import argparse
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsurr import _plans
+from jaxsurr._cli.commands.options import (
+    check_method,
+    parameters_of,
+    print_notes,
+)
+from jaxsurr._cli.commands.sample import list_missing, load_plan
+from jaxsurr._cli.reports import formats
+from jaxsurr._cli.reports.publishing import check_reports, emulator_paths, publish
+from jaxsurr._cli.tables import numbers
+from jaxsurr._cli.tables.files import read_sheet
+from jaxsurr._cli.tables.levels import levels_of, listing
+from jaxsurr._cli.tables.past_runs import Choices, read_past_runs
+from jaxsurr._cli.tables.results import OutputColumns, read_results
+from jaxsurr._cli.tables.sheet import Sheet
+from jaxsurr._core.diagnostics import ResultWarning
+from jaxsurr._emulators import api as emulators
+from jaxsurr._emulators.runs import MIN_RUNS
+from jaxsurr._inputs.inputs import joint_law, public_inputs
+from jaxsurr._inputs.joint import JointLaw
+
+# More columns than these are taken for a series, and analysed together. Columns headed by words
+# are more likely to be different quantities than those headed by times, or by nothing.
+_MOST_NAMED, _MOST_UNNAMED = 12, 8
+
+
+def _read(path: Path, options: argparse.Namespace, names: Sequence[str]) -> Sheet:
+    return read_sheet(path, options.encoding, options.decimal, worksheet=options.sheet, names=names)
+
+
+def _count_gaps(results: OutputColumns, values: np.ndarray) -> str:
+    """How many runs have no row in the file, and how many have a row but no finite result."""
+    lacking = int((~np.isfinite(values).reshape(len(values), -1).all(axis=1)).sum())
+    missing = results.rows.count(None)
+    count = f"{lacking:,} of {len(values):,} runs"
+    if missing == 0:
+        return f"{count} failed"
+    if missing == lacking:
+        return f"{count} {'is' if missing == 1 else 'are'} missing"
+    return f"{count} failed or are missing ({lacking - missing:,} failed, {missing:,} missing)"
+
+
+def _refuse_failures(
+    sheet: Sheet, results: OutputColumns, lacking: np.ndarray, listed: str
+) -> None:
+    if lacking.size:
+        row = results.rows[lacking[0]]
+        raise sheet.error(
+            row,
+            f"run {lacking[0] + 1} {'has no finite result' if row else 'is missing'}; "
+            f"{_count_gaps(results, results.values)}. Make those runs, or pass --on-failure drop."
+            f"{listed}",
+        )
+
+
+def _split_outputs(
+    sheet: Sheet, results: OutputColumns, fewest: int
+) -> list[tuple[list[str], np.ndarray]]:
+    """The names and values for each analysis: of one column each, or of one series."""
+    names = results.names
+    are_named = not any(numbers.is_number(name.removeprefix("column ")) for name in names)
+    parts = [(names, results.values)]
+    if len(names) <= (_MOST_NAMED if are_named else _MOST_UNNAMED):
+        parts = [([name], y) for name, y in zip(names, results.values.T, strict=True)]
+    for own, y in parts:
+        finished = np.isfinite(y).reshape(len(y), -1).all(axis=1).sum()
+        if not finished:
+            raise sheet.error(None, f"no run has a finite result for {own[0]!r}.")
+        if finished < fewest:
+            problem = f"a fit needs {fewest} finite results, and {own[0]!r} has {finished}."
+            raise sheet.error(None, problem)
+    return parts
+
+
+def _analyze_part(
+    indices: Callable[[np.ndarray], Any], results: OutputColumns, names: list[str], y: np.ndarray
+) -> formats.Analysis:
+    """The indices of one output or series, with the warnings of the file and of the result."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResultWarning)  # they are printed with the tables
+        result = indices(y)
+    doubts = list(result.warnings)
+    if None in results.rows:
+        # The library sees a missing run as NaN, and its first warning calls that a failure.
+        doubts[0] = (
+            f"{_count_gaps(results, y)}; the first with no row is run "
+            f"{results.rows.index(None) + 1}. They were left out, which may bias the result."
+        )
+    return formats.Analysis(names, result, [*results.warnings, *doubts])
+
+
+def _report(
+    options: argparse.Namespace,
+    study: formats.Study,
+    sheet: Sheet,
+    results: OutputColumns,
+    indices: Callable[[np.ndarray], Any],
+) -> None:
+    """Analyse each output with `indices`, print the tables, and write the files asked for."""
+    check_method(study.method, study.inputs)
+    parts = _split_outputs(sheet, results, MIN_RUNS if study.roles else 1)
+    emulator_paths(options.save, len(parts), options.output)
+    print_notes(sheet)
+    if study.roles:
+        print(f"Columns of {sheet.path}:", *listing(study.roles, study.inputs), "", sep="\n")
+    analyses = (_analyze_part(indices, results, names, y) for names, y in parts)
+    publish(options, study, analyses, f"{sheet.path}: ")
+
+
+def _list_lacking(plan: _plans.Plan, plan_path: Path, lacking: np.ndarray, results: Path) -> str:
+    """Write the list of the runs that have no result, and return a sentence to say so."""
+    try:
+        path = list_missing(plan, plan_path, lacking.tolist(), results)
+    except OSError:  # a study in a folder that is only for reading can still be analysed
+        return ""
+    return f" Their points are in {path}." if path else ""
+
+
+def analyze(options: argparse.Namespace) -> None:
+    """Print the indices of a plan's results, and write them to the files asked for."""
+    plan_path = options.plan
+    if plan_path.suffix == ".csv" and plan_path.with_suffix(".plan").exists():
+        plan_path = plan_path.with_suffix(".plan")
+    plan = load_plan(plan_path)
+    inputs, method = joint_law(plan.inputs), options.method
+    if plan.task == "screen" and (method != "auto" or options.save):
+        option = "--save" if options.save else "--method"
+        raise ValueError(f"{plan_path}: {option} is for an emulator, and a screening has none.")
+    check_reports(options, options.plan, options.results, plan_path.with_suffix(".csv"))
+    sheet = _read(options.results, options, inputs.names)
+    results = read_results(sheet, inputs.names, plan.points, options.column, levels_of(inputs))
+    lacking = np.flatnonzero(~np.isfinite(results.values).all(axis=1))
+    listed = _list_lacking(plan, plan_path, lacking, options.results)
+    if options.on_failure == "raise":
+        _refuse_failures(sheet, results, lacking, listed)
+    if listed:
+        sheet.notes.append(f"Some runs have no result.{listed}")
+
+    def indices(y: np.ndarray) -> Any:
+        return plan.analyze(y, method=method, on_failure="drop")
+
+    study = formats.Study(inputs, plan.task, plan.runs, method if plan.task == "sobol" else None)
+    _report(options, study, sheet, results, indices)
+
+
+def _stated_inputs(options: argparse.Namespace) -> JointLaw | None:
+    """The inputs of `fit --params`, if it is given."""
+    if options.params is None:
+        if options.params_sheet:
+            raise ValueError("--params-sheet names a sheet of the workbook that --params names.")
+        return None
+    for option in ("input", "ignore", "category", "independent"):
+        if getattr(options, option):
+            raise ValueError(f"--{option} is for a fit without --params, which states the inputs.")
+    sheet = read_sheet(options.params, options.encoding, worksheet=options.params_sheet)
+    return parameters_of(sheet, options, options.params_sheet)
+
+
+def fit(options: argparse.Namespace) -> None:
+    """Print the indices of a table of past runs, and write them to the files asked for."""
+    check_reports(options, *filter(None, (options.table, options.params)))
+    stated, drop = _stated_inputs(options), options.on_failure == "drop"
+    sheet = _read(options.table, options, stated.names if stated else options.column)
+    choices = Choices(
+        options.column, options.input, options.ignore, options.category, options.independent, drop
+    )
+    inputs, points, results, roles = read_past_runs(sheet, choices, stated)
+    lacking = np.argwhere(~np.isfinite(results.values))
+    if lacking.size and not drop:
+        run, output = lacking[0]
+        raise sheet.error(
+            results.rows[run],
+            f"{results.names[output]!r} has no finite result; "
+            f"{_count_gaps(results, results.values)}. Make those runs, or pass --on-failure drop.",
+        )
+
+    def indices(y: np.ndarray) -> Any:
+        return emulators.fit(
+            public_inputs(inputs), points, y, method=options.method, on_failure="drop"
+        ).indices()
+
+    study = formats.Study(inputs, "sobol", len(points), options.method, roles)
+    _report(options, study, sheet, results, indices)

@@ -1,0 +1,1 @@
+"""An external program as a model: its values in, its results out, and its journal."""

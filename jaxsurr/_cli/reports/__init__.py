@@ -1,0 +1,1 @@
+"""Printing indices, and writing them to files."""

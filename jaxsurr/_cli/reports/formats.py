@@ -1,0 +1,202 @@
+"""The indices that `analyze` and `fit` write: as CSV, as JSON, or as a figure."""
+
+import importlib.util
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurr import _drawing, plot
+from jaxsurr._cli.tables.levels import describe_law
+from jaxsurr._cli.tables.writing import write_csv
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.tables import Table, printable
+
+_FIGURES = (".png", ".pdf", ".svg")
+_JSON_VERSION = 2
+# These come last in CSV, so that a program finds the columns of version 1 in their places.
+_LATER_COLUMNS = ("shapley_low", "shapley_high")
+_MOST_ROWS = 20
+_HOW_TO_READ = (
+    "The inputs are dependent: rank them by the Shapley effect.\n"
+    "Main includes what goes with an input; total is its own part."
+)
+
+
+class Study(NamedTuple):
+    """What the analyses of one file share.
+
+    Attributes:
+        inputs: The inputs.
+        task: `"sobol"` or `"screen"`.
+        runs: The number of runs, failed ones included.
+        method: The emulator that was asked for; `None` for a screening.
+        roles: For a table of past runs, each column's name and what it was taken for.
+        tolerance: The half-width that the intervals were to reach.
+    """
+
+    inputs: JointLaw
+    task: str
+    runs: int
+    method: str | None = None
+    roles: Sequence[tuple[str, str]] = ()
+    tolerance: float | None = None
+
+    @property
+    def is_dependent(self) -> bool:
+        return self.inputs.correlation is not None
+
+
+class Analysis(NamedTuple):
+    """The result for one column of a results file, or for a series of them.
+
+    Its warnings stand in for those of the result: they also tell what was wrong with the file.
+    """
+
+    outputs: list[str]
+    result: Any
+    warnings: list[str]
+
+    @property
+    def title(self) -> str:
+        if len(self.outputs) == 1:
+            return f"Output: {self.outputs[0]}"
+        return f"Outputs: {self.outputs[0]} to {self.outputs[-1]}"
+
+
+def text(study: Study, analysis: Analysis) -> str:
+    """The tables to print."""
+    parts = [printable(analysis.title), analysis.result._text()]
+    if study.task == "screen" and (groups := _groups(study)):
+        bounds = np.asarray(analysis.result.aggregate.total_bound)
+        sums = np.array([bounds[members].sum() for members in groups.values()])
+        parts.append(Table("group", list(groups), {"total_bound": sums}).text())
+    if len(analysis.outputs) > 1:
+        parts.append("Each output weighs by its variance: --column gives one a table of its own.")
+    return "\n".join([*parts, *(f"Warning: {warning}" for warning in analysis.warnings)])
+
+
+def _groups(study: Study) -> dict[str, list[int]]:
+    groups = study.inputs.groups
+    return {name: [j for j, g in enumerate(groups) if g == name] for name in filter(None, groups)}
+
+
+def check_format(path: Path) -> None:
+    """Refuse a file that could not be written, before the work is done."""
+    if path.suffix.lower() not in (".csv", ".json", *_FIGURES):
+        raise ValueError(f"{path}: the name must end in .csv, .json, {', '.join(_FIGURES)}.")
+    if path.suffix.lower() in _FIGURES and importlib.util.find_spec("matplotlib") is None:
+        raise ValueError(f"{path}: a figure needs matplotlib: pip install matplotlib")
+
+
+def _entries(study: Study, result: Any) -> Iterator[tuple[str, list[str], dict[str, Any]]]:
+    """The kind, the names and the indices, each `(*output,)` or an interval, of every row."""
+    names = study.inputs.names
+
+    def pick(columns: dict[str, np.ndarray], k: int) -> dict[str, np.ndarray]:
+        return {c: a.take(k, -2 if c.endswith("_interval") else -1) for c, a in columns.items()}
+
+    columns = _drawing.all_columns(result)
+    if study.task == "sobol":
+        columns["shapley_interval"] = np.asarray(result.shapley_interval)
+    yield from (("input", [name], pick(columns, j)) for j, name in enumerate(names))
+    for group, members in _groups(study).items():
+        if study.task == "sobol":
+            yield "group", [group], vars(result.group(members))
+        else:
+            yield "group", [group], {"total_bound": columns["total_bound"][..., members].sum(-1)}
+    if study.is_dependent:
+        return  # an interaction has no share of its own
+    if study.task == "sobol":
+        pairs = np.asarray(result.pairs)
+        for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
+            yield "interaction", [names[i], names[j]], {"interaction": pairs[..., i, j]}
+    elif result.subsets:
+        fields = [
+            f"{c}{s}" for c in ("interaction", "interaction_bound") for s in ("", "_interval")
+        ]
+        columns = {field: np.asarray(getattr(result, field)) for field in fields}
+        for k, subset in enumerate(result.subsets):
+            yield "interaction", [names[j] for j in subset], pick(columns, k)
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _records(study: Study, analysis: Analysis) -> Iterator[dict[str, Any]]:
+    """All that is known of each output, as JSON holds it."""
+    result, entries = analysis.result, list(_entries(study, analysis.result))
+    for k, output in enumerate(analysis.outputs):
+        at = (k,) if np.ndim(result.variance) else ()
+        record = {"output": output, "failed": int(result.failed), "warnings": analysis.warnings}
+        for field in ("variance", "q2", "noise") if study.task == "sobol" else ("variance",):
+            record[field] = _finite(np.asarray(getattr(result, field))[at])
+        record["indices"] = []
+        for kind, names, indices in entries:
+            row: dict[str, Any] = {"kind": kind, "name": " & ".join(names)}
+            for column, values in indices.items():
+                value, stem = np.asarray(values)[at], column.removesuffix("_interval")
+                if stem == column:
+                    row[column] = _finite(value)
+                else:
+                    row[f"{stem}_low"], row[f"{stem}_high"] = map(_finite, value)
+            record["indices"].append(row)
+        yield record
+
+
+def _document(study: Study, analyses: list[Analysis], records: list[Any]) -> dict[str, Any]:
+    """The whole of a JSON file."""
+    inputs = study.inputs
+    whole: dict[str, Any] = {"version": _JSON_VERSION, "task": study.task, "runs": study.runs}
+    if study.method:
+        whole["method"] = study.method
+    if study.tolerance:
+        whole["tolerance"] = study.tolerance
+        whole["converged"] = all(analysis.result.converged for analysis in analyses)
+    whole["inputs"] = [
+        {"name": name, "group": group, "distribution": describe_law(law)}
+        for name, group, law in zip(inputs.names, inputs.groups, inputs.marginals, strict=True)
+    ]
+    whole["correlations"] = [{"inputs": [a, b], "value": r} for a, b, r in inputs.pairs()]
+    whole["notes"] = analyses[0].result._reading_notes()
+    if study.roles:
+        whole["columns"] = [{"name": name, "role": role} for name, role in study.roles]
+    return whole | {"outputs": records}
+
+
+def write(path: Path, study: Study, analyses: list[Analysis]) -> None:
+    """Write the format that the file's name asks for."""
+    if path.suffix.lower() in _FIGURES:
+        _draw(path, analyses, study.is_dependent)
+        return
+    records = [record for analysis in analyses for record in _records(study, analysis)]
+    if path.suffix.lower() == ".json":
+        whole = _document(study, analyses, records)
+        path.write_text(json.dumps(whole, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+    else:
+        rows = [{"output": r["output"], **row} for r in records for row in r["indices"]]
+        header = list(dict.fromkeys(column for row in rows for column in row))
+        header.sort(key=lambda column: column in _LATER_COLUMNS)
+        write_csv(path, header, ([row.get(column) for column in header] for row in rows))
+
+
+def _draw(path: Path, panels: list[Analysis], is_dependent: bool) -> None:
+    """Save a figure with a panel for each analysis."""
+    from matplotlib.figure import Figure
+
+    rows = min(_MOST_ROWS + 1, len(panels[0].result.names))
+    height = max(3.0, 1.9 + 0.27 * rows)
+    if is_dependent:
+        height = max(3.3, 2.1 + 0.4 * rows)
+    figure = Figure((6.4, len(panels) * height), layout="constrained")
+    for k, panel in enumerate(panels, start=1):
+        ax = figure.add_subplot(len(panels), 1, k)
+        plot.indices(panel.result, ax, top=_MOST_ROWS)
+        if is_dependent:
+            ax.set_xlabel(f"{ax.get_xlabel()}\n{_HOW_TO_READ}")
+        ax.set_title(_drawing.literal(panel.title), pad=28)
+        _drawing.show_warnings(ax, panel.warnings)
+    figure.savefig(path, dpi=150)

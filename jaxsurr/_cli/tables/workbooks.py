@@ -1,0 +1,104 @@
+"""The cells of an .xlsx workbook."""
+
+import io
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from jaxsurr._cli.tables import numbers
+from jaxsurr._cli.tables.decoding import clean
+from jaxsurr._cli.tables.sheet import Sheet, SheetRow, StoredNumber
+from jaxsurr._core.diagnostics import name_some
+
+
+def read_workbook(path: Path, data: bytes, name: str | None, decimal: str | None) -> Sheet:
+    """The sheet of that name, or else the only one with numbers. Formulas give stored values."""
+    page = _choose_page(path, _load(path, data, formulas=False), name)
+    sheet = Sheet(path, [], [], "", decimal)
+    _check_formulas(sheet, page, _load(path, data, formulas=True)[page.title])
+    grid = [[_text(value) for value in row] for row in page.iter_rows(values_only=True)]
+    for merged in page.merged_cells.ranges:
+        # A word merged down a column, such as a group's name, belongs to each of its rows.
+        column, rows = merged.min_col - 1, grid[merged.min_row - 1 : merged.max_row]
+        if rows and not numbers.is_number(rows[0][column]):
+            for cells in rows[1:]:
+                if any(map(numbers.is_number, cells)):
+                    cells[column] = rows[0][column]
+    for number, cells in enumerate(grid, start=1):
+        if not any(cells):
+            continue
+        if numbers.is_comment(cells[0]):
+            sheet.comments.append(SheetRow(number, [cells[0].lstrip("# "), *cells[1:]]))
+        else:
+            sheet.rows.append(SheetRow(number, cells))
+    return sheet
+
+
+def _load(path: Path, data: bytes, formulas: bool) -> Any:
+    unreadable = f"{path}: this is no .xlsx workbook, or a damaged one: save it as CSV or .xlsx."
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if "[Content_Types].xml" not in archive.namelist():
+                raise ValueError(unreadable)
+    except zipfile.BadZipFile:
+        raise ValueError(unreadable) from None
+    try:
+        import openpyxl
+    except ImportError:
+        raise ImportError(
+            f'{path}: a workbook needs openpyxl: pip install "jaxsurr[excel]", or save it as CSV.'
+        ) from None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+            return openpyxl.load_workbook(io.BytesIO(data), data_only=not formulas)
+    except Exception as error:  # a damaged part raises whatever its parser does
+        raise ValueError(unreadable) from error
+
+
+def _choose_page(path: Path, book: Any, name: str | None) -> Any:
+    pages = {page.title: page for page in book.worksheets}
+    if name is not None:
+        if name not in pages:
+            raise ValueError(f"{path}: there is no sheet {name!r}, only {name_some(list(pages))}.")
+        return pages[name]
+    visible = [page for page in pages.values() if page.sheet_state == "visible"]
+    tables = [page for page in visible if _has_numbers(page)]
+    if len(tables) > 1:
+        titles = name_some([page.title for page in tables])
+        raise ValueError(f"{path}: the sheets {titles} all hold numbers: pick one with --sheet.")
+    if not visible:
+        raise ValueError(f"{path}: the workbook shows no sheet of cells.")
+    return (tables or visible)[0]
+
+
+def _has_numbers(page: Any) -> bool:
+    return any(numbers.is_number(_text(v)) for row in page.iter_rows(values_only=True) for v in row)
+
+
+def _check_formulas(sheet: Sheet, values: Any, formulas: Any) -> None:
+    """Refuse formulas that no spreadsheet has computed, as when a program wrote the file."""
+    cells = [
+        values[c.coordinate] for row in formulas.iter_rows() for c in row if c.data_type == "f"
+    ]
+    for cell in cells:
+        if cell.value is None and cell.data_type != "str":  # "str" marks a result of empty text
+            raise sheet.error(
+                SheetRow(cell.row, []),
+                f"the formula in column {cell.column} ({cell.coordinate}) has no stored value: "
+                "open the workbook in a spreadsheet program, and save it.",
+            )
+    if cells and all(cell.value == 0 for cell in cells):
+        sheet.notes.append(
+            "Every formula has the stored value 0, which some programs write in place of "
+            "computing it. If so, recalculate the workbook in a spreadsheet program, and save it."
+        )
+
+
+def _text(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return StoredNumber(repr(value))
+    return clean(str(value)).strip()
