@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -24,7 +23,7 @@ from jaxsurr._optimize.parameters import in_types_of
 
 
 def _parse(
-    f: Model, x: PyTree, args: tuple, key: Any, options: Options
+    f: Model, x: PyTree, args: tuple, key: PRNGKeyArray, options: Options
 ) -> tuple[Operands, Request]:
     x = split_complex(x)
     nodes = jax.tree.leaves(x, is_leaf=lambda node: isinstance(node, ComplexParts))
@@ -38,10 +37,10 @@ def value_and_ascent(
     f: Model,
     params: PyTree,
     args: tuple,
-    key: Any,
+    key: PRNGKeyArray,
     options: Options,
     turn: Array | None = None,
-    centre: Any = None,
+    centre: Array | None = None,
 ) -> tuple[Array, PyTree]:
     """The value, and the direction of steepest ascent. `turn` counts an optimiser's steps.
 
@@ -68,7 +67,7 @@ def value_and_grad(
     *,
     runs: int | None = None,
     scheme: Scheme | None = None,
-    bounds: Any = None,
+    bounds: PyTree = None,
     on_failure: Policy = "raise",
     mesh: Mesh | None = None,
 ) -> Callable[..., tuple[Array, PyTree]]:
@@ -90,7 +89,7 @@ def value_and_grad(
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
 
-    def fn(params: PyTree, *args: Any, key: PRNGKeyArray) -> tuple[Array, PyTree]:
+    def fn(params: PyTree, *args: PyTree, key: PRNGKeyArray) -> tuple[Array, PyTree]:
         value, ascent = value_and_ascent(f, params, args, key, options)
         return value, jax.tree.map(lambda a: a.conj() if jnp.iscomplexobj(a) else a, ascent)
 
@@ -140,13 +139,15 @@ def _opaque_jvp(
     return value, jnp.matmul(jacobian, moved.x, precision="highest").astype(value.dtype)
 
 
-def is_stochastic(f: Model, x: PyTree, args: tuple, key: Any, options: Options) -> bool:
+def is_stochastic(f: Model, x: PyTree, args: tuple, key: PRNGKeyArray, options: Options) -> bool:
     """Whether each run of `f` is given a key."""
     operands, _ = _parse(f, x, args, key, options)
     return takes_key(f, operands.x, operands)
 
 
-def differentiable_value(f: Model, x: PyTree, args: tuple, key: Any, options: Options) -> Array:
+def differentiable_value(
+    f: Model, x: PyTree, args: tuple, key: PRNGKeyArray, options: Options
+) -> Array:
     """`f(x, *args)`, whose derivative in `x` is estimated if JAX asks for it."""
     operands, request = _parse(f, x, args, key, options)
     if not is_traced((f, operands)):
@@ -161,7 +162,7 @@ def differentiable(
     *,
     runs: int | None = None,
     scheme: Scheme | None = None,
-    bounds: Any = None,
+    bounds: PyTree = None,
     on_failure: Policy = "raise",
     mesh: Mesh | None = None,
 ) -> Callable[..., Array]:
@@ -175,7 +176,7 @@ def differentiable(
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
 
-    def fn(x: PyTree, *args: Any, key: PRNGKeyArray) -> Array:
+    def fn(x: PyTree, *args: PyTree, key: PRNGKeyArray) -> Array:
         return differentiable_value(f, x, args, key, options)
 
     return fn

@@ -1,13 +1,15 @@
 """Keeping an optimiser within bounds, whether it returns steps or gradients for a later one."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from jaxsurr._backend.loops import select
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._derivatives.point import Unravel, flatten, join_complex, read_bounds, split_complex
 from jaxsurr._optimize.parameters import like, varying, with_fixed_leaves
@@ -60,22 +62,16 @@ def trained_part(params: PyTree) -> PyTree:
     return params.fast if isinstance(params, optax.LookaheadParams) else params
 
 
-def _clip(row: Any, low: Any, high: Any) -> Array:
+def _clip(row: EitherArray, low: EitherArray, high: EitherArray) -> Array:
     """Like `jnp.clip`, whose slope on a bound is a half: a line search needs all of it."""
     return jnp.where(row < low, low, jnp.where(row > high, high, row))
-
-
-def _choose(flag: Flag, if_true: PyTree, if_false: PyTree) -> PyTree:
-    if isinstance(flag, bool):
-        return if_true if flag else if_false
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
 
 
 class Box:
     """The bounds of one optimiser, if it has any. `cut_updates` is as in `zeroth_order`."""
 
     def __init__(
-        self, bounds: Any, optimizer: "optax.GradientTransformation", cut_updates: bool | None
+        self, bounds: PyTree, optimizer: "optax.GradientTransformation", cut_updates: bool | None
     ) -> None:
         self._bounds, self._optimizer, self._cut_updates = bounds, optimizer, cut_updates
 
@@ -90,7 +86,7 @@ class Box:
             self._cut_updates = found
         return found
 
-    def _rows(self, params: PyTree, wide: bool = False) -> tuple[Any, Any, Any, Unravel]:
+    def _rows(self, params: PyTree, wide: bool = False) -> tuple[Array, Array, Array, Unravel]:
         """The parameters, their lower and upper bounds, and the way back to a pytree."""
         row, unravel = flatten(split_complex(params), wide)
         low, high = read_bounds(self._bounds, None, unravel) or (row, row)
@@ -135,7 +131,7 @@ class Box:
         leads_out = ((row <= low) & (slopes > 0)) | ((row >= high) & (slopes < 0))
         back = jnp.clip(row - jnp.clip(row, low, high), -jnp.abs(slopes), jnp.abs(slopes))
         held = join_complex(unravel.split(jnp.where(leads_out, back, slopes), cast=True))
-        return _choose(cuts, gradient, like(params, held))
+        return select(cuts, gradient, like(params, held))
 
     def cut(self, updates: PyTree, params: PyTree, cuts: Flag) -> PyTree:
         """If updates are cut, shorten those that would cross a bound."""
@@ -146,4 +142,6 @@ class Box:
         here = varying(params)
         reached = with_fixed_leaves(optax.apply_updates(here, updates), params)
         shortened = jax.tree.map(jnp.subtract, varying(self.inside(reached)), here)
-        return _choose(cuts, shortened, updates)
+        if cuts is True:
+            return shortened
+        return select(cuts, shortened, updates)

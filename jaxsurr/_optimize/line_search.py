@@ -7,11 +7,11 @@ gradient, if it is asked about the same loss at the same point.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, UInt32
 
 from jaxsurr._backend.precision import is_eager
 from jaxsurr._core.checks import is_traced
@@ -20,6 +20,9 @@ from jaxsurr._derivatives.point import flatten, join_complex, split_complex
 from jaxsurr._evaluation.evaluator import Model
 from jaxsurr._optimize import fingerprint
 from jaxsurr._optimize.adapters import differentiable_value, value_and_ascent
+
+if TYPE_CHECKING:
+    import optax
 
 # By default optax accepts a trial that raises the loss by this share, if its slope is right.
 _ACCEPTED_RISE = 1e-6
@@ -39,7 +42,7 @@ class LineSearchState(NamedTuple):
     key: UInt32[Array, " words"]
     turn: Array
     loss: Array
-    inner_state: Any
+    inner_state: PyTree
     reached: fingerprint.Fingerprint
     has_gradient: Array
 
@@ -51,18 +54,18 @@ class Known(NamedTuple):
     gradient: Array
 
 
-def zoom_state(inner_state: Any) -> Any:
+def zoom_state(inner_state: PyTree) -> "optax.ScaleByZoomLinesearchState | None":
     """The state of the optimiser's zoom line search; `None` unless it has exactly one."""
     import optax
 
-    def is_zoom(node: Any) -> bool:
+    def is_zoom(node: PyTree) -> bool:
         return isinstance(node, optax.ScaleByZoomLinesearchState)
 
     found = list(filter(is_zoom, jax.tree.leaves(inner_state, is_leaf=is_zoom)))
     return found[0] if len(found) == 1 else None
 
 
-def _search_comes_last(inner_state: Any) -> bool:
+def _search_comes_last(inner_state: PyTree) -> bool:
     """Whether the optimiser's step is its line search's, which nothing then changes."""
     last = inner_state
     while type(last) is tuple and last:  # the state of a chain
@@ -70,7 +73,7 @@ def _search_comes_last(inner_state: Any) -> bool:
     return last is zoom_state(inner_state)
 
 
-def _as_row(tree: PyTree) -> Any:
+def _as_row(tree: PyTree) -> Array:
     """The real numbers of parameters, or of a gradient."""
     return flatten(split_complex(tree))[0]
 
@@ -88,14 +91,14 @@ def _may_be_accepted(value: Array, start: Known, move: Array) -> Array:
     return (rise <= _ACCEPTED_RISE * jnp.abs(start.value)) & ~is_short
 
 
-def _either(condition: Any, if_true: Callable[[], Known], if_false: Callable[[], Known]) -> Known:
+def _either(condition: Array, if_true: Callable[[], Known], if_false: Callable[[], Known]) -> Known:
     """Only one side runs the model. A plain call stays one, so that a failed run can raise."""
     if not is_eager(condition):
         return jax.lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
 
 
-def _known(value: Any, gradient: Any) -> Known:
+def _known(value: ArrayLike, gradient: ArrayLike) -> Known:
     return Known(jnp.asarray(value, float), jnp.asarray(gradient, float))
 
 
@@ -104,7 +107,7 @@ class Loss:
     """A loss that takes no key, with all that an update needs to estimate its gradient."""
 
     f: Model
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
     key: PRNGKeyArray
     options: Options
     turn: Array
@@ -117,7 +120,13 @@ class Loss:
         value, gradient = value_and_ascent(*arguments, centre=value)
         return _known(value, _as_row(gradient))
 
-    def at_start(self, x: PyTree, zoom: Any, has_gradient: Array, is_same: Array) -> Known:
+    def at_start(
+        self,
+        x: PyTree,
+        zoom: "optax.ScaleByZoomLinesearchState",
+        has_gradient: Array,
+        is_same: Array,
+    ) -> Known:
         """The loss and its gradient where an update starts.
 
         `has_gradient` says that the search's state `zoom` holds a true gradient, and `is_same` that
@@ -129,7 +138,7 @@ class Loss:
 
         def checked() -> Known:
             value = self._value(x)
-            agrees = has_gradient & (jnp.asarray(value, zoom.value.dtype) == zoom.value)
+            agrees = has_gradient & (jnp.asarray(value, jnp.result_type(zoom.value)) == zoom.value)
             return _either(agrees, kept, lambda: self._with_gradient(x, value))
 
         return _either(has_gradient & is_same, kept, checked)
@@ -146,7 +155,7 @@ class Loss:
         return value + jnp.sum(gradient * (row - jax.lax.stop_gradient(row)))
 
 
-def _held(leaf: Any) -> Any:
+def _held(leaf: PyTree) -> PyTree:
     return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
 
@@ -155,10 +164,11 @@ def start_of_search(
     x: PyTree,
     state: LineSearchState,
     identity: fingerprint.Fingerprint | None,
-    on_bound: Any,
+    on_bound: bool | Array,
 ) -> Known:
     """The loss and its gradient at `x`, from the last line search where that has them."""
     zoom = zoom_state(state.inner_state)
+    assert zoom is not None
     # A trial beyond a bound has no slope across it.
     has_gradient = jnp.logical_and(state.has_gradient, jnp.logical_not(on_bound))
     is_same = jnp.array(False)
@@ -168,7 +178,7 @@ def start_of_search(
 
 
 def end_of_search(
-    after: tuple[Any, ...],
+    after: tuple[PyTree, ...],
     first_gradient: PyTree,
     identity: fingerprint.Fingerprint | None,
     end: PyTree,
@@ -178,11 +188,12 @@ def end_of_search(
     if identity is not None and _search_comes_last(inner_state):
         reached = fingerprint.at_point(identity, _as_row(end))
     zoom = zoom_state(inner_state)
+    assert zoom is not None
     # A trial that got no gradient of its own has that of the start.
     is_own = jnp.isfinite(zoom.value) & jnp.any(_as_row(zoom.grad) != _as_row(first_gradient))
     return LineSearchState._make([*after, reached, is_own])
 
 
-def unsearched(state: tuple[Any, ...]) -> LineSearchState:
+def unsearched(state: tuple[PyTree, ...]) -> LineSearchState:
     """The state with these fields, and with nothing for the next update to take over."""
     return LineSearchState._make([*state, jnp.zeros(2, jnp.uint32), jnp.array(False)])

@@ -1,7 +1,9 @@
 """`zeroth_order`: an optax optimiser that estimates its own gradients."""
 
 import inspect
-from typing import TYPE_CHECKING, Any, NamedTuple
+import itertools
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,10 +45,12 @@ class ZerothOrderState(NamedTuple):
     key: UInt32[Array, " words"]
     turn: Array
     loss: Array
-    inner_state: Any
+    inner_state: PyTree
 
 
-def _as_transformation(optimizer: Any) -> "optax.GradientTransformationExtraArgs":
+def _as_transformation(
+    optimizer: "optax.GradientTransformation | optax.MultiSteps",
+) -> "optax.GradientTransformationExtraArgs":
     """Anything with `init` and `update`, as a transformation that takes keyword arguments."""
     import optax
 
@@ -58,7 +62,7 @@ def _as_transformation(optimizer: Any) -> "optax.GradientTransformationExtraArgs
     return optax.with_extra_args_support(optimizer)
 
 
-def _stored_key(stored: Any, first: Array, generator: Any) -> PRNGKeyArray:
+def _stored_key(stored: Array, first: Array, generator: Hashable) -> PRNGKeyArray:
     """The key in a state. Data of the same shape as the `first` key's is for the same generator."""
     dtype = getattr(stored, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jnp.floating):
@@ -71,7 +75,7 @@ def _stored_key(stored: Any, first: Array, generator: Any) -> PRNGKeyArray:
     return check_key(stored)
 
 
-def _bind(f: Model, args: tuple, extra: dict[str, Any]) -> tuple[Model, tuple]:
+def _bind(f: Model, args: tuple, extra: dict[str, PyTree]) -> tuple[Model, tuple]:
     """Give `f` the keyword arguments that it names, as optax does, and take them out of `extra`."""
     try:
         parameters = list(inspect.signature(f).parameters.values())[1 + len(args) :]  # pyright: ignore[reportArgumentType]
@@ -89,22 +93,22 @@ def _bind(f: Model, args: tuple, extra: dict[str, Any]) -> tuple[Model, tuple]:
     return jax.tree_util.Partial(f, **named), args
 
 
-def _update_offering(update: Any, arguments: tuple, offered: dict, extra: dict) -> Any:
+def _update_offering(
+    update: Callable[..., tuple], arguments: tuple, offered: dict, extra: dict
+) -> tuple:
     """Call `update` with the caller's `extra` keywords, and those of `offered` that it accepts.
 
     No signature tells which those are: a chain hands every keyword to every member, and some, such
     as `optax.contrib.sam`, refuse what they do not know.
     """
-    try:
-        return update(*arguments, **{**offered, **extra})
-    except TypeError as error:
-        refused = [
-            name for name in offered if f"unexpected keyword argument '{name}'" in str(error)
-        ]
-        if not refused:
-            raise
-    accepted = {name: value for name, value in offered.items() if name not in refused}
-    return _update_offering(update, arguments, accepted, extra)
+    errors = []
+    for count in range(len(offered), -1, -1):
+        for some in itertools.combinations(offered.items(), count):
+            try:
+                return update(*arguments, **{**dict(some), **extra})
+            except TypeError as error:
+                errors.append(error)
+    raise errors[0]
 
 
 def _explain_masking(error: Exception, params: PyTree) -> None:
@@ -134,7 +138,7 @@ def zeroth_order(
     key: PRNGKeyArray,
     runs: int | None = None,
     scheme: Scheme | None = None,
-    bounds: Any = None,
+    bounds: PyTree = None,
     cut_updates: bool | None = None,
     on_failure: Policy = "raise",
     mesh: Mesh | None = None,
@@ -186,12 +190,12 @@ def zeroth_order(
 
     def update(
         updates: PyTree,
-        state: Any,
+        state: ZerothOrderState | LineSearchState,
         params: PyTree = None,
         *,
         value_fn: Model | None = None,
-        args: tuple[Any, ...] = (),
-        **extra: Any,
+        args: tuple[PyTree, ...] = (),
+        **extra: PyTree,
     ) -> tuple[PyTree, ZerothOrderState | LineSearchState]:
         if params is None or value_fn is None:
             raise TypeError(

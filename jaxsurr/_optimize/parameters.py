@@ -1,7 +1,5 @@
 """An optimiser's parameters as optax needs them: updates have their structure and their types."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +11,7 @@ from jaxsurr._derivatives.point import flatten, is_module, join_complex, split_c
 from jaxsurr._designs.scheme import is_numbers
 
 
-def _is_none(leaf: Any) -> bool:
+def _is_none(leaf: PyTree) -> bool:
     return leaf is None
 
 
@@ -57,7 +55,7 @@ def with_fixed_leaves(moved: PyTree, params: PyTree) -> PyTree:
 def add_given(gradient: PyTree, given: PyTree) -> PyTree:
     """Add the caller's own updates to the gradient. Either may have `None` at any leaf."""
 
-    def add(estimated: Any, known: Any) -> Any:
+    def add(estimated: PyTree, known: PyTree) -> PyTree:
         if estimated is None or known is None:
             return estimated
         return jnp.add(estimated, known)
@@ -73,7 +71,7 @@ def with_integer_zeros(updates: PyTree, params: PyTree) -> PyTree:
     Modules keep their `None`, as they do in `equinox.filter_grad`.
     """
 
-    def fill(update: Any, param: Any) -> Any:
+    def fill(update: PyTree, param: PyTree) -> PyTree:
         if update is not None:
             return update
         if isinstance(param, jax.Array) and jnp.issubdtype(param.dtype, jnp.integer):
