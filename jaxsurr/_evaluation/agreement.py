@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._evaluation.structure import Convert, IncompleteOutputError, take_apart
@@ -28,7 +27,7 @@ def is_array(outputs: Outputs) -> bool:
     return isinstance(outputs, Part) or outputs.form == "array"
 
 
-def _as_argument(outputs: Outputs) -> Any:
+def _as_argument(outputs: Outputs) -> tuple[int, ...] | dict[str, tuple[int, ...]]:
     """What to give `blackbox` as `output_shape`."""
     if is_array(outputs):
         return outputs.shape
@@ -207,7 +206,7 @@ class Agreement:
         return OutputChangedError(message)
 
 
-def stack_rows(rows: Sequence[Any], convert: Convert, by_name: bool) -> tuple[Outputs, Values]:
+def stack_rows(rows: Sequence[PyTree], convert: Convert, by_name: bool) -> tuple[Outputs, Values]:
     """The structure and the values of a list of results. A short or missing one gives NaN."""
     found: dict[int, tuple[Outputs, Values]] = {}
     for k, row in enumerate(rows):

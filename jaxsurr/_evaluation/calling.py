@@ -3,10 +3,11 @@
 import inspect
 from collections.abc import Callable
 from inspect import Parameter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs import structure
@@ -15,7 +16,7 @@ from jaxsurr._inputs.flatten import fields_of
 from jaxsurr._inputs.joint import JointLaw
 
 _VARIADIC = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
-Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+Arguments = tuple[tuple[PyTree, ...], dict[str, PyTree]]
 
 
 class Calling(NamedTuple):
@@ -31,7 +32,7 @@ class Calling(NamedTuple):
     keywords: tuple[str, ...] | None
     positional: tuple[str, ...] = ()
 
-    def arguments(self, point: Any) -> Arguments:
+    def arguments(self, point: PyTree) -> Arguments:
         """The arguments for a point in the structure of the inputs."""
         if self.keywords is None:
             return (point,), {}
@@ -44,7 +45,7 @@ class Calling(NamedTuple):
             return self.arguments(self.inputs.to_python(points))
         return self.arguments(self.inputs.to_columns(points))
 
-    def content(self) -> Any:
+    def content(self) -> tuple[object, ...]:
         """All that a black box gets besides the numbers of its point."""
         inputs = self.inputs
         laws = sorted(inputs.discrete_laws().items())
@@ -53,7 +54,7 @@ class Calling(NamedTuple):
         return inputs.names, labels, [(name, constant.value(())) for name, constant in constants]
 
 
-def _parameters(model: Callable[..., Any]) -> dict[str, Parameter]:
+def _parameters(model: Callable[..., object]) -> dict[str, Parameter]:
     """The model's parameters. A wrapper's are those of what it wraps only if it passes all on."""
     for follow in (False, True):
         try:
@@ -65,7 +66,7 @@ def _parameters(model: Callable[..., Any]) -> dict[str, Parameter]:
     return {"x": Parameter("x", Parameter.POSITIONAL_ONLY)}
 
 
-def key_parameter(model: Callable[..., Any], calling: Calling | None) -> Parameter | None:
+def key_parameter(model: Callable[..., object], calling: Calling | None) -> Parameter | None:
     """The model's parameter `key`, unless an input fills it or its default is a key."""
     parameters = _parameters(model)
     parameter = parameters.get("key")
@@ -110,7 +111,7 @@ def _wants_keywords(parameters: dict[str, Parameter], inputs: JointLaw) -> bool:
     return len(names) == 1 or (inputs.tree is not None and inputs.tree.kind is dict)
 
 
-def calling_of(model: Callable[..., Any], inputs: JointLaw) -> Calling | None:
+def calling_of(model: Callable[..., object], inputs: JointLaw) -> Calling | None:
     """How to call the model by name, or `None` if it takes one array."""
     parameters = _parameters(model)
     by_keyword = _wants_keywords(parameters, inputs)

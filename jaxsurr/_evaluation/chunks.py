@@ -1,7 +1,6 @@
 """Mapping a function over many items, in cache-sized chunks and across devices."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ def _count(items: PyTree) -> int:
 
 
 def map_chunks(
-    function: Callable[[Any], Any], items: PyTree, chunk: int, mesh: Mesh | None = None
+    function: Callable[[PyTree], PyTree], items: PyTree, chunk: int, mesh: Mesh | None = None
 ) -> PyTree:
     """`vmap(function)(items)`, with at most `chunk` items in flight on each device."""
     if mesh is not None:
@@ -43,7 +42,7 @@ def _even_chunk(count: int, chunk: int) -> int:
 
 
 def map_columns(
-    function: Callable[[Any], Array], columns: PyTree, chunk: int, mesh: Mesh | None = None
+    function: Callable[[PyTree], Array], columns: PyTree, chunk: int, mesh: Mesh | None = None
 ) -> Array:
     """`function(columns)`, where all arrays share a last axis, a slice of it at a time."""
     count = jax.tree.leaves(columns)[0].shape[-1]
@@ -61,7 +60,7 @@ def map_columns(
     return jnp.concatenate([results, function(jax.tree.map(lambda a: a[..., whole:], columns))], -1)
 
 
-def check_mesh(mesh: Any) -> None:
+def check_mesh(mesh: object) -> None:
     """Refuse anything but a mesh of devices, or `None`."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
@@ -70,7 +69,7 @@ def check_mesh(mesh: Any) -> None:
         )
 
 
-def _map_sharded(function: Callable[[Any], Any], items: PyTree, mesh: Mesh) -> PyTree:
+def _map_sharded(function: Callable[[PyTree], PyTree], items: PyTree, mesh: Mesh) -> PyTree:
     """Give each device an equal share of the items, and every device all the results."""
     check_mesh(mesh)
     count = _count(items)
@@ -79,7 +78,7 @@ def _map_sharded(function: Callable[[Any], Any], items: PyTree, mesh: Mesh) -> P
         items = jax.tree.map(lambda a: a[jnp.asarray(padded)], items)
     # Under `jax.set_mesh` only that mesh may be used, and its axes may be explicit ones, which
     # would not split the items unasked. So each device is given all, and takes its own share.
-    devices: Any = jax.sharding.get_abstract_mesh()
+    devices = jax.sharding.get_abstract_mesh()
     if devices.empty:
         devices = Mesh(mesh.devices.ravel(), ("runs",))
     elif devices.size != mesh.size:

@@ -4,7 +4,8 @@ import abc
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from inspect import Parameter
+from typing import ClassVar, NamedTuple, TypedDict, TypeVar, Unpack, cast
 
 import equinox as eqx
 import jax
@@ -15,24 +16,70 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsurr._backend.compiling import call_compiled
 from jaxsurr._backend.precision import in_float64, is_eager
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_choice
-from jaxsurr._evaluation import programs
 from jaxsurr._evaluation.agreement import is_array
-from jaxsurr._evaluation.binding import BoundModel, Check, bind_black_box, bind_function
 from jaxsurr._evaluation.blackbox.content import UnknownContentError, digest
 from jaxsurr._evaluation.blackbox.model import BlackBox
+from jaxsurr._evaluation.calling import calling_of, key_parameter
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks, map_columns
-from jaxsurr._evaluation.flat_function import FlatFunction
-from jaxsurr._evaluation.fused import call, value_and_jacobian
+from jaxsurr._evaluation.fused import (
+    FlatFunction,
+    Model,
+    call,
+    calls_out,
+    describe,
+    uses_key,
+    value_and_jacobian,
+)
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import Outputs, Part
 
-Model = Callable[..., Any]
+Check = Callable[[Outputs], None]
 T = TypeVar("T")
 _NARROW = 16  # up to this many inputs, a model runs faster on columns
 
 
 def _as_it_is(row: Array) -> Array:
     return row
+
+
+class RunOptions(TypedDict, total=False):
+    """The options of `Evaluator.at_groups`."""
+
+    args: tuple[PyTree, ...]
+    unravel: Callable[[Array], PyTree]
+    keys: EitherArray | None
+    drop: bool
+    mesh: Mesh | None
+
+
+class BoundModel(NamedTuple):
+    """A model as a function from a row of its inputs to one array.
+
+    Attributes:
+        model: That function, for `evaluator`.
+        stochastic: Whether each run needs a key.
+        outputs: Gives the structure of the array. A black box may know it only after its runs.
+        calls_out: Whether a run does something outside JAX.
+    """
+
+    model: Model
+    stochastic: bool
+    outputs: Callable[[], Outputs]
+    calls_out: bool
+
+
+def _offers_key(parameter: Parameter | None, keyless: str | None) -> bool:
+    """Whether to give a key to a model with this `key_parameter`."""
+    if parameter is None:
+        return False
+    if keyless and parameter.default is parameter.empty:
+        raise TypeError(
+            f"{keyless} cannot take a model with a parameter `key`: it rests on derivatives, which "
+            "cannot tell noise from a jump. Use js.sobol, or fix the key with functools.partial."
+        )
+    return keyless is None
 
 
 class Evaluator(abc.ABC):
@@ -58,16 +105,16 @@ class Evaluator(abc.ABC):
         return cls(*children)
 
     @abc.abstractmethod
-    def call(self, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    def call(self, function: Callable[..., T], *args: PyTree, **kwargs: PyTree) -> T:
         """Call a function that runs the model, in the way that suits the model."""
 
-    def run(self, estimator: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    def run(self, estimator: Callable[..., T], *args: PyTree, **kwargs: PyTree) -> T:
         """`call` for `estimator(model, *args, **kwargs)`."""
         (model,), _ = self.tree_flatten()
         return self.call(estimator, model, *args, **kwargs)
 
     @abc.abstractmethod
-    def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
+    def keeping_runs(self) -> contextlib.AbstractContextManager[object]:
         """A context in which an exception, the estimator's own too, loses no finished run."""
 
     @abc.abstractmethod
@@ -83,22 +130,22 @@ class Evaluator(abc.ABC):
         """The shape and precision of the output at a point of `d` inputs, without a run."""
 
     @abc.abstractmethod
-    def jax_function(self) -> Callable[..., Any]:
+    def jax_function(self) -> Model:
         """The model itself, if autodiff can see into it."""
 
     @abc.abstractmethod
-    def identity(self, x: PyTree, args: tuple[Any, ...]) -> tuple[str, list[Any]] | None:
+    def identity(self, x: PyTree, args: tuple[PyTree, ...]) -> tuple[str, list[EitherArray]] | None:
         """A text and arrays that fix `model(x, *args)` as a function of `x`, or `None`."""
 
     @abc.abstractmethod
     def at_groups(
         self,
-        build: Callable[[Any], Float[Array, "m d"]],
+        build: Callable[[PyTree], Float[Array, "m d"]],
         items: PyTree,
         *,
-        args: tuple[Any, ...] = (),
-        unravel: Callable[[Array], Any] = _as_it_is,
-        keys: Any = None,
+        args: tuple[PyTree, ...] = (),
+        unravel: Callable[[Array], PyTree] = _as_it_is,
+        keys: EitherArray | None = None,
         drop: bool = False,
         mesh: Mesh | None = None,
     ) -> Float[Array, "g m *output"]:
@@ -107,13 +154,15 @@ class Evaluator(abc.ABC):
         `unravel` turns a row into the model's first argument. The rows of a group share its key.
         """
 
-    def at_points(self, points: Float[Array, "n d"], **options: Any) -> Float[Array, "n *output"]:
-        """Run the model on each row. The options are those of `at_groups`."""
+    def at_points(
+        self, points: Float[Array, "n d"], **options: Unpack[RunOptions]
+    ) -> Float[Array, "n *output"]:
+        """Run the model on each row."""
         return self.at_groups(lambda row: row[None], points, **options)[:, 0]
 
     def at_columns(
         self,
-        build: Callable[[Any], Float[Array, "m d c"]],
+        build: Callable[[PyTree], Float[Array, "m d c"]],
         columns: PyTree,
         *,
         drop: bool = False,
@@ -129,19 +178,23 @@ class Evaluator(abc.ABC):
         return jnp.moveaxis(values, (0, 1), (-1, -2))
 
     def with_gradients(
-        self, points: Float[Array, "n d"], *, keys: Any = None, mesh: Mesh | None = None
+        self,
+        points: Float[Array, "n d"],
+        *,
+        keys: EitherArray | None = None,
+        mesh: Mesh | None = None,
     ) -> tuple[Float[Array, "n *output"], Float[Array, "n *output d"]]:
         """The value and the Jacobian at each row, by autodiff."""
         function = self.jax_function()
 
-        def one(pair: tuple[Array, Any]) -> tuple[Array, Array]:
+        def one(pair: tuple[Array, Array | None]) -> tuple[Array, Array]:
             row, key = pair
             return value_and_jacobian(lambda x: call(function, x, (), key), row)
 
         return map_chunks(one, (points, keys), chunk_size(math.prod(points.shape[1:])), mesh)
 
     def map_blocks(
-        self, block: Callable[[Any, Mesh | None], Any], items: PyTree, mesh: Mesh | None
+        self, block: Callable[[PyTree, Mesh | None], PyTree], items: PyTree, mesh: Mesh | None
     ) -> PyTree:
         """Stack `block(item, mesh)` over the items, one at a time, where each runs the model.
 
@@ -159,10 +212,10 @@ class Evaluator(abc.ABC):
 class _ByIdentity:
     """Lets a callable that cannot be hashed be a static argument."""
 
-    def __init__(self, model: Callable[..., Any]) -> None:
+    def __init__(self, model: Model) -> None:
         self.model = model
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
         return self.model(*args, **kwargs)
 
     def __hash__(self) -> int:
@@ -187,17 +240,32 @@ class FusedEvaluator(Evaluator):
             model = _ByIdentity(model)
         return (model,), None
 
-    def call(self, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    def call(self, function: Callable[..., T], *args: PyTree, **kwargs: PyTree) -> T:
         return call_compiled(function, *args, **kwargs)
 
-    def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
+    def keeping_runs(self) -> contextlib.AbstractContextManager[object]:
         return contextlib.nullcontext()
 
     def bind(self, inputs: JointLaw, check: Check, keyless: str | None = None) -> BoundModel:
         model = self._model
         if isinstance(model, _ByIdentity):
             model = model.model
-        return bind_function(model, inputs, check, keyless)
+        calling = calling_of(model, inputs)
+        parameter, flat = key_parameter(model, calling), FlatFunction(model, inputs, calling)
+
+        def run(key: Array | None, x: Array) -> Array:
+            return call(flat, x, (), key)
+
+        x = jax.ShapeDtypeStruct((inputs.dim,), jnp.result_type(float))
+        stochastic = _offers_key(parameter, keyless)
+        if stochastic and parameter is not None and parameter.default is None:
+            stochastic = uses_key(run, x)
+        program = jax.make_jaxpr(run)(jax.eval_shape(jax.random.key, 0) if stochastic else None, x)
+        outputs = flat.outputs
+        check(outputs)
+        if calling is not None or outputs != Part(outputs.shape):
+            model = flat  # a function from an array to an array is left as it is
+        return BoundModel(model, stochastic, lambda: outputs, calls_out(program))
 
     def output_type(self, d: int) -> jax.ShapeDtypeStruct:
         if isinstance(self._model, FlatFunction):
@@ -205,30 +273,30 @@ class FusedEvaluator(Evaluator):
         point = jax.ShapeDtypeStruct((d,), jnp.result_type(float))
         return jax.eval_shape(lambda x: call(self._model, x), point)
 
-    def jax_function(self) -> Callable[..., Any]:
+    def jax_function(self) -> Model:
         return self._model
 
-    def identity(self, x: PyTree, args: tuple[Any, ...]) -> tuple[str, list[Any]] | None:
+    def identity(self, x: PyTree, args: tuple[PyTree, ...]) -> tuple[str, list[EitherArray]] | None:
         arrays, rest = eqx.partition(x, eqx.is_array)
         program = jax.make_jaxpr(lambda a: call(self._model, eqx.combine(a, rest), args))(arrays)
-        text, constants = programs.describe(program)
+        text, constants = describe(program)
         # A callback's own code is out of sight, so the name stands for it.
         return f"{getattr(self._model, '__qualname__', '')}: {text}", constants
 
     def at_groups(
         self,
-        build: Callable[[Any], Array],
+        build: Callable[[PyTree], Array],
         items: PyTree,
         *,
-        args: tuple[Any, ...] = (),
-        unravel: Callable[[Array], Any] = _as_it_is,
-        keys: Any = None,
+        args: tuple[PyTree, ...] = (),
+        unravel: Callable[[Array], PyTree] = _as_it_is,
+        keys: EitherArray | None = None,
         drop: bool = False,
         mesh: Mesh | None = None,
     ) -> Array:
         _, m, d = jax.eval_shape(jax.vmap(build), items).shape
 
-        def group(pair: tuple[Any, Any]) -> Array:
+        def group(pair: tuple[PyTree, Array | None]) -> Array:
             item, key = pair
             return map_chunks(
                 lambda row: call(self._model, unravel(row), args, key), build(item), chunk_size(d)
@@ -238,7 +306,7 @@ class FusedEvaluator(Evaluator):
 
     def at_columns(
         self,
-        build: Callable[[Any], Array],
+        build: Callable[[PyTree], Array],
         columns: PyTree,
         *,
         drop: bool = False,
@@ -269,31 +337,41 @@ class HostEvaluator(Evaluator):
     def tree_flatten(self) -> tuple[tuple[Model], None]:
         return (self._model,), None
 
-    def call(self, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    def call(self, function: Callable[..., T], *args: PyTree, **kwargs: PyTree) -> T:
         inputs = next((a for a in (*args, *kwargs.values()) if isinstance(a, JointLaw)), None)
         with self._model.analysis(inputs):
             if is_eager(args, kwargs):
                 return in_float64(function, *args, **kwargs)
             return call_compiled(function, *args, **kwargs)
 
-    def keeping_runs(self) -> contextlib.AbstractContextManager[Any]:
+    def keeping_runs(self) -> contextlib.AbstractContextManager[object]:
         return self._model.analysis(None)
 
     def bind(self, inputs: JointLaw, check: Check, keyless: str | None = None) -> BoundModel:
-        return bind_black_box(self._model, inputs, check, keyless)
+        function = self._model.__wrapped__
+        calling = calling_of(function, inputs)
+        if inputs.traced_constants:
+            raise TypeError(
+                "The constant fields of a black box's inputs cannot be traced: make the inputs "
+                "outside jit and vmap."
+            )
+        stochastic = _offers_key(key_parameter(function, calling), keyless)
+        box = self._model.bound(calling, check)
+        check(box.outputs())
+        return BoundModel(box, stochastic, box.outputs, True)
 
     def output_type(self, d: int) -> jax.ShapeDtypeStruct:
         outputs = self._model.outputs(fix=not self._model.is_bound)
         return jax.ShapeDtypeStruct(outputs.shape, jnp.result_type(float))
 
-    def jax_function(self) -> Callable[..., Any]:
+    def jax_function(self) -> Model:
         raise TypeError(
             "Autodiff cannot see into a black box: leave out derivatives='autodiff', or give its "
             "gradients to js.screen_gradients or js.fit."
         )
 
-    def identity(self, x: PyTree, args: tuple[Any, ...]) -> tuple[str, list[Any]] | None:
-        def is_numbers(leaf: Any) -> bool:
+    def identity(self, x: PyTree, args: tuple[PyTree, ...]) -> tuple[str, list[EitherArray]] | None:
+        def is_numbers(leaf: PyTree) -> bool:
             return eqx.is_array(leaf) and leaf.dtype != object
 
         arrays, rest = eqx.partition(args, is_numbers)
@@ -302,21 +380,24 @@ class HostEvaluator(Evaluator):
         except UnknownContentError:
             return None
 
-    def at_points(self, points: Float[Array, "n d"], **options: Any) -> Float[Array, "n *output"]:
+    def at_points(
+        self, points: Float[Array, "n d"], **options: Unpack[RunOptions]
+    ) -> Float[Array, "n *output"]:
         if not (self._model.is_bound and isinstance(points, np.ndarray)):
             return super().at_points(points, **options)
         # Points that are in hand need no JAX operation, which compiles for each shape.
         _refuse_mesh(options.get("mesh"))
-        return self._model.batch(points, (), options.get("keys"), options.get("drop", False))
+        keys, drop = options.get("keys"), options.get("drop", False)
+        return cast(Array, self._model.batch(points, (), keys, drop))
 
     def at_groups(
         self,
-        build: Callable[[Any], Array],
+        build: Callable[[PyTree], Array],
         items: PyTree,
         *,
-        args: tuple[Any, ...] = (),
-        unravel: Callable[[Array], Any] = _as_it_is,
-        keys: Any = None,
+        args: tuple[PyTree, ...] = (),
+        unravel: Callable[[Array], PyTree] = _as_it_is,
+        keys: EitherArray | None = None,
         drop: bool = False,
         mesh: Mesh | None = None,
     ) -> Array:

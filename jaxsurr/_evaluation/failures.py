@@ -12,11 +12,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_choice, is_traced
 from jaxsurr._core.clusters import cluster_notes
-from jaxsurr._core.diagnostics import ResultWarning, describe_failures, names_of
+from jaxsurr._core.diagnostics import Result, ResultWarning, describe_failures, names_of
 
-T = TypeVar("T")
+R = TypeVar("R", bound=Result)
+# The points that were run, one a row, and their results; `None` if there are too many to hold.
+PointsAndValues = tuple[EitherArray, EitherArray] | tuple[None, None]
 
 
 class FailedRunsError(ValueError):
@@ -30,7 +33,11 @@ class FailedRunsError(ValueError):
     """
 
     def __init__(
-        self, message: str, points: Any = None, values: Any = None, result: Any = None
+        self,
+        message: str,
+        points: EitherArray | None = None,
+        values: EitherArray | None = None,
+        result: Result | None = None,
     ) -> None:
         super().__init__(message)
         self.points, self.values, self.result = points, values, result
@@ -47,7 +54,7 @@ def finite_rows(values: Float[Array, "n ..."]) -> Bool[Array, " n"]:
     return xp.isfinite(values).all(axis=tuple(range(1, values.ndim)))
 
 
-def fail_together(values: Any, *others: Any) -> Any:
+def fail_together(values: EitherArray, *others: EitherArray) -> EitherArray:
     """The values with NaN throughout each run that is not finite in them, or in the `others`."""
     module = jnp if is_traced((values, others)) else np
     values, n = module.asarray(values), len(values)
@@ -67,15 +74,15 @@ def find_failures(
     return bad.sum(dtype=np.int32), xp.where(bad.any(), point, jnp.nan)
 
 
-def failure_notes(named: Any, points: Any, values: Any) -> tuple[str, ...]:
+def failure_notes(named: object, points: EitherArray, values: EitherArray) -> tuple[str, ...]:
     """A sentence on where failed runs cluster, if they do. `named` is as in `cluster_notes`."""
     values = np.asarray(values)
     return cluster_notes(named, points, ~np.isfinite(values).reshape(len(values), -1).all(axis=1))
 
 
-def _failure_message(result: Any, points: Any, values: Any) -> str:
+def _failure_message(result: Any, points: np.ndarray | None, values: np.ndarray | None) -> str:
     sentences = [describe_failures(result)]
-    if points is not None:
+    if points is not None and values is not None:
         sentences.extend(failure_notes(names_of(result), points, values))
     if np.max(result.failed) >= np.max(result.runs):
         sentences.append("Mend the model or narrow its inputs.")
@@ -89,8 +96,8 @@ def _failure_message(result: Any, points: Any, values: Any) -> str:
 
 
 def apply_failure_policy(
-    result: T, on_failure: str, finished: Callable[[], tuple[Any, Any]] | None = None
-) -> T:
+    result: R, on_failure: str, finished: Callable[[], PointsAndValues] | None = None
+) -> R:
     """Apply the policy to a result computed without its failed runs, and give its warnings.
 
     `result` has `failed`, `failed_point`, `runs` and `warnings`; `finished()` gives the points and
@@ -101,7 +108,7 @@ def apply_failure_policy(
         if drop:
             return result
 
-        def poison(path: Any, leaf: Any) -> Any:
+        def poison(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
             is_point = leaf is outcome.failed_point or str(path[-1]) == ".failed_point"
             if is_point or not eqx.is_inexact_array(leaf):
                 return leaf

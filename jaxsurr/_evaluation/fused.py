@@ -1,4 +1,4 @@
-"""One run of a JAX model, as estimators need it."""
+"""A JAX model: one run of it, its Jacobian, and what its traced program shows."""
 
 import math
 from collections.abc import Callable
@@ -6,8 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array, PyTree
 
+from jaxsurr._backend.types import EitherArray
+from jaxsurr._evaluation.calling import Calling
+from jaxsurr._evaluation.structure import not_numbers, take_apart
+from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import SCALAR, Outputs, stack
+
+Model = Callable[..., Any]
+_PROGRAMS = Jaxpr, ClosedJaxpr
 _NOT_JAX = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -16,7 +26,7 @@ _NOT_JAX = (
 )
 
 
-def call(model: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), key: Any = None) -> Array:
+def call(model: Model, x: PyTree, args: tuple[PyTree, ...] = (), key: Array | None = None) -> Array:
     """The model's output as a floating-point array."""
     try:
         # By default a GPU multiplies float32 matrices with 10 bits, too few to take differences.
@@ -36,10 +46,10 @@ def call(model: Callable[..., Any], x: Any, args: tuple[Any, ...] = (), key: Any
         raise TypeError(
             f"The model must return a number or one array, not {type(output).__name__}."
         ) from None
-    return as_floats(output)
+    return _as_floats(output)
 
 
-def as_floats(output: Array) -> Array:
+def _as_floats(output: Array) -> Array:
     """An output of integers or flags as real numbers."""
     if jnp.iscomplexobj(output):
         raise TypeError("The model returns complex numbers: stack their real and imaginary parts.")
@@ -60,3 +70,77 @@ def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Ar
     except (TypeError, ValueError):  # while loops are forward only, custom VJPs reverse only
         jacobian, value = second(twice, has_aux=True)(x)
     return value, jacobian
+
+
+def uses_key(function: Callable[..., Array], *arguments: PyTree) -> bool:
+    """Whether `function(key, *arguments)` uses its key. Every equinox layer takes one; few do."""
+    program = jax.make_jaxpr(function)(jax.eval_shape(jax.random.key, 0), *arguments).jaxpr
+    return any(program.invars[0] is used for equation in program.eqns for used in equation.invars)
+
+
+def calls_out(program: Jaxpr | ClosedJaxpr) -> bool:
+    """Whether a program calls Python, other than in a branch, as equinox does to raise an error."""
+    for equation in program.eqns:
+        inner = (value for value in equation.params.values() if isinstance(value, _PROGRAMS))
+        if "callback" in equation.primitive.name or any(map(calls_out, inner)):
+            return True
+    return bool(program.effects)
+
+
+def describe(program: ClosedJaxpr) -> tuple[str, list[EitherArray]]:
+    """A program's steps with their plain settings, and every number and array that it holds."""
+    words, constants = [], []
+
+    def read(value: object) -> None:
+        if isinstance(value, tuple | list):
+            for part in value:
+                read(part)
+        elif isinstance(value, int | float | str):
+            words.append(str(value))
+        elif isinstance(value, _PROGRAMS):
+            constants.extend(getattr(value, "consts", ()))
+            for equation in value.eqns:
+                words.append(equation.primitive.name)
+                literals = [given for given in equation.invars if isinstance(given, Literal)]
+                words.extend(np.asarray(literal.val).tobytes().hex() for literal in literals)
+                read(list(equation.params.values()))
+
+    read(program)
+    return " ".join(words), constants
+
+
+def _convert(value: PyTree, name: str) -> Array | None:
+    if value is None:
+        return None
+    try:
+        array = jnp.asarray(value.to_numpy() if hasattr(value, "iloc") else value)
+    except (TypeError, ValueError):
+        raise not_numbers(value, name) from None
+    return _as_floats(array)
+
+
+class FlatFunction:
+    """A JAX model of any form, as a function from one array to one array.
+
+    It is made inside an estimator's `jit`, so that it is never a static argument of one.
+
+    Attributes:
+        outputs: The structure of the model's output, once it has been traced.
+        dtype: The precision of its least precise part.
+    """
+
+    def __init__(self, model: Model, inputs: JointLaw, calling: Calling | None) -> None:
+        self._model, self._inputs, self._calling = model, inputs, calling
+        self.outputs: Outputs = SCALAR
+        self.dtype = jnp.result_type(float)
+
+    def __call__(self, x: Array, **key: Array) -> Array:
+        args, keywords = (x,), {}
+        if self._calling is not None:
+            args, keywords = self._calling.arguments(self._inputs.to_jax(x))
+        output = self._model(*args, **keywords, **key)
+        self.outputs, arrays = take_apart(output, _convert, by_name=self._calling is not None)
+        if not arrays:
+            raise not_numbers(output, "")
+        self.dtype = max((array.dtype for array in arrays), key=lambda t: float(jnp.finfo(t).eps))
+        return stack(self.outputs, arrays)

@@ -1,23 +1,28 @@
 """Results that the user brings to `fit` or to a plan, with the names that they have."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._evaluation.agreement import stack_rows
 from jaxsurr._evaluation.structure import has_names, take_apart
 from jaxsurr._inputs.columns import aligned, is_series, read_values, row_labels
 from jaxsurr._names.outputs import Group, Outputs, Part, split, stack
 
+if TYPE_CHECKING:
+    import pandas
+
 
 def _what(name: str) -> str:
     return f"Output {name!r}" if name else "y"
 
 
-def read_results(y: Any, rows: Any = None) -> tuple[Outputs, Any]:
+def read_results(y: PyTree, rows: "pandas.Index | None" = None) -> tuple[Outputs, EitherArray]:
     """The structure of one run's result, and the values of all runs as `(n, *outputs.shape)`.
 
     `y` is an array, a frame, a dict or another pytree of columns, or a list with a result for
@@ -30,7 +35,7 @@ def read_results(y: Any, rows: Any = None) -> tuple[Outputs, Any]:
     if rows is None:
         rows = row_labels(y)
 
-    def convert(value: Any, name: str) -> Any:
+    def convert(value: PyTree, name: str) -> EitherArray | None:
         if value is None and name:
             return None
         value = aligned(value, rows, _what(name))
@@ -50,7 +55,7 @@ def read_results(y: Any, rows: Any = None) -> tuple[Outputs, Any]:
     return outputs, stack(outputs, arrays, 1)
 
 
-def read_slopes(gradients: Any, outputs: Outputs) -> Any:
+def read_slopes(gradients: PyTree, outputs: Outputs) -> PyTree:
     """Gradients as one array, if they are a dict with the outputs' names; else as they are."""
     if not (isinstance(outputs, Group) and isinstance(gradients, Mapping)):
         return gradients

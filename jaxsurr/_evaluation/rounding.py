@@ -1,7 +1,7 @@
 """How coarsely a model's results were rounded, judged from the numbers alone."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -49,7 +49,7 @@ def find_rounding(values: Float[np.ndarray, " n"]) -> Rounding | None:
 
 
 def rounding_notes(
-    values: Float[np.ndarray, "n ..."], noise_share: Callable[[float, float], Any]
+    values: Float[np.ndarray, "n ..."], noise_share: Callable[[float, float], float]
 ) -> tuple[str, ...]:
     """The sentence for a screening whose results are rounded too coarsely for its steps.
 
@@ -61,7 +61,7 @@ def rounding_notes(
         if rounding := find_rounding(column):
             size = np.ptp(finite := column[np.isfinite(column)])
             relative = float(rounding.noise / size / np.std(finite / size))
-            if not np.max(noise_share(relative, 1.0)) <= _TOLERATED_SHARE:
+            if not noise_share(relative, 1.0) <= _TOLERATED_SHARE:
                 # Leading digits that all results share do nothing for their differences.
                 varying = round(1 - np.log10(relative * np.sqrt(12)))
                 coarse.append((max(1, min(varying, rounding.digits)), rounding.digits))

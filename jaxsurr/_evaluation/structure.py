@@ -2,24 +2,31 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._inputs.columns import is_frame, is_series
 from jaxsurr._inputs.flatten import fields_of, is_record
 from jaxsurr._names.labels import axis_of
 from jaxsurr._names.named_values import Fields, NamedArray
 from jaxsurr._names.outputs import Group, Outputs, Part, child_name
 
+if TYPE_CHECKING:
+    import pandas
+
 # Each named output has a fit, a table and a panel. More text labels than this, as of months in a
 # decade or of sites, are taken for an axis.
 MOST_NAMES = 12
 
 # Makes an array of a value, given the part's name for its errors; or `None`, for no output.
-Convert = Callable[[Any, str], Any]
+Convert = Callable[[PyTree, str], EitherArray | None]
+# A container's form, its entries by their keys, and its maker: see `Group`.
+_Container = tuple[str, dict[Any, PyTree], object]
 
 
 class IncompleteOutputError(Exception):
@@ -35,7 +42,7 @@ class IncompleteOutputError(Exception):
         self.what, self.mistake = what, mistake
 
 
-def not_numbers(value: Any, name: str) -> TypeError:
+def not_numbers(value: object, name: str) -> TypeError:
     """The error for a result, or a part of one, that holds something other than numbers."""
     if name:
         return TypeError(f"Output {name!r} must be a number or one array, not {value!r:.80}.")
@@ -44,24 +51,24 @@ def not_numbers(value: Any, name: str) -> TypeError:
     )
 
 
-def _is_namedtuple(value: Any) -> bool:
+def _is_namedtuple(value: object) -> bool:
     return isinstance(value, tuple) and hasattr(value, "_fields")
 
 
-def _are_names(labels: Any) -> bool:
+def _are_names(labels: Collection[object]) -> bool:
     if not 0 < len(labels) <= MOST_NAMES:
         return False
     return all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels)
 
 
-def _pytree_node(value: Any) -> tuple[str, dict[Any, Any], Any]:
+def _pytree_node(value: PyTree) -> _Container:
     """The form, the entries and the definition of one registered node."""
     pairs, definition = jax.tree_util.tree_flatten_with_path(value, lambda x: x is not value)
     keys = [jax.tree_util.keystr(path, simple=True) for path, _ in pairs]
     return "record", dict(zip(keys, (child for _, child in pairs), strict=True)), definition
 
 
-def _container(value: Any) -> tuple[str, dict[Any, Any], Any] | None:
+def _container(value: PyTree) -> _Container | None:
     """The form, the entries and the maker of a value that has named entries."""
     if value is None or isinstance(value, numbers.Number | np.ndarray | jax.Array):
         return None
@@ -80,7 +87,7 @@ def _container(value: Any) -> tuple[str, dict[Any, Any], Any] | None:
     return None
 
 
-def has_names(value: Any) -> bool:
+def has_names(value: object) -> bool:
     """Whether `value` is a pandas Series, or has named entries."""
     return is_series(value) or _container(value) is not None
 
@@ -90,9 +97,9 @@ class _Walk:
 
     def __init__(self, convert: Convert, lead: int) -> None:
         self._convert, self._lead = convert, lead
-        self.arrays: list[Any] = []
+        self.arrays: list[EitherArray] = []
 
-    def visit(self, value: Any, name: str) -> Outputs:
+    def visit(self, value: PyTree, name: str) -> Outputs:
         if found := _container(value):
             return self._group(*found, name)
         if is_frame(value):
@@ -109,22 +116,24 @@ class _Walk:
             form = "list" if isinstance(value, list) else "tuple"
             return self._group(form, dict(enumerate(value)), None, name)
 
-    def _part(self, value: Any, name: str, labels: Any = None) -> Outputs:
+    def _part(
+        self, value: PyTree, name: str, labels: "pandas.Index | list[str] | None" = None
+    ) -> Outputs:
         array = self._convert(value, name)
         if array is None:
             return Group("none", (), ())
         self.arrays.append(array)
         return Part(array.shape[self._lead :], None if labels is None else axis_of(labels))
 
-    def _group(self, form: str, entries: dict[Any, Any], maker: Any, name: str) -> Group:
+    def _group(self, form: str, entries: dict[Any, PyTree], maker: object, name: str) -> Group:
         children = [self.visit(v, child_name(name, form, key)) for key, v in entries.items()]
         return Group(form, tuple(entries), tuple(children), maker)
 
-    def _stacked(self, entries: dict[Any, Any], name: str) -> Group:
+    def _stacked(self, entries: dict[Any, PyTree], name: str) -> Group:
         group = self._group("dict", entries, None, name)
         return dataclasses.replace(group, form="array") if group.is_regular else group
 
-    def _frame(self, frame: Any, name: str) -> Outputs:
+    def _frame(self, frame: "pandas.DataFrame", name: str) -> Outputs:
         """A table of runs has a row for each. The table of one run has an output in each column."""
         if not _are_names(frame.columns):
             labels = frame.columns if self._lead else getattr(frame, "index", None)
@@ -136,8 +145,8 @@ class _Walk:
 
 
 def take_apart(
-    output: Any, convert: Convert, *, lead: int = 0, by_name: bool = False
-) -> tuple[Outputs, list[Any]]:
+    output: PyTree, convert: Convert, *, lead: int = 0, by_name: bool = False
+) -> tuple[Outputs, list[EitherArray]]:
     """The structure of an output, and its parts as arrays.
 
     With `lead=1`, the output is that of many runs, on the first axis of each part. A NamedTuple of

@@ -14,7 +14,7 @@ from jaxsurr._evaluation.blackbox import executors
 from jaxsurr._evaluation.failures import apply_failure_policy, failure_notes
 from jaxsurr._inputs.inputs import joint_law
 
-INPUTS = js.Inputs({"a": (0, 1), "b": (0, 1), "method": ["euler", "heun", "rk4"]})
+INPUTS = joint_law({"a": (0, 1), "b": (0, 1), "method": ["euler", "heun", "rk4"]})
 
 
 def draw(seed, n=200):
@@ -195,7 +195,7 @@ class Study(Result):
     failed_point = property(lambda self: POINTS[np.isnan(self.values).argmax()])
 
     def _doubts(self):
-        yield from failure_notes(joint_law(self.inputs), POINTS, self.values)
+        yield from failure_notes(self.inputs, POINTS, self.values)
 
     def _text(self):
         return ""

@@ -12,6 +12,7 @@ import scipy.stats
 import jaxsurr as js
 from jaxsurr._evaluation.blackbox import journal
 from jaxsurr._evaluation.evaluator import evaluator
+from jaxsurr._inputs.inputs import joint_law
 
 POINTS = np.random.default_rng(0).random((6, 2))
 VALUES = POINTS[:, 0] / POINTS[:, 1]
@@ -106,11 +107,11 @@ def test_a_changed_digit_or_a_hole_costs_only_that_run(path, caplog):
     ],
 )
 def test_a_journal_of_other_inputs_is_refused_and_left_alone(path, other):
-    inputs = js.Inputs({"a": (0, 1), "b": (0, 1)})
+    inputs = joint_law({"a": (0, 1), "b": (0, 1)})
     go(path, inputs=inputs)
     before = path.read_bytes()
     with pytest.raises(ValueError, match="other inputs"):
-        go(path, inputs=js.Inputs(other))
+        go(path, inputs=joint_law(other))
     assert go(path, inputs=inputs)[1] == 0 and path.read_bytes() == before
 
 
@@ -233,7 +234,7 @@ def test_a_journal_deleted_while_the_model_runs_is_begun_again(path):
 def test_the_stored_file_of_version_1_opens(path):
     shutil.copy(Path(__file__).parents[1] / "fixtures" / "journal_v1.jsonl", path)
     assert json.loads(path.read_text().splitlines()[0])["version"] == 1
-    inputs = js.Inputs({"a": (0, 1), "b": js.Normal(1, 2)})
+    inputs = joint_law({"a": (0, 1), "b": js.Normal(1, 2)})
     points = np.array([[0.1, 0.3], [0.1, 0.3], [0.5, 0.0]])
     values, calls = go(path, points=points, inputs=inputs, retry_failed=False)
     assert calls == 0 and values.tolist() == [1.0, 2.0, np.inf]

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
+from jaxsurr._inputs.inputs import joint_law
 
 PROGRAM = Path(__file__).with_name("argument_cases.py")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -117,7 +118,7 @@ def test_the_stored_file_of_version_2_opens(tmp_path):
 def test_other_categories_or_correlations_are_other_inputs(other, tmp_path):
     box, inputs = counting(tmp_path / "runs"), {"a": (0, 1), "b": (0, 1), "c": ["x", "y"]}
     for _ in range(2):
-        with box.analysis(js.Inputs(inputs)):
+        with box.analysis(joint_law(inputs)):
             pass
         with pytest.raises(ValueError, match="other inputs"):
-            box.analysis(other)
+            box.analysis(joint_law(other))

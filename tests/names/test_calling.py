@@ -183,6 +183,6 @@ def test_a_black_box_is_called_by_name_under_jit_too():
         return {"y": n + len(kind) + soil["k"] + np.random.default_rng(key).random(), "w": w}
 
     box = js.blackbox(simulate, output_shape={"y": (), "w": 2})
-    inside = eqx.filter_jit(run_model)(box, MIXED, KEY, 10, None, "raise", None)
+    inside = eqx.filter_jit(run_model)(box, joint_law(MIXED), KEY, 10, None, "raise", None)
     assert list(inside.outputs.parts) == ["y", "w"]
     np.testing.assert_allclose(inside.y, run(box, MIXED).y)

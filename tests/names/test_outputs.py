@@ -23,7 +23,7 @@ from jaxsurr._names.labels import axis_of
 from jaxsurr._names.outputs import Part
 from jaxsurr._names.outputs_format import outputs_from_record, outputs_to_record
 
-INPUTS = js.Inputs({"a": (0, 1), "b": (0, 1)})
+INPUTS = joint_law({"a": (0, 1), "b": (0, 1)})
 POINTS = np.column_stack([np.linspace(0, 1, 30), np.linspace(1, 2, 30)])
 DAYS = pd.date_range("2024-03-30", periods=3, tz="Europe/Paris", name="day")
 
@@ -47,7 +47,7 @@ class Module(eqx.Module):
 def run(fn, **options):
     box = js.blackbox(fn, **options)
     with box.analysis(INPUTS):
-        bound = evaluator(box).bind(joint_law(INPUTS), lambda outputs: None)
+        bound = evaluator(box).bind(INPUTS, lambda outputs: None)
         return bound.model.batch(POINTS, (), None, True), bound.outputs()
 
 

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ Rows = Int[np.ndarray, " m"]
 _ALL = slice(None)
 
 
-def _is_float(leaf: Any) -> bool:
+def _is_float(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
 
 
@@ -35,7 +34,7 @@ class Batch:
     def __init__(
         self,
         points: PyTree,
-        args: tuple[Any, ...],
+        args: tuple[PyTree, ...],
         keys: np.ndarray | None,
         output_shape: tuple[int, ...],
         calling: Calling | None = None,
@@ -65,7 +64,7 @@ class Batch:
             [leaf[index].copy() if isinstance(leaf, np.ndarray) else leaf for leaf in self._leaves]
         )
 
-    def task(self, fn: Callable[..., Any], index: int | Rows) -> Callable[[], Any]:
+    def task(self, fn: Callable[..., PyTree], index: int | Rows) -> functools.partial[PyTree]:
         """The call of `fn`, in a form that a worker without jaxsurr can run."""
         key = {} if self._keys is None else {"key": self._keys[index].copy()}
         if self._calling is None:
@@ -74,7 +73,7 @@ class Batch:
         return functools.partial(fn, *args, **keywords, **key)
 
     def finish(
-        self, rows: Rows, output: Any, stacked: bool, reader: OutputReader
+        self, rows: Rows, output: PyTree, stacked: bool, reader: OutputReader
     ) -> IncompleteOutputError | None:
         """Store the function's output for `rows`, unless it is incomplete.
 

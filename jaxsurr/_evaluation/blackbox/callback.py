@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NoReturn
 
 import equinox as eqx
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._evaluation.blackbox.batch import Batch
 from jaxsurr._evaluation.calling import Calling
@@ -20,13 +21,18 @@ from jaxsurr._evaluation.calling import Calling
 _MOST_BYTES = 100_000
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def unwrap_keys(tree: PyTree) -> PyTree:
     """Replace typed PRNG keys with their data, which NumPy can hold."""
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, tree)
+
+
+def to_numpy(tree: PyTree) -> PyTree:
+    """Replace JAX's arrays with NumPy's."""
+    return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
 
 
 def _pack(array: Array) -> Array:
@@ -36,12 +42,12 @@ def _pack(array: Array) -> Array:
     return array
 
 
-def _unpack(packed: Any, dtype: np.dtype) -> np.ndarray:
+def _unpack(packed: EitherArray, dtype: np.dtype) -> np.ndarray:
     array = np.asarray(packed)
     return array if array.dtype == dtype else np.ascontiguousarray(array).view(dtype)[..., 0]
 
 
-def _buffer_callback() -> Callable[..., Any] | None:
+def _buffer_callback() -> Callable[..., Callable[..., Array]] | None:
     """JAX's experimental `buffer_callback`, which copies nothing, if it can be used.
 
     Every device calls it, so with several it would make each run several times.
@@ -64,21 +70,21 @@ def _split(array: Array) -> list[Array]:
 
 def _callback_in_pieces(
     host: Callable[..., np.ndarray], result: jax.ShapeDtypeStruct, *arrays: Array
-) -> Any:
+) -> Array:
     """`pure_callback`, with each argument cut into pieces of at most `_MOST_BYTES`."""
 
     @jax.custom_batching.custom_vmap
-    def call(*arrays: Array) -> Any:
+    def call(*arrays: Array) -> Array:
         shapes = [array.shape for array in arrays]
 
-        def join(*pieces: list[Any]) -> np.ndarray:
+        def join(*pieces: list[EitherArray]) -> np.ndarray:
             flat = [np.concatenate([np.asarray(p).ravel() for p in own]) for own in pieces]
             return host(*map(np.reshape, flat, shapes))
 
         return jax.pure_callback(join, result, *map(_split, arrays))
 
     @call.def_vmap
-    def call_mapped(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Any, bool]:
+    def call_mapped(size: int, is_mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
         # The arguments are cut only when all of vmap's axes are known.
         expanded = [a if mapped else a[None] for a, mapped in zip(arrays, is_mapped, strict=True)]
         stacked = jax.ShapeDtypeStruct((size, *result.shape), result.dtype)
@@ -87,7 +93,9 @@ def _callback_in_pieces(
     return call(*arrays)
 
 
-def _callback(host: Callable[..., np.ndarray], result: jax.ShapeDtypeStruct, *arrays: Array) -> Any:
+def _callback(
+    host: Callable[..., np.ndarray], result: jax.ShapeDtypeStruct, *arrays: Array
+) -> Array:
     """Call `host` once. Each `vmap` adds a leading axis, of length 1 where it does not map."""
     if jax.default_backend() != "cpu":
         return jax.pure_callback(host, result, *arrays, vmap_method="expand_dims")
@@ -95,7 +103,7 @@ def _callback(host: Callable[..., np.ndarray], result: jax.ShapeDtypeStruct, *ar
     if buffer_callback is None:
         return _callback_in_pieces(host, result, *arrays)
 
-    def fill(context: Any, output: Any, *buffers: Any) -> None:
+    def fill(context: object, output: ArrayLike, *buffers: ArrayLike) -> None:
         # The buffers last only as long as this call.
         np.asarray(output)[...] = host(*(np.asarray(buffer).copy() for buffer in buffers))
 
@@ -105,8 +113,8 @@ def _callback(host: Callable[..., np.ndarray], result: jax.ShapeDtypeStruct, *ar
 def call_host(
     run: Callable[[list[Batch]], None],
     points: PyTree,
-    args: tuple[Any, ...],
-    keys: Any,
+    args: tuple[PyTree, ...],
+    keys: EitherArray | None,
     output_shape: tuple[int, ...],
     calling: Calling | None,
 ) -> Float[Array, "n *output"]:
@@ -121,10 +129,7 @@ def call_host(
     ]
     arrays = [jnp.asarray(leaves[k]) for k in sent]
     types = [(array.shape, array.dtype) for array in arrays]
-    constants = [
-        None if k in sent else np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
-        for k, leaf in enumerate(leaves)
-    ]
+    constants = [None if k in sent else to_numpy(leaf) for k, leaf in enumerate(leaves)]
     n = arrays[0].shape[0]
     dtype = jnp.result_type(float)
 
@@ -135,7 +140,7 @@ def call_host(
         )
         return Batch(points, args, keys, output_shape, calling)
 
-    def host(*packed: Any) -> np.ndarray:
+    def host(*packed: EitherArray) -> np.ndarray:
         arrays = [_unpack(array, kind) for array, (_, kind) in zip(packed, types, strict=True)]
         axes = arrays[0].ndim - len(types[0][0])
         mapped = np.broadcast_shapes(*(array.shape[:axes] for array in arrays))
@@ -165,7 +170,7 @@ def call_host(
         return jax.lax.bitcast_convert_type(packed, dtype).reshape(n, *output_shape)
 
     @cross.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
+    def refuse(primals: object, tangents: object) -> NoReturn:
         raise TypeError(
             "JAX cannot differentiate through a black box. For first derivatives, call "
             "js.gradient on it or wrap it in js.differentiable. For second derivatives, which "

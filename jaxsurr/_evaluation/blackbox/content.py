@@ -43,7 +43,7 @@ def digest_bytes(*parts: bytes) -> str:
     return hashlib.blake2b(joined, digest_size=16).hexdigest()
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     """A digest that differs whenever the content of `value` does."""
     try:
         return _Reader().read(value).decode()
@@ -68,7 +68,7 @@ def is_installed(module: str | None) -> bool:
     return inside or package == "jaxsurr"
 
 
-def is_importable(value: Any) -> bool:
+def is_importable(value: object) -> bool:
     """Whether the module and the qualified name of a class or function lead to that very object."""
     found = sys.modules.get(getattr(value, "__module__", None) or "")
     for name in str(getattr(value, "__qualname__", "")).split("."):
@@ -76,18 +76,17 @@ def is_importable(value: Any) -> bool:
     return found is value
 
 
-def _scalar_bytes(value: Any) -> bytes | None:
+def _scalar_bytes(value: object) -> bytes | None:
     """The content of an object that has no parts, or `None` if it is no such object."""
-    kind = type(value)
-    if kind is bytes:
+    if type(value) is bytes:
         return value
-    if kind is str:
+    if type(value) is str:
         return value.encode("utf-8", "surrogatepass")
-    if kind is int:
+    if type(value) is int:
         return hex(value).encode()
-    if kind is float:
+    if type(value) is float:
         return value.hex().encode()
-    if kind is bool or value is None or value is Ellipsis or value is NotImplemented:
+    if type(value) is bool or value is None or value is Ellipsis or value is NotImplemented:
         return str(value).encode()
     return None
 
@@ -104,7 +103,7 @@ def _names_used(code: types.CodeType) -> tuple[set[str], set[str]]:
     return read, names
 
 
-def _globals_used(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
+def _globals_used(function: types.FunctionType) -> Iterator[tuple[str, object]]:
     """The globals that a function reads. Of the user's modules, only the attributes it names."""
     read, names = _names_used(function.__code__)
     waiting, seen = [("", function.__globals__, read)], set()
@@ -121,14 +120,14 @@ def _globals_used(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
                 yield prefix + name, value
 
 
-def _module_parts(module: types.ModuleType) -> list[Any]:
+def _module_parts(module: types.ModuleType) -> list[object]:
     if is_installed(module.__name__):
         return ["module", module.__name__]
     own = {name: value for name, value in vars(module).items() if not name.startswith("__")}
     return ["module", module.__name__, own]
 
 
-def _function_parts(function: types.FunctionType) -> list[Any]:
+def _function_parts(function: types.FunctionType) -> list[object]:
     code, cells = function.__code__, []
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         try:
@@ -143,14 +142,14 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
     return [*parts, list(_globals_used(function))]
 
 
-def _code_parts(code: types.CodeType) -> list[Any]:
+def _code_parts(code: types.CodeType) -> list[object]:
     """All that decides what code does. Its file and its line numbers do not."""
     counts = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
     names = code.co_name, code.co_names, code.co_varnames, code.co_freevars, code.co_cellvars
     return ["code", code.co_code, code.co_consts, code.co_exceptiontable, counts, names]
 
 
-def _class_parts(kind: type) -> list[Any]:
+def _class_parts(kind: type) -> list[object]:
     if kind.__flags__ & _IMMUTABLE_TYPE or (is_installed(kind.__module__) and is_importable(kind)):
         return ["installed", kind.__module__, kind.__qualname__]
     attributes = {}
@@ -167,7 +166,7 @@ def _class_parts(kind: type) -> list[Any]:
     return ["class", kind.__qualname__, kind.__bases__, attributes]
 
 
-def _array_parts(array: np.ndarray) -> list[Any]:
+def _array_parts(array: np.ndarray) -> list[object]:
     dtype = array.dtype
     if dtype.names:  # field by field, since the padding between fields is arbitrary
         return ["records", array.shape, [(name, array[name]) for name in dtype.names]]
@@ -179,7 +178,7 @@ def _array_parts(array: np.ndarray) -> list[Any]:
     return [dtype.name, dtype.str, array.shape, array.tobytes()]
 
 
-def _instance_parts(value: Any) -> list[Any]:
+def _instance_parts(value: object) -> list[object]:
     """The class of an object and the state from which `copy` would make another."""
     kind = type(value)
     if kind is object:
@@ -200,7 +199,7 @@ def _instance_parts(value: Any) -> list[Any]:
     return ["instance", *parts]
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: Any) -> list[object]:
     """A word for the kind of `value`, and the objects that make it up."""
     kind = type(value)
     if kind in (tuple, list):
@@ -249,11 +248,11 @@ class _Reader:
 
     def __init__(self) -> None:
         # By id. The object is held too, so that its id is not given to another.
-        self._finished: dict[int, tuple[Any, bytes]] = {}
+        self._finished: dict[int, tuple[object, bytes]] = {}
         self._open: list[int] = []  # the objects being read, from the outermost
         self._cycles: dict[int, int] = {}  # a number for each object that contains itself
 
-    def read(self, value: Any) -> bytes:
+    def read(self, value: object) -> bytes:
         """The digest of `value`."""
         scalar, address = _scalar_bytes(value), id(value)
         if scalar is not None:
@@ -273,7 +272,7 @@ class _Reader:
         self._finished[address] = value, found
         return found
 
-    def _read_member(self, member: Any) -> bytes:
+    def _read_member(self, member: object) -> bytes:
         """Read a member of a set, so that the order of the members leaves no trace."""
         if _scalar_bytes(member) is not None:
             return self.read(member)

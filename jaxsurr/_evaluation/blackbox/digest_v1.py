@@ -16,6 +16,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree, PyTreeDef
 
 from jaxsurr._evaluation.blackbox.content import digest_bytes, is_importable, is_installed
 
@@ -24,16 +25,16 @@ _VALUES = (range, bytearray, pathlib.PurePath, decimal.Decimal, fractions.Fracti
 _VALUES += (datetime.date, datetime.timedelta)
 
 
-def _prints_whole(data: Any) -> bool:
+def _prints_whole(data: object) -> bool:
     """Whether the repr of a pytree node's static data shows all of it."""
-    if type(data) in (tuple, list):
+    if type(data) is tuple or type(data) is list:
         return all(map(_prints_whole, data))
     if type(data) is dict:
         return _prints_whole(list(data.items()))
     return type(data) in _SCALARS
 
 
-def _structure_is_sound(structure: Any) -> bool:
+def _structure_is_sound(structure: PyTreeDef) -> bool:
     if (node := structure.node_data()) is None:
         return True
     kind, data = node
@@ -58,13 +59,13 @@ def _pickles_whole(value: Any) -> bool:
     return is_importable(value) and is_installed(value.__module__)
 
 
-def _leaf_is_sound(leaf: Any) -> bool:
+def _leaf_is_sound(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind == "V":
         return False  # the names and types of its fields were left out
     return _pickles_whole(leaf)
 
 
-def _fingerprint(leaf: Any) -> bytes:
+def _fingerprint(leaf: object) -> bytes:
     if isinstance(leaf, np.ndarray | np.generic):
         return f"{leaf.dtype.str}{leaf.shape}".encode() + leaf.tobytes()
     if isinstance(leaf, str | bytes | int | float | pathlib.PurePath):
@@ -73,7 +74,11 @@ def _fingerprint(leaf: Any) -> bytes:
 
 
 def contexts_v1(
-    structure: Any, leaves: list[Any], args: tuple[Any, ...], varying: list[np.ndarray], size: int
+    structure: PyTreeDef,
+    leaves: list[PyTree],
+    args: tuple[object, ...],
+    varying: list[np.ndarray],
+    size: int,
 ) -> list[str] | None:
     """Each run's digest; `None` if other arguments could have had the same one.
 

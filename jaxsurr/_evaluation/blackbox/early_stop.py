@@ -1,8 +1,9 @@
 """Telling a model that cannot work at all from one that fails at some points."""
 
+import functools
 import inspect
 import re
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def describe(cause: Cause) -> str:
     return f"raised {cause!r}"
 
 
-def _kind(cause: Cause) -> Any:
+def _kind(cause: Cause) -> Hashable:
     """What failures that are alike share. A message may quote the point, so its numbers go."""
     if cause is not None and not isinstance(cause, IncompleteOutputError):
         # What follows the first line is the program's own log, which differs from run to run.
@@ -50,7 +51,7 @@ def _kind(cause: Cause) -> Any:
     return describe(cause)
 
 
-def signature_mistake(task: Any, error: Exception) -> str | None:
+def signature_mistake(task: functools.partial[object], error: Exception) -> str | None:
     """A sentence if `error` arose because the function does not take the task's arguments."""
     if not isinstance(error, TypeError):
         return None

@@ -5,7 +5,10 @@ import pickle
 import time
 from collections.abc import Callable
 from concurrent import futures
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from distributed import LocalCluster
 
 _EXECUTOR_PACKAGES = {"concurrent", "loky", "distributed"}
 _CHECK_SECONDS = 2.0  # each check of a Dask cluster is a request to its scheduler
@@ -14,7 +17,7 @@ _PATIENCE_SECONDS = 30.0
 _log = logging.getLogger("jaxsurr")
 
 
-def check_executor(executor: Any, fn: Callable[..., Any]) -> None:
+def check_executor(executor: object, fn: Callable[..., object]) -> None:
     """Refuse what is no executor, or one that `fn` cannot reach."""
     if hasattr(executor, "get_executor"):
         raise TypeError("This is a Dask client: pass executor=client.get_executor().")
@@ -33,7 +36,7 @@ def check_executor(executor: Any, fn: Callable[..., Any]) -> None:
             ) from error
 
 
-def is_dask(value: Any) -> bool:
+def is_dask(value: object) -> bool:
     """Whether an executor or an exception is of a class of Dask's."""
     return type(value).__module__.partition(".")[0] == "distributed"
 
@@ -62,18 +65,18 @@ class DaskWatch:
     another. A point that kills each worker that it reaches brings that about.
     """
 
-    def __init__(self, executor: Any) -> None:
-        self._client: Any = getattr(executor, "_client", None) if is_dask(executor) else None
+    def __init__(self, executor: futures.Executor) -> None:
+        self._client = getattr(executor, "_client", None) if is_dask(executor) else None
         self._checked = self._last_seen = time.monotonic()
         self._warned = self._restoring = False
-        self._addresses: set[Any] = set()
+        self._addresses: set[str] = set()
         self._had_workers = self._client is not None and bool(self._client.nthreads())
 
     def note_result(self) -> None:
         """Take a future that has ended as a sign of workers."""
         self._last_seen, self._had_workers = time.monotonic(), True
 
-    def _restore(self, cluster: Any) -> None:
+    def _restore(self, cluster: "LocalCluster") -> None:
         """Start the workers that a local cluster has dropped."""
         is_short = len(cluster.workers) < len(cluster.worker_spec)
         if is_short:

@@ -6,7 +6,6 @@ import threading
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,9 @@ from jaxsurr._evaluation.blackbox import journal_format as lines
 from jaxsurr._evaluation.blackbox.journal_format import (
     Header,
     Identity,
+    InputRow,
     InputRows,
+    Numbers,
     OutputsLine,
     Run,
 )
@@ -29,10 +30,10 @@ _SYNC_SECONDS = 0.05
 _log = logging.getLogger("jaxsurr")
 
 # Finished runs: the structure of each, which a plain number or array need not have, and its value.
-KnownRuns = dict[Identity, tuple[Outputs | None, Any]]
+KnownRuns = dict[Identity, tuple[Outputs | None, Numbers | np.ndarray]]
 
 
-def _same_input(ours: list[Any], theirs: list[Any]) -> bool:
+def _same_input(ours: InputRow, theirs: InputRow) -> bool:
     """Whether two rows describe the same input. A row of a name alone matches any law."""
     if len(ours) == 1 or len(theirs) == 1:
         return ours[0] == theirs[0]
@@ -41,7 +42,7 @@ def _same_input(ours: list[Any], theirs: list[Any]) -> bool:
     return ours[:2] == theirs[:2] and np.allclose(ours[2:], theirs[2:], rtol=tolerance, atol=0)
 
 
-def _difference(ours: list[list[Any]], theirs: list[list[Any]]) -> str | None:
+def _difference(ours: list[InputRow], theirs: list[InputRow]) -> str | None:
     """The first row in which two descriptions of the inputs differ, in words."""
     for new, old in zip(ours, theirs, strict=False):
         if not _same_input(new, old):
@@ -75,7 +76,7 @@ class Journal:
     def _forget(self) -> None:
         """Discard what was read, so that the next read starts at the first line."""
         self._header: Header | None = None
-        self._inputs: list[list[list[Any]]] = []
+        self._inputs: list[list[InputRow]] = []
         self._outputs: dict[str, Outputs] = {}
         self._shapes: set[tuple[int, ...]] = set()  # of whole runs, where they are to be checked
         self._runs: KnownRuns = {}
@@ -118,7 +119,7 @@ class Journal:
                 raise self._refuse_shape(list(max(self._shapes)))
             return self._runs
 
-    def _refuse_shape(self, shape: Any) -> ValueError:
+    def _refuse_shape(self, shape: list[int] | None) -> ValueError:
         return self._refuse(f"holds outputs of shape {shape}, not {self._output_shape}")
 
     def _accept_run(self, run: Run, header: Header) -> None:
@@ -155,7 +156,7 @@ class Journal:
         if damaged:
             _log.warning("Skipped %d torn or damaged line(s) of %s.", damaged, self.path)
 
-    def _accept_header(self, header: Any, line: bytes) -> None:
+    def _accept_header(self, header: object, line: bytes) -> None:
         """Take the record on `line` as the header, if it suits this model and this release."""
         if not isinstance(header, Header):
             if lines.is_torn_header(line):

@@ -16,6 +16,10 @@ from jaxsurr._names.outputs_format import outputs_from_record, outputs_to_record
 # What tells one run from all others: the digest of its other arguments, the bytes of its point,
 # and how often the same call of an estimator had already asked for both.
 Identity = tuple[str, bytes, int]
+# A result: one number, or nested lists of them.
+Numbers = float | list["Numbers"]
+# What describes one input: `[name, text, *numbers]`.
+InputRow = list[Any]
 
 VERSION = 2
 # Version 2 knows arguments by their content. Such a digest has this prefix, so that it can stand
@@ -28,17 +32,17 @@ OPENING = json.dumps({"format": _FORMAT}).encode()[:-1]  # the first bytes of ev
 class Header(NamedTuple):
     """The first line. Its fields are unchecked when it comes from a file."""
 
-    version: Any
-    id: Any
-    model: Any
-    dim: Any
-    output_shape: Any
+    version: int
+    id: str
+    model: str
+    dim: int
+    output_shape: list[int] | None
 
 
 class InputRows(NamedTuple):
-    """A line that describes the inputs, in rows `[name, text, *numbers]`."""
+    """A line that describes the inputs."""
 
-    rows: list[list[Any]]
+    rows: list[InputRow]
 
 
 class OutputsLine(NamedTuple):
@@ -49,13 +53,13 @@ class OutputsLine(NamedTuple):
 
 
 class Run(NamedTuple):
-    """A line that holds one finished run. `value` is a number, or nested lists of them.
+    """A line that holds one finished run.
 
     `tag` is that of an `OutputsLine`, or empty for a plain number or array.
     """
 
     identity: Identity
-    value: Any
+    value: Numbers
     tag: str
 
 
@@ -77,7 +81,7 @@ def header_line(header: Header) -> str:
     return json.dumps(record) + "\n"
 
 
-def inputs_line(rows: list[list[Any]]) -> str:
+def inputs_line(rows: list[InputRow]) -> str:
     """The text of a line that describes the inputs."""
     return _with_checksum({"inputs": rows})
 
@@ -93,7 +97,7 @@ def outputs_lines(tag: str, outputs: Outputs) -> str:
     return 2 * _with_checksum({"outputs": outputs_to_record(outputs), "tag": tag})
 
 
-def run_line(identity: Identity, value: Any, tag: str) -> str:
+def run_line(identity: Identity, value: Numbers, tag: str) -> str:
     """The text of a line that holds one run."""
     context, point, repeat = identity
     record = {"x": np.frombuffer(point).tolist(), "y": value}
@@ -106,7 +110,7 @@ def run_line(identity: Identity, value: Any, tag: str) -> str:
     return _with_checksum(record)
 
 
-def _with_checksum(record: dict[str, Any]) -> str:
+def _with_checksum(record: dict[str, object]) -> str:
     text = json.dumps(record, sort_keys=True)
     return f'{text[:-1]}, "crc": {zlib.crc32(text.encode())}}}\n'
 
@@ -120,7 +124,7 @@ def parse_line(line: bytes) -> Header | InputRows | OutputsLine | Run | None:
     if not isinstance(record, dict):
         return None
     if record.get("format") == _FORMAT:
-        return Header(*map(record.get, ("version", "id", "model", "dim", "output_shape")))
+        return Header._make(map(record.get, ("version", "id", "model", "dim", "output_shape")))
     checksum = record.pop("crc", None)
     if checksum != zlib.crc32(json.dumps(record, sort_keys=True).encode()):
         return None

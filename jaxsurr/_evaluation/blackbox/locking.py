@@ -81,7 +81,7 @@ class WriterLock:
                 )
             time.sleep(_PATIENCE_SECONDS / 20)
 
-    def _disown(self) -> None:
+    def disown(self) -> None:
         """In a forked worker, close the inherited file, or it would hold the lock as an orphan."""
         if self._descriptor is not None:
             os.close(self._descriptor)
@@ -93,7 +93,7 @@ _all_locks: weakref.WeakSet[WriterLock] = weakref.WeakSet()
 
 def _disown_all() -> None:
     for lock in _all_locks:
-        lock._disown()
+        lock.disown()
 
 
 if sys.platform != "win32":

@@ -8,9 +8,8 @@ import itertools
 import logging
 import math
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,13 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_key, is_number, is_traced, is_whole
 from jaxsurr._core.container import PathLike
 from jaxsurr._evaluation.blackbox.batch import Batch
-from jaxsurr._evaluation.blackbox.callback import call_host, unwrap_keys
+from jaxsurr._evaluation.blackbox.callback import call_host, to_numpy, unwrap_keys
 from jaxsurr._evaluation.blackbox.executors import check_executor
 from jaxsurr._evaluation.blackbox.journal import Journal, KnownRuns
-from jaxsurr._evaluation.blackbox.outputs import OutputReader, parse_output_shape
+from jaxsurr._evaluation.blackbox.outputs import OutputReader, OutputShape, parse_output_shape
 from jaxsurr._evaluation.blackbox.run_log import RunLog
 from jaxsurr._evaluation.blackbox.workers import Dispatcher, Job
 from jaxsurr._evaluation.calling import Calling
@@ -39,10 +39,10 @@ _log = logging.getLogger("jaxsurr")
 
 
 def blackbox(
-    fn: Callable[..., Any],
+    fn: Callable[..., PyTree],
     *,
     vectorized: bool = False,
-    output_shape: int | Sequence[int] | Mapping[str, Any] | None = None,
+    output_shape: OutputShape | None = None,
     executor: Executor | None = None,
     journal: PathLike | None = None,
     batch_size: int | None = None,
@@ -94,17 +94,13 @@ def blackbox(
     return BlackBox(fn, outputs, batch_size, bool(vectorized), executor, book, bool(retry_failed))
 
 
-def _name(fn: Any) -> str:
+def _name(fn: object) -> str:
     while isinstance(fn, functools.partial) and not hasattr(fn, "__name__"):
         fn = fn.func
     return getattr(fn, "__name__", type(fn).__name__)
 
 
-def _to_numpy(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
-
-
-def _as_batch_of_one(x: Any) -> PyTree:
+def _as_batch_of_one(x: PyTree) -> PyTree:
     """A point as users write it, with a leading axis; a list of numbers is one vector."""
     module = jnp if is_traced(x) else np
     if eqx.is_array(x) or is_number(x) or isinstance(x, list) and all(map(is_number, x)):
@@ -128,7 +124,7 @@ class BlackBox:
 
     def __init__(
         self,
-        fn: Callable[..., Any],
+        fn: Callable[..., PyTree],
         outputs: Outputs | None,
         batch_size: int | None,
         vectorized: bool,
@@ -143,7 +139,7 @@ class BlackBox:
         self._journal, self._retry_failed = journal, retry_failed
         self._memory, self._thread = _Memory(), threading.local()
         self._calling: Calling | None = None
-        self._check: Callable[[Outputs], Any] | None = None
+        self._check: Callable[[Outputs], None] | None = None
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -155,7 +151,7 @@ class BlackBox:
         """Whether this is from `bound`, for an estimator that can wait for the output's shape."""
         return self._check is not None
 
-    def bound(self, calling: Calling | None, check: Callable[[Outputs], Any]) -> "BlackBox":
+    def bound(self, calling: Calling | None, check: Callable[[Outputs], None]) -> "BlackBox":
         """The same black box, called in this way. `check` sees the outputs once they are known."""
         box = copy.copy(self)
         box._calling, box._check = calling, check
@@ -173,7 +169,7 @@ class BlackBox:
     def __repr__(self) -> str:
         return f"blackbox({_name(self.__wrapped__)})"
 
-    def __call__(self, x: Any, *args: Any, key: Any = None) -> Any:
+    def __call__(self, x: PyTree, *args: PyTree, key: EitherArray | None = None) -> PyTree:
         if not (key is None or eqx.is_array(key)):
             check_key(key)  # raises, with the remedy
         keys = None if key is None else unwrap_keys(key)[None]
@@ -182,7 +178,7 @@ class BlackBox:
             return values[0]
         return restore(outputs, [part[0] for part in split(outputs, values)])
 
-    def analysis(self, inputs: JointLaw | None) -> contextlib.AbstractContextManager[Any]:
+    def analysis(self, inputs: JointLaw | None) -> contextlib.ExitStack:
         """A context for one call of an estimator, in which all batches share one `RunLog`."""
         with contextlib.ExitStack() as stack:
             if getattr(self._thread, "run_log", None) is None:  # an estimator may call another
@@ -194,7 +190,9 @@ class BlackBox:
                     self._journal.check_inputs(inputs)
             return stack.pop_all()
 
-    def batch(self, points: PyTree, args: tuple[Any, ...], keys: Any, drop: bool) -> Any:
+    def batch(
+        self, points: PyTree, args: tuple[PyTree, ...], keys: EitherArray | None, drop: bool
+    ) -> EitherArray:
         """Run every row of `points`, and return values of shape `(n, *output_shape)`.
 
         Leaves of `points`, and `keys` if not `None`, have a leading axis of `n` runs; `args` are
@@ -203,8 +201,8 @@ class BlackBox:
         return self._batch(points, args, keys, drop)[0]
 
     def _batch(
-        self, points: PyTree, args: tuple[Any, ...], keys: Any, drop: bool
-    ) -> tuple[Any, Outputs]:
+        self, points: PyTree, args: tuple[PyTree, ...], keys: EitherArray | None, drop: bool
+    ) -> tuple[EitherArray, Outputs]:
         """The values of `batch`, and their structure."""
         points, args, keys = unwrap_keys((points, args, keys))
         if is_traced((points, args, keys)):
@@ -220,8 +218,9 @@ class BlackBox:
             run_log: RunLog = self._thread.run_log
             reader = run_log.reader
             reader.check = self._check
-            points, args, keys = _to_numpy(points), _to_numpy(args), _to_numpy(keys)
-            batch = Batch(points, args, keys, reader.shape, self._calling)
+            batch = Batch(
+                to_numpy(points), to_numpy(args), to_numpy(keys), reader.shape, self._calling
+            )
             self._run([batch], run_log, drop, traced=False)
             outputs = self._memory.outputs = reader.fix(self._memory.outputs)
             batch.conform(reader)

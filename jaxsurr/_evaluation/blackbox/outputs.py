@@ -2,19 +2,22 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsurr._core.checks import is_whole
 from jaxsurr._evaluation.agreement import Agreement, fits, stack_rows
+from jaxsurr._evaluation.blackbox.journal_format import Numbers
 from jaxsurr._evaluation.structure import IncompleteOutputError, has_names, not_numbers, take_apart
 from jaxsurr._inputs.columns import is_frame, is_missing
 from jaxsurr._names.outputs import SCALAR, Group, Outputs, Part, stack
 
+OutputShape = int | Sequence[int] | Mapping[str, "OutputShape"]
 
-def parse_output_shape(output_shape: Any) -> Outputs:
+
+def parse_output_shape(output_shape: OutputShape) -> Outputs:
     """The structure that `output_shape=` states: a shape, or a dict of them."""
     if isinstance(output_shape, Mapping) and output_shape:
         children = tuple(map(parse_output_shape, output_shape.values()))
@@ -36,7 +39,7 @@ class OutputReader(Agreement):
     def __init__(self, given: Outputs | None) -> None:
         super().__init__(given)
         self.by_name = False
-        self.check: Callable[[Outputs], Any] | None = None
+        self.check: Callable[[Outputs], None] | None = None
         self._checked: Outputs | None = None
 
     def expect(self, dim: int) -> None:
@@ -51,7 +54,7 @@ class OutputReader(Agreement):
             self._checked = self.outputs
             self.check(self.outputs)
 
-    def read_one(self, output: Any) -> Any:
+    def read_one(self, output: PyTree) -> np.ndarray | float:
         """The result of one run as numbers of the agreed shape."""
         if self.is_settled and isinstance(self.outputs, Part):  # the usual cases, quickly
             is_array = type(output) is np.ndarray and output.dtype == np.float64
@@ -64,7 +67,7 @@ class OutputReader(Agreement):
             raise IncompleteOutputError("nothing", not_numbers(output, ""))
         return self.accept(seen, stack(seen, arrays)[None])
 
-    def read_many(self, output: Any, count: int) -> np.ndarray:
+    def read_many(self, output: PyTree, count: int) -> np.ndarray:
         """The results of a vectorized call on `count` points."""
         if type(output) in (list, tuple) and len(output) == count and any(map(has_names, output)):
             return self.accept(*stack_rows(output, _as_numbers, self._keeps_tuples))
@@ -75,7 +78,7 @@ class OutputReader(Agreement):
             # Axes of length 1 may be missing or spare.
             for shape in (self.shape, ()):
                 if fits(arrays[0].shape, (count, *shape)):
-                    return self.accept(Part(shape), arrays[0].reshape(count, *shape))
+                    return self.accept(Part(shape), np.reshape(arrays[0], (count, *shape)))
         # Too few rows are never a failure: a function of one point could give them, by accident.
         for name, array in zip(seen.parts, arrays, strict=True):
             if array.shape[:1] != (count,):
@@ -94,14 +97,14 @@ class OutputReader(Agreement):
         return isinstance(self._given, Group)
 
 
-def structure_of(outputs: Outputs | None, value: Any) -> Outputs:
+def structure_of(outputs: Outputs | None, value: Numbers | np.ndarray) -> Outputs:
     """The structure of a value that an earlier call stored, with its `outputs` if it had any."""
     if outputs is not None:
         return outputs
     return SCALAR if isinstance(value, float) else Part(np.shape(value))
 
 
-def _as_numbers(output: Any, name: str) -> np.ndarray:
+def _as_numbers(output: PyTree, name: str) -> np.ndarray:
     """A float64 array, in which a masked or missing entry among numbers is NaN."""
 
     def incomplete(what: str) -> IncompleteOutputError:

@@ -5,7 +5,6 @@ import contextlib
 import logging
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -25,13 +24,13 @@ _MOST_KEPT = 250_000
 _log = logging.getLogger("jaxsurr")
 
 
-def add_note(error: BaseException, note: str, **attributes: Any) -> None:
+def add_note(error: BaseException, note: str, **attributes: object) -> None:
     """Add a note and attributes to any exception, a frozen one too. Its own attributes stay."""
     vars(error).setdefault("__notes__", []).append(note)
     _add_attributes(error, **attributes)
 
 
-def _add_attributes(error: BaseException, **attributes: Any) -> None:
+def _add_attributes(error: BaseException, **attributes: object) -> None:
     for name, value in attributes.items():
         if not hasattr(error, name):
             vars(error)[name] = value
@@ -163,7 +162,7 @@ class RunLog:
             self._writing.enter_context(self._journal.writer_lock)
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         with self._writing:
             self.sync()
         with self._lock:

@@ -2,14 +2,16 @@
 
 import collections
 import contextlib
+import functools
 import logging
 import queue
 import time
 from collections.abc import Callable
 from concurrent import futures
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsurr._core.diagnostics import describe_point
 from jaxsurr._core.waiting import say, waiting
@@ -33,6 +35,7 @@ from jaxsurr._evaluation.blackbox.run_log import RunLog, add_note
 from jaxsurr._evaluation.failures import FailedRunsError
 from jaxsurr._evaluation.structure import IncompleteOutputError
 
+Future = futures.Future[PyTree]
 # More than any cluster runs at once, while the futures of a huge design would fill the memory.
 _MOST_SUBMITTED = 10_000
 _MOST_SHOWN = 10  # failed runs of one batch that are told of in full
@@ -46,25 +49,7 @@ class Job(NamedTuple):
     rows: Rows
 
 
-class _Progress:
-    """Counts the runs that have ended, and draws a bar of them."""
-
-    def __init__(self, total: int) -> None:
-        self._total, self._done, self._start = total, 0, time.monotonic()
-
-    def advance(self, count: int) -> None:
-        self._done += count
-
-    def __call__(self) -> str:
-        from tqdm import tqdm
-
-        elapsed = time.monotonic() - self._start
-        return tqdm.format_meter(
-            self._done, self._total, elapsed, 79, "Running the model", ascii=True, unit="run"
-        )
-
-
-def _next_ended(ended: queue.SimpleQueue[Any], watch: DaskWatch) -> futures.Future[Any]:
+def _next_ended(ended: queue.SimpleQueue[Future], watch: DaskWatch) -> Future:
     """Wait for a future to end, a second at a time: on Windows, Ctrl-C cannot end a wait."""
     while True:
         with contextlib.suppress(queue.Empty):
@@ -86,7 +71,7 @@ class Dispatcher:
 
     def __init__(
         self,
-        fn: Callable[..., Any],
+        fn: Callable[..., PyTree],
         vectorized: bool,
         run_log: RunLog,
         *,
@@ -99,7 +84,7 @@ class Dispatcher:
         self._drop, self._traced, self._has_worked = drop, traced, has_worked
         self._waiting: collections.deque[Job] = collections.deque()
         self._suspects: collections.deque[Job] = collections.deque()  # of killing Dask's workers
-        self._failed, self._first_cause = 0, ""
+        self._ended, self._failed, self._first_cause = 0, 0, ""
 
     def work(self, jobs: list[Job], executor: futures.Executor | None) -> None:
         """Run all the jobs."""
@@ -107,14 +92,20 @@ class Dispatcher:
             return
         self._waiting.extend(jobs)
         self._early_stop = EarlyStop(list(jobs))
-        progress = _Progress(sum(len(job.rows) for job in jobs))
-        with waiting(progress):
+        total = sum(len(job.rows) for job in jobs)
+        with waiting(functools.partial(self._progress_bar, total, time.monotonic())):
             if executor is None:
-                self._run_serially(progress.advance)
+                self._run_serially()
             else:
-                self._run_in_executor(executor, progress.advance)
+                self._run_in_executor(executor)
         if self._failed:
             _log.warning("%d run(s) count as failed. %s", self._failed, self._first_cause)
+
+    def _progress_bar(self, total: int, start: float) -> str:
+        from tqdm import tqdm
+
+        elapsed, title = time.monotonic() - start, "Running the model"
+        return tqdm.format_meter(self._ended, total, elapsed, 79, title, ascii=True, unit="run")
 
     def _move_trial_forward(self) -> None:
         """Put first, each as a job of its own, the runs that decide on an early stop."""
@@ -126,28 +117,28 @@ class Dispatcher:
                 later.append(Job(batch, rows[~chosen]))
         self._waiting = collections.deque(first + later)
 
-    def _task(self, job: Job) -> Callable[[], Any]:
+    def _task(self, job: Job) -> functools.partial[PyTree]:
         return job.batch.task(self._fn, job.rows if self._vectorized else int(job.rows[0]))
 
-    def _run_serially(self, advance: Callable[[int], Any]) -> None:
+    def _run_serially(self) -> None:
         while self._waiting:
             job = self._waiting.popleft()
             task = self._task(job)
             try:
                 output = task()
             except Exception as error:
-                advance(self._fail(job, error))
+                self._ended += self._fail(job, error)
             else:
-                advance(self._finish(job, output))
+                self._ended += self._finish(job, output)
 
-    def _run_in_executor(self, executor: futures.Executor, advance: Callable[[int], Any]) -> None:
+    def _run_in_executor(self, executor: futures.Executor) -> None:
         # Dask would otherwise run a repeated point of a noisy model only once.
         options = {"pure": False} if is_dask(executor) else {}
-        submitted: dict[futures.Future[Any], Job] = {}
-        ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
+        submitted: dict[Future, Job] = {}
+        ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         watch, alone = DaskWatch(executor), None
 
-        def submit(job: Job) -> futures.Future[Any]:
+        def submit(job: Job) -> Future:
             future = executor.submit(self._task(job), **options)
             submitted[future] = job
             future.add_done_callback(ended.put)
@@ -165,13 +156,13 @@ class Dispatcher:
                 if ended.empty():
                     self._run_log.sync()
                 future = _next_ended(ended, watch)
-                advance(self._collect(submitted[future], future, future is alone))
+                self._ended += self._collect(submitted[future], future, future is alone)
                 del submitted[future]
         except BaseException as error:
             self._wind_down(submitted, wait=isinstance(error, Exception))
             raise
 
-    def _collect(self, job: Job, future: futures.Future[Any], ran_alone: bool) -> int:
+    def _collect(self, job: Job, future: Future, ran_alone: bool) -> int:
         """Deal with a future that has ended, and return the number of runs that ends."""
         error = future.exception()
         if error is None:
@@ -188,10 +179,10 @@ class Dispatcher:
             raise error
         return self._fail(job, error)
 
-    def _wind_down(self, submitted: dict[futures.Future[Any], Job], wait: bool) -> None:
+    def _wind_down(self, submitted: dict[Future, Job], wait: bool) -> None:
         """Cancel the jobs that have not begun, and keep the others' results whenever they come."""
 
-        def salvage(future: futures.Future[Any]) -> None:
+        def salvage(future: Future) -> None:
             if future.cancelled() or future.exception() is not None:
                 return
             batch, rows = submitted[future]
@@ -216,7 +207,7 @@ class Dispatcher:
         if not self._run_log.any_succeeded:
             self._run_log.any_succeeded = bool(batch.succeeded(rows).any())
 
-    def _finish(self, job: Job, output: Any) -> int:
+    def _finish(self, job: Job, output: PyTree) -> int:
         """Deal with what the function returned, and return the number of runs that ends."""
         if incomplete := job.batch.finish(job.rows, output, self._vectorized, self._reader):
             return self._fail(job, incomplete)
