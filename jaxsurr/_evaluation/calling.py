@@ -12,8 +12,8 @@ from jaxtyping import PyTree
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs import structure
 from jaxsurr._inputs.discrete import Categorical
-from jaxsurr._inputs.flatten import fields_of
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.tree import fields_of
 
 _VARIADIC = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
 Arguments = tuple[tuple[PyTree, ...], dict[str, PyTree]]
@@ -108,7 +108,7 @@ def _wants_keywords(parameters: dict[str, Parameter], inputs: JointLaw) -> bool:
         return True
     if not inputs.is_tree or next(iter(parameters)) not in matched:
         return False
-    return len(names) == 1 or (inputs.tree is not None and inputs.tree.kind is dict)
+    return len(names) == 1 or (inputs.tree is not None and inputs.tree.form == "dict")
 
 
 def calling_of(model: Callable[..., object], inputs: JointLaw) -> Calling | None:

@@ -11,10 +11,10 @@ from jaxtyping import PyTree
 
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._inputs.columns import is_frame, is_series
-from jaxsurr._inputs.flatten import fields_of, is_record
 from jaxsurr._names.labels import axis_of
 from jaxsurr._names.named_values import Fields, NamedArray
-from jaxsurr._names.outputs import Group, Outputs, Part, child_name
+from jaxsurr._names.outputs import Group, Outputs, Part
+from jaxsurr._names.tree import child_name, fields_of, is_record
 
 if TYPE_CHECKING:
     import pandas

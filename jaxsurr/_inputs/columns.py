@@ -1,28 +1,35 @@
 """Numbers and categories in whatever container the user has them."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.discrete import CategoricalLaw, DiscreteLaw, label_text
 
+if TYPE_CHECKING:
+    import pandas
 
-def is_frame(data: Any) -> bool:
+RowLabels: TypeAlias = "pandas.Index | None"
+
+
+def is_frame(data: object) -> TypeGuard["pandas.DataFrame"]:
     """Whether `data` is a table with labelled columns, of pandas or Polars."""
     return hasattr(data, "columns") and hasattr(data, "to_numpy")
 
 
-def is_series(data: Any) -> bool:
+def is_series(data: object) -> TypeGuard["pandas.Series"]:
     """Whether `data` is one pandas column."""
     return hasattr(data, "iloc") and not is_frame(data)
 
 
-def named_columns(data: Any) -> list[tuple[Any, Any]] | None:
+def named_columns(data: object) -> list[tuple[Hashable, PyTree]] | None:
     """The labels and columns of a frame, a dict or a structured array; else `None`."""
     if isinstance(data, Mapping) or (is_frame(data) and hasattr(data, "items")):
         return list(data.items())
@@ -33,14 +40,14 @@ def named_columns(data: Any) -> list[tuple[Any, Any]] | None:
     return None
 
 
-def row_labels(x: Any) -> Any:
+def row_labels(x: PyTree) -> RowLabels:
     """The pandas index of the rows of `x`, or `None`."""
     if isinstance(x, Mapping):
         return next((column.index for column in x.values() if is_series(column)), None)
     return x.index if hasattr(x, "iloc") else None
 
 
-def aligned(data: Any, rows: Any, what: str) -> Any:
+def aligned(data: PyTree, rows: RowLabels, what: str) -> PyTree:
     """Put labelled rows in the order of the index `rows`."""
     if rows is None or not hasattr(data, "iloc") or data.index.equals(rows):
         return data
@@ -54,20 +61,20 @@ def aligned(data: Any, rows: Any, what: str) -> Any:
     )
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     """Whether a cell is `None`, NaN, masked, or pandas' NA or NaT."""
     if cell is None or cell is np.ma.masked or type(cell).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(cell, float | np.floating) and bool(np.isnan(cell))
 
 
-def _has_masks(data: Any) -> bool:
+def _has_masks(data: object) -> bool:
     if isinstance(data, list | tuple):
         return any(map(_has_masks, data))
     return np.ma.isMaskedArray(data)
 
 
-def as_cells(data: Any) -> np.ndarray:
+def as_cells(data: object) -> np.ndarray:
     """`data` as an array of numbers, or else of the objects themselves. Masked cells are NaN."""
     if isinstance(data, list | tuple) and _has_masks(data):
         return np.array([as_cells(row) for row in data])
@@ -80,7 +87,7 @@ def as_cells(data: Any) -> np.ndarray:
     return cells
 
 
-def _number(cell: Any) -> float:
+def _number(cell: PyTree) -> float:
     if is_missing(cell):
         return np.nan
     if isinstance(cell, complex | np.complexfloating):
@@ -88,22 +95,24 @@ def _number(cell: Any) -> float:
     return float(cell)
 
 
-def read_values(y: Any, what: str = "y") -> Any:
+def read_values(y: object, what: str = "y") -> EitherArray:
     """`y` as NumPy float64, with NaN for what is masked or missing; as JAX floats if traced."""
     try:
-        cells: Any = jnp.asarray(y) if is_traced(y) else as_cells(y)
+        cells = jnp.asarray(y) if is_traced(y) else as_cells(y)
         if cells.dtype.kind == "c":
             raise TypeError("it has complex numbers: stack their real and imaginary parts")
         if cells.dtype.kind in "mM":
             raise TypeError("it has dates or durations: convert them to a unit of your choice")
         if cells.dtype == object:
-            return np.array([_number(cell) for cell in cells.flat], float).reshape(cells.shape)
+            return np.array([_number(cell) for cell in cells.ravel()], float).reshape(cells.shape)
         return jnp.asarray(cells, float) if is_traced(cells) else np.asarray(cells, float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{what} must hold real numbers only ({error}).") from None
 
 
-def read_column(name: str, law: DiscreteLaw | None, column: Any, coded: bool = False) -> Any:
+def read_column(
+    name: str, law: DiscreteLaw | None, column: object, coded: bool = False
+) -> EitherArray:
     """One input's values in flat coding. `law` is `None` unless the input is discrete.
 
     With `coded`, numbers are in flat coding already, even where a category is a number too.
@@ -116,7 +125,7 @@ def read_column(name: str, law: DiscreteLaw | None, column: Any, coded: bool = F
         numeric = cells.dtype.kind in "biuf"
         if not numeric or not (coded or isinstance(column, jax.Array) or _reads_codes(law)):
             return _from_labels(name, law, cells)
-    values = read_values(column, what)
+    values = np.asarray(read_values(column, what))
     known = law.is_level(values)
     if isinstance(law, CategoricalLaw) and not np.all(known | np.isnan(values)):
         raise _unknown(name, law, float(values[~known & ~np.isnan(values)][0]))
@@ -128,20 +137,19 @@ def _reads_codes(law: CategoricalLaw) -> bool:
     return law.coding != "position" or not any(isinstance(v, int | float) for v in law.values)
 
 
-def _unknown(name: str, law: CategoricalLaw, cell: Any) -> ValueError:
-    return ValueError(
-        f"Input {name!r} has no category {cell!r}: its categories are {name_some(law.values, 10)}."
-    )
+def _unknown(name: str, law: CategoricalLaw, cell: object) -> ValueError:
+    known = name_some(law.values, 10)  # pyright: ignore[reportArgumentType]
+    return ValueError(f"Input {name!r} has no category {cell!r}: its categories are {known}.")
 
 
 def _from_labels(name: str, law: CategoricalLaw, cells: np.ndarray) -> np.ndarray:
     pairs = list(zip(law.labels(), law.levels()[0], strict=True))
-    codes: dict[Any, float] = {label_text(label): code for label, code in pairs} | dict(pairs)
+    codes = {label_text(label): code for label, code in pairs} | dict(pairs)
     if law.coding == "boolean":  # as R, JSON and spreadsheets write them
         for label, code in pairs:
             codes |= {str(label).upper(): code, str(label).lower(): code}
 
-    def code_of(cell: Any) -> float:
+    def code_of(cell: object) -> float:
         if cell is not np.ma.masked and type(cell).__name__ != "NAType" and cell in codes:
             return codes[cell]
         if is_missing(cell):

@@ -6,7 +6,6 @@ when the scores have the correlation `rho`. That holds with ties, which blunt a 
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -85,11 +84,11 @@ def estimate_correlation(x: np.ndarray) -> np.ndarray:
     for label in np.flatnonzero(np.bincount(chain) > 1):
         members = np.flatnonzero(chain == label)
         series = [ranks[j].hermite(ranks[j].scores()) for j in members]
-        block: Any = np.eye(len(members))
+        block = np.eye(len(members))
         for a, b in zip(*np.triu_indices(len(members), 1), strict=True):
             known = series[a] * series[b], seen[members[a], members[b]]
             if _mehler(-_MOST, *known) < 0 < _mehler(_MOST, *known):
-                block[a, b] = block[b, a] = optimize.brentq(_mehler, -_MOST, _MOST, known)
+                block[a, b] = block[b, a] = np.array(optimize.brentq(_mehler, -_MOST, _MOST, known))
             else:
                 block[a, b] = block[b, a] = np.sign(known[1]) * _MOST
         # Pairs estimated one by one need not fit together: lift the eigenvalues that are too low.
@@ -120,18 +119,18 @@ def misfit_pairs(
         owners += [j] * len(shapes)
         steps += map(r.standardised, shapes)
     features = np.stack([s[ranks[j].level] for j, s in zip(owners, steps, strict=True)])
-    rho: Any = np.triu(correlation, 1)[np.ix_(owners, owners)]
-    expected: Any = np.zeros_like(rho)
+    rho = np.triu(correlation, 1)[np.ix_(owners, owners)]
+    expected = np.zeros_like(rho)
     series = {a: ranks[owners[a]].hermite(steps[a]) for a in np.unique(np.argwhere(rho))}
     for a, b in np.argwhere(rho):
-        expected[a, b] = _mehler(rho[a, b], series[a] * series[b])
+        expected[a, b] = _mehler(rho.item(a, b), series[a] * series[b])
     gaps = np.abs(np.inner(features, features) / len(x) - expected)
     limit = -special.ndtri(FALSE_ALARM / len(owners) ** 2)
     suspect = gaps > np.where(rho == 0, _HARMLESS_IF_INDEPENDENT, _HARMLESS_IF_CORRELATED)
     suspect &= gaps * np.sqrt(len(x) - 1) > limit * (1 - expected**2)
     found: dict[tuple[int, int], float] = {}
     for a, b in np.argwhere(suspect & np.less.outer(owners, owners)):
-        error = _standard_error(features[a], features[b], expected[a, b])
+        error = _standard_error(features[a], features[b], expected.item(a, b))
         # The estimated error grows with a true gap, so it is held to a lower limit.
         if gaps[a, b] > 0.75 * limit * error:
             pair = owners[a], owners[b]

@@ -1,11 +1,12 @@
 """From `correlation=` to the checked matrix of a Gaussian copula."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsurr._backend.types import EitherArray, Scalar
 from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.discrete import Categorical
@@ -21,8 +22,8 @@ def has_no_order(law: Law) -> bool:
 
 
 def parse_correlation(
-    given: Any, names: Sequence[str], laws: Sequence[Law]
-) -> tuple[tuple[int, ...], Any]:
+    given: object, names: Sequence[str], laws: Sequence[Law]
+) -> tuple[tuple[int, ...], EitherArray | None]:
     """The positions of the correlated inputs, and the `(d, d)` matrix, or `None` if none are."""
     if given is None:
         return (), None
@@ -32,7 +33,7 @@ def parse_correlation(
         matrix = _from_matrix(given, names)
         involved = [j for j, law in enumerate(laws) if not (law.is_fixed() or has_no_order(law))]
     if not is_traced(matrix):
-        matrix = _checked(matrix, names)
+        matrix = _checked(np.asarray(matrix), names)
         involved = np.flatnonzero(np.count_nonzero(matrix, axis=0) > 1).tolist()
     for j in involved:
         if laws[j].is_fixed():
@@ -45,19 +46,21 @@ def parse_correlation(
     return (tuple(involved), matrix) if involved else ((), None)
 
 
-def cholesky_factor(matrix: Any, positions: Sequence[int]) -> Any:
+def cholesky_factor(matrix: EitherArray, positions: Sequence[int]) -> EitherArray:
     """The lower factor of the correlated inputs' block; in float64 if the matrix is concrete."""
     block = matrix[np.ix_(positions, positions)]
     return jnp.linalg.cholesky(block) if is_traced(block) else np.linalg.cholesky(block)
 
 
-def _position(name: Any, names: Sequence[str]) -> int:
+def _position(name: object, names: Sequence[str]) -> int:
     if str(name) not in names:
         raise ValueError(f"correlation names {name!r}, but the inputs are {name_some(names, 10)}.")
     return names.index(str(name))
 
 
-def _from_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> tuple[Any, list[int]]:
+def _from_pairs(
+    pairs: Mapping[object, Scalar], names: Sequence[str]
+) -> tuple[EitherArray, list[int]]:
     entries = {}
     for pair, value in pairs.items():
         if not isinstance(pair, tuple) or len(pair) != 2:
@@ -78,7 +81,7 @@ def _from_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> tuple[Any, li
     return matrix, involved
 
 
-def _from_matrix(given: Any, names: Sequence[str]) -> Any:
+def _from_matrix(given: PyTree, names: Sequence[str]) -> EitherArray:
     d = len(names)
     if hasattr(given, "columns") and hasattr(given, "index"):
         rows = [_position(name, names) for name in given.index]

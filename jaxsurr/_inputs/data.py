@@ -1,15 +1,16 @@
 """The one reader of points and runs that the user brings."""
 
-import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.diagnostics import ResultWarning, name_some
+from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.columns import (
+    RowLabels,
     aligned,
     as_cells,
     is_frame,
@@ -19,17 +20,14 @@ from jaxsurr._inputs.columns import (
     read_values,
     row_labels,
 )
-from jaxsurr._inputs.doubts import doubts_about, few_levels, misfits
-from jaxsurr._inputs.flatten import fields_of, is_record
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._inputs.structure import Branch, Node, child_name
-
-__all__ = ["as_points", "doubts_about", "few_levels", "given_data", "read_values"]
+from jaxsurr._inputs.structure import Branch, Node
+from jaxsurr._names.tree import child_name, fields_of, is_record
 
 _ABSENT = object()  # marks a column that was not given, since `None` may be a category
 
 
-def _entries(inputs: JointLaw, data: Any) -> list[tuple[Any, Any]] | None:
+def _entries(inputs: JointLaw, data: PyTree) -> list[tuple[Hashable, PyTree]] | None:
     """The labelled parts of `data`, or `None` if it goes by position."""
     if is_series(data):
         labelled = any(str(label) in inputs.names for label in data.index)
@@ -43,7 +41,7 @@ def _entries(inputs: JointLaw, data: Any) -> list[tuple[Any, Any]] | None:
     return named_columns(data)
 
 
-def _gather(node: Node, name: str, value: Any, found: list[tuple[str, Any]]) -> None:
+def _gather(node: Node, name: str, value: PyTree, found: list[tuple[str, PyTree]]) -> None:
     """Add the parts of `value` to `found` under their flat names, as far as `node` is nested."""
     if not isinstance(node, Branch):
         found.append((name, value))
@@ -54,7 +52,9 @@ def _gather(node: Node, name: str, value: Any, found: list[tuple[str, Any]]) -> 
         array = jnp.asarray(value) if is_traced(value) else as_cells(value)
         if array.shape[-len(node.shape) :] != node.shape:
             raise ValueError(f"{name!r} must have last axes {node.shape}, not {array.shape}.")
-        parts = {k: array[..., k, *[slice(None)] * (len(node.shape) - 1)] for k in node.keys}
+        parts = {
+            k: array[..., k, *[slice(None)] * (len(node.shape) - 1)] for k in range(node.shape[0])
+        }
     elif is_record(value):
         parts = fields_of(value)
     elif isinstance(value, list | tuple):
@@ -64,14 +64,14 @@ def _gather(node: Node, name: str, value: Any, found: list[tuple[str, Any]]) -> 
     parts = {str(key): part for key, part in parts.items()}
     for key, child in zip(node.keys, node.children, strict=True):
         if str(key) in parts:
-            _gather(child, child_name(name, node.kind, key), parts[str(key)], found)
+            _gather(child, child_name(name, node.form, key), parts[str(key)], found)
 
 
-def _by_name(inputs: JointLaw, entries: list[tuple[Any, Any]], what: str) -> list[Any]:
+def _by_name(inputs: JointLaw, entries: list[tuple[Hashable, PyTree]], what: str) -> list[PyTree]:
     """Each input's column, or `_ABSENT` for a fixed input that has none. Others are left out."""
     tree = inputs.tree
     nodes = dict(zip(tree.keys, tree.children, strict=True)) if tree else {}
-    found: list[tuple[str, Any]] = []
+    found: list[tuple[str, PyTree]] = []
     for label, value in entries:
         if str(label) in nodes:
             _gather(nodes[str(label)], str(label), value, found)
@@ -93,7 +93,7 @@ def _by_name(inputs: JointLaw, entries: list[tuple[Any, Any]], what: str) -> lis
     ]
 
 
-def _side_by_side(inputs: JointLaw, columns: list[Any], what: str) -> Any:
+def _side_by_side(inputs: JointLaw, columns: list[EitherArray], what: str) -> EitherArray:
     """Columns as the last axis of one array. A scalar serves every row."""
     shapes = {np.shape(c): name for name, c in zip(inputs.names, columns, strict=True)}
     try:
@@ -106,7 +106,7 @@ def _side_by_side(inputs: JointLaw, columns: list[Any], what: str) -> Any:
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
-def as_points(inputs: JointLaw, x: Any) -> Any:
+def as_points(inputs: JointLaw, x: PyTree) -> EitherArray:
     """`x` as floats in flat coding, with the inputs on the last axis.
 
     Whatever has labels is matched to the inputs by name, and an array by position. Concrete
@@ -127,7 +127,7 @@ def as_points(inputs: JointLaw, x: Any) -> Any:
             return read_column(inputs.names[0], laws[0], cells, coded)
         if cells.shape[-1:] != (inputs.dim,):
             raise ValueError(f"x must have shape (n, {inputs.dim}), not {cells.shape}.")
-        columns = [cells[..., j] for j in range(inputs.dim)]
+        columns: list[PyTree] = [cells[..., j] for j in range(inputs.dim)]
     marginals = inputs.marginals if any(column is _ABSENT for column in columns) else ()
     for j, name in enumerate(inputs.names):
         if columns[j] is _ABSENT:
@@ -137,7 +137,7 @@ def as_points(inputs: JointLaw, x: Any) -> Any:
     return _side_by_side(inputs, columns, "x")
 
 
-def read_gradients(inputs: JointLaw, gradients: Any, rows: Any = None) -> Any:
+def read_gradients(inputs: JointLaw, gradients: PyTree, rows: RowLabels = None) -> EitherArray:
     if not (is_frame(gradients) or isinstance(gradients, Mapping) or is_record(gradients)):
         return read_values(aligned(gradients, rows, "gradients"), "gradients")
     entries = _entries(inputs, gradients)
@@ -152,12 +152,11 @@ def read_gradients(inputs: JointLaw, gradients: Any, rows: Any = None) -> Any:
 
 
 def given_data(
-    inputs: JointLaw, x: Any, y: Any, gradients: Any = None, *, warn: bool = True
-) -> tuple[Any, Any, Any]:
+    inputs: JointLaw, x: PyTree, y: PyTree, gradients: PyTree = None, *, warn: bool = True
+) -> tuple[EitherArray, EitherArray, EitherArray | None]:
     """Arrays of shapes `(n, d)`, `(n, *output)` and `(n, *output, d)` or `None`.
 
-    Concrete data come back as NumPy float64. A caller that keeps `doubts_about(inputs, x)` in
-    its result passes `warn=False`.
+    Concrete data come back as NumPy float64.
     """
     d, rows = inputs.dim, row_labels(x)
     x, y = as_points(inputs, x), read_values(aligned(y, rows, "y"))
@@ -180,7 +179,4 @@ def given_data(
         raise ValueError(
             f"x is {x[row, j]} for input {inputs.names[j]!r} in row {row}: drop that row."
         )
-    if warn:
-        for sentence in misfits(inputs, x):
-            warnings.warn(sentence, ResultWarning, stacklevel=3)
     return x, y, gradients

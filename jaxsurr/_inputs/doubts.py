@@ -1,10 +1,9 @@
 """Reasons to distrust a result from given points: where they do not fit the stated inputs."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsurr._backend.arrays import as_numpy
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.copula import FALSE_ALARM, TESTED_ROWS, misfit_pairs
@@ -15,7 +14,7 @@ from jaxsurr._inputs.joint import JointLaw
 _FEW_LEVELS = 10  # with more, a smooth model has little room to stray between them
 
 
-def few_levels(inputs: JointLaw, x: Any) -> tuple[int, ...]:
+def few_levels(inputs: JointLaw, x: EitherArray) -> tuple[int, ...]:
     """For each continuous input that repeats a few values, as in a grid, their number; else 0."""
     counts = [0] * inputs.dim
     if is_traced(x):
@@ -28,7 +27,7 @@ def few_levels(inputs: JointLaw, x: Any) -> tuple[int, ...]:
     return tuple(counts)
 
 
-def doubts_about(inputs: JointLaw, x: Any) -> tuple[str, ...]:
+def doubts_about(inputs: JointLaw, x: EitherArray) -> tuple[str, ...]:
     """Every doubt, as a sentence, that a result from the flat points `x` should carry."""
     doubts = [*inputs.doubts, *misfits(inputs, x)]
     counts = dict(zip(inputs.names, few_levels(inputs, x), strict=True))
@@ -41,7 +40,7 @@ def doubts_about(inputs: JointLaw, x: Any) -> tuple[str, ...]:
     return tuple(doubts)
 
 
-def misfits(inputs: JointLaw, x: Any) -> tuple[str, ...]:
+def misfits(inputs: JointLaw, x: EitherArray) -> tuple[str, ...]:
     """Sentences on the ranges, distributions and dependence that the points `x` contradict."""
     if is_traced((inputs, x)) or not inputs.free:
         return ()

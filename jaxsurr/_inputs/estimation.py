@@ -1,7 +1,6 @@
 """Marginals and a correlation estimated from a table, for `Inputs.from_data`."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -28,7 +27,7 @@ _GOOD_FIT = 1.0  # of Anderson and Darling's statistic: a true normal passes 99 
 
 
 def estimate(
-    data: Any, names: Sequence[Any] | None, stated: Mapping[str, Any], independent: bool
+    data: object, names: Sequence[Hashable] | None, stated: Mapping[str, object], independent: bool
 ) -> tuple[dict[str, laws.Law], np.ndarray | None, tuple[str, ...]]:
     """The marginals by name, the correlation, and the doubts about it."""
     columns, found, coded = _choose(data, names), {}, []
@@ -59,7 +58,7 @@ def estimate(
     return found, correlation, (doubt,)
 
 
-def _choose(data: Any, names: Sequence[Any] | None) -> dict[str, Any]:
+def _choose(data: object, names: Sequence[Hashable] | None) -> dict[str, object]:
     """The chosen columns by name, checked to be of one length and complete."""
     entries = named_columns(data)
     if entries is None:
@@ -89,13 +88,15 @@ def _choose(data: Any, names: Sequence[Any] | None) -> dict[str, Any]:
     return columns
 
 
-def _marginal(name: str, column: Any) -> laws.Marginal:
+def _marginal(name: str, column: object) -> laws.Marginal:
     cells = as_cells(column)
     items = cells.tolist()
-    declared = getattr(getattr(column, "dtype", None), "name", "") == "category"
+    declared = []  # the categories of a pandas column that has them
+    if is_series(column) and column.dtype.name == "category":
+        declared = list(column.cat.categories)
     if not declared and not any(isinstance(item, str | bool | np.bool_) for item in items):
         return _numeric(np.sort(read_values(cells, f"Column {name!r}")))
-    counts: dict[Any, int] = dict.fromkeys(column.cat.categories if declared else (), 0)
+    counts: dict[Hashable, int] = dict.fromkeys(declared, 0)
     for item in items if declared else sorted(items, key=str):
         counts[item] = counts.get(item, 0) + 1
     counts = {label: count for label, count in counts.items() if count}

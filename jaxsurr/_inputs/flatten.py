@@ -2,52 +2,38 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._inputs.discrete import Categorical, Listed
-from jaxsurr._inputs.marginals import Marginal, Uniform
+from jaxsurr._inputs.marginals import Marginal, Parameter, Uniform
 from jaxsurr._inputs.parse import default_names, is_category_list
-from jaxsurr._inputs.scipy_laws import element, is_scipy, parameter_shape
-from jaxsurr._inputs.structure import Branch, Constant, Leaf, Node, child_name, plain
+from jaxsurr._inputs.scipy_laws import ScipyLaw, element, is_scipy, parameter_shape
+from jaxsurr._inputs.structure import Branch, Constant, Leaf, Node, plain
 from jaxsurr._inputs.tabulated import Tabulated
+from jaxsurr._names.tree import child_name, fields_of, is_record
 
 _EXACT_IN_FLOAT32 = 2**24
 
 
-def is_record(value: Any) -> bool:
-    """Whether `value` has named fields: a NamedTuple, a dataclass or an equinox module."""
-    if isinstance(value, Marginal | type):
-        return False
-    return dataclasses.is_dataclass(value) or (
-        isinstance(value, tuple) and hasattr(value, "_fields")
-    )
-
-
-def fields_of(record: Any) -> dict[str, Any]:
-    """A record's fields by name."""
-    if isinstance(record, tuple):
-        return dict(zip(record._fields, record, strict=True))  # pyright: ignore
-    names = [field.name for field in dataclasses.fields(record)]
-    return {name: getattr(record, name) for name in names if hasattr(record, name)}
-
-
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> TypeGuard[EitherArray]:
     return isinstance(value, np.ndarray | jax.Array) and value.ndim > 0
 
 
-def _is_pair(value: Any) -> bool:
+def _is_pair(value: object) -> bool:
     """Whether `value` is `(low, high)`, of numbers or of arrays."""
     if not isinstance(value, tuple | list) or len(value) != 2:
         return False
     return all(is_number(end) or _is_array(end) for end in value)
 
 
-def _open_fields(record: Any) -> dict[str, Any]:
+def _open_fields(record: PyTree) -> dict[str, PyTree]:
     """The fields that may hold inputs: all but the static ones."""
     fields = fields_of(record)
     if dataclasses.is_dataclass(record):
@@ -57,7 +43,7 @@ def _open_fields(record: Any) -> dict[str, Any]:
     return fields
 
 
-def _holds_law(value: Any) -> bool:
+def _holds_law(value: object) -> bool:
     """Whether a record's field has a distribution in it. Numbers and arrays are not such."""
     if isinstance(value, Marginal) or is_scipy(value) or _is_pair(value):
         return True
@@ -81,27 +67,27 @@ class Flattened:
 
     def __init__(self) -> None:
         self.names: list[str] = []
-        self.given: list[Any] = []
-        self.traced: list[Any] = []
+        self.given: list[object] = []
+        self.traced: list[Array] = []
 
-    def add_named(self, names: Sequence[str], values: Sequence[Any]) -> Branch:
+    def add_named(self, names: Sequence[str], values: Sequence[PyTree]) -> Branch:
         """Add the top level of a dict, or of a list whose entries have been named."""
         children = [self._add(n, v, False) for n, v in zip(names, values, strict=True)]
         if len(set(names)) < len(names) and len(set(self.names)) == len(self.names):
             raise ValueError(f"Input {max(names, key=names.count)!r} appears twice.")
-        return Branch(dict, tuple(names), tuple(children))
+        return Branch("dict", tuple(names), tuple(children))
 
-    def add_record(self, name: str, record: Any) -> Branch:
+    def add_record(self, name: str, record: PyTree) -> Branch:
         """Add a record. Its fields that hold no distribution are constants, and not inputs."""
         fields, open_fields, children = fields_of(record), _open_fields(record), []
         for key, value in fields.items():
             if key in open_fields:
-                children.append(self._add(child_name(name, dict, key), value, True))
+                children.append(self._add(child_name(name, "record", key), value, True))
             else:
                 children.append(Constant(value, self.traced))
-        return Branch(type(record), tuple(fields), tuple(children))
+        return Branch("record", tuple(fields), tuple(children), type(record))
 
-    def _add(self, name: str, value: Any, in_record: bool) -> Node:
+    def _add(self, name: str, value: PyTree, in_record: bool) -> Node:
         if in_record and not _holds_law(value):
             return Constant(value, self.traced)
         if _is_pair(value):
@@ -113,18 +99,20 @@ class Flattened:
         if is_record(value):
             return self.add_record(name, value)
         if isinstance(value, Mapping) and value:
-            kind, entries = dict, dict(value)
+            form, entries = "dict", dict(value)
         elif _is_vector(value):
-            kind, entries = tuple if isinstance(value, tuple) else list, dict(enumerate(value))
+            form, entries = "tuple" if isinstance(value, tuple) else "list", dict(enumerate(value))
         else:
             return self._add_leaf(name, value)
-        children = [
-            self._add(child_name(name, kind, key), item, in_record and not _is_entry(kind, item))
-            for key, item in entries.items()
-        ]
-        return Branch(kind, tuple(entries), tuple(children))
+        children = []
+        for key, item in entries.items():
+            is_entry = form != "dict" and is_number(item)  # a fixed input, even in a record
+            children.append(
+                self._add(child_name(name, form, key), item, in_record and not is_entry)
+            )
+        return Branch(form, tuple(entries), tuple(children))
 
-    def _add_law(self, name: str, law: Any) -> Node:
+    def _add_law(self, name: str, law: Marginal | ScipyLaw) -> Node:
         """Add one distribution, or one for each element of its array parameters."""
         if isinstance(law, Categorical | Listed | Tabulated):
             return self._add_leaf(name, law)
@@ -139,12 +127,12 @@ class Flattened:
             if len(index) == len(shape):
                 return self._add_leaf(name, _element_of(law, shape, index))
             keys = tuple(range(shape[len(index)]))
-            children = [add(child_name(name, list, k), (*index, k)) for k in keys]
-            return Branch(list, keys, tuple(children))
+            children = [add(child_name(name, "list", k), (*index, k)) for k in keys]
+            return Branch("list", keys, tuple(children))
 
         return add(name, ())
 
-    def _add_leaf(self, name: str, given: Any) -> Leaf:
+    def _add_leaf(self, name: str, given: object) -> Leaf:
         position = len(self.names)
         self.names.append(name)
         self.given.append(given)
@@ -156,11 +144,11 @@ class Flattened:
         return Leaf(position)
 
 
-def flatten(marginals: Any, names: Sequence[str] | None) -> tuple[Flattened, Branch | None]:
+def flatten(marginals: PyTree, names: Sequence[str] | None) -> tuple[Flattened, Branch | None]:
     """The inputs in the argument of `Inputs`, and their structure; `None` if names say it all."""
     flat = Flattened()
     # A NamedTuple at the top is a sequence like any other, and its model gets one array.
-    if is_record(marginals) and not isinstance(marginals, tuple):
+    if is_record(marginals) and not issubclass(type(marginals), tuple | Marginal):
         if names is not None:
             raise TypeError("The fields already name the inputs: leave out names=.")
         return flat, flat.add_record("", marginals)
@@ -182,12 +170,7 @@ def flatten(marginals: Any, names: Sequence[str] | None) -> tuple[Flattened, Bra
     return flat, None if tree == plain(names) else tree
 
 
-def _is_entry(kind: type, item: Any) -> bool:
-    """Whether `item` is a number in a vector, which makes it a fixed input even in a record."""
-    return kind is not dict and is_number(item)
-
-
-def _is_vector(value: Any) -> bool:
+def _is_vector(value: object) -> bool:
     """Whether `value` lists distributions. A list of numbers or of words alone does not."""
     if _is_array(value):
         return value.ndim > 1 and value.shape[-1] == 2 and value.size > 0
@@ -196,21 +179,23 @@ def _is_vector(value: Any) -> bool:
     return not all(is_number(item) or isinstance(item, str | np.bool_ | None) for item in value)
 
 
-def _shape_of(law: Any) -> tuple[int, ...]:
-    if is_scipy(law):
+def _shape_of(law: Marginal | ScipyLaw) -> tuple[int, ...]:
+    if not isinstance(law, Marginal):
         return parameter_shape(law)
     parameters = [getattr(law, field.name) for field in dataclasses.fields(law)]
     return np.broadcast_shapes(*(_as_array(p).shape for p in parameters))
 
 
-def _as_array(parameter: Any) -> Any:
+def _as_array(parameter: Parameter) -> EitherArray:
     return jnp.asarray(parameter) if is_traced(parameter) else np.asarray(parameter)
 
 
-def _element_of(law: Any, shape: tuple[int, ...], index: tuple[int, ...]) -> Any:
+def _element_of(
+    law: Marginal | ScipyLaw, shape: tuple[int, ...], index: tuple[int, ...]
+) -> Marginal | ScipyLaw:
     if not shape:
         return law
-    if is_scipy(law):
+    if not isinstance(law, Marginal):
         return element(law, index)
     parameters = []
     for field in dataclasses.fields(law):

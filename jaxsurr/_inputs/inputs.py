@@ -1,9 +1,10 @@
 """`Inputs`, the public face of a `JointLaw`."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._core.diagnostics import ResultWarning
@@ -52,10 +53,10 @@ class Inputs(Jittable):
     @classmethod
     def from_data(
         cls,
-        data: Any,
+        data: object,
         *,
-        columns: Sequence[Any] | None = None,
-        marginals: Mapping[str, Any] | None = None,
+        columns: Sequence[Hashable] | None = None,
+        marginals: Mapping[str, object] | None = None,
         independent: bool = False,
     ) -> "Inputs":
         """Inputs with the distributions and correlations seen in a table.
@@ -85,7 +86,7 @@ class Inputs(Jittable):
         return self._law.groups
 
     @property
-    def correlation(self) -> Float[Array, "d d"] | None:
+    def correlation(self) -> Float[Array | np.ndarray, "d d"] | None:
         """The matrix of correlations; `None` for independent inputs."""
         return self._law.correlation
 

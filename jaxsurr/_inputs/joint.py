@@ -2,13 +2,13 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.columns import map_columns
@@ -26,6 +26,8 @@ from jaxsurr._inputs.marginals import Law, Parameter, clamp
 from jaxsurr._inputs.parse import parse_marginal
 from jaxsurr._inputs.structure import Branch
 
+A = TypeVar("A", Array, np.ndarray)
+
 
 class JointLaw(Jittable):
     """A model's inputs as the package sees them: flat, with their laws and their correlations.
@@ -35,27 +37,27 @@ class JointLaw(Jittable):
 
     names: tuple[str, ...] = eqx.field(static=True)
     groups: tuple[str | None, ...] = eqx.field(static=True)
-    correlation: Any
+    correlation: EitherArray | None
     # Marginals of one kind are stacked, which keeps compile time flat in the number of inputs.
     # A discrete law has no arrays, and is a family with the inputs that have the very same law.
     families: tuple[Law, ...]
     members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     # The positions of the inputs with a correlation, and the Cholesky factor of their block.
     correlated: tuple[int, ...] = eqx.field(static=True)
-    factor: Any
+    factor: EitherArray | None
     # How the inputs were written (`None` for plain names), and the traced arrays of its constants.
     tree: Branch | None = eqx.field(static=True)
-    traced_constants: tuple[Any, ...]
+    traced_constants: tuple[Array, ...]
     # What `from_data` warned of, for results to repeat.
     doubts: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        marginals: Any,
+        marginals: PyTree,
         *,
         names: Sequence[str] | None = None,
         groups: Sequence[str | None] | None = None,
-        correlation: Any = None,
+        correlation: object = None,
     ) -> None:
         flat, self.tree = flatten(marginals, names)
         self.names, self.traced_constants = tuple(flat.names), tuple(flat.traced)
@@ -85,7 +87,7 @@ class JointLaw(Jittable):
         )
         self.correlated, self.correlation = parse_correlation(correlation, self.names, laws)
         self.factor = None
-        if self.correlated:
+        if self.correlation is not None:
             self.factor = cholesky_factor(self.correlation, self.correlated)
 
     @property
@@ -143,7 +145,7 @@ class JointLaw(Jittable):
         ]
         return f"Inputs(\n{''.join(lines)})" + "".join(f"\nWarning: {w}" for w in self.doubts)
 
-    def replace(self, **fields: Any) -> "JointLaw":
+    def replace(self, **fields: object) -> "JointLaw":
         """A copy with other values in some fields, unchecked."""
         copy = object.__new__(JointLaw)
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -190,7 +192,7 @@ class JointLaw(Jittable):
         """A discrete input's values in flat coding, rising, and their probabilities."""
         return self.discrete_laws()[j].levels()
 
-    def labels(self, j: int) -> tuple[Any, ...]:
+    def labels(self, j: int) -> tuple[Hashable, ...]:
         """A discrete input's values as the user knows them, in the order of `levels`."""
         return self.discrete_laws()[j].labels()
 
@@ -218,7 +220,7 @@ class JointLaw(Jittable):
                 "at one value, or use sobol with its default method."
             )
 
-    def outside(self, x: Any) -> tuple[str, ...]:
+    def outside(self, x: ArrayLike) -> tuple[str, ...]:
         """The inputs for which some of the concrete points `x` are not in the support."""
         if is_traced((self, x)):
             return ()
@@ -238,14 +240,17 @@ class JointLaw(Jittable):
     @property
     def is_tree(self) -> bool:
         """Whether the inputs were written with nesting, vectors or a class."""
-        return structure.is_nested(self.tree)
+        if self.tree is None:
+            return False
+        is_flat = all(isinstance(child, structure.Leaf) for child in self.tree.children)
+        return self.tree.form != "dict" or not is_flat
 
-    def to_columns(self, points: np.ndarray) -> Any:
+    def to_columns(self, points: np.ndarray) -> PyTree:
         """As `to_python` for several concrete points, with a column of values at each leaf."""
         columns = list(self.decode(points).values())
         return structure.column_point(self.tree or structure.plain(self.names), columns)
 
-    def to_python(self, row: Any) -> Any:
+    def to_python(self, row: ArrayLike) -> PyTree:
         """One concrete point for a black box: a dict by top-level name, or the user's class.
 
         Leaves are Python's values, and vectors NumPy's. No JAX operation is used.
@@ -253,22 +258,21 @@ class JointLaw(Jittable):
         tree = self.tree or structure.plain(self.names)
         return structure.python_point(tree, self.discrete_laws(), row, self.traced_constants)
 
-    def to_jax(self, row: Array) -> Any:
+    def to_jax(self, row: Array) -> PyTree:
         """As `to_python`, with JAX arrays: int32 for integers and positions, bool for flags."""
         tree = self.tree or structure.plain(self.names)
         return structure.jax_point(tree, self.discrete_laws(), row, self.traced_constants)
 
-    def decode(self, points: Any) -> dict[str, np.ndarray]:
+    def decode(self, points: ArrayLike) -> dict[str, np.ndarray]:
         """Concrete points as a column for each name, with the user's values for categories."""
         points = np.asarray(points)
         columns = {name: points[..., j] for j, name in enumerate(self.names)}
         for j, law in self.discrete_laws().items():
-            columns[self.names[j]] = structure.stack_python(law.labels())[
-                law.nearest(points[..., j])
-            ]
+            labels = structure.stack_python(law.labels())
+            columns[self.names[j]] = labels[law.nearest(points[..., j])]
         return columns
 
-    def description(self) -> list[list[Any]]:
+    def description(self) -> list[list[str | float]]:
         """Rows `[name, text, *numbers]` that identify the inputs in a journal.
 
         There is one for each input, then each correlated pair, then each constant field. Traced
@@ -353,7 +357,7 @@ class JointLaw(Jittable):
         """Insert the values of the fixed inputs."""
         return self.spread(x, self.low) if len(self.free) < self.dim else x
 
-    def narrow(self, values: Any) -> Any:
+    def narrow(self, values: A) -> A:
         """Keep the varying inputs of a last axis over all inputs."""
         free = self.free
         return values if len(free) == self.dim else values[..., np.array(free)]
@@ -378,7 +382,7 @@ def _stack_parameters(*parameters: Parameter) -> EitherArray:
 def _open_unit(u: Array) -> Array:
     """Keep `u` off 0 and 1, where an unbounded quantile is infinite."""
     limits = xp.finfo(u.dtype)
-    return clamp(u, limits.tiny, 1 - limits.epsneg)
+    return clamp(u, limits.tiny, 1 - limits.epsneg)  # pyright: ignore[reportArgumentType]
 
 
 @eqx.filter_jit

@@ -39,7 +39,7 @@ CONTINUOUS: dict[str, tuple[type[laws.Marginal], tuple[str, ...]]] = {
 }
 
 
-def continuous_entry(law: laws.Law) -> tuple[str, dict[str, Any]]:
+def continuous_entry(law: laws.Law) -> tuple[str, dict[str, laws.Parameter]]:
     """The key of a continuous or fixed law, and its parameters by their keys."""
     key = next(key for key, (kind, _) in CONTINUOUS.items() if isinstance(law, kind))
     return key, dict(zip(CONTINUOUS[key][1], jax.tree.leaves(law), strict=True))
@@ -67,7 +67,7 @@ def discrete_from_entry(entry: dict[str, Any]) -> laws.Marginal:
     return kind(entry["values"], entry["probabilities"])
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: object) -> object:
     """A category as JSON data. An object, such as a function, is known by its name."""
     if label is None or type(label) in (bool, int, float, str):
         return label
@@ -78,7 +78,7 @@ def _plain(label: Any) -> Any:
     return label_text(label)
 
 
-def journal_row(law: laws.Law) -> list[Any]:
+def journal_row(law: laws.Law) -> list[str | float]:
     """A law as a text and then numbers. Laws with the same text have as many numbers."""
     if not isinstance(law, DiscreteLaw):
         key, parameters = continuous_entry(law)

@@ -4,6 +4,9 @@ Each comes as two classes. Users hold a `Marginal`, which is only its parameters
 with its subclass that is also a `Law`, and has the formulas.
 """
 
+# Parameters may be given as NumPy arrays, but the formulas get them as arrays of `xp`.
+# pyright: reportReturnType=false
+
 import abc
 import dataclasses
 import math
@@ -353,7 +356,7 @@ class TriangularLaw(Law, Triangular):
         foot = xp.where(left, self.low, self.high)
         return foot, xp.where(self.mode == foot, 1, self.mode - foot)
 
-    def _is_left(self, x: Array) -> Array:
+    def _is_left(self, x: Parameter) -> Array:
         return (x < self.mode) | (self.mode == self.high)
 
     def moments(self) -> tuple[Parameter, Parameter]:

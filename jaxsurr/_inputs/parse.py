@@ -1,11 +1,12 @@
 """From what users write to checked marginals."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._inputs import marginals as laws
@@ -29,8 +30,8 @@ def _triangle(start: float, end: float, peak: float) -> laws.Triangular:
     return laws.Triangular(start, end if peak == 1 else start + peak * (end - start), end)
 
 
-def _checked(marginal: laws.Marginal) -> laws.Law:
-    marginal = laws.law_of(marginal)
+def _checked(distribution: laws.Marginal) -> laws.Law:
+    marginal = laws.law_of(distribution)
     if isinstance(marginal, Tabulated):
         return marginal
     if isinstance(marginal, DiscreteLaw):
@@ -43,9 +44,9 @@ def _checked(marginal: laws.Marginal) -> laws.Law:
             raise ValueError(f"{name} must be one real number, not {value!r}")
     if is_traced(marginal):
         return marginal
-    marginal = jax.tree.map(float, marginal)
+    marginal: laws.Law = jax.tree.map(float, marginal)
     for name, value in given.items():
-        may_be_infinite = isinstance(marginal, laws.TruncatedNormal) and name in ("low", "high")
+        may_be_infinite = isinstance(distribution, laws.TruncatedNormal) and name in ("low", "high")
         if np.isnan(float(value)) or (np.isinf(float(value)) and not may_be_infinite):
             raise ValueError(f"{name} must be finite, not {value}")
     if fault := marginal.fault():
@@ -62,7 +63,7 @@ def _reads_as_number(text: str) -> bool:
     return True
 
 
-def is_category_list(given: Any) -> bool:
+def is_category_list(given: object) -> bool:
     """Whether `given` lists booleans or words. Numbers as text are more likely unread bounds."""
     if isinstance(given, np.ndarray | jax.Array) and given.ndim == 1 and not is_traced(given):
         given = given.tolist()
@@ -73,7 +74,7 @@ def is_category_list(given: Any) -> bool:
     return all(isinstance(value, str) for value in given) and not all(map(_reads_as_number, given))
 
 
-def parse_marginal(name: str, given: Any) -> laws.Law:
+def parse_marginal(name: str, given: PyTree) -> laws.Law:
     """The checked law that `given` stands for, or an error that names the input."""
     try:
         if isinstance(given, laws.Marginal):
@@ -98,7 +99,9 @@ def parse_marginal(name: str, given: Any) -> laws.Law:
     )
 
 
-def parse_salib(problem: Mapping[str, Any]) -> tuple[list[str], list[Any], Sequence[Any] | None]:
+def parse_salib(
+    problem: Mapping[str, Any],
+) -> tuple[list[str], list[laws.Marginal], list[str | None] | None]:
     """The names, marginals and groups of a SALib problem."""
     if "bounds" not in problem:
         raise ValueError("A SALib problem needs 'bounds', and usually 'names'.")
@@ -111,10 +114,8 @@ def parse_salib(problem: Mapping[str, Any]) -> tuple[list[str], list[Any], Seque
             raise ValueError(f"There are {len(problem[field])} {field}, but {d} bounds.")
     names, dists = problem.get("names"), problem.get("dists")
     names = default_names(d) if names is None else list(names)
-    marginals = []
-    for name, row, dist in zip(
-        names, bounds, ["unif"] * d if dists is None else dists, strict=True
-    ):
+    dists, marginals = ["unif"] * d if dists is None else dists, []
+    for name, row, dist in zip(names, bounds, dists, strict=True):
         if dist not in SALIB_LAWS:
             raise ValueError(f"Input {name!r}: {dist!r} is not one of {', '.join(SALIB_LAWS)}.")
         meaning, counts, build = SALIB_LAWS[dist]

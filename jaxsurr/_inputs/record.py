@@ -76,7 +76,7 @@ def from_record(
     return inputs.replace(tree=tree, doubts=tuple(map(str, meta.get("warnings", ()))))
 
 
-def _write_node(node: Node) -> Any:
+def _write_node(node: Node) -> dict[str, Any] | None:
     if isinstance(node, Constant):
         return None
     if isinstance(node, Leaf):
@@ -86,14 +86,14 @@ def _write_node(node: Node) -> Any:
                 entry |= {"type": key, "exact": node.exact}
         return entry
     children = [_write_node(child) for child in node.children]
-    if node.kind in (list, tuple):
+    if node.form in ("list", "tuple"):
         return {"list": children}
     # Pairs, since the order of a JSON object's keys may not be kept.
     pairs = zip(node.keys, children, strict=True)
     return {"dict": [[k if type(k) is int else str(k), c] for k, c in pairs if c is not None]}
 
 
-def _read_node(entry: Any, positions: list[int]) -> Node:
+def _read_node(entry: dict[str, Any] | None, positions: list[int]) -> Node:
     if entry is None:
         return Constant(None, [])
     if "input" in entry:
@@ -101,8 +101,8 @@ def _read_node(entry: Any, positions: list[int]) -> Node:
         kind = _TYPES[entry["type"]] if "type" in entry else None
         return Leaf(entry["input"], kind, entry.get("exact"))
     if "list" in entry:
-        kind, pairs = list, list(enumerate(entry["list"]))
+        form, pairs = "list", list(enumerate(entry["list"]))
     else:
-        kind, pairs = dict, entry["dict"]
+        form, pairs = "dict", entry["dict"]
     children = tuple(_read_node(child, positions) for _, child in pairs)
-    return Branch(kind, tuple(key for key, _ in pairs), children)
+    return Branch(form, tuple(key for key, _ in pairs), children)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 
@@ -14,19 +14,27 @@ _TAIL = 1e-12  # the mass cut from each end of a discrete law: no study has runs
 _MOST_VALUES = 100_000  # they are static, so every call of a jitted function hashes them
 
 
-def is_scipy(candidate: Any) -> bool:
+class ScipyLaw(Protocol):
+    """SciPy's kinds of distribution have no base class in common, and few methods."""
+
+    def support(self) -> tuple[float, float]: ...
+
+    def __getattr__(self, name: str) -> Any: ...
+
+
+def is_scipy(candidate: object) -> TypeGuard[ScipyLaw]:
     """Whether this looks like a SciPy distribution."""
     return hasattr(candidate, "support") and any(hasattr(candidate, m) for m in ("ppf", "icdf"))
 
 
-def parameter_shape(law: Any) -> tuple[int, ...]:
+def parameter_shape(law: ScipyLaw) -> tuple[int, ...]:
     """The shape to which the law's parameters broadcast."""
     if getattr(law, "numargs", 0):
         return ()
     return np.shape(law.support()[0])
 
 
-def element(law: Any, index: tuple[int, ...]) -> Any:
+def element(law: ScipyLaw, index: tuple[int, ...]) -> ScipyLaw:
     """The law at one `index` of its array parameters."""
     if not hasattr(law, "kwds"):
         return _Element(law, index)
@@ -39,20 +47,20 @@ def element(law: Any, index: tuple[int, ...]) -> Any:
 class _Element:
     """One element of a law of the newer kind, which has no public way to take it apart."""
 
-    def __init__(self, law: Any, index: tuple[int, ...]) -> None:
+    def __init__(self, law: ScipyLaw, index: tuple[int, ...]) -> None:
         self.dist, self._index = law, index
 
     def support(self) -> tuple[float, float]:
         low, high = np.broadcast_arrays(*self.dist.support())
         return low[self._index], high[self._index]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Callable[[np.ndarray], np.ndarray]:
         method = getattr(self.dist, name)
         axes = (1,) * len(self._index)
         return lambda x: method(np.reshape(x, np.shape(x) + axes))[..., *self._index]
 
 
-def from_scipy(law: Any) -> Law:
+def from_scipy(law: ScipyLaw) -> Law:
     """Our form of `law`. Raises `ValueError` with the reason if it cannot serve as an input."""
     from scipy import stats
 
@@ -63,11 +71,12 @@ def from_scipy(law: Any) -> Law:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         if isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in bases:
-            return _list_values(law, family)
+            return _list_values(law)
         return _tabulate(law)
 
 
-def _list_values(law: Any, family: Any) -> ListedLaw:
+def _list_values(law: ScipyLaw) -> ListedLaw:
+    family = getattr(law, "dist", law)
     if hasattr(family, "xk"):  # made by `rv_discrete(values=...)`, and perhaps shifted
         values = family.xk + (law.support()[0] - family.xk[0])
         masses = family.pk
@@ -80,7 +89,7 @@ def _list_values(law: Any, family: Any) -> ListedLaw:
     return ListedLaw(np.asarray(values[kept], float), masses[kept] / masses[kept].sum())
 
 
-def _likely_values(law: Any) -> np.ndarray:
+def _likely_values(law: ScipyLaw) -> np.ndarray:
     """The values around the median that hold all the mass but the far tails'."""
     classic = hasattr(law, "ppf")
     middle = float(law.ppf(0.5) if classic else law.icdf(0.5))
@@ -112,7 +121,7 @@ def _quantiles(function: Callable[[np.ndarray], np.ndarray], tails: np.ndarray) 
     raise ValueError("SciPy cannot compute its quantiles")
 
 
-def _tabulate(law: Any) -> TabulatedLaw:
+def _tabulate(law: ScipyLaw) -> TabulatedLaw:
     from scipy import stats
 
     low, high = law.support()

@@ -3,15 +3,16 @@
 import dataclasses
 import hashlib
 import re
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsurr._core.checks import is_traced
 from jaxsurr._inputs.discrete import DiscreteLaw
+from jaxsurr._names.tree import Tree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,23 +25,23 @@ class Leaf:
 
 
 @dataclasses.dataclass(frozen=True)
-class Branch:
-    """A container: `kind` is `dict`, `list`, `tuple`, or a NamedTuple, dataclass or module."""
+class Branch(Tree["Leaf | Constant"]):
+    """A container of inputs, and of the constants beside them."""
 
-    kind: type
-    keys: tuple[Any, ...]
     children: tuple["Node", ...]
 
     @property
     def shape(self) -> tuple[int, ...] | None:
         """The shape of the array that this is, if it is a regular nest of lists of inputs."""
-        if self.kind not in (list, tuple):
+        if self.form not in ("list", "tuple"):
             return None
         shapes = {getattr(child, "shape", None) for child in self.children}
         if all(isinstance(child, Leaf) for child in self.children):
             return (len(self.children),)
         inner = shapes.pop()
-        return None if shapes or inner is None else (len(self.children), *inner)
+        if shapes or inner is None:
+            return None
+        return (len(self.children), *inner)
 
 
 class Constant:
@@ -50,7 +51,7 @@ class Constant:
     static: they are appended to `traced`, which the inputs keep among their leaves.
     """
 
-    def __init__(self, value: Any, traced: list[Any]) -> None:
+    def __init__(self, value: PyTree, traced: list[Array]) -> None:
         leaves, self._structure = jax.tree.flatten(value)
         self._leaves = []
         for leaf in leaves:
@@ -59,7 +60,7 @@ class Constant:
                 leaf = Leaf(len(traced) - 1)
             self._leaves.append(_own_copy(leaf))
 
-    def value(self, traced: Sequence[Any]) -> Any:
+    def value(self, traced: Sequence[Array]) -> PyTree:
         leaves = [traced[x.position] if isinstance(x, Leaf) else _own_copy(x) for x in self._leaves]
         return self._structure.unflatten(leaves)
 
@@ -79,27 +80,25 @@ class Constant:
 Node = Leaf | Branch | Constant
 
 
-def _own_copy(leaf: Any) -> Any:
+def _own_copy(leaf: object) -> object:
     return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: PyTree, b: PyTree) -> bool:
     if a is b or type(a) is not type(b):
         return a is b
     if isinstance(a, np.ndarray | jax.Array):
-        if a.dtype != b.dtype or a.shape != b.shape:
-            return False
-        return _bytes(a) == _bytes(b)
+        return a.dtype == b.dtype and a.shape == b.shape and _bytes(a) == _bytes(b)
     return isinstance(a, str | bytes | int | float | np.generic | Leaf) and a == b
 
 
-def _bytes(array: Any) -> bytes:
+def _bytes(array: Array | np.ndarray) -> bytes:
     if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     return np.asarray(array).tobytes()
 
 
-def _content(value: Any) -> str:
+def _content(value: object) -> str:
     """Text that tells values apart by what they hold, and has no address in it."""
     if isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
         return f"{value.dtype}{value.shape}{hashlib.sha256(_bytes(value)).hexdigest()}"
@@ -121,37 +120,21 @@ def _content(value: Any) -> str:
 
 def plain(names: Sequence[str]) -> Branch:
     """The structure of inputs that are only a list of names."""
-    return Branch(dict, tuple(names), tuple(map(Leaf, range(len(names)))))
+    return Branch("dict", tuple(names), tuple(map(Leaf, range(len(names)))))
 
 
-def is_nested(tree: Branch | None) -> bool:
-    """Whether `tree` is more than a dict of single inputs."""
-    if tree is None:
-        return False
-    return tree.kind is not dict or not all(isinstance(child, Leaf) for child in tree.children)
-
-
-def child_name(parent: str, kind: type, key: Any) -> str:
-    """The name of an entry of a container: `soil.k` or `w[0]`."""
-    if kind in (list, tuple):
-        return f"{parent}[{key}]"
-    return f"{parent}.{key}" if parent else str(key)
-
-
-def constants(node: Node, name: str = "") -> Iterator[tuple[str, Constant]]:
+def constants(tree: Branch) -> list[tuple[str, Constant]]:
     """Each constant in the tree, with its name."""
-    if isinstance(node, Constant):
-        yield name, node
-    elif isinstance(node, Branch):
-        for key, child in zip(node.keys, node.children, strict=True):
-            yield from constants(child, child_name(name, node.kind, key))
+    return [(name, node) for name, node in tree.walk() if isinstance(node, Constant)]
 
 
-def python_point(tree: Branch, discrete: dict[int, DiscreteLaw], row: Any, traced: Any) -> Any:
+def python_point(
+    tree: Branch, discrete: Mapping[int, DiscreteLaw], row: ArrayLike, traced: Sequence[Array]
+) -> PyTree:
     """A flat point in the user's structure, with Python's values."""
     values = np.asarray(row, float).tolist()
 
-    def leaf(node: Leaf) -> Any:
+    def leaf(node: Leaf) -> Hashable:
         value = values[node.position]
         if node.position in discrete:
             return discrete[node.position].label_at(value)
@@ -162,11 +145,13 @@ def python_point(tree: Branch, discrete: dict[int, DiscreteLaw], row: Any, trace
     return _rebuild(tree, leaf, stack_python, traced)
 
 
-def jax_point(tree: Branch, discrete: dict[int, DiscreteLaw], row: Any, traced: Any) -> Any:
+def jax_point(
+    tree: Branch, discrete: Mapping[int, DiscreteLaw], row: ArrayLike, traced: Sequence[Array]
+) -> PyTree:
     """A flat point in the user's structure, with JAX arrays."""
     row = jnp.asarray(row)
 
-    def leaf(node: Leaf) -> Any:
+    def leaf(node: Leaf) -> Array:
         value = row[node.position]
         dtype = node.written_as
         if node.position in discrete:
@@ -177,14 +162,14 @@ def jax_point(tree: Branch, discrete: dict[int, DiscreteLaw], row: Any, traced: 
             return value > 0.5
         return jnp.round(value).astype(jnp.int32) if dtype in (int, np.int32) else value
 
-    def stack(values: list[Any]) -> Any:
+    def stack(values: list[Array]) -> Array:
         with jax.numpy_dtype_promotion("standard"):  # a vector may mix integers and floats
             return jnp.stack(values)
 
     return _rebuild(tree, leaf, stack, traced)
 
 
-def column_point(tree: Branch, columns: Sequence[np.ndarray]) -> Any:
+def column_point(tree: Branch, columns: Sequence[np.ndarray]) -> PyTree:
     """Several points in the user's structure, from a column of values for each input."""
 
     def leaf(node: Leaf) -> np.ndarray:
@@ -196,8 +181,11 @@ def column_point(tree: Branch, columns: Sequence[np.ndarray]) -> Any:
 
 
 def _rebuild(
-    node: Node, leaf: Callable[[Leaf], Any], stack: Callable[[list[Any]], Any], traced: Any
-) -> Any:
+    node: Node,
+    leaf: Callable[[Leaf], object],
+    stack: Callable[[list], object],
+    traced: Sequence[Array],
+) -> PyTree:
     """The user's structure, with `leaf(...)` for each input and `stack(...)` for each vector."""
     if isinstance(node, Leaf):
         return leaf(node)
@@ -206,25 +194,17 @@ def _rebuild(
     values = [_rebuild(child, leaf, stack, traced) for child in node.children]
     if node.shape is not None:
         return stack(values)
-    if node.kind in (list, tuple):
-        return node.kind(values)
-    fields = dict(zip(node.keys, values, strict=True))
-    if node.kind is dict:
-        return fields
-    if not dataclasses.is_dataclass(node.kind):
-        return node.kind._make(values)  # pyright: ignore[reportAttributeAccessIssue]
-    kind: Any = node.kind
-    if hasattr(kind, "__post_init__") and kind.__dataclass_params__.init:
-        # What the class derives from its fields must be derived from this point's.
-        return kind(**{f.name: fields[f.name] for f in dataclasses.fields(kind) if f.init})
-    # A module's own `__init__` may take other arguments than its fields.
-    instance = object.__new__(kind)
-    for name, value in fields.items():
-        object.__setattr__(instance, name, value)
-    return instance
+    kind: PyTree = node.maker
+    if hasattr(kind, "__post_init__") and hasattr(kind, "__dataclass_params__"):
+        # What the class derives from its fields must be derived from this point's. But a module's
+        # own `__init__` may take other arguments than its fields.
+        fields = dict(zip(node.keys, values, strict=True))
+        if kind.__dataclass_params__.init:
+            return kind(**{f.name: fields[f.name] for f in dataclasses.fields(kind) if f.init})
+    return node.holding(values)
 
 
-def stack_python(values: Sequence[Any]) -> np.ndarray:
+def stack_python(values: Sequence[object]) -> np.ndarray:
     """A NumPy vector of a black box's values, in which text and other categories stay objects."""
     if all(isinstance(value, int | float | np.ndarray) for value in values):
         return np.array(values)

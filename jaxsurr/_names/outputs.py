@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxsurr._names.labels import Axis
 from jaxsurr._names.named_values import Fields, NamedArray
+from jaxsurr._names.tree import Tree
 
 # How a group is given back: "record" has attributes, "array" is a `NamedArray`, and "none" is the
 # `None` in a JAX model's pytree.
@@ -44,26 +45,16 @@ class Part:
 
 
 @dataclasses.dataclass(frozen=True)
-class Group:
-    """Outputs with names.
+class Group(Tree[Part]):
+    """Outputs with names. Its form is one of `FORMS`."""
 
-    Attributes:
-        form: One of `FORMS`.
-        keys: The key, the field or the position of each child.
-        children: What they hold.
-        maker: The user's class, or the definition of a pytree node, unless a file has lost it.
-    """
-
-    form: str
-    keys: tuple[Any, ...]
     children: tuple["Outputs", ...]
-    maker: Any = None
 
     @functools.cached_property
     def parts(self) -> dict[str, Part]:
         """The arrays in the order written, by names such as `soil.k` and `peaks[0]`."""
         found = {}
-        for name, part in _walk(self, ""):
+        for name, part in self.walk():
             if name in found:
                 raise ValueError(f"Two outputs are named {name!r}: rename one.")
             found[name] = part
@@ -89,23 +80,6 @@ class Group:
 
 Outputs = Part | Group
 SCALAR = Part(())
-
-
-def child_name(parent: str, form: str, key: Any) -> str:
-    """The name of an entry of a group."""
-    if not parent:
-        return str(key)
-    if form in ("list", "tuple"):
-        return f"{parent}[{key}]"
-    return f"{parent}.{key}"
-
-
-def _walk(node: Outputs, name: str) -> Iterator[tuple[str, Part]]:
-    if isinstance(node, Part):
-        yield name, node
-        return
-    for key, child in zip(node.keys, node.children, strict=True):
-        yield from _walk(child, child_name(name, node.form, key))
 
 
 def places(outputs: Outputs) -> dict[str, slice]:
@@ -147,26 +121,14 @@ def restore(outputs: Outputs, arrays: Sequence[Any], lead: int = 0) -> Any:
         end = start + len(child.parts)
         values.append(restore(child, arrays[start:end], lead))
         start = end
-    named = dict(zip(outputs.keys, values, strict=True))
+    named: dict[Any, Any] = dict(zip(outputs.keys, values, strict=True))
     form, maker = outputs.form, outputs.maker
     if form == "array":
         return NamedArray(stack(outputs, arrays, lead), named)
     if isinstance(maker, jax.tree_util.PyTreeDef):
-        return maker.unflatten(values)
-    if maker is not None:
-        return _instance(maker, named)
+        return jax.tree.unflatten(maker, values)
     if form == "none":
         return None
-    if form == "record":
+    if form == "record" and maker is None:
         return Fields(named)
-    return {"dict": named, "list": values, "tuple": tuple(values)}[form]
-
-
-def _instance(kind: Any, fields: dict[str, Any]) -> Any:
-    """A NamedTuple or a dataclass, without its own checks, which are for the values of one run."""
-    if issubclass(kind, tuple):
-        return kind._make(fields.values())  # pyright: ignore[reportAttributeAccessIssue]
-    instance = object.__new__(kind)
-    for name, value in fields.items():
-        object.__setattr__(instance, name, value)
-    return instance
+    return outputs.holding(values)

@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxsurr as js
 from jaxsurr._inputs.data import given_data
+from jaxsurr._inputs.doubts import doubts_about
 from jaxsurr._inputs.inputs import joint_law
 from jaxsurr._inputs.record import from_record, to_record
 
@@ -136,11 +137,10 @@ def data():
     ],
 )
 def test_data_that_do_not_fit_the_inputs_are_named(data, column, change, message):
-    x, y = data
-    given_data(joint_law(MIXED), x, y)  # sound data give no warning, which would be an error here
+    x, _ = data
+    assert doubts_about(joint_law(MIXED), x) == ()
     x[:, column] = change(x)
-    with pytest.warns(js.ResultWarning, match=message):
-        given_data(joint_law(MIXED), x, y)
+    assert any(message in doubt for doubt in doubts_about(joint_law(MIXED), x))
 
 
 def test_frames_and_shapes(data):

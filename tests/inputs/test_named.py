@@ -10,7 +10,9 @@ import pytest
 from scipy import stats
 
 import jaxsurr as js
-from jaxsurr._inputs.data import as_points, doubts_about, few_levels, read_values
+from jaxsurr._inputs.columns import read_values
+from jaxsurr._inputs.data import as_points
+from jaxsurr._inputs.doubts import doubts_about, few_levels
 from jaxsurr._inputs.inputs import joint_law
 from jaxsurr._inputs.record import from_record, needs_version_2, to_record
 
