@@ -1,14 +1,12 @@
 """Derivatives, sensitivity indices and emulators from few runs of a model."""
 
 from jaxsurr import plot, testfunctions, theory
-from jaxsurr._analyses.sobol.api import sobol
 from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._derivatives.at_point.api import cross_partial, cross_partials, gradient, hessian
 from jaxsurr._derivatives.at_point.estimate import Estimate
 from jaxsurr._derivatives.exact import exact_cross_partial
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.stencils import Stencil
-from jaxsurr._emulators.api import emulate, fit
 from jaxsurr._evaluation.blackbox.model import blackbox
 from jaxsurr._evaluation.failures import FailedRunsError
 from jaxsurr._formats.load import load
@@ -27,6 +25,8 @@ from jaxsurr._inputs.marginals import (
 from jaxsurr._optimize import differentiable, value_and_grad, zeroth_order
 from jaxsurr._plans import plan
 from jaxsurr._screening.api import screen, screen_gradients
+from jaxsurr._studies.emulate import emulate, fit
+from jaxsurr._studies.sobol import sobol
 
 __all__ = [
     "Categorical",

@@ -6,7 +6,6 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from jaxsurr._analyses.sobol.api import sobol_design, sobol_reduce
 from jaxsurr._backend.precision import in_float64, in_precision_of, is_eager
 from jaxsurr._core.checks import check_choice, check_key, is_traced
 from jaxsurr._core.container import PathLike, Stored
@@ -17,8 +16,9 @@ from jaxsurr._formats.plans import read_plan, write_plan
 from jaxsurr._inputs.inputs import Inputs, joint_law, public_inputs
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.tables import import_pandas
-from jaxsurr._screening.named import reduce_outputs, with_notes
+from jaxsurr._screening.outputs import reduce_outputs, with_notes
 from jaxsurr._screening.plan import ScreenPlan, screen_design
+from jaxsurr._studies.sobol import sobol_design, sobol_reduce
 
 if TYPE_CHECKING:
     import pandas

@@ -17,7 +17,10 @@ from jaxsurr._core import hooks
 from jaxsurr._core.checks import check_choice
 from jaxsurr._drawing import bars, effects, panels
 from jaxsurr._drawing import series as along_axis
-from jaxsurr._names.labels import Axis
+from jaxsurr._inputs.inputs import joint_law
+from jaxsurr._names.by_output import whole_of
+from jaxsurr._names.labels import Labels
+from jaxsurr._names.tables import view_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +46,10 @@ def indices(
     if named := panels.chosen(result, output):
         height = bars.height(2 + draw.check_top(top, len(result.names)))
         return panels.each(named, ax, lambda name, ax: indices(named[name], ax, top=top), height)
-    has_one_axis, labels = draw.all_columns(result)["main"].ndim == 2, result._labels()
+    has_one_axis, labels = (
+        draw.all_columns(result)["main"].ndim == 2,
+        view_of(whole_of(result)).labels,
+    )
     if output is None and has_one_axis and labels is not None and labels.kind != "text":
         return series(result, ax, top=top)
     ax = bars.bars(ax, draw.columns(result, output), draw.noise(result, output), result.names, top)
@@ -115,7 +121,7 @@ def main_effects(
         return panels.each(
             named, ax, lambda name, ax: main_effects(named[name], ax, names=names, top=top)
         )
-    inputs, levels = emulator.inputs, effects.LEVELS
+    inputs, levels = joint_law(emulator.inputs), effects.LEVELS
     chosen = inputs.free if names is None else draw.positions(inputs.names, names)
     points = draw.quantiles(inputs, levels)
     curves = np.array([effects.effect(emulator, j, points, output) for j in chosen])
@@ -234,11 +240,11 @@ def series(
         name = draw.total_name(columns)
     if name not in columns:
         raise ValueError("A screening has no Shapley effects: use sobol.")
-    values, labels = columns[name], result._labels()
+    values, labels = columns[name], view_of(whole_of(result)).labels
     if values.ndim != 2:
         raise ValueError(f"series needs an output with one axis, not of shape {values.shape[:-1]}.")
     if hasattr(result, "keys") and len(result) == len(values):  # named outputs, a number each
-        labels = Axis("text", tuple(result))
+        labels = Labels("text", tuple(result))
     along = along_axis.positions(labels, len(values))
     if steps is not None:
         along, labels = np.asarray(steps), None

@@ -15,6 +15,7 @@ import jaxsurr as js
 from jaxsurr._backend import loops, primitives
 from jaxsurr._backend.arrays import call_in_numpy, in_numpy, xp
 from jaxsurr._designs.sobol import fixed_points, sobol_points
+from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._inputs.inputs import joint_law
 
 KEY = jax.random.key(3)
@@ -173,7 +174,7 @@ def test_every_fit_predicts_in_numpy_what_it_does_compiled(name):
     emulator = js.fit([(0, 1)] * 3, x, SHAPES[name](x))
 
     def predictions(emulator, x, fit):
-        return emulator._with_control(x, fit)
+        return surrogate_of(emulator).with_control(x, fit)
 
     for fit in np.array([0, 3]):
         ours = call_in_numpy(predictions, emulator, fresh, fit)

@@ -20,6 +20,7 @@ LAYERS = [
     "_screening",
     "_emulators",
     "_analyses",
+    "_studies",
     "_optimize _plans _formats",
     "theory testfunctions plot _drawing _cli",
     "__init__ __main__",
@@ -57,9 +58,11 @@ def test_there_is_no_import_circle():
     assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)
 
 
-@pytest.mark.parametrize("layer", ["_analyses", "_formats", "_plans", "plot", "_drawing", "_cli"])
+@pytest.mark.parametrize(
+    "layer", ["_analyses.sobol", "_formats", "_plans", "plot", "_drawing", "_cli"]
+)
 def test_later_layers_know_no_emulator_by_its_kind(layer):
-    used = {b for a, imports in IMPORTS.items() if a.split(".")[0] == layer for b in imports}
+    used = {b for a, imports in IMPORTS.items() if a.startswith(layer) for b in imports}
     assert [m for m in used if m.startswith("_emulators.") and m.count(".") > 1] == []
 
 

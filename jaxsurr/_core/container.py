@@ -7,14 +7,18 @@ import sys
 import uuid
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 PathLike = str | os.PathLike[str]
+Json = dict[str, Any]  # as `json` reads and writes it
+Contents = tuple[Json, dict[str, jax.Array | np.ndarray]]  # a header, and arrays by name
 _HEADER = "jaxsurr.json"
 
 
@@ -23,14 +27,14 @@ class Stored(NamedTuple):
 
     kind: str
     version: int
-    meta: dict[str, Any]
+    meta: Json
     arrays: dict[str, np.ndarray]
 
-    def array(self, key: str) -> Any:
+    def array(self, key: str) -> jax.Array:
         """An array for JAX; but where JAX would round a float64 array, it stays with NumPy."""
         array = self.arrays[key]
         if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
-            return array
+            return cast(jax.Array, array)
         return jnp.asarray(array)
 
     def require_version(self, newest: int) -> None:
@@ -65,7 +69,7 @@ def sync_folder(folder: Path) -> None:
 
 
 def write(
-    path: PathLike, kind: str, version: int, meta: dict[str, Any], arrays: dict[str, Any]
+    path: PathLike, kind: str, version: int, meta: Json, arrays: Mapping[str, ArrayLike]
 ) -> None:
     """Store at exactly `path`. An earlier file there survives a failed write."""
     target = Path(path)

@@ -37,6 +37,14 @@ class Result(eqx.Module):
     def _text(self) -> str:
         """The result as it is printed, without its warnings."""
 
+    def _doubts_about_runs(self) -> tuple[str, ...]:
+        """Those of the doubts that hold for every output of the same runs."""
+        return ()
+
+    def _inputs(self) -> object:
+        """What knows the names of the inputs: their `JointLaw` if there is one."""
+        return getattr(self, "inputs", self)
+
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to distrust the result, as sentences."""
@@ -59,9 +67,22 @@ class Result(eqx.Module):
         return eqx.tree_pformat(self)
 
 
-def names_of(result: Any) -> Any:
-    """What knows the names of a result's inputs: its `JointLaw`, its emulator's, or else itself."""
-    return getattr(getattr(result, "emulator", result), "inputs", result)
+def text_of(result: Result) -> str:
+    """A result as it is printed, without its warnings."""
+    return result._text()
+
+
+def doubts_of(result: Result) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """A result's doubts about its runs, and then those about its own output."""
+    shared = result._doubts_about_runs()
+    return shared, tuple(doubt for doubt in result._doubts() if doubt not in shared)
+
+
+def names_of(result: object) -> object:
+    """What knows the names of a result's inputs: their `JointLaw`, or else the result itself."""
+    if isinstance(result, Result):
+        return result._inputs()
+    return result
 
 
 def _shorten(words: list[str], count: int) -> str:

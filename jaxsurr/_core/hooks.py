@@ -21,5 +21,3 @@ class Hook:
 
 
 draw_indices = Hook()  # a result's `plot()`, defined in `jaxsurr.plot`
-indices_of = Hook()  # an emulator's `indices()`, defined in `jaxsurr._analyses.sobol.result`
-join_indices = Hook()  # the same for named outputs, defined in `jaxsurr._analyses.sobol.named`

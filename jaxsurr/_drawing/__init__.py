@@ -8,12 +8,14 @@ import numpy as np
 from jaxsurr._backend.precision import in_float64
 from jaxsurr._core.checks import is_whole
 from jaxsurr._core.diagnostics import name_some
+from jaxsurr._emulators.fitted import FittedSurrogate
+from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._evaluation.given import read_results
 from jaxsurr._inputs.columns import row_labels
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._names.by_name import ByName
+from jaxsurr._names.by_output import ByOutput, outputs_of, whole_of
 from jaxsurr._names.outputs import split, stack
-from jaxsurr._names.tables import IndexTable, printable
+from jaxsurr._names.tables import IndexTable, printable, view_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,12 +28,13 @@ _LONGEST_LABEL = 28
 
 def all_columns(result: Any) -> dict[str, np.ndarray]:
     """The result's indices and intervals, with the axes of its output."""
-    if not isinstance(result, IndexTable):
+    if not isinstance(whole_of(result), IndexTable):
         raise TypeError(
             f"Expected what screen, sobol or an emulator's indices() returns, not "
             f"{type(result).__name__}."
         )
-    return {name: np.array(column, float) for name, column in result._columns().items()}
+    columns = view_of(whole_of(result)).columns
+    return {name: np.array(column, float) for name, column in columns.items()}
 
 
 def _position(output: Output, shape: tuple[int, ...]) -> tuple[Any, ...]:
@@ -104,20 +107,20 @@ def observed_by_name(emulator: Any, x: Any, y: Any) -> dict[str, Any]:
     if y is None:
         return dict.fromkeys(emulator)
     outputs, values = read_results(y, row_labels(x))
-    if "" in outputs.parts and outputs.shape == emulator._outputs.shape:
-        outputs = emulator._outputs
+    if "" in outputs.parts and outputs.shape == outputs_of(emulator).shape:
+        outputs = outputs_of(emulator)
     return dict(zip(outputs.parts, split(outputs, values), strict=True))
 
 
 def observed_and_predicted(emulator: Any, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
     """At the given runs, or else at the emulator's own."""
-    if isinstance(emulator, ByName):
+    if isinstance(emulator, ByOutput):
         seen = observed_by_name(emulator, x, y)
         pairs = [observed_and_predicted(each, x, seen[name]) for name, each in emulator.items()]
-        observed, predicted = (stack(emulator._outputs, a, 1) for a in zip(*pairs, strict=True))
+        observed, predicted = (stack(outputs_of(emulator), a, 1) for a in zip(*pairs, strict=True))
         return observed, predicted
-    if x is None and y is None and hasattr(emulator, "_held_out"):
-        return emulator._held_out()
+    if x is None and y is None and isinstance(fit := surrogate_of(emulator), FittedSurrogate):
+        return fit.held_out()
     if x is None or y is None:
         raise TypeError("Pass both x and y: runs that the emulator was not fitted to.")
     seen, guess = read_results(y, row_labels(x))[1], np.asarray(emulator(x), float)

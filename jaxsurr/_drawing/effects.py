@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsurr import _drawing as draw
 from jaxsurr._inputs.discrete import label_text
+from jaxsurr._inputs.inputs import joint_law
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,11 +24,11 @@ def category_bars(
     ax: "Axes", emulator: Any, j: int, point: np.ndarray, output: draw.Output
 ) -> None:
     """A bar for each category of input `j`, which have no order to draw a curve along."""
-    codes = emulator.inputs.levels(j)[0]
+    codes = joint_law(emulator.inputs).levels(j)[0]
     points = np.tile(point, (len(codes), 1))
     points[:, j] = codes
     ax.bar(range(len(codes)), effect(emulator, j, points, output))
-    labels = [draw.literal(label_text(label)) for label in emulator.inputs.labels(j)]
+    labels = [draw.literal(label_text(label)) for label in joint_law(emulator.inputs).labels(j)]
     ax.set_xticks(range(len(codes)), labels, rotation=90 if len(codes) > 6 else 0)
     ax.axhline(0, color="0.4", linewidth=0.8)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsurr import _drawing as draw
 from jaxsurr._core.diagnostics import name_some
-from jaxsurr._names.by_name import ByName
+from jaxsurr._names.by_output import ByOutput, outputs_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +18,7 @@ def chosen(result: Any, output: draw.Output, axes: int | None = None) -> dict[st
 
     It is empty if the result is to be drawn as one array.
     """
-    if not isinstance(result, ByName):
+    if not isinstance(result, ByOutput):
         if isinstance(output, str):
             raise ValueError(f"output={output!r} is a name, but this result's outputs have none.")
         return {}
@@ -28,9 +28,9 @@ def chosen(result: Any, output: draw.Output, axes: int | None = None) -> dict[st
                 f"output= must be among {name_some(list(result), 20)}, not {output!r}."
             )
         return {output: result[output]}
-    if output is not None or getattr(result, "_pooled", False):
+    if output is not None:
         return {}
-    parts = result._outputs.parts
+    parts = outputs_of(result).parts
     return {name: result[name] for name in parts if axes in (None, len(parts[name].shape))}
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsurr import _drawing as draw
-from jaxsurr._names.labels import Axis
+from jaxsurr._names.labels import Labels
 from jaxsurr._names.tables import SHOWN_NOISE
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ MOST_STEPS = 200
 _MOST_TICKS = 12
 
 
-def positions(axis: Axis | None, count: int) -> np.ndarray:
+def positions(axis: Labels | None, count: int) -> np.ndarray:
     """Where each output lies on the horizontal axis: dates in local time, durations in hours."""
     if axis is None or axis.kind == "text":
         return np.arange(count)
@@ -29,7 +29,7 @@ def positions(axis: Axis | None, count: int) -> np.ndarray:
     return axis.to_numpy()
 
 
-def label_axis(ax: "Axes", axis: Axis | None, along: np.ndarray) -> None:
+def label_axis(ax: "Axes", axis: Labels | None, along: np.ndarray) -> None:
     """Name the horizontal axis, and give it ticks that suit dates or text."""
     title = "output"
     if along.dtype.kind == "M":

@@ -1,4 +1,4 @@
-"""The interface of an emulator that is fitted to runs. Indices rely on nothing else."""
+"""`FittedSurrogate`: the one interface through which analyses see an emulator."""
 
 import abc
 import dataclasses
@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import call_in_numpy, xp
@@ -18,112 +18,94 @@ from jaxsurr._core.subsets import check_subset
 from jaxsurr._core.subspace import ActiveSubspace, active_subspace
 from jaxsurr._designs.sobol import fixed_points
 from jaxsurr._emulators import moments
-from jaxsurr._emulators.base import POOR_Q2, Component, Emulator
-from jaxsurr._emulators.runs import MIN_RUNS, CrossFit, Provenance, Runs, suits_numpy
+from jaxsurr._emulators.base import POOR_Q2, Surrogate
+from jaxsurr._emulators.runs import MIN_RUNS, CrossFit, FitNumber, Provenance, Runs, suits_numpy
 from jaxsurr._emulators.shares import SetShares, Shares, Variances
 from jaxsurr._inputs.joint import JointLaw
 
 T = TypeVar("T")
 
 
-class FittedEmulator(Emulator):
-    """A stand-in for a model, from `emulate`, `fit` or `sobol`.
+class FittedSurrogate(Surrogate):
+    """A surrogate that was fitted to runs, and five more times without a fifth of them.
 
-    Call it on a point `(d,)` or on points `(n, d)`. It is a pytree, so `jit`, `vmap` and `grad`
-    accept it.
-
-    Attributes:
-        inputs: The inputs that it was fitted for.
-        q2: The share of each output's variance that it predicts on runs it has not seen, by
-            five-fold cross-fitting in which every choice is made again.
-        mean: The emulator's mean over the inputs.
-        variance: The emulator's variance over the inputs.
-        constant: Whether each output is constant up to rounding. Its `q2` is then NaN.
-        heavy_tails: Whether much of each output's variance lies where no run has been.
-        runs: The number of model runs, failed ones included.
-        failed: How many of them gave NaN or infinity.
-        failed_point: The first of those, or NaN.
+    An analysis works with `inputs`, `provenance`, the runs' results and held-out residuals
+    (`cross_fit`), the predictions of each fit (`standardised`) and their `uncertainty`. It calls
+    its own function through `compute_once`.
     """
 
-    inputs: JointLaw
-    q2: Float[Array, "*output"]
-    mean: Float[Array, "*output"]
-    variance: Float[Array, "*output"]
-    constant: Bool[Array, "*output"]
     heavy_tails: Bool[Array, "*output"]
-    failed: Int[Array, ""]
-    failed_point: Float[Array, " d"]
-    runs: int = eqx.field(static=True)
-    _provenance: Provenance = eqx.field(static=True)
-    # Whether a plain call fits few runs in NumPy. That needs `_fit` to be written on `xp`.
-    _fits_in_numpy: ClassVar[bool] = False
+    provenance: Provenance = eqx.field(static=True)
+    # Whether a plain call fits few runs in NumPy. That needs `fit` to be written on `xp`.
+    fits_in_numpy: ClassVar[bool] = False
 
     @classmethod
     @abc.abstractmethod
-    def _fit(cls, runs: Runs, order: int) -> "FittedEmulator":
+    def fit(cls, runs: Runs, order: int) -> "FittedSurrogate":
         """Fit the runs, with at most `order` inputs in an interaction."""
 
     @classmethod
-    def _check(cls, inputs: JointLaw, order: int) -> None:
+    def check(cls, inputs: JointLaw, order: int) -> None:
         """Refuse, before any run, what this kind cannot fit."""
 
     @abc.abstractmethod
-    def _cross_fit(self) -> CrossFit:
+    def cross_fit(self) -> CrossFit:
         """The runs' results, and their residuals from the fits that did not see them."""
 
     @abc.abstractmethod
-    def _standardised(self, x: Float[Array, "n d"], fit: Any) -> Float[Array, "n outputs"]:
-        """Predictions in the units of `_cross_fit`: by fit 0, or by the fit without that fold."""
+    def standardised(self, x: Float[Array, "n d"], fit: FitNumber) -> Float[Array, "n outputs"]:
+        """Predictions in the units of `cross_fit`: by fit 0, or by the fit without that fold."""
 
     @abc.abstractmethod
-    def _cost(self) -> int:
+    def cost(self) -> int:
         """About how many exponentials a prediction is worth, which sizes the quadrature."""
 
-    def _uncertainty(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
+    def uncertainty(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
         """How large the error is likely to be at each point, relative to its mean."""
         return xp.ones((len(x), self.q2.size), x.dtype)
 
-    def _closed_form(self) -> "tuple[ClosedFormEmulator | None, Any]":
-        """An emulator like this one that has closed forms, if any; and whether it is this one."""
+    def closed_form(self) -> "tuple[ClosedFormSurrogate | None, bool | Array]":
+        """A part of this surrogate whose indices have closed forms, or `None`.
+
+        The flag says whether that part is the whole surrogate. If not, quadrature uses the part as
+        a control variate.
+        """
         return None, False
 
-    def _with_control(self, x: Float[Array, "n d"], fit: Any) -> tuple[Array, Array]:
-        """`_standardised`, of this emulator and of the one with closed forms."""
-        values = self._standardised(x, fit)
+    def with_control(self, x: Float[Array, "n d"], fit: FitNumber) -> tuple[Array, Array]:
+        """The `standardised` predictions of this surrogate, and of its `closed_form`."""
+        values = self.standardised(x, fit)
         return values, values
 
-    def _control_weight(self) -> Float[Array, " outputs"]:
-        """How far quadrature should use that emulator as a control variate, from 0 to 1."""
+    def control_weight(self) -> Float[Array, " outputs"]:
+        """How far quadrature should use the `closed_form` as a control variate, from 0 to 1."""
         return xp.ones(self.q2.size)
 
-    def _compute(self, function: Callable[..., T], *args: Any, effort: Effort = Effort.FULL) -> T:
+    def compute(self, function: Callable[..., T], *args: object, effort: Effort = Effort.FULL) -> T:
         # These are static, and no program depends on them.
-        bare = dataclasses.replace(self, runs=0, _provenance=self._provenance._replace(doubts=()))
-        return Emulator._compute(bare, function, *args, effort=effort)
+        bare = dataclasses.replace(self, runs=0, provenance=self.provenance._replace(doubts=()))
+        return Surrogate.compute(bare, function, *args, effort=effort)
 
-    def _compute_once(
-        self, function: Callable[..., T], *args: Any, effort: Effort = Effort.FULL
+    def compute_once(
+        self, function: Callable[..., T], *args: object, effort: Effort = Effort.FULL
     ) -> T:
-        """`_compute` for work that is seldom repeated, and so is not worth compiling if small."""
+        """`compute` for work that is seldom repeated, and so is not worth compiling if small."""
         if suits_numpy(self.inputs, self.runs, (self, args)):
             return in_precision_of(self.q2.dtype, call_in_numpy, function, self, *args)
-        return self._compute(function, *args, effort=effort)
+        return self.compute(function, *args, effort=effort)
 
-    def _for_indices(self) -> "FittedEmulator":
-        return self
+    def predict(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
+        cross = self.cross_fit()
+        return self.standardised(x, 0) * cross.scale[None] + cross.centre[None]
 
-    def _predict(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
-        cross = self._cross_fit()
-        return self._standardised(x, 0) * cross.scale[None] + cross.centre[None]
+    def component(self, x: Float[Array, "n d"], chosen: Array) -> Float[Array, "n outputs"]:
+        return moments.component(self.predict, self.mean.ravel(), self.inputs, x, chosen)
 
-    def _component(self, x: Float[Array, "n d"], chosen: Any) -> Float[Array, "n outputs"]:
-        return moments.component(self._predict, self.mean.ravel(), self.inputs, x, chosen)
-
-    def _with_moments(self) -> Self:
+    def with_moments(self) -> Self:
         """The emulator with its mean and variance, and any sign of heavy tails, by quadrature."""
-        cross, shape = self._cross_fit(), self.q2.shape
+        cross, shape = self.cross_fit(), self.q2.shape
         mean, variance, heavy = moments.moments(
-            lambda x: self._standardised(x, 0), self.inputs, self.q2.size
+            lambda x: self.standardised(x, 0), self.inputs, self.q2.size
         )
         return dataclasses.replace(
             self,
@@ -132,50 +114,50 @@ class FittedEmulator(Emulator):
             heavy_tails=self.heavy_tails | (heavy & (cross.scale > 0)).reshape(shape),
         )
 
-    def _held_out(self) -> tuple[np.ndarray, np.ndarray]:
+    def held_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The results of the runs that did not fail, and their cross-fitted predictions."""
         cross = jax.tree.map(
-            np.asarray, self._compute_once(type(self)._cross_fit, effort=Effort.SMALL_ARRAYS)
+            np.asarray, self.compute_once(type(self).cross_fit, effort=Effort.SMALL_ARRAYS)
         )
         both = np.stack([cross.values, cross.values - cross.residuals]).mT
         both = (cross.centre + cross.scale * both)[:, cross.folds > 0]
         observed, predicted = both.reshape(2, -1, *self.q2.shape)
         return observed, predicted
 
-    def interval(self, x: Any, level: float = 0.95) -> Float[Array, "... 2"]:
-        """A prediction interval, with a last axis (low, high).
+    def interval(self, x: Float[Array, "n d"], level: float) -> Float[Array, "n outputs 2"]:
+        """Cross-conformal prediction intervals, from the residuals over their `uncertainty`."""
+        cross, values = self.cross_fit(), self.predict(x)
+        scores = xp.abs(cross.residuals) / cross.uncertainties
+        error = _conformal_quantile(scores, cross.folds > 0, level)
+        half = xp.where(cross.scale > 0, error * cross.scale, 0)[None] * self.uncertainty(x)
+        half = half + 8 * xp.finfo(values.dtype).eps * xp.abs(values)  # the prediction's rounding
+        return xp.stack([values - half, values + half], axis=-1)
 
-        It is calibrated on the cross-fitted residuals to hold for `level` of the points drawn from
-        the inputs, and is infinite if there are too few runs for that level. With a process, it is
-        wider where the runs are sparse or the output is large.
-        """
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, as in 0.95, not {level}.")
-        return self._at_points(_interval, x, float(level))
-
-    def component(self, subset: Sequence[int]) -> Callable[[ArrayLike], Array]:
-        """The ANOVA component of a subset of independent inputs, given by 0-based positions.
-
-        The function takes full points, `(d,)` or `(n, d)`. The mean and the components of all
-        subsets add up to the emulator.
-        """
+    def choose_component(self, subset: Sequence[int], kind: str) -> np.ndarray:
+        if kind != "interaction":
+            raise ValueError(f"Components of kind={kind!r} are for method='kernel'.")
         self.inputs.require("An ANOVA component", continuous=False)
         # As an array, so that subsets of one size share a compilation.
-        return Component(self, np.array(check_subset(subset, self.inputs.dim), np.int32))
+        return np.array(check_subset(subset, self.inputs.dim), np.int32)
 
     def active_subspace(self) -> ActiveSubspace:
-        """The eigenpairs of the emulator's mean outer product of gradients.
+        """Constantine's active subspace, with each input measured in standard deviations."""
+        inputs, d = self.inputs, self.inputs.dim
+        blocks = inputs.from_unit(fixed_points(8192, d)).reshape(-1, 64, d)
+        jacobian = jax.jacrev if self.q2.size <= d else jax.jacfwd
 
-        Each input is measured in standard deviations. The mean is over 8,192 Sobol' points.
-        """
-        self.inputs.require("An active subspace", independent=False)
-        return self._compute(_active_subspace)
+        def outer(x: Array) -> Array:
+            slopes = loops.vmap(jacobian(lambda x: self.predict(x[None])))(x).reshape(-1, d)
+            slopes = slopes * inputs.std[None]
+            return slopes.T @ slopes / len(x)
+
+        return active_subspace(loops.each(outer, blocks).mean(axis=0))
 
     def _doubts_about_runs(self) -> tuple[str, ...]:
-        return self._provenance.doubts
+        return self.provenance.doubts
 
     def _doubts(self) -> Iterator[str]:
-        yield from self._provenance.doubts
+        yield from self.provenance.doubts
         constant, q2 = np.asarray(self.constant), np.asarray(self.q2)
         if self.runs - np.max(self.failed) < MIN_RUNS:
             yield f"Fewer than {MIN_RUNS} runs finished, which is too few for a fit."
@@ -201,29 +183,29 @@ class FittedEmulator(Emulator):
             )
 
 
-class ClosedFormEmulator(FittedEmulator):
+class ClosedFormSurrogate(FittedSurrogate):
     """An emulator whose indices, for independent inputs, need no quadrature."""
 
     @abc.abstractmethod
-    def _shares(self) -> Shares:
+    def shares(self) -> Shares:
         """The model's indices of single inputs and of pairs."""
 
     @abc.abstractmethod
-    def _set_shares(self, sets: Bool[Array, "sets free"]) -> SetShares:
+    def set_shares(self, sets: Bool[Array, "sets free"]) -> SetShares:
         """The model's indices of the sets of varying inputs that the rows mark."""
 
     @abc.abstractmethod
-    def _variances(self, sets: Bool[Array, "sets free"] | None) -> Variances:
-        """The exact variances of `_standardised(x, 0)` itself; of single inputs by default."""
+    def variances(self, sets: Bool[Array, "sets free"] | None) -> Variances:
+        """The exact variances of `standardised(x, 0)` itself; of single inputs by default."""
 
-    def _closed_form(self) -> "tuple[ClosedFormEmulator | None, Any]":
+    def closed_form(self) -> "tuple[ClosedFormSurrogate | None, bool | Array]":
         if self.inputs.correlation is not None:
             return None, False
         return self, True
 
 
 def summary_of(runs: Runs, cross: CrossFit) -> dict[str, Any]:
-    """The fields of `FittedEmulator`. The moments are those of the runs, until `_with_moments`."""
+    """The fields of `FittedSurrogate`. The moments are those of the runs, until `with_moments`."""
     shape, (_, failed, failed_point) = runs.y.shape[1:], runs.flattened()
     q2 = xp.where(cross.scale > 0, 1 - cross.unexplained, xp.nan)
     return dict(
@@ -236,30 +218,8 @@ def summary_of(runs: Runs, cross: CrossFit) -> dict[str, Any]:
         failed=failed,
         failed_point=failed_point,
         runs=len(runs.x),
-        _provenance=Provenance(),
+        provenance=Provenance(),
     )
-
-
-def _interval(emulator: FittedEmulator, x: Array, level: float) -> Float[Array, "n outputs 2"]:
-    cross, values = emulator._cross_fit(), emulator._predict(x)
-    scores = xp.abs(cross.residuals) / cross.uncertainties
-    error = _conformal_quantile(scores, cross.folds > 0, level)
-    half = xp.where(cross.scale > 0, error * cross.scale, 0)[None] * emulator._uncertainty(x)
-    half = half + 8 * xp.finfo(values.dtype).eps * xp.abs(values)  # the prediction's rounding
-    return xp.stack([values - half, values + half], axis=-1)
-
-
-def _active_subspace(emulator: FittedEmulator) -> ActiveSubspace:
-    inputs, d = emulator.inputs, emulator.inputs.dim
-    blocks = inputs.from_unit(fixed_points(8192, d)).reshape(-1, 64, d)
-    jacobian = jax.jacrev if emulator.q2.size <= d else jax.jacfwd
-
-    def outer(x: Array) -> Array:
-        slopes = loops.vmap(jacobian(lambda x: emulator._predict(x[None])))(x).reshape(-1, d)
-        slopes = slopes * inputs.std[None]
-        return slopes.T @ slopes / len(x)
-
-    return active_subspace(loops.each(outer, blocks).mean(axis=0))
 
 
 def _conformal_quantile(

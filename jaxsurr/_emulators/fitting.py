@@ -2,21 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
 
 from jaxsurr._backend.arrays import call_in_numpy
 from jaxsurr._backend.precision import in_precision_of
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.subsets import check_order
 from jaxsurr._core.waiting import waiting
-from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.base import join_surrogates
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.limits import padded_size
-from jaxsurr._emulators.named import join_emulators
 from jaxsurr._emulators.running import ModelResults
 from jaxsurr._emulators.runs import Provenance, Runs, assign_folds, suits_numpy
 from jaxsurr._evaluation.failures import failure_notes
@@ -26,10 +27,10 @@ from jaxsurr._inputs.joint import JointLaw
 _TELLING_REPEATS = 5  # fewer repeats that differ may be slips in a table, and not noise
 
 
-def check_method(method: type[FittedEmulator], inputs: JointLaw, order: int | None) -> None:
+def check_method(method: type[FittedSurrogate], inputs: JointLaw, order: int | None) -> None:
     """Refuse, before any run, inputs or an order that this kind of emulator cannot take."""
     inputs.varying()
-    method._check(inputs, interaction_order(inputs, order))
+    method.check(inputs, interaction_order(inputs, order))
 
 
 def interaction_order(inputs: JointLaw, order: int | None) -> int:
@@ -39,7 +40,7 @@ def interaction_order(inputs: JointLaw, order: int | None) -> int:
     return min(len(inputs.free), check_order(order, inputs.dim))
 
 
-def provenance_of(inputs: JointLaw, x: Any, y: Any) -> Provenance:
+def provenance_of(inputs: JointLaw, x: EitherArray, y: EitherArray) -> Provenance:
     """What runs that the user brings show of themselves."""
     if is_traced((x, y)):
         return Provenance(inputs.doubts)
@@ -54,7 +55,7 @@ def provenance_of(inputs: JointLaw, x: Any, y: Any) -> Provenance:
     return Provenance(doubts_about(inputs, x) if len(x) else (), margin, stochastic)
 
 
-def _padded(array: Any, size: int, dtype: Any) -> Array:
+def _padded(array: EitherArray, size: int, dtype: DTypeLike) -> Array:
     """The rows of `array`, then zeros. One type for all kinds of number means one compilation."""
     widths = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
     if is_traced(array):
@@ -63,44 +64,44 @@ def _padded(array: Any, size: int, dtype: Any) -> Array:
 
 
 def fit_runs(
-    kind: type[FittedEmulator],
+    kind: type[FittedSurrogate],
     inputs: JointLaw,
-    x: Any,
-    y: Any,
-    gradients: Any,
+    x: EitherArray,
+    y: EitherArray,
+    gradients: EitherArray | None,
     order: int | None,
-    dtype: Any,
+    dtype: DTypeLike,
     provenance: Provenance | None = None,
-) -> FittedEmulator:
+) -> FittedSurrogate:
     """Fit an emulator, in float64 whatever JAX's setting if that is the `dtype` of the data."""
     size, provenance = padded_size(len(x)), provenance or Provenance(inputs.doubts)
 
-    def convert_and_fit(inputs: JointLaw, data: Any) -> FittedEmulator:
+    def convert_and_fit(inputs: JointLaw, data: PyTree) -> FittedSurrogate:
         padded = jax.tree.map(lambda a: _padded(a, size, jnp.result_type(float)), data)
         runs = Runs(inputs, *padded, folds=_padded(assign_folds(x), size, np.int32))
-        if kind._fits_in_numpy and gradients is None and suits_numpy(inputs, len(x), runs):
-            return call_in_numpy(kind._fit, runs, interaction_order(inputs, order))
-        return kind._fit(runs, interaction_order(inputs, order))
+        if kind.fits_in_numpy and gradients is None and suits_numpy(inputs, len(x), runs):
+            return call_in_numpy(kind.fit, runs, interaction_order(inputs, order))
+        return kind.fit(runs, interaction_order(inputs, order))
 
     with waiting(f"Fitting the emulator to {len(x):,} runs"):
         emulator = in_precision_of(dtype, convert_and_fit, inputs, (x, y, gradients))
     if not is_traced((emulator, x, y)) and emulator.failed:
         doubts = failure_notes(inputs, x, y) + provenance.doubts
         provenance = provenance._replace(doubts=doubts)
-    return dataclasses.replace(emulator, runs=len(x), _provenance=provenance)
+    return dataclasses.replace(emulator, runs=len(x), provenance=provenance)
 
 
 def fit_outputs(
-    kind: type[FittedEmulator],
+    kind: type[FittedSurrogate],
     inputs: JointLaw,
     results: ModelResults,
     order: int | None,
-    dtype: Any,
+    dtype: DTypeLike,
     provenance: Callable[[ModelResults], Provenance],
-) -> Any:
+) -> FittedSurrogate:
     """`fit_runs` for each part of the output, as one emulator."""
     each = [
         fit_runs(kind, inputs, own.x, own.y, own.gradients, order, dtype, provenance(own))
         for own in results.by_output(inputs)
     ]
-    return join_emulators(results.outputs, each)
+    return join_surrogates(results.outputs, each)

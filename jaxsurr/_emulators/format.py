@@ -1,35 +1,20 @@
 """What the files of all fitted emulators hold. The quoted keys are the format: never change one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxsurr._core.container import Stored
+from jaxsurr._core.container import Contents, Stored
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.runs import FOLDS, CrossFit, Provenance
 from jaxsurr._inputs.record import from_record, to_record
-from jaxsurr._names.outputs import Outputs
-from jaxsurr._names.outputs_format import outputs_to_record
-
-OUTPUTS_KIND, OUTPUTS_VERSION = "outputs", 1  # a file of named or labelled outputs
 
 
-def outputs_to_file(
-    outputs: Outputs, emulators: Sequence[Any]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header and the arrays for an emulator of each part, each in its own format."""
-    entries, arrays = [], {}
-    for k, emulator in enumerate(emulators):
-        meta, own = emulator._to_file()
-        entries.append({"kind": emulator._kind, "version": emulator._file_version(), "meta": meta})
-        arrays |= {f"{k}/{name}": array for name, array in own.items()}
-    return {"outputs": outputs_to_record(outputs), "emulators": entries}, arrays
-
-
-def summary_to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header and the arrays for the fields of `FittedEmulator`."""
+def summary_to_file(emulator: FittedSurrogate) -> Contents:
+    """The header and the arrays for the fields of `FittedSurrogate`."""
     inputs, arrays = to_record(emulator.inputs)
-    provenance: Provenance = emulator._provenance
+    provenance = emulator.provenance
     meta = {
         "inputs": inputs,
         "runs": emulator.runs,
@@ -50,7 +35,7 @@ def summary_to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def summary_from_file(stored: Stored) -> dict[str, Any]:
-    """The fields of `FittedEmulator`. A version 1 spectral header has only the inputs."""
+    """The fields of `FittedSurrogate`. A version 1 spectral header has only the inputs."""
     meta, get = stored.meta, stored.array
     inputs = from_record(meta["inputs"], stored.arrays)
     shapes = dict.fromkeys(("mean", "variance", "constant", "heavy_tails"), get("q2").shape)
@@ -71,7 +56,7 @@ def summary_from_file(stored: Stored) -> dict[str, Any]:
         failed=get("failed"),
         failed_point=get("failed_point"),
         runs=int(meta.get("runs", len(stored.arrays["folds"]))),
-        _provenance=provenance,
+        provenance=provenance,
     )
 
 
@@ -107,7 +92,7 @@ def cross_fit_from_file(stored: Stored) -> CrossFit:
     )
 
 
-def check_shapes(stored: Stored, shapes: Mapping[Any, Any]) -> None:
+def check_shapes(stored: Stored, shapes: Mapping[str, tuple[int, ...]]) -> None:
     """Refuse a file whose arrays do not fit together, before JAX reads outside one."""
     for name, shape in shapes.items():
         if stored.arrays[name].shape != shape or stored.arrays[name].dtype.kind not in "fib":

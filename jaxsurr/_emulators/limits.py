@@ -1,7 +1,5 @@
 """How many runs, inputs and outputs an emulator takes."""
 
-from typing import Any
-
 from jaxsurr._core.checks import check_runs
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._inputs.joint import JointLaw
@@ -22,7 +20,7 @@ def most_runs(inputs: JointLaw) -> int:
     return min(MAX_RUNS, MAX_ENTRIES // inputs.varying().dim)
 
 
-def check_size(inputs: JointLaw, runs: Any, has_gradients: bool = False, outputs: int = 1) -> int:
+def check_size(inputs: JointLaw, runs: int, has_gradients: bool = False, outputs: int = 1) -> int:
     """Return the number of runs, if a fit of this size is possible and within the limits."""
     d, most = inputs.varying().dim, most_runs(inputs)
     if outputs == 0:

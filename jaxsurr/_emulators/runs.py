@@ -1,6 +1,6 @@
 """The runs that an emulator is fitted to, and their division into folds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -12,6 +12,7 @@ from jaxsurr._evaluation.failures import find_failures, finite_rows
 from jaxsurr._inputs.joint import JointLaw
 
 FOLDS = 5  # each costs a fit; with five, a fold's fit still sees 80% of the runs
+FitNumber = int | Int[Array, ""]  # 0 for the fit to all runs, and k for the fit without fold k
 MIN_RUNS = 10  # two for each fold
 # Up to these sizes, a fit with its indices takes less time in NumPy than XLA takes to compile it.
 _NUMPY_RUNS, _NUMPY_INPUTS = 1024, 40
@@ -48,7 +49,7 @@ class CrossFit(NamedTuple):
     scale: Float[Array, " outputs"]  # 0 for a constant output; NaN if too few runs finished
     values: Float[Array, "outputs n"]
     residuals: Float[Array, "outputs n"]  # 0 at a failed run
-    uncertainties: Float[Array, "outputs n"]  # that fit's `_uncertainty` at the run
+    uncertainties: Float[Array, "outputs n"]  # that fit's `uncertainty` at the run
     folds: Int[Array, " n"]  # 0 for a failed run, and for padding
     scatter: Float[Array, " outputs"]  # the variance that the full fit treats as noise
 
@@ -72,7 +73,7 @@ class Provenance(NamedTuple):
     deterministic: bool = False  # whether it is a JAX function without a key, and so has no noise
 
 
-def suits_numpy(inputs: JointLaw, runs: int, arguments: Any) -> bool:
+def suits_numpy(inputs: JointLaw, runs: int, arguments: object) -> bool:
     """Whether to work on the arguments in NumPy.
 
     That depends on sizes alone, and not on what has been compiled, so that a call always gives

@@ -9,7 +9,7 @@ KINDS = ("text", "number", "date", "duration")
 
 
 @dataclasses.dataclass(frozen=True)
-class Axis:
+class Labels:
     """Labels as plain values, so that they can be static under `jit` and go into a file.
 
     Attributes:
@@ -47,10 +47,10 @@ class Axis:
             return index.tz_localize("UTC")
 
 
-def axis_of(index: Any) -> Axis | None:
+def axis_of(index: Any) -> Labels | None:
     """The labels of a pandas index or a list; `None` if they only count from 0."""
     if isinstance(index, list):
-        return Axis("text", tuple(map(str, index)))
+        return Labels("text", tuple(map(str, index)))
     name = None if index.name is None else str(index.name)
     if hasattr(index, "to_timestamp"):  # periods are known by their starts
         index = index.to_timestamp()
@@ -60,10 +60,10 @@ def axis_of(index: Any) -> Axis | None:
     if kind in "mM" and hasattr(index, "asi8"):
         ticks, unit = tuple(index.asi8.tolist()), getattr(index, "unit", "ns")
         if kind == "m":
-            return Axis("duration", ticks, name, unit)
-        return Axis("date", ticks, name, unit, None if index.tz is None else str(index.tz))
+            return Labels("duration", ticks, name, unit)
+        return Labels("date", ticks, name, unit, None if index.tz is None else str(index.tz))
     if kind not in "iuf" or index.hasnans:
-        return Axis("text", tuple(map(str, index)), name)
+        return Labels("text", tuple(map(str, index)), name)
     if name is None and np.array_equal(index, np.arange(len(index))):
         return None
-    return Axis("number", tuple(index.tolist()), name)
+    return Labels("number", tuple(index.tolist()), name)

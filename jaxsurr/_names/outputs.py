@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurr._names.labels import Axis
+from jaxsurr._names.labels import Labels
 from jaxsurr._names.named_values import Fields, NamedArray
 from jaxsurr._names.tree import Tree
 
@@ -28,7 +28,7 @@ class Part:
     """An output that is one number or one array. `axis` labels its first axis."""
 
     shape: tuple[int, ...]
-    axis: Axis | None = None
+    axis: Labels | None = None
 
     @property
     def size(self) -> int:

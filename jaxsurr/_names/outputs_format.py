@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxsurr._core.checks import check_choice
-from jaxsurr._names.labels import KINDS, Axis
+from jaxsurr._names.labels import KINDS, Labels
 from jaxsurr._names.outputs import FORMS, Group, Outputs, Part
 
 
@@ -38,7 +38,9 @@ def outputs_from_record(record: dict[str, Any]) -> Outputs:
         return Part(shape)
     entry = record["axis"]
     check_choice("kind", entry["kind"], KINDS)
-    axis = Axis(entry["kind"], tuple(entry["labels"]), entry["name"], entry["unit"], entry["zone"])
+    axis = Labels(
+        entry["kind"], tuple(entry["labels"]), entry["name"], entry["unit"], entry["zone"]
+    )
     if axis.to_numpy().shape != shape[:1]:
         raise ValueError("the labels do not fit the output")
     return Part(shape, axis)

@@ -2,15 +2,17 @@
 
 import abc
 import html
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array
 
 from jaxsurr._core import hooks
 from jaxsurr._core.diagnostics import Result
-from jaxsurr._names.labels import Axis
+from jaxsurr._names.labels import Labels
 
 if TYPE_CHECKING:
     import pandas
@@ -21,7 +23,7 @@ NORMAL_95 = 1.959964  # the half-width of a 95% interval, in standard errors
 SHOWN_NOISE = 0.0005  # a smaller share of noise would be printed as 0
 
 
-def import_pandas() -> Any:
+def import_pandas() -> ModuleType:
     """pandas, which only `to_pandas` needs."""
     try:
         import pandas
@@ -87,6 +89,18 @@ def _escape(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 
 
+def as_text(lines: Sequence[str | Table]) -> str:
+    """Sentences and tables, for a terminal."""
+    return "\n".join(line if isinstance(line, str) else line.text() for line in lines)
+
+
+def as_html(lines: Sequence[str | Table], warnings: Sequence[str]) -> str:
+    """Sentences and tables, and then warnings, for a notebook."""
+    lines = [*lines, *(f"Warning: {warning}" for warning in warnings)]
+    marked = (f"<p>{_escape(p)}</p>" if isinstance(p, str) else p.html() for p in lines)
+    return f"<div>{''.join(marked)}</div>"
+
+
 class IndexTable(Result):
     """The base of results that hold sensitivity indices."""
 
@@ -102,7 +116,7 @@ class IndexTable(Result):
         """The line above the table."""
 
     @abc.abstractmethod
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> dict[str, Array]:
         """Arrays of shape `(*output, d)`; those named `<column>_interval` add an axis of 2."""
 
     def _further_tables(self) -> list[Table]:
@@ -116,13 +130,9 @@ class IndexTable(Result):
     def _output_shape(self) -> tuple[int, ...]:
         return np.shape(next(iter(self._columns().values())))[:-1]
 
-    def _labels(self) -> Axis | None:
+    def _labels(self) -> Labels | None:
         """The labels along the output's first axis, if it has any."""
         return None
-
-    def _parts(self) -> Iterator[str | Table]:
-        yield from self._tables()
-        yield from self._reading_notes()
 
     def _tables(self) -> Iterator[str | Table]:
         yield self._title()
@@ -134,12 +144,10 @@ class IndexTable(Result):
         yield from shown._further_tables()
 
     def _text(self) -> str:
-        return "\n".join(p if isinstance(p, str) else p.text() for p in self._parts())
+        return as_text([*self._tables(), *self._reading_notes()])
 
     def _repr_html_(self) -> str:
-        parts = [*self._parts(), *(f"Warning: {warning}" for warning in self.warnings)]
-        marked = (f"<p>{_escape(p)}</p>" if isinstance(p, str) else p.html() for p in parts)
-        return f"<div>{''.join(marked)}</div>"
+        return as_html([*self._tables(), *self._reading_notes()], self.warnings)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """One row an input, or an output and input; an interval becomes `_low` and `_high`."""
@@ -163,6 +171,20 @@ class IndexTable(Result):
             data, index=pandas.MultiIndex.from_product(levels, names=[*axes, "input"])
         )
 
-    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, **options: object) -> "Axes":
         """Draw the indices with their intervals; see `jaxsurr.plot.indices`."""
         return hooks.draw_indices(self, ax=ax, **options)
+
+
+class IndexView(NamedTuple):
+    """What figures and reports take from an `IndexTable`, whose methods describe these."""
+
+    columns: dict[str, Array]
+    labels: Labels | None
+    notes: list[str]
+    tables: Callable[[], Iterator[str | Table]]
+
+
+def view_of(result: IndexTable) -> IndexView:
+    """What a result shows."""
+    return IndexView(result._columns(), result._labels(), result._reading_notes(), result._tables)

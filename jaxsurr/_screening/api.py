@@ -43,7 +43,7 @@ from jaxsurr._screening.design import (
     check_statistics,
     choose_settings,
 )
-from jaxsurr._screening.named import combine_outputs, reduce_blocks, with_notes
+from jaxsurr._screening.outputs import combine_outputs, reduce_blocks, with_notes
 from jaxsurr._screening.plan import ScreenPlan, draw_plan
 from jaxsurr._screening.result import Screening
 from jaxsurr._screening.tuning import BLOCKS

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._core.subsets import list_subsets
 from jaxsurr._core.subspace import ActiveSubspace, active_subspace
-from jaxsurr._names.labels import Axis
+from jaxsurr._names.labels import Labels
 from jaxsurr._names.tables import IndexTable, Table
 
 
@@ -61,7 +61,7 @@ class Screening(IndexTable):
     _aggregate: "Screening | None" = None
     _notes: tuple[str, ...] = eqx.field(static=True, default=())  # on rounding
     _point_notes: tuple[str, ...] = eqx.field(static=True, default=())  # on the points themselves
-    _axis: Axis | None = eqx.field(static=True, default=None)
+    _axis: Labels | None = eqx.field(static=True, default=None)
 
     @property
     def subsets(self) -> tuple[tuple[int, ...], ...]:
@@ -85,8 +85,11 @@ class Screening(IndexTable):
     def __getitem__(self, name: str) -> "Screening":
         raise TypeError("This model's outputs have no names: index a field, as in result.main[0].")
 
-    def _labels(self) -> Axis | None:
+    def _labels(self) -> Labels | None:
         return self._axis
+
+    def _doubts_about_runs(self) -> tuple[str, ...]:
+        return self._point_notes
 
     def _doubts(self) -> Iterator[str]:
         def which(flags: Any) -> str:
@@ -130,7 +133,7 @@ class Screening(IndexTable):
     def _title(self) -> str:
         return f"Screening from {self.runs:,} runs"
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> dict[str, Array]:
         names = ("main", "main_interval", "total_bound", "total_bound_interval")
         return {name: getattr(self, name) for name in names}
 

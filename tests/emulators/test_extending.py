@@ -8,19 +8,19 @@ import numpy as np
 
 import jaxsurr as js
 from jaxsurr._emulators import format, methods
-from jaxsurr._emulators.fitted import FittedEmulator, summary_of
+from jaxsurr._emulators.fitted import FittedSurrogate, summary_of
 from jaxsurr._emulators.runs import FOLDS, CrossFit
 
 
-class Linear(FittedEmulator):
-    _kind: ClassVar[str] = "linear"
-    _version: ClassVar[int] = 1
+class Linear(FittedSurrogate):
+    kind: ClassVar[str] = "linear"
+    version: ClassVar[int] = 1
 
     _slopes: jax.Array
-    _cross: CrossFit
+    cross: CrossFit
 
     @classmethod
-    def _fit(cls, runs, order):
+    def fit(cls, runs, order):
         @jax.jit
         def fit(runs):
             x, y, folds = runs.x, runs.y, runs.folds
@@ -28,27 +28,27 @@ class Linear(FittedEmulator):
             slopes = jax.vmap(lambda w: jnp.linalg.lstsq(x * w[:, None], y * w)[0])(used)
             residuals, one = (y - jnp.sum(x * slopes[folds], axis=1))[None], jnp.ones(1)
             cross = CrossFit(0 * one, one, y[None], residuals, 1 + 0 * residuals, folds, 0 * one)
-            return cls(**summary_of(runs, cross), _slopes=slopes, _cross=cross)._with_moments()
+            return cls(**summary_of(runs, cross), _slopes=slopes, cross=cross).with_moments()
 
         return fit(runs)
 
-    def _cross_fit(self):
-        return self._cross
+    def cross_fit(self):
+        return self.cross
 
-    def _standardised(self, x, fit):
+    def standardised(self, x, fit):
         return x @ self._slopes[fit][:, None]
 
-    def _cost(self):
+    def cost(self):
         return 1000
 
-    def _to_file(self):
+    def to_file(self):
         meta, arrays = format.summary_to_file(self)
-        return meta, arrays | format.cross_fit_to_file(self._cross) | {"slopes": self._slopes}
+        return meta, arrays | format.cross_fit_to_file(self.cross) | {"slopes": self._slopes}
 
     @classmethod
-    def _from_file(cls, stored):
+    def from_file(cls, stored):
         cross, slopes = format.cross_fit_from_file(stored), stored.array("slopes")
-        return cls(**format.summary_from_file(stored), _slopes=slopes, _cross=cross)
+        return cls(**format.summary_from_file(stored), _slopes=slopes, cross=cross)
 
 
 def test_a_new_kind_gets_indices_and_files(monkeypatch, tmp_path):

@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsurr as js
+from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._emulators.runs import assign_folds
 from jaxsurr._emulators.spectral import basis
 
@@ -114,7 +115,7 @@ def test_frames_are_matched_by_name_and_float64_data_keep_their_digits(dtype):
     frame = pd.DataFrame(X, columns=CUBE.names)[["x3", "x1", "x2"]]
     emulator = fit(CUBE, frame, 1e8 + frame["x1"] + 2 * frame["x2"])
     assert_allclose(emulator.indices().main, [0.2, 0.8, 0], atol=1e-6)
-    observed, predicted = emulator._held_out()
+    observed, predicted = surrogate_of(emulator).held_out()
     assert_allclose([observed, predicted, emulator(frame)], [1e8 + X @ [1, 2, 0]] * 3, rtol=1e-14)
 
 

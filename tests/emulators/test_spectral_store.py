@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxsurr as js
 from jaxsurr._core import container
+from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._emulators.spectral.format import VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -37,7 +38,7 @@ def model(x):
 def test_the_first_format_still_opens(dtype):
     emulator = js.load(STORED)
     x = np.array([[0.1, 0.2, 0.3, 9.81, 0.4, 0.5, 0.6], [0.9, 0.8, 0.75, 9.81, 3.0, -1.0, 0.1]])
-    assert set(np.ravel(emulator._training.fits.basis.family[0])) == set(range(6))
+    assert set(np.ravel(surrogate_of(emulator).training.fits.basis.family[0])) == set(range(6))
     assert_allclose(emulator(x), model(x), rtol=1e-5)
     assert emulator.runs == 400 and repr(emulator.inputs) == repr(INPUTS)
     assert emulator.inputs.groups == INPUTS.groups

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import jaxsurr as js
 from jaxsurr._core import container
+from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._names.labels import axis_of
 
 matplotlib.use("agg")
@@ -155,7 +156,7 @@ def test_the_noise_of_a_stochastic_model_is_no_inputs_share():
         return a + 0.08 * np.random.default_rng(key).normal()
 
     found, truth = js.sobol(js.blackbox(noisy), INPUTS, **STUDY), 0.0064 / (0.0064 + 1 / 12)
-    assert found.emulator._provenance.stochastic
+    assert surrogate_of(found.emulator).provenance.stochastic
     # Three standard errors of a variance from 88 runs.
     assert found.noise == pytest.approx(truth, rel=3 * math.sqrt(2 / 88))
     ax = found.plot()

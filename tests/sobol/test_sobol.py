@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxsurr as js
-from jaxsurr._analyses.sobol.api import sobol_design, sobol_reduce
+from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._inputs.inputs import joint_law
+from jaxsurr._studies.sobol import sobol_design, sobol_reduce
 
 KEY, RUNS = jax.random.key(0), 200
 CUBE = js.Inputs([(0.0, 1.0)] * 3)
@@ -72,7 +73,7 @@ def test_every_index_of_a_product_with_a_further_interaction():
     v01, v02, v12, triple = 0.68**2, one[0] * one[2], one[1] * one[2], one.prod()
     pairs = np.array([[0, v01, v02], [v01, 0, v12], [v02, v12, 0]])
     variance = one.sum() + pairs.sum() / 2 + triple
-    assert result.emulator._training.fits.coupling[0, 0] != 0
+    assert surrogate_of(result.emulator).training.fits.coupling[0, 0] != 0
     assert_allclose(result.variance, variance, rtol=1e-7)
     assert_allclose(result.pairs, pairs / variance, atol=1e-7)
     assert_allclose(result.total, (one + pairs.sum(0) + triple) / variance, atol=1e-7)

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsurr as js
+from jaxsurr._emulators.public import surrogate_of
 
 KEY = jax.random.key(0)
 CUBE = js.Inputs([(0.0, 1.0)] * 3)
@@ -33,7 +34,7 @@ def test_a_series_shares_its_terms():
     with pytest.warns(js.ResultWarning, match="1 of 200 outputs are constant"):
         result = sobol(f, CUBE, key=KEY, runs=100)
     parts = np.stack([times**2 / 12, times**4 * (0.37 / 3 - 0.29**2), 0 * times], axis=-1)
-    assert result.emulator._training.fits.terms.shape[1] == 1
+    assert surrogate_of(result.emulator).training.fits.terms.shape[1] == 1
     assert_allclose(result.main * result.variance[..., None], parts, atol=1e-6)
     assert result.main_interval.shape == (100, 2, 3, 2) and result.pairs.shape == (100, 2, 3, 3)
     whole = parts.sum(axis=(0, 1)) / parts.sum()

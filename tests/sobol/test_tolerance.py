@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxsurr as js
-from jaxsurr._analyses.sobol import rounds
 from jaxsurr._analyses.sobol.model_runs import design_size
 from jaxsurr._inputs.inputs import joint_law
+from jaxsurr._studies import rounds
 
 KEY = jax.random.key(1)
 CUBE = js.Inputs([(0.0, 1.0)] * 3)

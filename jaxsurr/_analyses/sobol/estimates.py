@@ -15,13 +15,13 @@ from jaxsurr._analyses.sobol.model_runs import ModelRuns, differences, measured_
 from jaxsurr._analyses.sobol.quadrature import REPLICATES, Quadrature, integrate
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
-from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.noise import noise_variance, ramp
 from jaxsurr._emulators.runs import FOLDS
 from jaxsurr._emulators.shares import SetShares, Shares, Variances
 
 
-class Tuning(NamedTuple):
+class IntervalTuning(NamedTuple):
     """Chosen on the `TUNING` simulators of `benchmarks/simulator_models.py`."""
 
     # The part of the held-out misfit that is taken as variance which the full fit lacks. The folds'
@@ -35,7 +35,7 @@ class Tuning(NamedTuple):
     takeover: tuple[float, float] = (0.0, 0.4)
 
 
-TUNING = Tuning()
+TUNING = IntervalTuning()
 _STUDENT = 2.365  # the 97.5% point of Student's law for the mean of eight blocks
 
 
@@ -51,8 +51,8 @@ class _Budget(NamedTuple):
     variance: Float[Array, " outputs"]  # in the model's units
 
 
-def _budget(emulator: FittedEmulator) -> _Budget:
-    cross, provenance = emulator._cross_fit(), emulator._provenance
+def _budget(emulator: FittedSurrogate) -> _Budget:
+    cross, provenance = emulator.cross_fit(), emulator.provenance
     explained = emulator.variance.ravel() / xp.where(cross.scale > 0, cross.scale, 1) ** 2
     noise = noise_variance(cross, provenance)
     misfit = xp.maximum(cross.unexplained - noise, 0)
@@ -117,7 +117,7 @@ def _set_shares(found: Quadrature, budget: _Budget, independent: bool) -> SetSha
     )
 
 
-def set_shares(emulator: FittedEmulator, sets: Bool[Array, "sets free"]) -> SetShares:
+def set_shares(emulator: FittedSurrogate, sets: Bool[Array, "sets free"]) -> SetShares:
     """The indices of the sets of varying inputs that the rows mark."""
     independent = emulator.inputs.correlation is None
     return _set_shares(integrate(emulator, sets), _budget(emulator), independent)
@@ -172,7 +172,7 @@ def _better_of(
 
 
 def _with_model_runs(
-    emulator: FittedEmulator, singles: SetShares, own: Variances, runs: ModelRuns
+    emulator: FittedSurrogate, singles: SetShares, own: Variances, runs: ModelRuns
 ) -> SetShares:
     """The indices, corrected by pick-freeze on the model. `own` are the emulator's blocks."""
     gaps = differences(emulator, runs)
@@ -186,7 +186,7 @@ def _with_model_runs(
     return SetShares(main, total, main_interval, total_interval, singles.variance, noise)
 
 
-def all_shares(emulator: FittedEmulator, runs: ModelRuns | None) -> Shares:
+def all_shares(emulator: FittedSurrogate, runs: ModelRuns | None) -> Shares:
     """The indices of single inputs and of pairs; `runs` are any that the emulator did not take."""
     found, budget = integrate(emulator, None), _budget(emulator)
     singles = _set_shares(found, budget, emulator.inputs.correlation is None)

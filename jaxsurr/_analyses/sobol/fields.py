@@ -13,7 +13,7 @@ from jaxsurr._analyses.sobol.model_runs import ModelRuns
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
 from jaxsurr._core.checks import is_traced
-from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.fitted import ClosedFormSurrogate, FittedSurrogate
 from jaxsurr._emulators.shares import SetShares, Shares
 
 T = TypeVar("T")
@@ -53,7 +53,7 @@ def pool(values: Array, variance: Array) -> Array:
     return parts.sum(axis=tuple(range(variance.ndim))) / where(total == 0, 1, total)
 
 
-def _in_output_shape(emulator: FittedEmulator, shares: Float[Array, "outputs ..."]) -> Array:
+def _in_output_shape(emulator: FittedSurrogate, shares: Float[Array, "outputs ..."]) -> Array:
     """Restore the output's axes. A constant output's shares are 0; NaN if there was no fit."""
     shape, own_axes = emulator.q2.shape, (1,) * (shares.ndim - 1)
     shares = shares.reshape(shape + shares.shape[1:])
@@ -61,29 +61,31 @@ def _in_output_shape(emulator: FittedEmulator, shares: Float[Array, "outputs ...
     return xp.where(xp.isnan(emulator.variance).reshape(shape + own_axes), xp.nan, shares)
 
 
-def choose_route(emulator: FittedEmulator) -> bool | None:
+def choose_route(emulator: FittedSurrogate) -> bool | None:
     """Whether the emulator's indices are closed forms; `None` if only compiled code can tell."""
-    _, is_closed = emulator._closed_form()
+    _, is_closed = emulator.closed_form()
     if is_traced(is_closed):
         return None
     return bool(is_closed)
 
 
 def _by_route(
-    emulator: FittedEmulator,
+    emulator: FittedSurrogate,
     route: bool | None,
-    closed: Callable[[Any], T],
+    closed: Callable[[ClosedFormSurrogate], T],
     numerical: Callable[[], T],
 ) -> T:
-    exact, is_closed = emulator._closed_form()
+    exact, is_closed = emulator.closed_form()
+    if exact is None:
+        return numerical()
     if route is None:
         return loops.cond(is_closed, lambda: closed(exact), numerical)
     return closed(exact) if route else numerical()
 
 
-def _widened(emulator: FittedEmulator, interval: Array) -> Array:
+def _widened(emulator: FittedSurrogate, interval: Array) -> Array:
     """The interval with the margin that doubts about the points call for."""
-    margin = emulator._provenance.margin
+    margin = emulator.provenance.margin
     if not margin:
         return interval
     ends = interval[..., 0] - margin, interval[..., 1] + margin
@@ -91,28 +93,26 @@ def _widened(emulator: FittedEmulator, interval: Array) -> Array:
 
 
 def group_indices(
-    emulator: FittedEmulator, chosen: Bool[Array, " d"], pooled: bool, route: bool | None
+    emulator: FittedSurrogate, chosen: Bool[Array, " d"], route: bool | None
 ) -> GroupIndices:
-    """The indices of the inputs that `chosen` marks; `pooled` over the outputs, or for each."""
+    """The indices of the inputs that `chosen` marks."""
     sets = emulator.inputs.narrow(chosen)[None]
     found: SetShares = _by_route(
-        emulator, route, lambda e: e._set_shares(sets), lambda: estimates.set_shares(emulator, sets)
+        emulator, route, lambda e: e.set_shares(sets), lambda: estimates.set_shares(emulator, sets)
     )
     intervals = (_widened(emulator, a) for a in (found.main_interval, found.total_interval))
     shares = found.main, found.total, *intervals
     shares = [_in_output_shape(emulator, a[:, 0] * sets.any()) for a in shares]
-    if pooled:
-        shares = [pool(a, found.variance.reshape(emulator.q2.shape)) for a in shares]
     return GroupIndices(*shares)
 
 
 def result_fields(
-    emulator: FittedEmulator, route: bool | None, runs: ModelRuns | None
+    emulator: FittedSurrogate, route: bool | None, runs: ModelRuns | None
 ) -> dict[str, Any]:
     """The arrays of `SobolIndices`, by their names."""
     inputs = emulator.inputs
     shares: Shares = _by_route(
-        emulator, route, lambda e: e._shares(), lambda: estimates.all_shares(emulator, runs)
+        emulator, route, lambda e: e.shares(), lambda: estimates.all_shares(emulator, runs)
     )
     singles, fixed = shares.singles, inputs.dim - len(inputs.free)
 

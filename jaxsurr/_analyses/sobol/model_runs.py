@@ -4,7 +4,7 @@ The emulator is the control variate: its own variances are known, and the runs o
 how the model's differ from them. That removes the emulator's bias, however poor it is.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsurr._analyses.sobol import dependent, pick_freeze
 from jaxsurr._analyses.sobol.quadrature import REPLICATES
 from jaxsurr._designs.sobol import sobol_points
-from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.limits import most_runs
 from jaxsurr._emulators.running import design
 from jaxsurr._emulators.shares import Variances
@@ -41,7 +41,7 @@ def _sizes(inputs: JointLaw) -> tuple[int, int, int]:
     return first, min(first, _REPEATS), 2 * len(inputs.free) + 2
 
 
-def further_runs(inputs: JointLaw, x: Any, y: Any) -> ModelRuns:
+def further_runs(inputs: JointLaw, x: Array, y: Array) -> ModelRuns:
     """The runs of a `long_design` that the emulator does not take."""
     (first, repeats, rows), y = _sizes(inputs), y.reshape(len(y), -1)
     start = first + repeats
@@ -50,9 +50,9 @@ def further_runs(inputs: JointLaw, x: Any, y: Any) -> ModelRuns:
     return ModelRuns(*pairs, repeated=y[twice])
 
 
-def measured_noise(emulator: FittedEmulator, runs: ModelRuns) -> tuple[Array, Array]:
+def measured_noise(emulator: FittedSurrogate, runs: ModelRuns) -> tuple[Array, Array]:
     """The standardised variance of the noise, from the repeats, and its standard error."""
-    scale = emulator._cross_fit().scale
+    scale = emulator.cross_fit().scale
     halves = ((runs.repeated[0] - runs.repeated[1]) / jnp.where(scale > 0, scale, 1)[None]) ** 2 / 2
     finished = jnp.isfinite(halves)
     count = jnp.maximum(finished.sum(axis=0), 1).astype(halves.dtype)
@@ -89,9 +89,9 @@ def long_design(inputs: JointLaw, key: PRNGKeyArray, runs: int) -> Float[Array, 
     return jnp.concatenate([fitted, fitted[:repeats], further])
 
 
-def differences(emulator: FittedEmulator, runs: ModelRuns) -> Variances:
+def differences(emulator: FittedSurrogate, runs: ModelRuns) -> Variances:
     """The model's standardised variances less the emulator's, on each block of the pairs."""
-    cross, (_, rows, d) = emulator._cross_fit(), runs.x.shape
+    cross, (_, rows, d) = emulator.cross_fit(), runs.x.shape
     free = len(emulator.inputs.free)
 
     def variances(values: Array) -> Variances:
@@ -100,7 +100,7 @@ def differences(emulator: FittedEmulator, runs: ModelRuns) -> Variances:
         return dependent.dependent_variances(values.swapaxes(0, 1), free, None)
 
     def on_block(x: Array, y: Array) -> Variances:
-        predicted = emulator._standardised(x.reshape(-1, d), 0).reshape(y.shape)
+        predicted = emulator.standardised(x.reshape(-1, d), 0).reshape(y.shape)
         scale = jnp.where(cross.scale > 0, cross.scale, 1)
         seen = (y - cross.centre[None, None]) / scale[None, None]
         # A pair with a failed run says nothing, so there the model is taken to be the emulator.

@@ -14,7 +14,7 @@ from jaxsurr._backend.primitives import (
     ndtri,
 )
 from jaxsurr._designs.sobol import fixed_points
-from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.runs import FOLDS
 from jaxsurr._emulators.shares import Variances
 from jaxsurr._inputs.joint import JointLaw
@@ -44,11 +44,11 @@ def _floor_to_power_of_two(value: float) -> int:
     return 2 ** (max(1, int(value)).bit_length() - 1)
 
 
-def _block_size(emulator: FittedEmulator, rows: float) -> int:
-    work = _WORK_PER_RUN * int(np.clip(len(emulator._cross_fit().folds), *_RUNS_PAID_FOR))
+def _block_size(emulator: FittedSurrogate, rows: float) -> int:
+    work = _WORK_PER_RUN * int(np.clip(len(emulator.cross_fit().folds), *_RUNS_PAID_FOR))
     if emulator.q2.size > 1 or emulator.inputs.correlation is not None:
         work = work * 3  # these need more work for the same error
-    size = _floor_to_power_of_two(work / ((REPLICATES + FOLDS) * rows * emulator._cost()))
+    size = _floor_to_power_of_two(work / ((REPLICATES + FOLDS) * rows * emulator.cost()))
     return int(np.clip(size, *_BLOCK_SIZES))
 
 
@@ -93,7 +93,7 @@ def _dependent(
     return dependent.dependent_variances(values, len(asked), weights)
 
 
-def integrate(emulator: FittedEmulator, sets: Bool[Array, "sets free"] | None) -> Quadrature:
+def integrate(emulator: FittedSurrogate, sets: Bool[Array, "sets free"] | None) -> Quadrature:
     """The variances of these sets, or of single inputs. All use the same points."""
     inputs, d = emulator.inputs, len(emulator.inputs.free)
     rows = 2.5 * d + 2
@@ -101,7 +101,7 @@ def integrate(emulator: FittedEmulator, sets: Bool[Array, "sets free"] | None) -
         rows = 2 * d + 2 + dependent.shapley_sets(d, 1)[0].shape[1]
     size = _block_size(emulator, rows)
     chunk = min(size, _floor_to_power_of_two(_HELD_NUMBERS / (rows * (emulator.q2.size + d))))
-    parts = 2 ** sum(len(emulator._cross_fit().folds) > runs for runs in _DOUBLING_RUNS)
+    parts = 2 ** sum(len(emulator.cross_fit().folds) > runs for runs in _DOUBLING_RUNS)
     count = REPLICATES * parts
     unit = fixed_points(count * size, 2 * d)
     orders = np.random.RandomState(0).random_sample((len(unit) // _SHARED_ORDER, d))
@@ -118,13 +118,13 @@ def integrate(emulator: FittedEmulator, sets: Bool[Array, "sets free"] | None) -
         found = loops.each(on_chunk, (unit[block], places[block]))
         return jax.tree.map(lambda a: a.mean(axis=0), found)
 
-    control, _ = emulator._closed_form()
+    control, _ = emulator.closed_form()
 
     def predict(x: Array, fit: Array) -> Array:
         """The standardised outputs, then any control's."""
         if control is None:
-            return emulator._standardised(x, fit)
-        return xp.concatenate(emulator._with_control(x, fit), axis=1)
+            return emulator.standardised(x, fit)
+        return xp.concatenate(emulator.with_control(x, fit), axis=1)
 
     def one(job: Array) -> Variances:
         return on_block(lambda x: predict(x, job[0]), job[1])
@@ -143,7 +143,7 @@ def integrate(emulator: FittedEmulator, sets: Bool[Array, "sets free"] | None) -
 
     def corrected(both: Array, exact: Array) -> Array:
         """The same points err on the emulator with closed forms much as they do on this one."""
-        weight = emulator._control_weight().reshape(1, -1, *[1] * (exact.ndim - 1))
+        weight = emulator.control_weight().reshape(1, -1, *[1] * (exact.ndim - 1))
         return both[:, :outputs] + weight * (exact[None] - both[:, outputs:])
 
-    return Quadrature(jax.tree.map(corrected, replicates, control._variances(sets)), folds)
+    return Quadrature(jax.tree.map(corrected, replicates, control.variances(sets)), folds)

@@ -1,8 +1,9 @@
 """The result of `sobol`."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from typing import Generic, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -18,24 +19,28 @@ from jaxsurr._analyses.sobol.fields import (
 )
 from jaxsurr._analyses.sobol.model_runs import ModelRuns
 from jaxsurr._backend.compiling import Effort
-from jaxsurr._core import hooks
 from jaxsurr._core.checks import is_whole
-from jaxsurr._core.diagnostics import name_some
+from jaxsurr._core.diagnostics import doubts_of, name_some
 from jaxsurr._core.subsets import check_subset
 from jaxsurr._core.waiting import waiting
-from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.fitted import FittedSurrogate
+from jaxsurr._emulators.public import Predictor, surrogate_of
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._names.labels import Axis
+from jaxsurr._names.by_output import ByOutput, for_each, join
+from jaxsurr._names.labels import Labels
+from jaxsurr._names.outputs import Outputs, Part
 from jaxsurr._names.tables import SHOWN_NOISE, IndexTable, Table
 
+E = TypeVar("E", bound=Predictor | None, covariant=True)  # the type of `emulator`
+P = TypeVar("P", bound=Predictor)
 _NEGLIGIBLE = 0.01  # the share of the variance that may lie above the reported order
 _SHOWN_PAIRS, _LEAST_PAIR = 5, 0.005
 # The fields that are shares of an output's variance.
-SHARES = ("main", "total", "shapley", "noise", "q2", "_pairs", "_order_shares")
-SHARES += ("main_interval", "total_interval", "shapley_interval")
+_SHARES = ("main", "total", "shapley", "noise", "q2", "_pairs", "_order_shares")
+_SHARES += ("main_interval", "total_interval", "shapley_interval")
 
 
-class SobolIndices(IndexTable):
+class SobolIndices(IndexTable, Generic[E]):
     """Shares of a model's variance. Those of a constant output are 0.
 
     With dependent inputs, `main` is `Var E[Y | X_j] / Var Y`, and `total` is
@@ -67,23 +72,27 @@ class SobolIndices(IndexTable):
     shapley_interval: Float[Array, "*output d 2"]
     variance: Float[Array, "*output"]
     q2: Float[Array, "*output"]
-    emulator: FittedEmulator
+    emulator: E
     _pairs: Float[Array, "*output d d"] | None
     _order_shares: Float[Array, "*output d"] | None
-    _pooled: bool = eqx.field(static=True, default=False)
+    _weights: Float[Array, "..."] | None = None  # of an aggregate: the variance of each output
     converged: bool | None = eqx.field(static=True, default=None, kw_only=True)
     _shortfall: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)  # its warning
 
     @property
+    def _source(self) -> FittedSurrogate:
+        return cast(FittedSurrogate, surrogate_of(cast(Predictor, self.emulator)))
+
+    @property
     def pairs(self) -> Float[Array, "*output d d"]:
         """A symmetric matrix: the index of each interaction of exactly two independent inputs."""
-        self.emulator.inputs.require("An index of a pair", continuous=False)
+        self._source.inputs.require("An index of a pair", continuous=False)
         return cast(Array, self._pairs)
 
     @property
     def order_shares(self) -> Float[Array, "*output d"]:
         """The emulator's shares in components of 1, 2, ... independent inputs."""
-        self.emulator.inputs.require("An interaction order", continuous=False)
+        self._source.inputs.require("An interaction order", continuous=False)
         return cast(Array, self._order_shares)
 
     @property
@@ -99,51 +108,56 @@ class SobolIndices(IndexTable):
     @property
     def runs(self) -> int:
         """The number of model runs, failed ones included."""
-        return self.emulator.runs
+        return self._source.runs
 
     @property
     def failed(self) -> Int[Array, ""]:
         """How many runs gave NaN or infinity."""
-        return self.emulator.failed
+        return self._source.failed
 
     @property
     def failed_point(self) -> Float[Array, " d"]:
         """The first point that failed, or NaN."""
-        return self.emulator.failed_point
+        return self._source.failed_point
 
     @property
     def constant(self) -> Bool[Array, "*output"]:
         """Whether each output is constant up to rounding."""
-        return self.emulator.constant.all() if self._pooled else self.emulator.constant
+        return self._source.constant if self._weights is None else self._source.constant.all()
 
     @property
     def heavy_tails(self) -> Bool[Array, "*output"]:
         """Whether much of each output's variance lies where no run has been."""
-        return self.emulator.heavy_tails.any() if self._pooled else self.emulator.heavy_tails
+        flags = self._source.heavy_tails
+        return flags if self._weights is None else flags.any()
 
-    def __getitem__(self, name: str) -> "SobolIndices":
+    def __getitem__(self, name: str) -> "SobolIndices[E]":
         raise TypeError("This model's outputs have no names: index a field, as in result.main[0].")
 
-    def _labels(self) -> Axis | None:
-        return getattr(self.emulator, "_axis", None)
+    def _labels(self) -> Labels | None:
+        return None if isinstance(self._source, ByOutput) else self._source.labels
+
+    def _inputs(self) -> JointLaw:
+        return self._source.inputs
+
+    def _doubts_about_runs(self) -> tuple[str, ...]:
+        return doubts_of(self._source)[0]
 
     def _doubts(self) -> Iterator[str]:
-        yield from self.emulator._doubts()
+        for doubts in doubts_of(self._source):
+            yield from doubts
         yield from self._shortfall
 
-    def _half_width(self) -> float:
-        """The largest of the main and the total intervals'; infinite if there was no fit."""
-        widths = np.diff(np.array([self.main_interval, self.total_interval], float))
-        return float(np.where(np.isnan(widths), np.inf, widths).max() / 2)
-
     @property
-    def aggregate(self) -> "SobolIndices":
+    def aggregate(self) -> "SobolIndices[E]":
         """The indices of all outputs together, each weighted by its variance."""
         if self.variance.ndim == 0:
             return self
-        shares = {name: getattr(self, name) for name in SHARES}
+        shares = {name: getattr(self, name) for name in _SHARES}
         pooled = jax.tree.map(lambda values: pool(values, self.variance), shares)
-        return dataclasses.replace(self, **pooled, variance=self.variance.sum(), _pooled=True)
+        return dataclasses.replace(
+            self, **pooled, variance=self.variance.sum(), _weights=self.variance
+        )
 
     def group(self, names: str | Sequence[str | int]) -> GroupIndices:
         """The first-order and the total index of a set of inputs.
@@ -151,10 +165,15 @@ class SobolIndices(IndexTable):
         Args:
             names: Names of inputs, names of groups from `Inputs.groups`, or 0-based positions.
         """
-        chosen = _members(self.emulator.inputs, names)
-        route = choose_route(self.emulator)
+        chosen = _members(self._source.inputs, names)
         with waiting("Computing the indices of a group"):
-            return self.emulator._compute_once(group_indices, chosen, self._pooled, route)
+            found = for_each(lambda source: self._group_of(source, chosen), self._source)
+        if self._weights is None:
+            return found
+        return jax.tree.map(functools.partial(pool, variance=self._weights), found)
+
+    def _group_of(self, fit: FittedSurrogate, chosen: np.ndarray) -> GroupIndices:
+        return fit.compute_once(group_indices, chosen, choose_route(fit))
 
     def _title(self) -> str:
         whole = self.aggregate
@@ -178,7 +197,7 @@ class SobolIndices(IndexTable):
             "output, through the inputs that go with it too; total is what the others cannot tell."
         ]
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> dict[str, Array]:
         names = ["main", "main_interval", "total", "total_interval", "shapley"]
         if self._pairs is None:
             names.append("shapley_interval")
@@ -197,7 +216,7 @@ class SobolIndices(IndexTable):
 
     def _further_tables(self) -> list[Table]:
         tables = self._largest_pairs()
-        inputs = self.emulator.inputs
+        inputs = self._source.inputs
         if groups := list(dict.fromkeys(g for g in inputs.groups if g is not None)):
             found = [self.group([j for j, g in enumerate(inputs.groups) if g == n]) for n in groups]
             names = "main", "main_interval", "total", "total_interval"
@@ -206,7 +225,7 @@ class SobolIndices(IndexTable):
         return tables
 
 
-def _members(inputs: JointLaw, names: Any) -> np.ndarray:
+def _members(inputs: JointLaw, names: str | Sequence[str | int]) -> np.ndarray:
     chosen = np.zeros(inputs.dim, bool)
     for name in [names] if isinstance(names, str) or is_whole(names) else names:
         if not isinstance(name, str):
@@ -223,11 +242,23 @@ def _members(inputs: JointLaw, names: Any) -> np.ndarray:
     return chosen
 
 
-@hooks.indices_of.define
-def indices_of(emulator: FittedEmulator, runs: ModelRuns | None = None) -> SobolIndices:
+def indices_of(emulator: P, runs: ModelRuns | None = None) -> SobolIndices[P]:
     """All the indices of single inputs and of pairs; `runs` are any the emulator did not take."""
-    route = choose_route(emulator) if runs is None else False
+    fit = cast(FittedSurrogate, surrogate_of(emulator))
+    route = choose_route(fit) if runs is None else False
     effort = Effort.SMALL_ARRAYS if route else Effort.MANY_STEPS
     with waiting("Computing the indices"):
-        fields = emulator._compute_once(result_fields, route, runs, effort=effort)
-    return SobolIndices(names=emulator.inputs.names, q2=emulator.q2, emulator=emulator, **fields)
+        fields = fit.compute_once(result_fields, route, runs, effort=effort)
+    return SobolIndices(names=fit.inputs.names, q2=fit.q2, emulator=emulator, **fields)
+
+
+def join_indices(outputs: Outputs, each: Sequence[SobolIndices[E]], emulator: E) -> SobolIndices[E]:
+    """The result for the whole output, from one for each of its parts."""
+    if isinstance(outputs, Part):
+        return each[0]
+    arrays = [{name: getattr(one, name) for name in (*_SHARES, "variance")} for one in each]
+    converged = each[0].converged and all(one.converged for one in each)
+    whole = dataclasses.replace(
+        each[0], **join(outputs, arrays), emulator=emulator, converged=converged, _shortfall=()
+    )
+    return cast(SobolIndices[E], ByOutput(outputs, tuple(each), whole))

@@ -24,10 +24,10 @@ from jaxsurr._cli.tables.past_runs import Choices, read_past_runs
 from jaxsurr._cli.tables.results import OutputColumns, read_results
 from jaxsurr._cli.tables.sheet import Sheet
 from jaxsurr._core.diagnostics import ResultWarning
-from jaxsurr._emulators import api as emulators
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._inputs.inputs import joint_law, public_inputs
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._studies import emulate as emulators
 
 # More columns than these are taken for a series, and analysed together. Columns headed by words
 # are more likely to be different quantities than those headed by times, or by nothing.

@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from jaxsurr import testfunctions
 from jaxsurr._analyses.sobol import pick_freeze
-from jaxsurr._analyses.sobol.api import sobol
 from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._names.tables import Table
 from jaxsurr._screening.api import screen
+from jaxsurr._studies.sobol import sobol
 
 _RANGES = {
     "reproduction": (1.5, 3.5),

@@ -14,8 +14,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurr._analyses.sobol.api import sobol
-from jaxsurr._analyses.sobol.rounds import check_tolerance
 from jaxsurr._cli.commands.options import check_method, design_options, read_inputs
 from jaxsurr._cli.program import processes
 from jaxsurr._cli.program.journals import choose_journal
@@ -30,6 +28,8 @@ from jaxsurr._evaluation.blackbox.model import blackbox
 from jaxsurr._inputs.inputs import public_inputs
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._screening.api import screen
+from jaxsurr._studies.rounds import check_tolerance
+from jaxsurr._studies.sobol import sobol
 
 _CONNECT_SECONDS = 10
 

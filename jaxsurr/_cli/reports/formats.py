@@ -11,8 +11,9 @@ import numpy as np
 from jaxsurr import _drawing, plot
 from jaxsurr._cli.tables.levels import describe_law
 from jaxsurr._cli.tables.writing import write_csv
+from jaxsurr._core.diagnostics import text_of
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._names.tables import Table, printable
+from jaxsurr._names.tables import Table, printable, view_of
 
 _FIGURES = (".png", ".pdf", ".svg")
 _JSON_VERSION = 2
@@ -68,7 +69,7 @@ class Analysis(NamedTuple):
 
 def text(study: Study, analysis: Analysis) -> str:
     """The tables to print."""
-    parts = [printable(analysis.title), analysis.result._text()]
+    parts = [printable(analysis.title), text_of(analysis.result)]
     if study.task == "screen" and (groups := _groups(study)):
         bounds = np.asarray(analysis.result.aggregate.total_bound)
         sums = np.array([bounds[members].sum() for members in groups.values()])
@@ -161,7 +162,7 @@ def _document(study: Study, analyses: list[Analysis], records: list[Any]) -> dic
         for name, group, law in zip(inputs.names, inputs.groups, inputs.marginals, strict=True)
     ]
     whole["correlations"] = [{"inputs": [a, b], "value": r} for a, b, r in inputs.pairs()]
-    whole["notes"] = analyses[0].result._reading_notes()
+    whole["notes"] = view_of(analyses[0].result).notes
     if study.roles:
         whole["columns"] = [{"name": name, "role": role} for name, role in study.roles]
     return whole | {"outputs": records}

@@ -1,7 +1,7 @@
-"""The blend, as users see it."""
+"""The blend."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 from jaxtyping import Array, Bool, Float
@@ -13,14 +13,14 @@ from jaxsurr._backend.primitives import (
     stop_gradient,
 )
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.container import Stored
+from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators.blend import format
-from jaxsurr._emulators.fitted import ClosedFormEmulator, FittedEmulator, summary_of
+from jaxsurr._emulators.fitted import ClosedFormSurrogate, FittedSurrogate, summary_of
 from jaxsurr._emulators.process import predict
-from jaxsurr._emulators.process.emulator import ProcessEmulator, fit_processes
+from jaxsurr._emulators.process.emulator import ProcessSurrogate, fit_processes
 from jaxsurr._emulators.process.training import Processes
-from jaxsurr._emulators.runs import CrossFit, Runs
-from jaxsurr._emulators.spectral.emulator import SpectralEmulator
+from jaxsurr._emulators.runs import CrossFit, FitNumber, Runs
+from jaxsurr._emulators.spectral.emulator import SpectralSurrogate
 from jaxsurr._inputs.joint import JointLaw
 
 # A spectral fit that leaves less of the variance than this has indices good to about 1e-4.
@@ -31,29 +31,29 @@ _MOST_INPUTS = 40
 _CLOSE = 0.05
 
 
-class BlendedEmulator(FittedEmulator):
+class BlendedSurrogate(FittedSurrogate):
     """A weighted mean of a process emulator and a spectral one."""
 
-    _kind: ClassVar[str] = "auto"
-    _version: ClassVar[int] = format.VERSION
-    _fits_in_numpy: ClassVar[bool] = True
+    kind: ClassVar[str] = "auto"
+    version: ClassVar[int] = format.VERSION
+    fits_in_numpy: ClassVar[bool] = True
 
-    _spectral: SpectralEmulator
-    _processes: Processes
-    _cross: CrossFit
-    _process_share: Float[Array, " outputs"]
-    _skipped: Bool[Array, ""]  # under `jit`: the spectral fit sufficed, and the processes are fill
+    spectral: SpectralSurrogate
+    processes: Processes
+    cross: CrossFit
+    process_share: Float[Array, " outputs"]
+    skipped: Bool[Array, ""]  # under `jit`: the spectral fit sufficed, and the processes are fill
 
     @classmethod
-    def _check(cls, inputs: JointLaw, order: int) -> None:
+    def check(cls, inputs: JointLaw, order: int) -> None:
         if inputs.discrete:
-            ProcessEmulator._check(inputs, order)
+            ProcessSurrogate.check(inputs, order)
 
     @classmethod
-    def _fit(cls, runs: Runs, order: int) -> FittedEmulator:
+    def fit(cls, runs: Runs, order: int) -> FittedSurrogate:
         if runs.inputs.discrete:  # the spectral bases are for continuous inputs
-            return ProcessEmulator._fit(runs, order)
-        spectral, d = SpectralEmulator._fit(runs, order), len(runs.inputs.free)
+            return ProcessSurrogate.fit(runs, order)
+        spectral, d = SpectralSurrogate.fit(runs, order), len(runs.inputs.free)
         if order < d or d > _MOST_INPUTS:
             return spectral
         skip = call_program(_is_near_exact, spectral, effort=Effort.SMALL_ARRAYS)
@@ -69,47 +69,47 @@ class BlendedEmulator(FittedEmulator):
             _blend, runs, spectral, processes, cross, skip, effort=Effort.MANY_STEPS
         )
 
-    def _cross_fit(self) -> CrossFit:
-        return self._cross
+    def cross_fit(self) -> CrossFit:
+        return self.cross
 
-    def _standardised(self, x: Float[Array, "n d"], fit: Any) -> Float[Array, "n outputs"]:
-        return self._with_control(x, fit)[0]
+    def standardised(self, x: Float[Array, "n d"], fit: FitNumber) -> Float[Array, "n outputs"]:
+        return self.with_control(x, fit)[0]
 
-    def _with_control(self, x: Float[Array, "n d"], fit: Any) -> tuple[Array, Array]:
-        share, spectral = self._process_share[None], self._spectral._standardised(x, fit)
-        process = predict.predict(self.inputs, self._processes, fit, x)
+    def with_control(self, x: Float[Array, "n d"], fit: FitNumber) -> tuple[Array, Array]:
+        share, spectral = self.process_share[None], self.spectral.standardised(x, fit)
+        process = predict.predict(self.inputs, self.processes, fit, x)
         return share * process + (1 - share) * spectral, spectral
 
-    def _uncertainty(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
-        found = predict.relative_uncertainty(self.inputs, self._processes, 0, x)
-        return xp.where(self._skipped, 1, found)
+    def uncertainty(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
+        found = predict.relative_uncertainty(self.inputs, self.processes, 0, x)
+        return xp.where(self.skipped, 1, found)
 
-    def _cost(self) -> int:
-        return predict.cost(self._processes) + self._spectral._cost()
+    def cost(self) -> int:
+        return predict.cost(self.processes) + self.spectral.cost()
 
-    def _closed_form(self) -> tuple[ClosedFormEmulator | None, Any]:
-        spectral, _ = self._spectral._closed_form()
+    def closed_form(self) -> tuple[ClosedFormSurrogate | None, bool | Array]:
+        spectral, _ = self.spectral.closed_form()
         if spectral is None:
             return None, False
-        return dataclasses.replace(spectral, _provenance=self._provenance), self._skipped
+        return dataclasses.replace(spectral, provenance=self.provenance), self.skipped
 
-    def _control_weight(self) -> Float[Array, " outputs"]:
-        poor = xp.minimum(self._spectral._cross_fit().unexplained / _CLOSE, 1)
-        return stop_gradient(1 - poor * self._process_share)
+    def control_weight(self) -> Float[Array, " outputs"]:
+        poor = xp.minimum(self.spectral.cross_fit().unexplained / _CLOSE, 1)
+        return stop_gradient(1 - poor * self.process_share)
 
     def _title(self) -> str:
         return f"Blended emulator of {self.inputs.dim} inputs"
 
-    def _to_file(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def to_file(self) -> Contents:
         return format.to_file(self)
 
     @classmethod
-    def _from_file(cls, stored: Stored) -> Self:
+    def from_file(cls, stored: Stored) -> Self:
         return cls(**format.from_file(stored))
 
 
-def _is_near_exact(spectral: SpectralEmulator) -> Bool[Array, ""]:
-    return xp.all((spectral._likely_error() < _NEAR_EXACT) | ~(spectral._cross_fit().scale > 0))
+def _is_near_exact(spectral: SpectralSurrogate) -> Bool[Array, ""]:
+    return xp.all((spectral.likely_error() < _NEAR_EXACT) | ~(spectral.cross_fit().scale > 0))
 
 
 def _best_share(process: Float[Array, "outputs n"], spectral: Float[Array, "outputs n"]) -> Array:
@@ -121,9 +121,9 @@ def _best_share(process: Float[Array, "outputs n"], spectral: Float[Array, "outp
 
 
 def _blend(
-    runs: Runs, spectral: SpectralEmulator, processes: Processes, own: CrossFit, skipped: Array
-) -> BlendedEmulator:
-    other = spectral._cross_fit()
+    runs: Runs, spectral: SpectralSurrogate, processes: Processes, own: CrossFit, skipped: Array
+) -> BlendedSurrogate:
+    other = spectral.cross_fit()
     share = xp.where(skipped, 0, _best_share(own.residuals, other.residuals))
     cross = other._replace(
         residuals=share[:, None] * own.residuals + (1 - share[:, None]) * other.residuals,
@@ -133,14 +133,14 @@ def _blend(
     summary = summary_of(runs, cross)
     # The spectral fit's own signs of heavy tails count as long as it has a say.
     summary["heavy_tails"] = spectral.heavy_tails & (share < 0.9).reshape(spectral.q2.shape)
-    blend = BlendedEmulator(
+    blend = BlendedSurrogate(
         **summary,
-        _spectral=spectral,
-        _processes=processes,
-        _cross=cross,
-        _process_share=share,
-        _skipped=skipped,
-    )._with_moments()
+        spectral=spectral,
+        processes=processes,
+        cross=cross,
+        process_share=share,
+        skipped=skipped,
+    ).with_moments()
     return dataclasses.replace(
         blend,
         mean=xp.where(skipped, spectral.mean, blend.mean),

@@ -5,22 +5,22 @@ It is that of a process, with the blend's own summary and residuals, plus a spec
 
 from typing import Any
 
-from jaxsurr._core.container import Stored
+from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators.format import check_shapes
 from jaxsurr._emulators.process import format as process
-from jaxsurr._emulators.spectral.emulator import SpectralEmulator
+from jaxsurr._emulators.spectral.emulator import SpectralSurrogate
 
 VERSION = 1
 _PREFIX = "spectral/"
 
 
-def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def to_file(emulator: Any) -> Contents:
     """The header and the arrays."""
     meta, arrays = process.to_file(emulator)
-    inner_meta, inner = emulator._spectral._to_file()
-    meta |= {"spectral": inner_meta, "spectral_version": SpectralEmulator._version}
+    inner_meta, inner = emulator.spectral.to_file()
+    meta |= {"spectral": inner_meta, "spectral_version": SpectralSurrogate.version}
     arrays |= {_PREFIX + key: array for key, array in inner.items()}
-    return meta, arrays | {"process_share": emulator._process_share, "skipped": emulator._skipped}
+    return meta, arrays | {"process_share": emulator.process_share, "skipped": emulator.skipped}
 
 
 def from_file(stored: Stored) -> dict[str, Any]:
@@ -31,7 +31,7 @@ def from_file(stored: Stored) -> dict[str, Any]:
     check_shapes(stored, {"process_share": (stored.arrays["q2"].size,), "skipped": ()})
     check_shapes(inner, {"q2": shape})
     return process.from_file(stored) | dict(
-        _spectral=SpectralEmulator._from_file(inner),
-        _process_share=stored.array("process_share"),
-        _skipped=stored.array("skipped"),
+        spectral=SpectralSurrogate.from_file(inner),
+        process_share=stored.array("process_share"),
+        skipped=stored.array("skipped"),
     )

@@ -1,6 +1,7 @@
 """Building a kernel emulator from a model."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -25,13 +26,13 @@ from jaxsurr._derivatives.at_sample.sampling import (
 )
 from jaxsurr._designs.scheme import Scheme, as_scheme
 from jaxsurr._designs.sobol import draw_scramble
-from jaxsurr._emulators.kernel.emulator import KernelEmulator
+from jaxsurr._emulators.base import join_surrogates
+from jaxsurr._emulators.kernel.emulator import KernelSurrogate
 from jaxsurr._emulators.kernel.expansion import expand, predict
 from jaxsurr._emulators.kernel.tuning import KERNEL
-from jaxsurr._emulators.named import join_emulators
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.evaluator import Model, evaluator, wants_autodiff
-from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, fail_together
+from jaxsurr._evaluation.failures import check_policy, fail_together
 from jaxsurr._inputs.inputs import Inputs, joint_law
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Outputs, Part, split
@@ -73,7 +74,7 @@ def _reduce(
     values: Float[Array, "*output rows n"],
     runs: int,
     eps: float,
-) -> KernelEmulator:
+) -> KernelSurrogate:
     """The emulator from the model's values around each point, with its q2 at those points."""
     shape, values = values.shape[:-2], values.reshape(-1, *values.shape[-2:]).astype(float)
     failed, failed_point, works = count_failures(inputs, [layout], [sites], [values])
@@ -93,7 +94,7 @@ def _reduce(
     missed = (errors**2 * mass[None, some]).sum(1) / mass[some].sum()
     q2 = jnp.where(constant, jnp.nan, 1 - missed / jnp.where(constant, 1, variance))
     q2, mean, variance, constant = (a.reshape(shape) for a in (q2, mean, variance, constant))
-    return KernelEmulator(
+    return KernelSurrogate(
         inputs=inputs,
         q2=q2,
         mean=mean,
@@ -101,8 +102,8 @@ def _reduce(
         constant=constant,
         failed=failed,
         failed_point=failed_point,
-        _sampling=sampling,
-        _expansion=expansion,
+        sampling=sampling,
+        expansion=expansion,
         order=layout.order,
         runs=runs,
     )
@@ -127,7 +128,7 @@ def _build(
     scheme: Scheme,
     drop: bool,
     mesh: Mesh | None,
-) -> tuple[Any, Sites, Array]:
+) -> tuple[KernelSurrogate, Sites, Array]:
     """Run the model. Returns the emulator, and the sites and values in case a run failed."""
 
     def check(outputs: Outputs) -> None:
@@ -148,7 +149,7 @@ def _build(
     runs, eps = n * layout.runs + pilot_runs(scheme), precision(f, inputs.dim)
     parts = _by_output(outputs(), values)
     each = [_reduce(inputs, sampling, layout, sites, part, runs, eps) for part in parts]
-    return join_emulators(outputs(), each), sites, values
+    return join_surrogates(outputs(), each), sites, values
 
 
 def emulate_kernel(
@@ -164,8 +165,8 @@ def emulate_kernel(
     directions: int | None,
     on_failure: str,
     mesh: Mesh | None,
-) -> Any:
-    """`jaxsurr.emulate` with `method="kernel"`."""
+) -> tuple[KernelSurrogate, Callable[[], tuple[Array, Array]]]:
+    """The surrogate of `emulate(method="kernel")`, and what gives its runs in case one failed."""
     law, key, scheme = joint_law(inputs), check_key(key), as_scheme(scheme)
     law.require("The kernel emulator")
     drop, d = check_policy(on_failure), law.varying().dim
@@ -179,7 +180,6 @@ def emulate_kernel(
     what = f"a kernel emulator of order {order} in {d} inputs"
     runs = check_runs(runs, MIN_POINTS * layout.runs + pilot_runs(scheme), what)
     n = (runs - pilot_runs(scheme)) // layout.runs
-    with evaluator(f).keeping_runs():
-        emulator, *held = evaluator(f).run(_build, law, source, key, layout, n, scheme, drop, mesh)
-        rows = functools.partial(in_precision_of, emulator.q2.dtype, as_rows, law, layout, *held)
-        return apply_failure_policy(emulator, on_failure, rows)
+    surrogate, *held = evaluator(f).run(_build, law, source, key, layout, n, scheme, drop, mesh)
+    rows = functools.partial(in_precision_of, surrogate.q2.dtype, as_rows, law, layout, *held)
+    return surrogate, rows

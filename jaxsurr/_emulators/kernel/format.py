@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurr._core.container import Stored
+from jaxsurr._core.container import Contents, Stored
 from jaxsurr._core.subsets import list_subsets
 from jaxsurr._emulators.kernel.expansion import DbAnovaTerms
 from jaxsurr._inputs.record import from_record, to_record
@@ -12,14 +12,14 @@ from jaxsurr._inputs.record import from_record, to_record
 VERSION = 2  # written only for inputs that version 1 cannot hold
 
 
-def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def to_file(emulator: Any) -> Contents:
     """The header and the arrays."""
     inputs, arrays = to_record(emulator.inputs)
     meta = {"order": emulator.order, "runs": emulator.runs, "inputs": inputs}
-    if emulator._sampling is not None:
-        meta["sampling"], more = to_record(emulator._sampling, "sampling")
+    if emulator.sampling is not None:
+        meta["sampling"], more = to_record(emulator.sampling, "sampling")
         arrays |= more
-    expansion: DbAnovaTerms = emulator._expansion
+    expansion: DbAnovaTerms = emulator.expansion
     return meta, arrays | {
         "q2": emulator.q2,
         "mean": emulator.mean,
@@ -73,8 +73,8 @@ def from_file(stored: Stored) -> dict[str, Any]:
         constant=arrays["constant"],
         failed=arrays["failed"],
         failed_point=arrays["failed_point"],
-        _sampling=sampling,
-        _expansion=expansion,
+        sampling=sampling,
+        expansion=expansion,
         order=int(meta["order"]),
         runs=int(meta["runs"]),
     )

@@ -1,6 +1,6 @@
-"""The process emulator, as users see it."""
+"""The process emulator."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 from jaxtyping import Array, Float
@@ -12,29 +12,36 @@ from jaxsurr._backend.precision import is_eager
 from jaxsurr._backend.primitives import (
     stop_gradient,
 )
-from jaxsurr._core.container import Stored
-from jaxsurr._emulators.fitted import FittedEmulator, summary_of
+from jaxsurr._core.container import Contents, Stored
+from jaxsurr._emulators.fitted import FittedSurrogate, summary_of
 from jaxsurr._emulators.process import format, predict
 from jaxsurr._emulators.process.training import Processes, folds_resume, train
 from jaxsurr._emulators.process.tuning import TUNING
-from jaxsurr._emulators.runs import FOLDS, CrossFit, Runs, final_scale, standardise_outputs
+from jaxsurr._emulators.runs import (
+    FOLDS,
+    CrossFit,
+    FitNumber,
+    Runs,
+    final_scale,
+    standardise_outputs,
+)
 from jaxsurr._inputs.joint import JointLaw
 
 MAX_INPUTS = 100  # beyond this the hyperparameters outnumber the rows that they are learned from
 
 
-class ProcessEmulator(FittedEmulator):
+class ProcessSurrogate(FittedSurrogate):
     """An average of Gaussian processes on bent, projected inputs and a warped output."""
 
-    _kind: ClassVar[str] = "process"
-    _version: ClassVar[int] = format.VERSION
-    _fits_in_numpy: ClassVar[bool] = True
+    kind: ClassVar[str] = "process"
+    version: ClassVar[int] = format.VERSION
+    fits_in_numpy: ClassVar[bool] = True
 
-    _processes: Processes
-    _cross: CrossFit
+    processes: Processes
+    cross: CrossFit
 
     @classmethod
-    def _check(cls, inputs: JointLaw, order: int) -> None:
+    def check(cls, inputs: JointLaw, order: int) -> None:
         d = len(inputs.free)
         if order < d:
             raise ValueError("A process has no order: leave out order=, or use method='spectral'.")
@@ -45,26 +52,26 @@ class ProcessEmulator(FittedEmulator):
             )
 
     @classmethod
-    def _fit(cls, runs: Runs, order: int) -> "ProcessEmulator":
+    def fit(cls, runs: Runs, order: int) -> "ProcessSurrogate":
         return call_program(_assemble, runs, *fit_processes(runs), effort=Effort.MANY_STEPS)
 
-    def _cross_fit(self) -> CrossFit:
-        return self._cross
+    def cross_fit(self) -> CrossFit:
+        return self.cross
 
-    def _standardised(self, x: Float[Array, "n d"], fit: Any) -> Float[Array, "n outputs"]:
-        return predict.predict(self.inputs, self._processes, fit, x)
+    def standardised(self, x: Float[Array, "n d"], fit: FitNumber) -> Float[Array, "n outputs"]:
+        return predict.predict(self.inputs, self.processes, fit, x)
 
-    def _uncertainty(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
-        return predict.relative_uncertainty(self.inputs, self._processes, 0, x)
+    def uncertainty(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
+        return predict.relative_uncertainty(self.inputs, self.processes, 0, x)
 
-    def _cost(self) -> int:
-        return predict.cost(self._processes)
+    def cost(self) -> int:
+        return predict.cost(self.processes)
 
-    def _to_file(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def to_file(self) -> Contents:
         return format.to_file(self)
 
     @classmethod
-    def _from_file(cls, stored: Stored) -> Self:
+    def from_file(cls, stored: Stored) -> Self:
         return cls(**format.from_file(stored))
 
 
@@ -110,6 +117,6 @@ def _cross_fitted(runs: Runs) -> tuple[Processes, CrossFit]:
     return processes, CrossFit(centre, scale, values, residuals, uncertainties, runs.folds, scatter)
 
 
-def _assemble(runs: Runs, processes: Processes, cross: CrossFit) -> ProcessEmulator:
+def _assemble(runs: Runs, processes: Processes, cross: CrossFit) -> ProcessSurrogate:
     summary = summary_of(runs, cross)
-    return ProcessEmulator(**summary, _processes=processes, _cross=cross)._with_moments()
+    return ProcessSurrogate(**summary, processes=processes, cross=cross).with_moments()

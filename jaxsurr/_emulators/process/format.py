@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurr._core.container import Stored
+from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators import format as shared
 from jaxsurr._emulators.process.coding import Coding, encode, numbers, smooth_columns
 from jaxsurr._emulators.process.covariance import Hyperparameters
@@ -60,11 +60,11 @@ _KEYS = Processes(
 )
 
 
-def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def to_file(emulator: Any) -> Contents:
     """The header and the arrays."""
     meta, arrays = shared.summary_to_file(emulator)
-    own = zip(jax.tree.leaves(_KEYS), jax.tree.leaves(emulator._processes), strict=True)
-    return meta, arrays | shared.cross_fit_to_file(emulator._cross) | dict(own)
+    own = zip(jax.tree.leaves(_KEYS), jax.tree.leaves(emulator.processes), strict=True)
+    return meta, arrays | shared.cross_fit_to_file(emulator.cross) | dict(own)
 
 
 def _check(stored: Stored, inputs: JointLaw, coding: Coding) -> None:
@@ -96,4 +96,4 @@ def from_file(stored: Stored) -> dict[str, Any]:
     """The fields of the emulator."""
     summary, processes = shared.summary_from_file(stored), jax.tree.map(stored.array, _KEYS)
     _check(stored, summary["inputs"], processes.coding)
-    return summary | dict(_processes=processes, _cross=shared.cross_fit_from_file(stored))
+    return summary | dict(processes=processes, cross=shared.cross_fit_from_file(stored))

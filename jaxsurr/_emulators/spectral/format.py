@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurr._core.container import Stored
+from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators.format import check_shapes, summary_from_file, summary_to_file
 from jaxsurr._emulators.runs import Provenance
 from jaxsurr._emulators.spectral.basis import JUMP, Basis
@@ -17,16 +17,16 @@ VERSION = 2  # which adds to the header: the runs, their provenance, and richer 
 
 def version_for(emulator: Any) -> int:
     """1 if that version holds all of the emulator, so that every release can open the file."""
-    is_plain = emulator._provenance == Provenance() and not needs_version_2(emulator.inputs)
-    return 1 if is_plain and emulator.runs == len(emulator._training.folds) else VERSION
+    is_plain = emulator.provenance == Provenance() and not needs_version_2(emulator.inputs)
+    return 1 if is_plain and emulator.runs == len(emulator.training.folds) else VERSION
 
 
-def to_file(emulator: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def to_file(emulator: Any) -> Contents:
     """The header and the arrays."""
     meta, arrays = summary_to_file(emulator)
     if version_for(emulator) == 1:
         meta = {"inputs": meta["inputs"]}
-    training: Training = emulator._training
+    training: Training = emulator.training
     fits = training.fits
     return meta, arrays | {
         "centre": training.centre,
@@ -93,4 +93,4 @@ def from_file(stored: Stored) -> dict[str, Any]:
         effects=get("effects"),
         moments=get("moments"),
     )
-    return summary | dict(_training=training)
+    return summary | dict(training=training)

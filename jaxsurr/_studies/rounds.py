@@ -7,7 +7,7 @@ the emulator is least sure.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from jaxsurr._emulators.limits import most_runs
 from jaxsurr._inputs.joint import JointLaw
 
 
-class Tuning(NamedTuple):
+class RoundTuning(NamedTuple):
     """Chosen by the reasons given, not by a sweep. `benchmarks/tolerance.py` measures them."""
 
     # The first round. With fewer runs the folds are too small for their intervals to be trusted.
@@ -31,14 +31,14 @@ class Tuning(NamedTuple):
     unseen: float = 3.0
 
 
-TUNING = Tuning()
+TUNING = RoundTuning()
 UNDER_JIT = (
     "tolerance= cannot be used under jit, vmap or grad: the number of runs would depend on their "
     "results, and JAX must know it beforehand. Call sobol outside, or pass runs= alone."
 )
 
 
-def check_tolerance(tolerance: Any) -> float:
+def check_tolerance(tolerance: float) -> float:
     """Return the tolerance as a float, if it is one that an index's interval can have."""
     if is_traced(tolerance):
         raise ValueError(UNDER_JIT)
@@ -61,7 +61,8 @@ def half_width(result: SobolIndices) -> float:
     """The largest half-width of an output's intervals, as far as it is to be trusted."""
     if np.all(result.constant):
         return TUNING.unseen / max(1, result.runs - int(result.failed))
-    return result._half_width()
+    widths = np.diff(np.array([result.main_interval, result.total_interval], float))
+    return float(np.where(np.isnan(widths), np.inf, widths).max() / 2)  # infinite with no fit
 
 
 def with_verdict(result: SobolIndices, tolerance: float) -> SobolIndices:

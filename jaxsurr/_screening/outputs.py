@@ -2,10 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -13,8 +12,7 @@ from jaxsurr._backend.precision import in_float64
 from jaxsurr._evaluation.failures import fail_together, failure_notes
 from jaxsurr._evaluation.rounding import rounding_notes
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._names.by_name import labelled_doubts
-from jaxsurr._names.named_tables import NamedTables
+from jaxsurr._names.by_output import ByOutput, outputs_of, whole_of
 from jaxsurr._names.outputs import Group, Outputs, Part, places, split
 from jaxsurr._screening.block import BlockSummary, reduce_block
 from jaxsurr._screening.combine import combine
@@ -23,27 +21,13 @@ from jaxsurr._screening.plan import ScreenPlan, screen_reduce
 from jaxsurr._screening.result import Screening
 
 
-class NamedScreening(NamedTables, Screening):
-    """The screening of a model with named outputs. `result["kwh"]` is that of one.
-
-    The arrays hold those of all the outputs, in their order.
-    """
-
-    _outputs: Group = eqx.field(static=True, kw_only=True)
-    _each: tuple[Screening, ...] = eqx.field(kw_only=True)
-
-    def _doubts(self) -> Iterator[str]:
-        return labelled_doubts(self._named(), self._point_notes)
-
-
 def _labelled(result: Screening, part: Part) -> Screening:
     return result if part.axis is None else dataclasses.replace(result, _axis=part.axis)
 
 
 def _join(outputs: Group, whole: Screening, each: Sequence[Screening]) -> Screening:
-    fields = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
     labelled = tuple(map(_labelled, each, outputs.parts.values()))
-    return NamedScreening(**fields, _outputs=outputs, _each=labelled)
+    return cast(Screening, ByOutput(outputs, labelled, whole))
 
 
 def combine_outputs(
@@ -91,7 +75,8 @@ def with_notes(
         on_rounding = rounding_notes(own, share) if may_round else ()
         return dataclasses.replace(one, _notes=on_rounding, _point_notes=on_points)
 
-    if not isinstance(result, NamedScreening):
+    if not isinstance(result, ByOutput):
         return noted(result, values)
-    each = tuple(map(noted, result._each, split(result._outputs, values)))
-    return dataclasses.replace(noted(result, values), _each=each)
+    outputs = outputs_of(result)
+    each = list(map(noted, result.values(), split(outputs, values)))
+    return _join(outputs, noted(whole_of(result), values), each)

@@ -1,13 +1,13 @@
 """`emulate` and `fit`: a fast stand-in for a model, from the model or from its runs."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from jaxsurr._analyses.emulator import Emulator, public_emulator
 from jaxsurr._core.checks import check_choice
 from jaxsurr._core.waiting import waiting
 from jaxsurr._designs.scheme import Scheme
@@ -38,7 +38,7 @@ def emulate(
     directions: int | None = None,
     on_failure: str = "raise",
     mesh: Mesh | None = None,
-) -> Any:
+) -> Emulator:
     """Build an emulator from runs of a model at Sobol' points.
 
     Args:
@@ -67,7 +67,11 @@ def emulate(
     own = {"sampling": sampling, "scheme": scheme, "directions": directions}
     if method == "kernel":
         shared = {"key": key, "runs": runs, "order": order, "derivatives": derivatives}
-        return emulate_kernel(f, inputs, on_failure=on_failure, mesh=mesh, **shared, **own)
+        with evaluator(f).keeping_runs():
+            built, rows = emulate_kernel(
+                f, inputs, on_failure=on_failure, mesh=mesh, **shared, **own
+            )
+            return apply_failure_policy(public_emulator(built), on_failure, rows)
     for name, value in own.items():
         if value is not None:
             raise ValueError(f"{name}= is for method='kernel'; the {method} method has none.")
@@ -76,13 +80,15 @@ def emulate(
     with evaluator(f).keeping_runs():
         with waiting("Building the emulator"):
             found = run_model(f, law, key, runs, derivatives, on_failure, mesh)
-            emulator = fit_outputs(
+            surrogate = fit_outputs(
                 kind, law, found, order, found.x.dtype, lambda own: own.provenance(law)
             )
-        return apply_failure_policy(emulator, on_failure, lambda: (found.x, found.y))
+        return apply_failure_policy(
+            public_emulator(surrogate), on_failure, lambda: (found.x, found.y)
+        )
 
 
-def _precision_of(y: Any) -> type:
+def _precision_of(y: object) -> type:
     """float32 for an array, or a dict of arrays, of that type; otherwise float64."""
     arrays = jax.tree.leaves(list(y.values())) if isinstance(y, Mapping) else [y]
     if all(getattr(array, "dtype", None) == np.float32 for array in arrays):
@@ -92,14 +98,14 @@ def _precision_of(y: Any) -> type:
 
 def fit(
     inputs: Inputs,
-    x: Any,
-    y: Any,
-    gradients: Any = None,
+    x: object,
+    y: object,
+    gradients: object = None,
     *,
     order: int | None = None,
     method: str = "auto",
     on_failure: str = "raise",
-) -> Any:
+) -> Emulator:
     """Fit an emulator to runs that you already have.
 
     Args:
@@ -125,7 +131,7 @@ def fit(
     check_outputs(law, len(points), slopes is not None, outputs)
     results = ModelResults(points, values, slopes, outputs)
     with waiting("Building the emulator"):
-        emulator = fit_outputs(
+        surrogate = fit_outputs(
             kind,
             law,
             results,
@@ -133,4 +139,4 @@ def fit(
             _precision_of(y),
             lambda r: provenance_of(law, r.x, r.y),
         )
-    return apply_failure_policy(emulator, on_failure, lambda: (points, values))
+    return apply_failure_policy(public_emulator(surrogate), on_failure, lambda: (points, values))

@@ -3,24 +3,21 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxsurr._analyses.sobol import rounds
+from jaxsurr._analyses.emulator import Emulator, join_emulated
 from jaxsurr._analyses.sobol.model_runs import design_size, further_runs, long_design
-from jaxsurr._analyses.sobol.named import join_indices
 from jaxsurr._analyses.sobol.result import SobolIndices, indices_of
 from jaxsurr._backend.precision import in_precision_of, is_eager
 from jaxsurr._core.checks import check_key, check_runs, is_traced
 from jaxsurr._core.waiting import say, waiting
-from jaxsurr._emulators.fitted import FittedEmulator
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.fitting import check_method, fit_runs
 from jaxsurr._emulators.limits import check_outputs, check_size, most_runs
 from jaxsurr._emulators.methods import fitted_kind
-from jaxsurr._emulators.named import with_labels
 from jaxsurr._emulators.running import ModelResults, concatenated, run_model
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._evaluation.evaluator import Model, evaluator
@@ -28,6 +25,7 @@ from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, fin
 from jaxsurr._inputs.inputs import Inputs, joint_law
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Outputs, Part
+from jaxsurr._studies import rounds
 
 
 def sobol_design(inputs: JointLaw, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
@@ -37,33 +35,36 @@ def sobol_design(inputs: JointLaw, key: PRNGKeyArray, runs: int) -> Float[Array,
     return long_design(inputs, check_key(key), runs)
 
 
-def _reduce_part(kind: type[FittedEmulator], inputs: JointLaw, runs: ModelResults) -> SobolIndices:
+def _reduce_part(
+    kind: type[FittedSurrogate], inputs: JointLaw, runs: ModelResults
+) -> SobolIndices[Emulator]:
     """The indices of an output that is one number or one array."""
     (part,), first = runs.outputs.parts.values(), most_runs(inputs)
     x, y = runs.x, runs.y
 
-    def fitted(x: Any, y: Any) -> FittedEmulator:
+    def fitted(x: Array, y: Array) -> FittedSurrogate:
         provenance = runs.provenance(inputs)
-        return with_labels(
-            fit_runs(kind, inputs, x, y, runs.gradients, None, x.dtype, provenance), part
-        )
+        fit = fit_runs(kind, inputs, x, y, runs.gradients, None, x.dtype, provenance)
+        return dataclasses.replace(fit, labels=part.axis)
 
     if len(x) <= first:
-        return indices_of(fitted(x, y))
+        return indices_of(Emulator(fitted(x, y)))
     emulator = fitted(x[:first], y[:first])
     failed, point = in_precision_of(x.dtype, find_failures, x, y)
     emulator = dataclasses.replace(emulator, runs=len(x), failed=failed, failed_point=point)
-    return indices_of(emulator, further_runs(inputs, x, y))
+    return indices_of(Emulator(emulator), further_runs(inputs, x, y))
 
 
-def _reduce(kind: type[FittedEmulator], inputs: JointLaw, runs: ModelResults) -> SobolIndices:
+def _reduce(
+    kind: type[FittedSurrogate], inputs: JointLaw, runs: ModelResults
+) -> SobolIndices[Emulator]:
     """The indices from the runs at `sobol_design`, before the policy on failures."""
     each = [_reduce_part(kind, inputs, own) for own in runs.by_output(inputs)]
-    return join_indices(runs.outputs, each)
+    return join_emulated(runs.outputs, each)
 
 
 def _in_rounds(
-    kind: type[FittedEmulator],
+    kind: type[FittedSurrogate],
     inputs: JointLaw,
     run: Callable[[range], ModelResults],
     budget: int,
@@ -89,7 +90,7 @@ def _in_rounds(
             break
         found = concatenated([found, run(range(done, size))])
     each = [rounds.with_verdict(result, tolerance) for result in each]
-    return join_indices(found.outputs, each), found
+    return join_emulated(found.outputs, each), found
 
 
 def sobol_reduce(
@@ -99,7 +100,7 @@ def sobol_reduce(
     on_failure: str = "raise",
     method: str = "auto",
     outputs: Outputs | None = None,
-) -> SobolIndices:
+) -> SobolIndices[Emulator]:
     """The result of `sobol` from the values at its points, with the policy for failures applied."""
     check_policy(on_failure)
     kind = fitted_kind(method)
@@ -123,7 +124,7 @@ def sobol(
     derivatives: str | None = None,
     on_failure: str = "raise",
     mesh: Mesh | None = None,
-) -> SobolIndices:
+) -> SobolIndices[Emulator]:
     """Main, total, pair, group and Shapley indices, from few runs of a model.
 
     The model runs at scrambled Sobol' points, an emulator is fitted to the results, and the indices

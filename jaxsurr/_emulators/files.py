@@ -1,0 +1,85 @@
+"""Surrogates in files, whatever their kind. The quoted keys are the format: never change one."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsurr._core import container
+from jaxsurr._core.checks import is_traced
+from jaxsurr._core.container import Stored
+from jaxsurr._emulators.base import Surrogate, join_surrogates
+from jaxsurr._emulators.methods import KINDS
+from jaxsurr._names.by_output import ByOutput, outputs_of
+from jaxsurr._names.outputs import Part
+from jaxsurr._names.outputs_format import outputs_from_record, outputs_to_record
+
+_OUTPUTS_KIND, _OUTPUTS_VERSION = "outputs", 1  # a file of named or labelled outputs
+
+
+class _CannotSaveError(TypeError, ValueError):
+    """Programs catch either type."""
+
+
+def save(path: container.PathLike, surrogate: Surrogate | ByOutput[Surrogate]) -> None:
+    """Store a surrogate, or one for each named output, each in its own format."""
+    if is_traced(surrogate):
+        raise _CannotSaveError(
+            "An emulator cannot be saved under jit, vmap or grad: return it first."
+        )
+    if np.ndim(surrogate.failed):
+        raise ValueError(
+            "This is a batch of emulators: pick one with jax.tree.map(lambda a: a[k], batch)."
+        )
+    if isinstance(surrogate, ByOutput):
+        outputs, each = outputs_of(surrogate), surrogate.values()
+    elif surrogate.labels is not None:
+        outputs, each = Part(surrogate.q2.shape, surrogate.labels), [surrogate]
+    else:
+        container.write(path, surrogate.kind, surrogate.file_version(), *surrogate.to_file())
+        return
+    entries, arrays = [], {}
+    for k, one in enumerate(each):
+        meta, own = one.to_file()
+        entries.append({"kind": one.kind, "version": one.file_version(), "meta": meta})
+        arrays |= {f"{k}/{name}": array for name, array in own.items()}
+    meta = {"outputs": outputs_to_record(outputs), "emulators": entries}
+    container.write(path, _OUTPUTS_KIND, _OUTPUTS_VERSION, meta, arrays)
+
+
+@contextlib.contextmanager
+def _reporting_damage() -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, IndexError, TypeError, ValueError, ZeroDivisionError) as error:
+        raise ValueError(f"This emulator file is damaged ({error!r}).") from error
+
+
+def _read_one(stored: Stored) -> Surrogate:
+    if stored.kind not in KINDS:
+        raise ValueError(f"This release cannot open a {stored.kind!r} file: upgrade jaxsurr.")
+    kind = KINDS[stored.kind]
+    stored.require_version(kind.version)
+    with _reporting_damage():
+        return kind.from_file(stored)
+
+
+def read(stored: Stored) -> Surrogate:
+    """What `save` stored, in this release or an earlier one."""
+    if stored.kind != _OUTPUTS_KIND:
+        return _read_one(stored)
+    stored.require_version(_OUTPUTS_VERSION)
+    with _reporting_damage():
+        outputs, files = outputs_from_record(stored.meta["outputs"]), []
+        for k, entry in enumerate(stored.meta["emulators"]):
+            prefix = f"{k}/"
+            own = {
+                name.removeprefix(prefix): array
+                for name, array in stored.arrays.items()
+                if name.startswith(prefix)
+            }
+            files.append(Stored(str(entry["kind"]), int(entry["version"]), entry["meta"], own))
+        shapes = [part.shape for part in outputs.parts.values()]
+        if not files or shapes != [file.arrays["q2"].shape for file in files]:
+            raise ValueError("the emulators do not fit the outputs")
+    return join_surrogates(outputs, [_read_one(file) for file in files])
