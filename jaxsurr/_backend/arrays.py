@@ -1,9 +1,9 @@
 """One source for two kinds of array: JAX's, and NumPy's inside `call_in_numpy`.
 
-A fit is thousands of operations on small arrays. XLA takes several times longer to compile them
-than NumPy takes to run them. So such code says `xp` for `jax.numpy`, and takes its loops from
-`loops.py` and the rest from `primitives.py`. It must not write `a += b`, which in NumPy changes `a`
-for all who hold it.
+A fit, or the choice of a step, is thousands of operations on small arrays. XLA takes several times
+longer to compile them than NumPy takes to run them. So such code says `xp` for `jax.numpy`, and
+takes its loops from `loops.py` and the rest from `primitives.py`. It must not write `a += b`, which
+in NumPy changes `a` for all who hold it.
 """
 
 import contextlib
@@ -11,16 +11,20 @@ import contextvars
 import functools
 import importlib
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
+from jaxtyping import PyTree
+from numpy.typing import DTypeLike
 
 T = TypeVar("T")
 # Inside `call_in_numpy`: the precision that JAX would have worked in.
-_PRECISION: contextvars.ContextVar[Any] = contextvars.ContextVar("precision", default=None)
+_PRECISION: contextvars.ContextVar[np.dtype | None] = contextvars.ContextVar(
+    "precision", default=None
+)
 
 
 def in_numpy() -> bool:
@@ -28,14 +32,16 @@ def in_numpy() -> bool:
     return _PRECISION.get() is not None
 
 
-def _finfo(dtype: Any) -> Any:
+def _finfo(dtype: np.dtype) -> np.finfo:
     """NumPy works in float64 throughout, but with the tolerances of the data's own precision."""
     if dtype == np.float64:
-        dtype = _PRECISION.get()
+        dtype = _PRECISION.get() or dtype
     return np.finfo(dtype)
 
 
-def _pad(array: Any, widths: Any, mode: str = "constant", constant_values: Any = 0) -> Any:
+def _pad(
+    array: np.ndarray, widths: PyTree, mode: str = "constant", constant_values: float = 0
+) -> np.ndarray:
     """`numpy.pad`, which is slower than this on small arrays."""
     if mode != "constant":
         return np.pad(array, widths, mode)  # pyright: ignore[reportArgumentType, reportCallIssue]
@@ -47,15 +53,29 @@ def _pad(array: Any, widths: Any, mode: str = "constant", constant_values: Any =
     return padded
 
 
-def _argsort(array: Any, axis: int = -1, stable: bool = True, dtype: Any = int) -> Any:
+def _argsort(
+    array: np.ndarray, axis: int = -1, stable: bool = True, dtype: DTypeLike = int
+) -> np.ndarray:
     return np.argsort(array, axis, stable=stable).astype(dtype)
 
 
-def _searchsorted(edges: Any, x: Any, side: Any = "left", method: str = "scan") -> Any:
+def _searchsorted(
+    edges: np.ndarray, x: np.ndarray, side: Literal["left", "right"] = "left", method: str = "scan"
+) -> np.ndarray:
     return np.searchsorted(edges, x, side)
 
 
-_AS_IN_JAX = {"finfo": _finfo, "pad": _pad, "argsort": _argsort, "searchsorted": _searchsorted}
+def _tensordot(a: np.ndarray, b: np.ndarray, axes: tuple[int, int], precision: str) -> np.ndarray:
+    return np.tensordot(a, b, axes)
+
+
+_AS_IN_JAX = {
+    "finfo": _finfo,
+    "pad": _pad,
+    "argsort": _argsort,
+    "searchsorted": _searchsorted,
+    "tensordot": _tensordot,
+}
 
 
 class _Namespace:
@@ -71,12 +91,20 @@ else:
     xp = _Namespace()
 
 
-def is_double(array: Any) -> bool:
+def constant(table: np.ndarray) -> jax.Array:
+    """A cached table as an array of `xp`.
+
+    JAX remembers a NumPy array's precision by its identity, even once 64-bit floats are switched.
+    """
+    return xp.asarray(table.copy())
+
+
+def is_double(array: jax.Array) -> bool:
     """Whether an array stands for data in float64."""
     return xp.finfo(array.dtype).bits == 64
 
 
-def _to_numpy(leaf: Any) -> Any:
+def _to_numpy(leaf: PyTree) -> PyTree:
     if not isinstance(leaf, jax.Array | np.ndarray):
         return leaf
     if jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -84,7 +112,7 @@ def _to_numpy(leaf: Any) -> Any:
     return np.asarray(leaf)
 
 
-def _to_jax(leaf: Any) -> Any:
+def _to_jax(leaf: PyTree) -> PyTree:
     if isinstance(leaf, np.ndarray | np.generic):
         return jax.device_put(np.array(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)))
     return leaf
@@ -96,7 +124,7 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
-def one_lapack_thread() -> Any:
+def one_lapack_thread() -> contextlib.AbstractContextManager:
     """A context for many small factorisations.
 
     LAPACK's threads spin while they wait for each other. With any other work on the machine, that
@@ -116,16 +144,23 @@ def as_numpy(tree: T) -> Iterator[T]:
         _PRECISION.reset(token)
 
 
-def call_in_numpy(function: Callable[..., T], *args: Any) -> T:
+@contextlib.contextmanager
+def as_jax() -> Iterator[None]:
+    """A context in which `xp` is JAX again: for compiled steps, and for the user's model."""
+    token = _PRECISION.set(None)
+    try:
+        yield
+    finally:
+        _PRECISION.reset(token)
+
+
+def call_in_numpy(function: Callable[..., T], *args: PyTree) -> T:
     """`function(*args)` with NumPy for `xp`. It takes and gives concrete JAX arrays."""
     with one_lapack_thread(), as_numpy(args) as in_hand:
         return jax.tree.map(_to_jax, function(*in_hand))
 
 
-def call_in_jax(function: Callable[..., T], *args: Any) -> T:
+def call_in_jax(function: Callable[..., T], *args: PyTree) -> T:
     """The reverse of `call_in_numpy`, for a step inside it that is worth compiling."""
-    token = _PRECISION.set(None)
-    try:
+    with as_jax():
         return jax.tree.map(_to_numpy, function(*args))
-    finally:
-        _PRECISION.reset(token)

@@ -14,13 +14,12 @@ import functools
 import itertools
 import math
 from fractions import Fraction
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsurr._backend.arrays import constant, xp
 from jaxsurr._core.subsets import subsets_of_size
 from jaxsurr._designs.stencils import Stencil
 
@@ -31,16 +30,13 @@ def weight_tables(stencil: Stencil, orders: tuple[int, ...]) -> dict[int, dict[F
     return {k: dict(zip(*stencil.solve(k, shared=shared), strict=True)) for k in orders}
 
 
-def stencil_sum(weights: Float[np.ndarray, "*stencils nodes"], values: Any, axis: int) -> Any:
+def stencil_sum(weights: Float[np.ndarray, "*stencils nodes"], values: Array, axis: int) -> Array:
     """The sum over the nodes in equation (2), which lie along `axis` of the model's values.
 
-    The result has the other axes of `values`, then those of `weights`. NumPy's arrays stay NumPy's.
+    The result has the other axes of `values`, then those of `weights`.
     """
-    axes = (axis, weights.ndim - 1)
-    if isinstance(values, jax.Array):
-        # A copy, since JAX remembers the precision that it first gave to a NumPy array.
-        return jnp.tensordot(values, weights.astype(values.dtype), axes, precision="highest")
-    return np.tensordot(values, weights, axes)
+    table = constant(weights).astype(values.dtype)
+    return xp.tensordot(values, table, (axis, weights.ndim - 1), precision="highest")
 
 
 def subset_product(
@@ -69,7 +65,7 @@ def direction_sum(
     return (stencil_sums * selectors).sum(axis=1)
 
 
-def inclusion_exclusion(changes: Any, d: int, size: int, axis: int, signed: bool = True) -> Any:
+def inclusion_exclusion(changes: Array, d: int, size: int, axis: int, signed: bool = True) -> Array:
     """The mixed difference of each subset of one size: the alternating sum over its parts.
 
     Along `axis`, `changes` has the change in the model when just the inputs of a subset move, for
@@ -102,5 +98,5 @@ def _position(d: int, subsets: np.ndarray) -> np.ndarray:
     position = np.full(len(subsets), sum(math.comb(d, k) for k in range(1, size + 1)) - 1)
     for place in range(size):
         later = np.array([math.comb(d - 1 - j, size - place) for j in range(d)])
-        position -= later[subsets[:, place]]
+        position = position - later[subsets[:, place]]
     return position

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsurr._core.subsets import check_subset
-from jaxsurr._derivatives.point import flatten
+from jaxsurr._derivatives.point import Unravel, flatten
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.fused import call, value_and_jacobian
@@ -52,7 +52,7 @@ def exact_partials(
     return jnp.concatenate(parts, axis=-1)
 
 
-def _exact(f: Any, x: Array, unravel: Any, subset: tuple[int, ...], args: tuple) -> Array:
+def _exact(f: Model, x: Array, unravel: Unravel, subset: tuple[int, ...], args: tuple) -> Array:
     return exact_partials(lambda row: call(f, unravel(row), args), jnp.asarray(x), [subset])[..., 0]
 
 

@@ -1,29 +1,41 @@
 """A point, which may be any pytree, as one row of numbers; and its bounds and scales likewise."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import PyTree, PyTreeDef
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._derivatives.records import pytree, static
 from jaxsurr._designs.scheme import is_numbers
 from jaxsurr._inputs.inputs import Inputs, joint_law
 
 
+class _HasEnds(Protocol):
+    """`scipy.optimize.Bounds`."""
+
+    lb: np.ndarray
+    ub: np.ndarray
+
+
+Bounds = Inputs | Sequence[PyTree] | EitherArray | _HasEnds | None
+
+
 @pytree
 class ComplexParts:
     """A complex leaf as two real ones."""
 
-    real: Any
-    imag: Any
+    real: EitherArray
+    imag: EitherArray
 
 
-def is_module(node: Any) -> bool:
+def is_module(node: PyTree) -> bool:
     """Whether `node` is an equinox module, in which Python numbers are settings, not inputs."""
     return isinstance(node, eqx.Module)
 
@@ -31,10 +43,10 @@ def is_module(node: Any) -> bool:
 def split_complex(tree: PyTree) -> PyTree:
     """Replace each complex leaf with its `ComplexParts`."""
 
-    def as_array(leaf: Any) -> Any:
+    def as_array(leaf: PyTree) -> PyTree:
         return np.asarray(leaf) if isinstance(leaf, complex) else leaf
 
-    def split(leaf: Any) -> Any:
+    def split(leaf: PyTree) -> PyTree:
         if eqx.is_inexact_array(leaf) and jnp.iscomplexobj(leaf):
             return ComplexParts(leaf.real, leaf.imag)
         return leaf
@@ -45,10 +57,10 @@ def split_complex(tree: PyTree) -> PyTree:
 def join_complex(tree: PyTree) -> PyTree:
     """The inverse of `split_complex`."""
 
-    def is_parts(node: Any) -> bool:
+    def is_parts(node: PyTree) -> bool:
         return isinstance(node, ComplexParts)
 
-    def join(node: Any) -> Any:
+    def join(node: PyTree) -> PyTree:
         if not is_parts(node):
             return node
         if isinstance(node.real, jax.Array):
@@ -63,18 +75,18 @@ class Unravel:
     """Turns a row back into the pytree it came from, with any `ComplexParts` joined."""
 
     rest: PyTree
-    structure: Any = static()
+    structure: PyTreeDef = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     # `None` stands for the precision of the row.
-    dtypes: tuple[Any, ...] = static()
+    dtypes: tuple[np.dtype | None, ...] = static()
 
-    def __call__(self, row: Any) -> PyTree:
+    def __call__(self, row: EitherArray) -> PyTree:
         point = self.split(row, cast=True)
         if jax.tree.leaves(self.rest):
             point = eqx.combine(point, self.rest)
         return join_complex(point)
 
-    def split(self, rows: Any, cast: bool = False) -> PyTree:
+    def split(self, rows: EitherArray, cast: bool = False) -> PyTree:
         """Share out the last axis among the varying leaves; the other leaves are `None`."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         leaves = []
@@ -93,13 +105,13 @@ class Unravel:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def resolution(self, dtype: Any) -> np.ndarray:
+    def resolution(self, dtype: np.dtype) -> np.ndarray:
         """The machine epsilon of each input, as the model gets it."""
         each = [jnp.finfo(narrow or dtype).eps for narrow in self.dtypes]
         return np.repeat(np.array(each, dtype), list(map(math.prod, self.shapes)))
 
 
-def _join(leaves: list[Any]) -> Any:
+def _join(leaves: list[PyTree]) -> EitherArray:
     """Concatenate leaves into a row. NumPy's stay in float64, so a black box gets every digit."""
     if any(isinstance(leaf, jax.Array) for leaf in leaves):
         parts = [jnp.ravel(jnp.asarray(leaf, float)) for leaf in leaves]
@@ -107,7 +119,7 @@ def _join(leaves: list[Any]) -> Any:
     return np.concatenate([np.ravel(np.asarray(leaf, np.float64)) for leaf in leaves])
 
 
-def _as_point(x: Any) -> Any:
+def _as_point(x: PyTree) -> PyTree:
     """A number, an array or a list of numbers as a real array; any other pytree as it is."""
     if not (eqx.is_array(x) or is_number(x) or is_numbers(x) or hasattr(x, "__array__")):
         return x
@@ -115,7 +127,7 @@ def _as_point(x: Any) -> Any:
     return array if eqx.is_inexact_array(array) else array.astype(float)
 
 
-def flatten(x: PyTree, wide: bool = False) -> tuple[Any, Unravel]:
+def flatten(x: PyTree, wide: bool = False) -> tuple[EitherArray, Unravel]:
     """The real numbers of `x` as a row, and the way back. `wide` ignores narrow leaves' types."""
     x = _as_point(x)
     x = jax.tree.map(
@@ -136,7 +148,7 @@ def flatten(x: PyTree, wide: bool = False) -> tuple[Any, Unravel]:
     return _join(leaves), Unravel(rest, structure, tuple(map(np.shape, leaves)), dtypes)
 
 
-def per_input(name: str, value: PyTree, unravel: Unravel) -> Any:
+def per_input(name: str, value: PyTree, unravel: Unravel) -> EitherArray:
     """One number, one for each input, or a pytree like `x`, as a row."""
     d = unravel.size
     value = _as_point(value)
@@ -162,7 +174,7 @@ def per_input(name: str, value: PyTree, unravel: Unravel) -> Any:
     )
 
 
-def _ends(bounds: Any, d: int) -> tuple[Any, Any]:
+def _ends(bounds: PyTree, d: int) -> tuple[PyTree, PyTree]:
     """The lower and the upper bounds, from any of the forms that `bounds=` takes."""
     if isinstance(bounds, Inputs):
         bounds = joint_law(bounds)
@@ -188,7 +200,9 @@ def _ends(bounds: Any, d: int) -> tuple[Any, Any]:
     )
 
 
-def read_bounds(bounds: Any, row: Any, unravel: Unravel) -> tuple[Any, Any] | None:
+def read_bounds(
+    bounds: Bounds, row: EitherArray | None, unravel: Unravel
+) -> tuple[EitherArray, EitherArray] | None:
     """The lower and upper bounds as rows, checked against the point where both are known."""
     at = None if row is None or is_traced(row) else np.asarray(row)
     if at is not None and not np.isfinite(at).all():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsurr._designs import walsh
-from jaxsurr._designs.stencils import Stencil, accuracy, gamma
+from jaxsurr._designs.stencils import Stencil, accuracy, gamma, is_rough
 
 INDEPENDENT = ("uniform", "normal", "signs")
 KINDS = ("orthogonal", "coordinate", *INDEPENDENT)
@@ -31,7 +31,7 @@ def width(kind: str, d: int, stencil: Stencil, order: int) -> float:
     if kind != "uniform":
         return 1.0
     nodes, weights = stencil.solve(order)
-    if stencil._is_rough:
+    if is_rough(stencil):
         return 1 / (d * gamma(nodes, weights, order + 1))
     power = accuracy(nodes, weights, order, stride=2)
     return d**-0.5 * max(1.0, gamma(nodes, weights, order + power)) ** (-1 / power)

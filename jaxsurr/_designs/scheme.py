@@ -1,26 +1,27 @@
 """`Scheme`: the user's choices about how derivatives are estimated."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_choice, is_number, is_traced
 from jaxsurr._designs.perturbations import KINDS
 from jaxsurr._designs.stencils import Stencil
 
 
-def is_numbers(value: Any) -> bool:
+def is_numbers(value: PyTree) -> bool:
     """Whether `value` is a list or tuple that stands for a vector."""
     return type(value) in (list, tuple) and len(value) > 0 and all(map(is_number, value))
 
 
-def _sizes(name: str, tree: Any, allow_zero: bool = False) -> Any:
+def _sizes(name: str, tree: PyTree, allow_zero: bool = False) -> PyTree:
     """Sizes as arrays, so that a new value does not compile again."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: ArrayLike) -> EitherArray:
         if is_traced(leaf):
             return jax.numpy.asarray(leaf, float)
         if not (eqx.is_array(leaf) or is_number(leaf) or is_numbers(leaf)):
@@ -55,7 +56,7 @@ class Scheme(eqx.Module):
     perturbation: str | None = eqx.field(static=True)
     step: PyTree
     scale: PyTree
-    _level: Any
+    _level: EitherArray | None
     _measured: bool = eqx.field(static=True)
 
     def __init__(
@@ -65,7 +66,7 @@ class Scheme(eqx.Module):
         perturbation: str | None = None,
         step: PyTree = None,
         scale: PyTree = None,
-        noise: Any = None,
+        noise: ArrayLike | Sequence[float] | str | None = None,
     ) -> None:
         if not isinstance(stencil, Stencil | None):
             raise TypeError(
@@ -80,7 +81,7 @@ class Scheme(eqx.Module):
         self._level = None if self._measured else _sizes("noise", noise, allow_zero=True)
 
     @property
-    def noise(self) -> Any:
+    def noise(self) -> EitherArray | str | None:
         """The noise level as given: a number, `"auto"` or `None`."""
         return "auto" if self._measured else self._level
 
@@ -90,11 +91,11 @@ class Scheme(eqx.Module):
         return f"Scheme({', '.join(f'{n}={_show(v)}' for n, v in given if v is not None)})"
 
 
-def _show(value: Any) -> str:
+def _show(value: PyTree) -> str:
     return repr(value.tolist() if isinstance(value, np.ndarray) and value.size < 10 else value)
 
 
-def as_scheme(scheme: Any) -> Scheme:
+def as_scheme(scheme: Scheme | None) -> Scheme:
     """The scheme that an argument stands for."""
     if not isinstance(scheme, Scheme | None):
         raise TypeError(f"scheme must be a js.Scheme(...) or None, not {scheme!r}.")

@@ -16,13 +16,13 @@ Nodes = Sequence[float | Fraction] | None
 MAX_NODES = 41
 
 
-def _whole(name: str, value: Any, least: int) -> int:
+def _whole(name: str, value: int, least: int) -> int:
     if not is_whole(value) or not least <= value <= MAX_NODES:
         raise ValueError(f"{name} must be an integer from {least} to {MAX_NODES}, not {value!r}.")
     return int(value)
 
 
-def _even(accuracy: Any) -> int:
+def _even(accuracy: int) -> int:
     if _whole("accuracy", accuracy, 2) % 2:
         raise ValueError(f"accuracy must be even, not {accuracy}: it is the paper's 2L.")
     return int(accuracy)
@@ -173,11 +173,6 @@ class Stencil(eqx.Module):
             return tuple(nodes[i] for i in used), tuple(weights[i] for i in used)
         return nodes, weights
 
-    @property
-    def _is_rough(self) -> bool:
-        """Whether the paper bounds the family's bias from one more derivative (Corollary 2)."""
-        return self._family in ("single", "antithetic", "minimal")
-
     def _nodes(self, orders: tuple[int, ...]) -> Numbers:
         """The given nodes, with 0 if the centre needs it; or the fewest that serve the orders."""
         count = max(len(self.powers(k)) for k in orders)
@@ -203,6 +198,11 @@ class Stencil(eqx.Module):
         if self._family in ("single", "antithetic", "high_order") and not self._centre:
             parts.append("centre=False")
         return f"Stencil.{self._family}({', '.join(parts)})"
+
+
+def is_rough(stencil: Stencil) -> bool:
+    """Whether the paper bounds the family's bias from one more derivative (Corollary 2)."""
+    return stencil._family in ("single", "antithetic", "minimal")  # noqa: SLF001
 
 
 def accuracy(nodes: Numbers, weights: Numbers, order: int, stride: int = 1) -> int:

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import xp
+
 _MOST_BITS = 32
 _SEARCHED_BITS = 18
 
@@ -37,7 +40,7 @@ def _powers_of_generator(bits: int) -> np.ndarray:
         powers, element = [1], 2
         while (element := element ^ modulus if element >> bits else element) != 1:
             powers.append(element)
-            element <<= 1
+            element = element << 1
         if len(powers) == 2**bits - 1:
             return np.array(powers)
     raise AssertionError("Every finite field has a primitive element.")
@@ -102,22 +105,18 @@ def shuffle(rows: UInt32[Array, "..."], bits: int, salt: UInt32[Array, " 4"]) ->
     mask = np.uint32(2**bits - 1)
     for k in (0, 2):
         rows = (rows * (salt[k] | 1) + salt[k + 1]) & mask
-        rows ^= rows >> max(1, (bits + 1) // 2)
+        rows = rows ^ (rows >> max(1, (bits + 1) // 2))
     return rows
 
 
 def transform(values: Float[Array, "blocks n ..."]) -> Float[Array, "blocks n ..."]:
     """The mean of `values` times each column of the matrix, in `n log n` steps."""
-    xp = jnp if isinstance(values, jax.Array) else np
 
     def stage(_: int, values: Array) -> Array:
         first, second = values[:, 0::2], values[:, 1::2]
         return xp.concatenate([first + second, first - second], axis=1)
 
     size = values.shape[1]
-    stages = size.bit_length() - 1
-    if xp is jnp and stages:
-        return jax.lax.fori_loop(0, stages, stage, values) / size
-    for k in range(stages):
-        values = stage(k, values)
-    return values / size
+    if size == 1:
+        return values
+    return loops.fori_loop(0, size.bit_length() - 1, stage, values) / size

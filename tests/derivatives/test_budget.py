@@ -3,14 +3,14 @@ import itertools
 import pytest
 
 from jaxsurr import Stencil
-from jaxsurr._derivatives.at_point.allocation import Request
+from jaxsurr._derivatives.at_point.arguments import Problem
 from jaxsurr._derivatives.at_point.budget import allocate
 
 
 def request(task="gradient", d=10, order=1, runs=None, **options):
     unset = {"stencil": None, "kind": None, "noise": None}
     flags = {"has_step": False, "has_scale": False, "bounded": False}
-    return Request(task, d, order, runs, **(unset | flags | options))
+    return Problem(task, d, order, runs, **(unset | flags | options))
 
 
 OPTIONS = [

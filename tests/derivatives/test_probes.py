@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from jaxsurr._backend.arrays import as_numpy
 from jaxsurr._derivatives.at_point import probes
-from jaxsurr._derivatives.at_point.calibration import probe_blocks
 from jaxsurr._derivatives.at_point.directions import Directions
 from jaxsurr._derivatives.at_point.steps import StepLimits
 from jaxsurr._derivatives.at_point.tuning import PROBES
@@ -14,16 +14,17 @@ NOISE, AXES, LINES = range(3)
 
 
 @pytest.fixture(autouse=True)
-def quiet():
-    """The probes divide by zero in branches that they discard, as their caller allows."""
-    with np.errstate(all="ignore"):
+def in_numpy():
+    with as_numpy(None):
         yield
 
 
 def setup(probe, x, low=None, high=None):
     x = np.array(x, float)
     limits = StepLimits(x, np.full(len(x), EPS), low, high, tiny=np.finfo(float).tiny)
-    return probes.ProbeSetup(x, limits, Directions(probe_blocks(len(x))[probe], 1), EPS, None)
+    return probes.ProbeSetup(
+        x, limits, Directions(probes.probe_blocks(len(x))[probe], 1), EPS, None
+    )
 
 
 def run(f, lines, directions):

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxsurr._derivatives.at_point.arguments import Options, Policy, parse_arguments
 from jaxsurr._derivatives.at_point.driver import differentiate
 from jaxsurr._derivatives.at_point.estimate import Estimate
+from jaxsurr._derivatives.point import Bounds
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._evaluation.evaluator import Model
 
@@ -20,7 +21,7 @@ def gradient(
     key: PRNGKeyArray,
     runs: int | None = None,
     scheme: Scheme | None = None,
-    bounds: Any = None,
+    bounds: Bounds = None,
     args: tuple[Any, ...] = (),
     on_failure: Policy = "raise",
     mesh: Mesh | None = None,
@@ -51,8 +52,8 @@ def gradient(
         An estimate whose `value` and `error` have the structure of `jax.jacobian(f)(x)`.
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    operands, request = parse_arguments(f, x, args, key, options, "gradient")
-    return differentiate(f, operands, request, options)[0]
+    operands, problem = parse_arguments(f, x, args, key, options, "gradient")
+    return differentiate(operands, problem, options)[0]
 
 
 def hessian(
@@ -62,7 +63,7 @@ def hessian(
     key: PRNGKeyArray,
     runs: int | None = None,
     scheme: Scheme | None = None,
-    bounds: Any = None,
+    bounds: Bounds = None,
     args: tuple[Any, ...] = (),
     on_failure: Policy = "raise",
     mesh: Mesh | None = None,
@@ -76,8 +77,8 @@ def hessian(
         An estimate whose `value` and `error` have the structure of `jax.hessian(f)(x)`.
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    operands, request = parse_arguments(f, x, args, key, options, "hessian")
-    return differentiate(f, operands, request, options)[0]
+    operands, problem = parse_arguments(f, x, args, key, options, "hessian")
+    return differentiate(operands, problem, options)[0]
 
 
 def cross_partial(
@@ -88,7 +89,7 @@ def cross_partial(
     key: PRNGKeyArray,
     runs: int | None = None,
     scheme: Scheme | None = None,
-    bounds: Any = None,
+    bounds: Bounds = None,
     args: tuple[Any, ...] = (),
     on_failure: Policy = "raise",
     mesh: Mesh | None = None,
@@ -103,8 +104,8 @@ def cross_partial(
         An estimate whose `value` and `error` have the shape of the output.
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    operands, request = parse_arguments(f, x, args, key, options, "one", subset)
-    return differentiate(f, operands, request, options)[0]
+    operands, problem = parse_arguments(f, x, args, key, options, "one", subset)
+    return differentiate(operands, problem, options)[0]
 
 
 def cross_partials(
@@ -115,7 +116,7 @@ def cross_partials(
     key: PRNGKeyArray,
     runs: int | None = None,
     scheme: Scheme | None = None,
-    bounds: Any = None,
+    bounds: Bounds = None,
     args: tuple[Any, ...] = (),
     on_failure: Policy = "raise",
     mesh: Mesh | None = None,
@@ -129,5 +130,5 @@ def cross_partials(
         An estimate whose `subsets` label the last axis of `value` and `error`, the smaller first.
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    operands, request = parse_arguments(f, x, args, key, options, "all", order)
-    return differentiate(f, operands, request, options)[0]
+    operands, problem = parse_arguments(f, x, args, key, options, "all", order)
+    return differentiate(operands, problem, options)[0]

@@ -1,22 +1,26 @@
 """The checked arguments of a derivative at a point."""
 
 import dataclasses
+import inspect
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_key, check_runs, is_traced
 from jaxsurr._core.subsets import MAX_SUBSETS, check_order, check_subset
-from jaxsurr._derivatives.at_point.allocation import Request
-from jaxsurr._derivatives.point import Unravel, flatten, per_input, read_bounds
+from jaxsurr._derivatives.point import Bounds, Unravel, flatten, per_input, read_bounds
 from jaxsurr._derivatives.records import pytree, static
 from jaxsurr._designs.scheme import Scheme, as_scheme
+from jaxsurr._designs.stencils import Stencil
 from jaxsurr._evaluation.chunks import check_mesh
-from jaxsurr._evaluation.evaluator import Model, evaluator
+from jaxsurr._evaluation.evaluator import Evaluator, Model, evaluator
 from jaxsurr._evaluation.failures import check_policy
+from jaxsurr._evaluation.fused import call
 
 Policy = Literal["raise", "drop"]
 
@@ -27,7 +31,7 @@ class Options:
 
     runs: int | None
     scheme: Scheme | None
-    bounds: Any
+    bounds: Bounds
     on_failure: str
     mesh: Mesh | None
 
@@ -39,30 +43,91 @@ class Options:
             object.__setattr__(self, "runs", check_runs(self.runs, -(2**63), "a derivative"))
 
 
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """What is asked, and all else that fixes the shapes of the arrays.
+
+    Attributes:
+        task: "gradient", "hessian", "all" (every subset up to `order`) or "one" (all `d` inputs).
+        d: The number of inputs that move.
+        kind: The scheme's perturbation.
+        noise: "given", "auto", or `None` if the scheme says nothing of noise.
+        for_optimiser: Whether the caller needs `f(x)`, and has no use for an error.
+        keyed: Whether the model is stochastic, and takes a key.
+    """
+
+    task: str
+    d: int
+    order: int
+    runs: int | None
+    stencil: Stencil | None
+    kind: str | None
+    has_step: bool
+    has_scale: bool
+    noise: str | None
+    bounded: bool
+    for_optimiser: bool = False
+    keyed: bool = False
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        if self.task == "all":
+            return tuple(range(1, self.order + 1))
+        return (self.order,)
+
+    @property
+    def is_noiseless(self) -> bool:
+        """Whether nothing says that the model is noisy, or should be smoothed by a given step."""
+        return self.noise is None and not self.has_step
+
+
 @pytree
 class Operands:
     """The numbers of a call, which may be traced and can change without compiling again.
 
     `x`, `bounds`, `step` and `scale` are rows with an entry for every input. Only the inputs in
-    `subset` move, or all if it is `None`. `on_host` says that the model runs outside JAX.
+    `subset` move, or all if it is `None`.
     """
 
-    x: Any
+    model: Evaluator
+    x: EitherArray
     unravel: Unravel
     args: tuple[Any, ...]
     key: PRNGKeyArray
-    bounds: tuple[Any, Any] | None
-    step: Any
-    scale: Any
-    noise: Any
-    # Counts an optimiser's steps, so that part of a block goes on where the last step stopped.
-    turn: Any
+    bounds: tuple[EitherArray, EitherArray] | None
+    step: EitherArray | None
+    scale: EitherArray | None
+    noise: EitherArray | None
     subset: tuple[int, ...] | None = static()
-    on_host: bool = static()
-    centre: Any = None  # the value at `x`, if the caller has made that run
+    # Counts an optimiser's steps, so that part of a block goes on where the last step stopped.
+    turn: Array | None = None
+    centre: EitherArray | None = None  # the value at `x`, if the caller has made that run
 
 
-def _read_task(task: str, which: Any, d: int) -> tuple[int, tuple[int, ...] | None]:
+def _uses_key(model: Model, x: Array, unravel: Unravel, args: tuple[Any, ...]) -> bool:
+    like = jax.eval_shape(jax.random.key, 0)
+    jaxpr = jax.make_jaxpr(lambda key: call(model, unravel(x), args, key))(like).jaxpr
+    return any(jaxpr.invars[0] is used for equation in jaxpr.eqns for used in equation.invars)
+
+
+def _takes_key(f: Model, operands: Operands) -> bool:
+    """Whether the model is stochastic: it has a parameter `key`, not yet bound, and uses it."""
+    try:
+        signature = inspect.signature(f)
+        parameter = signature.parameters["key"]
+        if "key" in signature.bind_partial(operands.x, *operands.args).arguments:
+            return False
+    except (KeyError, TypeError, ValueError):
+        return False
+    if parameter.default is not None:
+        return parameter.default is parameter.empty
+    if operands.model.on_host:
+        return True
+    # Every equinox layer takes key=None, and most ignore it.
+    return operands.model.run(_uses_key, operands.x, operands.unravel, operands.args)
+
+
+def _read_task(task: str, which: int | Sequence[int], d: int) -> tuple[int, tuple[int, ...] | None]:
     """The order of the derivative, and the subset if only one is asked for."""
     if task == "gradient":
         return 1, None
@@ -82,41 +147,41 @@ def _read_task(task: str, which: Any, d: int) -> tuple[int, tuple[int, ...] | No
 def parse_arguments(
     f: Model,
     x: PyTree,
-    args: Any,
-    key: Any,
+    args: tuple[Any, ...],
+    key: PRNGKeyArray,
     options: Options,
     task: str,
-    which: Any = None,
+    which: int | Sequence[int] = 1,
     keep_dtypes: bool = False,
-) -> tuple[Operands, Request]:
-    """Check a call, and split it into its arrays and the static request that fixes their shapes.
+) -> tuple[Operands, Problem]:
+    """Check a call, and split it into its arrays and the static problem that fixes their shapes.
 
     `which` is the order for the task "all", and the subset for "one". A black box gets every input
     in float64, unless `keep_dtypes`.
     """
-    on_host, scheme = evaluator(f).on_host, as_scheme(options.scheme)
-    row, unravel = flatten(x, wide=on_host and not keep_dtypes)
+    model, scheme = evaluator(f), as_scheme(options.scheme)
+    row, unravel = flatten(x, wide=model.on_host and not keep_dtypes)
     order, subset = _read_task(task, which, unravel.size)
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, such as args=(data,), not {type(args).__name__}.")
-    step = scale = noise_source = None
+    step = scale = noise = noise_source = None
     if scheme.step is not None:
         step = per_input("step", scheme.step, unravel)
     if scheme.scale is not None:
         scale = per_input("scale", scheme.scale, unravel)
-    if scheme._measured:
+    if isinstance(scheme.noise, str):
         noise_source = "auto"
-    elif scheme._level is not None:
+    elif scheme.noise is not None:
         noise_source = "given"
-    noise = jax.tree.map(lambda level: level.copy(), scheme._level)  # see `arrays.constant`
+        noise = jax.tree.map(lambda level: level.copy(), scheme.noise)  # see `arrays.constant`
     bounds = read_bounds(options.bounds, row, unravel)
-    if on_host and bounds is not None and not is_traced((row, bounds)):
+    if model.on_host and bounds is not None and not is_traced((row, bounds)):
         # A float32 point on a bound such as 0.4 lies just outside it in the black box's float64.
         row = np.clip(np.asarray(row, np.float64), *bounds)
     operands = Operands(
-        row, unravel, args, check_key(key), bounds, step, scale, noise, None, subset, on_host
+        model, row, unravel, args, check_key(key), bounds, step, scale, noise, subset
     )
-    request = Request(
+    problem = Problem(
         task=task,
         d=unravel.size if subset is None else len(subset),
         order=order,
@@ -127,5 +192,6 @@ def parse_arguments(
         has_scale=scale is not None,
         noise=noise_source,
         bounded=bounds is not None,
+        keyed=_takes_key(f, operands),
     )
-    return operands, request
+    return operands, problem

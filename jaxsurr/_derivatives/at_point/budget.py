@@ -4,8 +4,14 @@ import functools
 import math
 
 from jaxsurr._core.checks import check_runs
-from jaxsurr._derivatives.at_point.allocation import ROUND_RUNS, Allocation, ProbeRounds, Request
-from jaxsurr._derivatives.at_point.families import DesignFamily, list_families
+from jaxsurr._derivatives.at_point.allocation import (
+    ROUND_RUNS,
+    Allocation,
+    DesignFamily,
+    ProbeRounds,
+    list_families,
+)
+from jaxsurr._derivatives.at_point.arguments import Problem
 from jaxsurr._derivatives.at_point.tuning import BUDGET
 
 MAX_RUNS = 20_000_000
@@ -13,8 +19,8 @@ MAX_NUMBERS = 10**11
 MAX_ORDER = 20
 
 
-def _required_probes(request: Request) -> ProbeRounds:
-    return ProbeRounds(noise=int(request.noise == "auto"))
+def _required_probes(problem: Problem) -> ProbeRounds:
+    return ProbeRounds(noise=int(problem.noise == "auto"))
 
 
 def _wanted_probes(family: DesignFamily) -> tuple[list[str], list[str]]:
@@ -22,18 +28,18 @@ def _wanted_probes(family: DesignFamily) -> tuple[list[str], list[str]]:
 
     The first queue is needed for a good step. The second only refines it, or the error estimate.
     """
-    request = family.request
+    problem = family.problem
     noise, axes = [], []
-    if request.noise != "given":
+    if problem.noise != "given":
         noise = ["noise"]
-    if not request.has_scale or family.kind == "coordinate":
+    if not problem.has_scale or family.kind == "coordinate":
         axes = ["axes"]
 
-    if request.has_step and request.for_optimiser:  # there is no step to choose, and no error
+    if problem.has_step and problem.for_optimiser:  # there is no step to choose, and no error
         return [], []
-    if request.has_step:
+    if problem.has_step:
         return [], [*noise, "lines"]
-    if request.noise is not None:  # the step will be long, so the scale matters most
+    if problem.noise is not None:  # the step will be long, so the scale matters most
         needed = ["lines", *axes, *noise, "lines"]
         if family.kind == "coordinate":
             return needed, ["lines", "axes"]
@@ -41,9 +47,9 @@ def _wanted_probes(family: DesignFamily) -> tuple[list[str], list[str]]:
     if family.complete:
         return ["noise", *axes, "lines"], ["noise", "lines", *axes]
     # In what remains, sampling error outweighs that of a roughly chosen step.
-    if request.for_optimiser:
+    if problem.for_optimiser:
         return [], []
-    if request.order == 1:
+    if problem.order == 1:
         return ["noise", *axes], []
     return ["noise", *axes, "lines"], []
 
@@ -56,7 +62,7 @@ def _add_probes(
         more = probes._replace(**{name: getattr(probes, name) + 1})
         if more.axes and family.kind == "coordinate":  # such a design runs along the axes alone
             more = more._replace(lines=0)
-        if more.cost(family.request.d) <= allowance:
+        if more.cost(family.problem.d) <= allowance:
             probes = more
     return probes
 
@@ -73,10 +79,10 @@ def _default_size(family: DesignFamily) -> int:
 
 def _choose_probes(family: DesignFamily, runs: int) -> ProbeRounds:
     """The probes that get their share of the budget before the design is sized."""
-    request = family.request
-    if not family.complete or request.keyed:
+    problem = family.problem
+    if not family.complete or problem.keyed:
         allowance = BUDGET.sampled_share * runs
-    elif request.noise is None:
+    elif problem.noise is None:
         beyond_default = _room_for_probes(family, runs, _default_size(family))
         allowance = max(BUDGET.unknown_noise_share * runs, beyond_default)
     else:
@@ -84,10 +90,10 @@ def _choose_probes(family: DesignFamily, runs: int) -> ProbeRounds:
     allowance = min(allowance, _room_for_probes(family, runs, 1))
 
     needed, optional = _wanted_probes(family)
-    probes = _add_probes(family, _required_probes(request), needed, allowance)
-    if not request.has_step:
+    probes = _add_probes(family, _required_probes(problem), needed, allowance)
+    if not problem.has_step:
         share = BUDGET.optional_share
-    elif request.stencil is None:
+    elif problem.stencil is None:
         share = BUDGET.given_step_share
     else:  # the user has specified the whole design, so it comes first
         return probes
@@ -100,7 +106,7 @@ def _largest_design(family: DesignFamily, runs: int, probes: ProbeRounds) -> All
     if not family.complete:  # more rows
         return family.build(1 + (runs - least.runs) // least.runs_per_row, 1, probes)
 
-    overhead = probes.cost(family.request.d)
+    overhead = probes.cost(family.problem.d)
     if not least.shares_centre:
         overhead += least.centres
     available, first_stage = runs - overhead, least.runs - overhead
@@ -112,7 +118,7 @@ def _largest_design(family: DesignFamily, runs: int, probes: ProbeRounds) -> All
     most_stages = max(2, BUDGET.most_pairs + 1 - least.rule.moves // 2)
     blocks = math.ceil(available / (first_stage + most_stages * next_stage - 1))
     two_long_ladders = 2 * (first_stage + BUDGET.repeat_stages * next_stage)
-    if family.request.is_noiseless and blocks == 2 and available < two_long_ladders:
+    if family.problem.is_noiseless and blocks == 2 and available < two_long_ladders:
         # Without noise to average, one long ladder is better than two short ones.
         blocks, most_stages = 1, most_stages + 1
     stages = 1 + (available // blocks - first_stage) // next_stage
@@ -140,28 +146,28 @@ def _within_budget(family: DesignFamily, runs: int) -> Allocation:
 
 def _without_budget(family: DesignFamily) -> Allocation:
     """A design of the default size, with every probe that a good step needs."""
-    request = family.request
+    problem = family.problem
     needed, _ = _wanted_probes(family)
-    probes = _add_probes(family, _required_probes(request), needed, math.inf)
+    probes = _add_probes(family, _required_probes(problem), needed, math.inf)
     if not family.complete:
         return family.build(BUDGET.default_rows, 1, probes)
     blocks = 1
-    if not request.for_optimiser:  # these runs serve the error estimate
-        if request.noise is None:
+    if not problem.for_optimiser:  # these runs serve the error estimate
+        if problem.noise is None:
             probes = probes._replace(noise=2)
-        if request.keyed:
+        if problem.keyed:
             blocks = BUDGET.default_keys
     return family.build(_default_size(family), blocks, probes)
 
 
 def _prefers_axes(orthogonal: Allocation, axes: Allocation, is_forward: bool) -> bool:
     """Whether coordinate directions beat orthogonal ones, which average noise but bend more."""
-    request = axes.request
-    if request.runs is None and BUDGET.axes_saving * axes.runs < orthogonal.runs:
+    problem = axes.problem
+    if problem.runs is None and BUDGET.axes_saving * axes.runs < orthogonal.runs:
         return True
-    if is_forward or request.order > 2 or not request.is_noiseless or request.stencil is not None:
+    if is_forward or problem.order > 2 or not problem.is_noiseless or problem.stencil is not None:
         return False
-    if request.bounded or request.keyed or request.runs is None:
+    if problem.bounded or problem.keyed or problem.runs is None:
         return True
 
     def merits(design: Allocation) -> tuple[bool, bool, int]:
@@ -171,40 +177,40 @@ def _prefers_axes(orthogonal: Allocation, axes: Allocation, is_forward: bool) ->
     return merits(axes) > merits(orthogonal)
 
 
-def _check_size(request: Request, runs: int) -> None:
-    if runs > MAX_RUNS or runs * request.d > MAX_NUMBERS:
-        default = " (the default for this problem)" if request.runs is None else ""
+def _check_size(problem: Problem, runs: int) -> None:
+    if runs > MAX_RUNS or runs * problem.d > MAX_NUMBERS:
+        default = " (the default for this problem)" if problem.runs is None else ""
         raise ValueError(
-            f"{runs:,} runs{default} in {request.d:,} inputs is past the limit for a derivative "
+            f"{runs:,} runs{default} in {problem.d:,} inputs is past the limit for a derivative "
             f"at one point, which is {MAX_RUNS:,} runs and {MAX_NUMBERS:.0e} runs times inputs: "
             "pass a smaller runs=."
         )
 
 
-def _affordable(families: list[DesignFamily], request: Request, runs: int) -> list[DesignFamily]:
+def _affordable(families: list[DesignFamily], problem: Problem, runs: int) -> list[DesignFamily]:
     """The families whose smallest design fits the budget. Raises if there is none."""
-    least = [family.build(1, 1, _required_probes(request)).runs for family in families]
+    least = [family.build(1, 1, _required_probes(problem)).runs for family in families]
     names = {"gradient": "a gradient", "hessian": "a Hessian"}
-    what = names.get(request.task, f"cross-partials of order {request.order}")
-    _check_size(request, check_runs(runs, min(least), f"{what} with this scheme"))
+    what = names.get(problem.task, f"cross-partials of order {problem.order}")
+    _check_size(problem, check_runs(runs, min(least), f"{what} with this scheme"))
     return [family for family, cost in zip(families, least, strict=True) if cost <= runs]
 
 
 @functools.lru_cache(maxsize=256)
-def allocate(request: Request) -> Allocation:
-    """The runs for a request, or an error that says what is allowed."""
-    if request.order > MAX_ORDER:
-        raise ValueError(f"A derivative of order {request.order} is past the limit, {MAX_ORDER}.")
-    families = list_families(request)
-    if request.runs is None:
+def allocate(problem: Problem) -> Allocation:
+    """The runs for a problem, or an error that says what is allowed."""
+    if problem.order > MAX_ORDER:
+        raise ValueError(f"A derivative of order {problem.order} is past the limit, {MAX_ORDER}.")
+    families = list_families(problem)
+    if problem.runs is None:
         designs = [_without_budget(family) for family in families[:2]]
     else:
-        families = _affordable(families, request, request.runs)
-        designs = [_within_budget(family, request.runs) for family in families[:2]]
+        families = _affordable(families, problem, problem.runs)
+        designs = [_within_budget(family, problem.runs) for family in families[:2]]
     best = designs[0]
     if [design.block.kind for design in designs] == ["orthogonal", "coordinate"]:
-        is_forward = families[1].stencil is not request.stencil
+        is_forward = families[1].stencil is not problem.stencil
         if _prefers_axes(best, designs[1], is_forward):
             best = designs[1]
-    _check_size(request, best.runs)
+    _check_size(problem, best.runs)
     return best

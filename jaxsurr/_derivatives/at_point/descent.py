@@ -32,7 +32,7 @@ class Descent(NamedTuple):
     rungs: list[LineValues]
 
 
-class Axis:
+class AxisRungs:
     """The rungs along one input, which is at `position`. `noise` is the level that was declared.
 
     Entry `k` of `misses` is that of rung `k` in predicting rung `k + 1`, for each output.
@@ -121,14 +121,14 @@ class Axis:
 
 
 def _run_rung(
-    probed: Probed, axes: list[Axis], wanted: np.ndarray, rows: np.ndarray, others: np.ndarray
+    probed: Probed, axes: list[AxisRungs], wanted: np.ndarray, rows: np.ndarray, others: np.ndarray
 ) -> LineValues:
     """Run one more rung on the axes in `rows`, at about the steps wanted and within the bounds."""
     block = DirectionBlock("coordinate", len(axes), depth=1)
     step, inward = probed.limits.fit(wanted[None], block, RUNG_REACH, grain=2, order=1)
     x, subset = probed.lines.x, probed.lines.subset
     lines = StencilLines(x, Directions(block, 1), SCALE_NODES.copy(), step, inward, subset)
-    rung = probed.runner.on_rows(lines, rows)
+    rung = LineValues(lines, probed.runner.on(lines, rows), rows)
     changes = rung.values.reshape(len(rows), RUNG_RUNS, -1) - probed.calibration.centre
     for j, each in zip(rows, changes, strict=True):
         nodes = SCALE_NODES[0]
@@ -138,7 +138,7 @@ def _run_rung(
     return rung
 
 
-def _least_change(axes: list[Axis]) -> np.ndarray:
+def _least_change(axes: list[AxisRungs]) -> np.ndarray:
     """For each output, the least change other than 0 on the axes' latest rungs."""
     changes = np.array([axis.change() for axis in axes if axis.steps], ndmin=2)
     return np.where(changes > 0, changes, np.inf).min(axis=0)
@@ -148,9 +148,9 @@ def descend(probed: Probed, start: Float[np.ndarray, " d"], runs: int) -> Descen
     """Shrink the steps from `start` within so many runs. An input with a step of 0 cannot move."""
     centre, limits = np.asarray(probed.calibration.centre), probed.limits
     declared = np.zeros_like(centre)
-    if probed.allocation.request.noise is not None:
+    if probed.allocation.problem.noise is not None:
         declared = np.asarray(probed.calibration.noise)
-    axes = [Axis(position, centre, declared, probed.eps) for position in limits.x]
+    axes = [AxisRungs(position, centre, declared, probed.eps) for position in limits.x]
     shortest, wanted, rungs = DESCENT.least_spacings * limits.spacing(0), start, []
     active = np.flatnonzero(start > 0)
     while 0 < RUNG_RUNS * len(active) <= runs and len(rungs) < DESCENT.most_rungs:

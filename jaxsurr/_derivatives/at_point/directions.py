@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -200,7 +199,7 @@ def of_block(table: Array, number: Array) -> Array:
     return table[0] if len(table) == 1 else table[number]
 
 
-def _sum_map(function: Callable[[Any], Array], items: tuple[Array, Array]) -> Array:
+def _sum_map(function: Callable[[tuple[Array, Array]], Array], items: tuple[Array, Array]) -> Array:
     """The sum of `function` over items, compensated so that float32 keeps its digits."""
     like = jax.eval_shape(function, jax.tree.map(lambda a: a[0], items))
 

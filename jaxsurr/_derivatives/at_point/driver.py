@@ -1,30 +1,50 @@
-"""From checked arguments to a finished estimate, with the policy for failed runs applied."""
+"""From checked arguments to a finished estimate: the choice of engine, and what engines share."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from jaxsurr._backend.arrays import as_jax, as_numpy, xp
 from jaxsurr._backend.precision import in_float64, is_eager
 from jaxsurr._core.subsets import list_subsets
 from jaxsurr._core.waiting import waiting
-from jaxsurr._derivatives.at_point.allocation import Request
-from jaxsurr._derivatives.at_point.arguments import Operands, Options
-from jaxsurr._derivatives.at_point.arrays import namespace
-from jaxsurr._derivatives.at_point.convergence import checked_estimate
-from jaxsurr._derivatives.at_point.engine import run_probes
+from jaxsurr._derivatives.at_point.arguments import Operands, Options, Problem
+from jaxsurr._derivatives.at_point.convergence import with_real_nodes
+from jaxsurr._derivatives.at_point.engine import clip_to_bounds
 from jaxsurr._derivatives.at_point.estimate import Estimate
-from jaxsurr._derivatives.at_point.finished import FinishedRuns, nan_if_outside
+from jaxsurr._derivatives.at_point.lines import Runner
+from jaxsurr._derivatives.at_point.reduce import nan_if_outside
 from jaxsurr._derivatives.point import Unravel
-from jaxsurr._evaluation.evaluator import Model, evaluator
-from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
+from jaxsurr._evaluation.failures import apply_failure_policy
 
 # A JAX model's points are rebuilt for the error of a failed call only up to this many numbers.
 _MOST_KEPT = 10**8
+
+
+class Runs(Protocol):
+    """What an engine keeps of its runs. It is a pytree."""
+
+    @property
+    def centre(self) -> Float[Array, "*output"] | None:
+        """The value at `x`. An optimiser needs it."""
+        ...
+
+    def table(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points and their values, one row a run. Only the error of a failed call asks."""
+        ...
+
+
+# An engine is written on `xp`. It makes the runs, and gives the derivatives along one last axis.
+Engine = Callable[[Runner, Operands, Problem], tuple[Runs, Estimate]]
+
+
+def _engine(problem: Problem) -> Engine:
+    return with_real_nodes
 
 
 def _symmetric(flat: Array, d: int) -> Array:
@@ -46,60 +66,77 @@ def _arrange(flat: Array, task: str, unravel: Unravel) -> PyTree:
     out = flat.ndim - 1
 
     def inner(rows: Array) -> PyTree:
-        return unravel.split(namespace(rows).moveaxis(rows, out, -1), cast=True)
+        return unravel.split(xp.moveaxis(rows, out, -1), cast=True)
 
     return jax.tree.map(inner, unravel.split(_symmetric(flat, unravel.size)))
 
 
-def _run_and_reduce(
-    model: Model, xp: Any, operands: Operands, request: Request, drop: bool, mesh: Mesh | None
-) -> tuple[Estimate, FinishedRuns, Array | None]:
+def _estimate(
+    runner: Runner, operands: Operands, problem: Problem
+) -> tuple[Estimate, Runs, Array | None]:
     """The estimate in the structure of `x`, its runs, and `f(x)` if an optimiser asks."""
     with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
-        probed = run_probes(xp, model, operands, request, drop, mesh)
-        runs, flat = checked_estimate(probed, drop)
-    value, error = (_arrange(a, request.task, operands.unravel) for a in (flat.value, flat.error))
-    if not request.for_optimiser or runs.centres is None:
-        return dataclasses.replace(flat, value=value, error=error), runs, None
-    centre = nan_if_outside(runs.is_outside, runs.centres[0])
-    return dataclasses.replace(flat, value=value, error=None), runs, centre
+        runs, flat = _engine(problem)(runner, operands, problem)
+    value, error = (_arrange(a, problem.task, operands.unravel) for a in (flat.value, flat.error))
+    if problem.for_optimiser:
+        return dataclasses.replace(flat, value=value, error=None), runs, runs.centre
+    return dataclasses.replace(flat, value=value, error=error), runs, None
 
 
-def _differentiate(
-    f: Model, operands: Operands, request: Request, options: Options
-) -> tuple[Estimate, Any]:
-    subsets = list_subsets(request.d, request.order) if request.task == "all" else None
-    on_host = operands.on_host
-    in_numpy = is_eager(f, operands) and (on_host or jax.default_backend() == "cpu")
-    xp = np if in_numpy else jnp
-    arguments = (xp, operands, request, check_policy(options.on_failure), options.mesh)
-    with waiting("Estimating derivatives"):
-        if in_numpy and not on_host:  # only the batches of runs are compiled
-            estimate, runs, value = _run_and_reduce(f, *arguments)
-        else:
-            estimate, runs, value = evaluator(f).run(_run_and_reduce, *arguments)
-    if subsets is not None:
-        estimate = dataclasses.replace(estimate, subsets=subsets)
+def _estimate_in_numpy(
+    runner: Runner, operands: Operands, problem: Problem
+) -> tuple[Estimate, Runs, Array | None]:
+    """For a plain call. XLA would need seconds to compile the small steps between the runs."""
+    with as_numpy(None):
+        return _estimate(runner, operands, problem)
 
-    def points_and_values() -> tuple[Any, Any]:
-        if on_host:
+
+def _runner(operands: Operands, options: Options) -> Runner:
+    drop = options.on_failure == "drop"
+    return Runner(operands.model, operands.args, operands.unravel, drop, options.mesh)
+
+
+def differentiate(operands: Operands, problem: Problem, options: Options) -> tuple[Estimate, Array]:
+    """Run the model and reduce its values. An optimiser also gets the value at the point."""
+    model, arguments = operands.model, (_runner(operands, options), operands, problem)
+    is_plain = is_eager(operands) and (model.on_host or jax.default_backend() == "cpu")
+
+    def points_and_values() -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
+        if model.on_host:
             return in_float64(runs.table)
         if estimate.runs * operands.unravel.size > _MOST_KEPT:
             return None, None
         return runs.table()
 
-    result = apply_failure_policy(estimate, options.on_failure, points_and_values), value
-    if not in_numpy:
+    subsets = list_subsets(problem.d, problem.order) if problem.task == "all" else None
+    with model.keeping_runs():
+        with waiting("Estimating derivatives"):
+            if not is_plain:
+                estimate, runs, value = model.call(_estimate, *arguments)
+            elif model.on_host:
+                estimate, runs, value = model.call(_estimate_in_numpy, *arguments)
+            else:  # only the batches of runs are compiled
+                estimate, runs, value = _estimate_in_numpy(*arguments)
+        estimate = dataclasses.replace(estimate, subsets=subsets)
+        result: PyTree = (
+            apply_failure_policy(estimate, options.on_failure, points_and_values),
+            value,
+        )
+    if not is_plain:
         return result
     result = jax.tree.map(np.asarray, result)
-    if on_host and jnp.result_type(float) != np.float64:
+    if model.on_host and jnp.result_type(float) != np.float64:
         return result  # JAX without 64-bit floats would round a black box's results
     return jax.device_put(result)
 
 
-def differentiate(
-    f: Model, operands: Operands, request: Request, options: Options
-) -> tuple[Estimate, Any]:
-    """Run the model and reduce its values. An optimiser also gets the value at the point."""
-    with evaluator(f).keeping_runs():
-        return _differentiate(f, operands, request, options)
+def _one_run(runner: Runner, operands: Operands, keyed: bool) -> Array:
+    with as_numpy(None) if is_eager(operands) else as_jax():
+        x, _, is_outside = clip_to_bounds(operands)
+        keys = operands.key[None] if keyed else None
+        return nan_if_outside(is_outside, runner.at(x, 1, keys)[0])
+
+
+def value_at(operands: Operands, problem: Problem, options: Options) -> Array:
+    """One run, at the point itself."""
+    return operands.model.call(_one_run, _runner(operands, options), operands, problem.keyed)

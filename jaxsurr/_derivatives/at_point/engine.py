@@ -2,104 +2,160 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxsurr._backend.precision import is_eager
-from jaxsurr._derivatives.at_point.allocation import Allocation, Request
-from jaxsurr._derivatives.at_point.arguments import Operands
-from jaxsurr._derivatives.at_point.arrays import frozen, leading_bits, namespace
+from jaxsurr._backend.arrays import as_jax, xp
+from jaxsurr._backend.primitives import stop_gradient
+from jaxsurr._derivatives.at_point.allocation import Allocation
+from jaxsurr._derivatives.at_point.arguments import Operands, Problem
 from jaxsurr._derivatives.at_point.budget import allocate
-from jaxsurr._derivatives.at_point.calibration import Prior, calibrate
-from jaxsurr._derivatives.at_point.directions import Directions
-from jaxsurr._derivatives.at_point.finished import FinishedRuns, nan_if_outside
-from jaxsurr._derivatives.at_point.lines import LineRunner, LineValues, StencilLines
-from jaxsurr._derivatives.at_point.probes import Calibration, ProbeSetup
-from jaxsurr._derivatives.at_point.randomness import draw_directions, takes_key
-from jaxsurr._derivatives.at_point.steps import StepLimits, balanced_step
+from jaxsurr._derivatives.at_point.directions import DirectionBlock, Directions
+from jaxsurr._derivatives.at_point.lines import LineValues, Runner, StencilLines
+from jaxsurr._derivatives.at_point.probes import (
+    Calibration,
+    Prior,
+    ProbeSetup,
+    calibrate,
+    probe_blocks,
+)
+from jaxsurr._derivatives.at_point.reduce import FinishedRuns
+from jaxsurr._derivatives.at_point.steps import StepLimits, balanced_step, leading_bits
 from jaxsurr._derivatives.at_point.tuning import STEPS
-from jaxsurr._derivatives.point import Unravel
-from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.fused import call
 
+# Folded into a key that the model also gets, and so unlike any number it would fold in itself.
+_APART = 0x6A09E667
 
-def _as_model_sees(xp: Any, array: Any) -> Array:
+
+class ModelKeys(NamedTuple):
+    """A stochastic model's keys: one for all probes, one for each run at `x`, one for each row."""
+
+    probes: PRNGKeyArray | None = None
+    centres: PRNGKeyArray | None = None
+    rows: PRNGKeyArray | None = None
+
+
+def _block_counts(allocation: Allocation) -> list[tuple[DirectionBlock, int]]:
+    """The block and the number of them, for each probe and then for the design."""
+    probes = zip(probe_blocks(allocation.block.d), allocation.probes, strict=True)
+    return [*probes, (allocation.block, allocation.blocks)]
+
+
+def _model_keys(key: PRNGKeyArray, allocation: Allocation) -> ModelKeys:
+    """One key for each block, or for each row if rows have their own."""
+    size = allocation.block.size
+    groups = jnp.arange(allocation.blocks * size)
+    if not allocation.own_keys:
+        groups = groups // size
+    rows = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, _APART + 1), groups)
+    rows = jnp.where(groups == 0, key, rows)  # so that the value at x is f(x, key=key)
+    return ModelKeys(key, rows[::size][: allocation.centres], rows)
+
+
+@eqx.filter_jit
+def _draw(given: PRNGKeyArray, turn: Array | None, allocation: Allocation) -> tuple:
+    """Random words for signs, a key for independent directions, the first row, the model's keys."""
+    block, key, model_keys = allocation.block, given, ModelKeys()
+    if allocation.problem.keyed:
+        key = jax.random.fold_in(given, _APART)
+        first = given if turn is None else jax.random.fold_in(given, turn)
+        model_keys = _model_keys(first, allocation)
+    first_row = independent = None
+    if turn is not None and block.kind == "orthogonal" and not block.is_complete:
+        # An optimiser's steps work through one block, and only then draw the next.
+        turns = min(2 ** block.labels[1] // block.dense, 2**30)
+        key, first_row = jax.random.fold_in(key, turn // turns), turn % turns * block.dense
+    elif turn is not None:
+        key = jax.random.fold_in(key, turn)
+    if block.dense and block.kind != "orthogonal":
+        independent = jax.random.fold_in(key, 1)
+    count = sum(shape.words(blocks) for shape, blocks in _block_counts(allocation))
+    return jax.random.bits(key, (count,), jnp.uint32), independent, first_row, model_keys
+
+
+def draw_directions(operands: Operands, allocation: Allocation) -> tuple[list[Any], ModelKeys]:
+    """The directions of each probe (`None` if it is not run) and of the design, and the keys."""
+    words, key, first_row, model_keys = _draw(operands.key, operands.turn, allocation)
+    words, found = xp.asarray(words), []
+    for block, count in _block_counts(allocation):
+        if not count:
+            found.append(None)
+            continue
+        own, words = words[: block.words(count)], words[block.words(count) :]
+        start = first_row if block is allocation.block else None
+        found.append(Directions.make(block, count, own, key, start))
+    return found, model_keys
+
+
+def _as_model_sees(array: ArrayLike) -> Array:
     """An array rounded to the model's precision. NumPy then goes on in float64."""
     return xp.asarray(xp.asarray(array, jnp.result_type(float)), float)
 
 
-def _moving_entries(xp: Any, operands: Operands, row: Any) -> Any:
+def _moving_entries(operands: Operands, row: ArrayLike) -> Array:
     """The entries of the inputs that move, as constants."""
-    if row is None:
-        return None
-    row = frozen(_as_model_sees(xp, row))
+    row = stop_gradient(_as_model_sees(row))
     if operands.subset is None:
         return row
     return row[np.array(operands.subset)]
 
 
-def _clip_to_bounds(xp: Any, operands: Operands) -> tuple[Array, StepLimits, Array]:
+def clip_to_bounds(operands: Operands) -> tuple[Array, StepLimits, Array]:
     """The point within its bounds, the limits on its steps, and whether it was truly outside."""
-    x, working = _as_model_sees(xp, operands.x), jnp.result_type(float)
+    x, working = _as_model_sees(operands.x), jnp.result_type(float)
     resolution, low, high = operands.unravel.resolution(working), None, None
     is_inside = xp.isfinite(x)
     if operands.bounds is not None:
-        low, high = (frozen(_as_model_sees(xp, end)) for end in operands.bounds)
+        low, high = (stop_gradient(_as_model_sees(end)) for end in operands.bounds)
         x, given = xp.where(x < low, low, xp.where(x > high, high, x)), x
         is_inside = (xp.abs(x - given) <= resolution * xp.abs(given)) & (low <= high)
-    rows = (_moving_entries(xp, operands, row) for row in (x, resolution, low, high))
+    rows = jax.tree.map(lambda row: _moving_entries(operands, row), (x, resolution, low, high))
     return x, StepLimits(*rows, tiny=float(np.finfo(working).tiny)), ~is_inside.all()
 
 
-def value_at(model: Model, operands: Operands, drop: bool) -> Array:
-    """One run, at the point itself."""
-    xp = np if operands.on_host and is_eager(operands) else jnp
-    x, _, is_outside = _clip_to_bounds(xp, operands)
-    keys = operands.key[None] if takes_key(model, x, operands) else None
-    runner = LineRunner(model, operands.args, operands.unravel, drop, None)
-    return nan_if_outside(is_outside, runner.at(x, 1, keys)[0])
+def _trace_output(runner: Runner, x: Array, key: PRNGKeyArray | None) -> jax.ShapeDtypeStruct:
+    model = runner.model.jax_function()
+    return jax.eval_shape(lambda: call(model, runner.unravel(x), runner.args, key))
 
 
-def _trace_output(model: Any, x: Array, unravel: Unravel, args: tuple, key: Any) -> Any:
-    return jax.eval_shape(lambda: call(model, unravel(x), args, key))
-
-
-def _output_type(model: Model, x: Array, operands: Operands, key: Any) -> Any:
+def _output_type(runner: Runner, x: Array, key: PRNGKeyArray | None) -> jax.ShapeDtypeStruct:
     """The shape and precision of the output, without a run."""
-    if operands.on_host:
-        return evaluator(model).output_type(x.size)
-    return evaluator(model).run(_trace_output, x, operands.unravel, operands.args, key)
+    if runner.model.on_host:
+        return runner.model.output_type(x.size)
+    with as_jax():
+        return runner.model.call(_trace_output, runner, x, key)
 
 
-def _prior(xp: Any, operands: Operands, centres: Array | None, shape: tuple[int, ...]) -> Prior:
+def _prior(operands: Operands, centres: Array | None, shape: tuple[int, ...]) -> Prior:
     centre = xp.zeros(math.prod(shape))
     if centres is not None:
-        centre = frozen(centres[0]).ravel().astype(float)
+        centre = stop_gradient(centres[0]).ravel().astype(float)
     noise = 0.0 if operands.noise is None else operands.noise
     if np.shape(noise) not in ((), shape):
         raise ValueError(
             f"noise must be one number or have the output's shape {shape}, not {np.shape(noise)}."
         )
-    noise = xp.broadcast_to(frozen(xp.asarray(noise, float)), shape).ravel()
-    scale = _moving_entries(xp, operands, operands.scale)
+    noise = xp.broadcast_to(stop_gradient(xp.asarray(noise, float)), shape).ravel()
+    scale = None if operands.scale is None else _moving_entries(operands, operands.scale)
     return Prior(xp.where(xp.isfinite(centre), centre, 0), noise, scale)
 
 
 def _best_steps(allocation: Allocation, calibration: Calibration) -> Array:
     """Each input's step for the usual and the one-sided stencil, before the bounds are applied."""
-    request, block, rule = allocation.request, allocation.block, allocation.rule
+    problem, block, rule = allocation.problem, allocation.block, allocation.rule
     ratio = calibration.ratio / math.sqrt(allocation.blocks)
     if allocation.probes.lines and not block.dense:
         ratio = ratio * math.sqrt(block.d)  # one input's share of the change along a line
-    knows_scales = request.is_noiseless and allocation.probes.axes > 0 and not block.dense
-    shares = balanced_step(rule, request.order, ratio, knows_scales) / math.sqrt(block.variance)
+    knows_scales = problem.is_noiseless and allocation.probes.axes > 0 and not block.dense
+    shares = balanced_step(rule, problem.order, ratio, knows_scales) / math.sqrt(block.variance)
     longest = calibration.limit[None] / (rule.reach * block.magnitude)
-    steps = namespace(longest).minimum(shares[:, None] * calibration.scale[None], longest)
+    steps = xp.minimum(shares[:, None] * calibration.scale[None], longest)
     return leading_bits(STEPS.round_up * steps, STEPS.bits)
 
 
@@ -112,14 +168,14 @@ def _design_lines(
     directions: Directions,
 ) -> StencilLines:
     """The lines of the design, with a step for each input."""
-    xp, request, rule = namespace(x), allocation.request, allocation.rule
-    if request.has_step:
-        wanted = _moving_entries(xp, operands, operands.step)[None]
+    problem, rule = allocation.problem, allocation.rule
+    if operands.step is not None:
+        wanted = _moving_entries(operands, operands.step)[None]
     else:
         wanted = _best_steps(allocation, calibration)
-    step, inward = limits.fit(wanted, allocation.block, rule.reach, rule.grain, request.order)
+    step, inward = limits.fit(wanted, allocation.block, rule.reach, rule.grain, problem.order)
     blocks = allocation.blocks
-    if blocks > 1 and (request.stencil is None or not request.has_step):
+    if blocks > 1 and (problem.stencil is None or not problem.has_step):
         # Noise that is a function of the point averages out only over distinct points.
         shorter = step * (1 - xp.arange(blocks)[:, None] / (STEPS.stagger * blocks))
         step = limits.snap(shorter, rule.reach, rule.grain)
@@ -133,7 +189,7 @@ class Probed:
 
     operands: Operands
     allocation: Allocation
-    runner: LineRunner
+    runner: Runner
     limits: StepLimits
     is_outside: Array
     eps: float
@@ -141,10 +197,10 @@ class Probed:
     probes: list[LineValues]
     calibration: Calibration
     lines: StencilLines
-    row_keys: Any
+    row_keys: PRNGKeyArray | None
 
     def run_design(self) -> FinishedRuns:
-        values = self.runner.on(self.lines, 0, self.lines.count, self.row_keys)
+        values = self.runner.on(self.lines, xp.arange(self.lines.count), self.row_keys)
         return FinishedRuns(
             self.centres,
             self.probes,
@@ -153,19 +209,15 @@ class Probed:
             self.is_outside,
             self.allocation,
             self.eps,
+            self.runner.drop,
         )
 
 
-def run_probes(
-    xp: Any, model: Model, operands: Operands, request: Request, drop: bool, mesh: Mesh | None
-) -> Probed:
-    """Make the runs that choose the step, and do the work between them in the namespace `xp`."""
-    x, limits, is_outside = _clip_to_bounds(xp, operands)
-    if takes_key(model, x, operands):
-        request = dataclasses.replace(request, keyed=True)
-    allocation = allocate(request)
-    (*probing, directions), keys = draw_directions(xp, operands, allocation)
-    runner = LineRunner(model, operands.args, operands.unravel, drop, mesh)
+def run_probes(runner: Runner, operands: Operands, problem: Problem) -> Probed:
+    """Divide the budget, make the runs that choose the step, and lay out the design."""
+    x, limits, is_outside = clip_to_bounds(operands)
+    allocation = allocate(problem)
+    (*probing, directions), keys = draw_directions(operands, allocation)
 
     if allocation.centres == 1 and operands.centre is not None:
         centres = xp.asarray(operands.centre)[None]
@@ -174,13 +226,13 @@ def run_probes(
         centres = runner.at(x, allocation.centres, keys.centres)
         shape, dtype = centres.shape[1:], centres.dtype
     else:
-        centres, output = None, _output_type(model, x, operands, keys.probes)
+        centres, output = None, _output_type(runner, x, keys.probes)
         shape, dtype = output.shape, output.dtype
     input_eps = operands.unravel.resolution(jnp.result_type(float)).max()
     eps = float(max(jnp.finfo(dtype).eps, input_eps))
 
     setups = [ProbeSetup(x, limits, each, eps, operands.subset) for each in probing]
-    prior = _prior(xp, operands, centres, shape)
+    prior = _prior(operands, centres, shape)
     calibration, probes = calibrate(runner, allocation, setups, prior, keys.probes)
     lines = _design_lines(operands, allocation, x, limits, calibration, directions)
     return Probed(

@@ -1,5 +1,6 @@
 """Lines through the point, and the model's values on them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxsurr._derivatives.at_point.arrays import namespace
+from jaxsurr._backend.arrays import as_jax, xp
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._derivatives.at_point.directions import Directions, of_block
 from jaxsurr._derivatives.point import Unravel
 from jaxsurr._derivatives.records import pytree, static
-from jaxsurr._evaluation.evaluator import Model, evaluator
+from jaxsurr._evaluation.evaluator import Evaluator
 
 
 @pytree
@@ -28,7 +30,7 @@ class StencilLines:
 
     x: Float[Array, " inputs"]
     directions: Directions
-    nodes: Float[Any, "sides n"]
+    nodes: Float[Array, "sides n"]
     step: Float[Array, "blocks d"]
     inward: Float[Array, "blocks d"] | None
     subset: tuple[int, ...] | None = static()
@@ -46,7 +48,7 @@ class StencilLines:
             return turned.astype(int)
         return turned.any(keepdims=True).astype(int)
 
-    def points(self, index: Any) -> Float[Array, "n inputs"]:
+    def points(self, index: EitherArray) -> Float[Array, "n inputs"]:
         """The points of one line, whose `index` counts the rows of all blocks."""
         block = self.directions.block
         number, row, size = jnp.int32(0), index, np.array(block.size, index.dtype)
@@ -66,54 +68,47 @@ class StencilLines:
 _points = eqx.filter_jit(StencilLines.points)
 
 
-def _at(model: Model, x: Array, count: int, keys: Any, options: dict[str, Any]) -> Array:
-    return evaluator(model).at_points(jnp.broadcast_to(x, (count, x.size)), keys=keys, **options)
+@pytree
+class Runner:
+    """Runs the model of one call. It gives NumPy's arrays or JAX's, as `xp` does."""
 
+    model: Evaluator
+    args: tuple[Any, ...]
+    unravel: Unravel
+    drop: bool = static()
+    mesh: Mesh | None = static()
 
-def _on(
-    model: Model, lines: StencilLines, first: Any, count: int, keys: Any, options: dict
-) -> Array:
-    if keys is not None and keys.ndim == 0:
-        keys = jnp.broadcast_to(keys, (count,))
-    return _on_rows(model, lines, first + jnp.arange(count), keys, options)
-
-
-def _on_rows(model: Model, lines: StencilLines, rows: Array, keys: Any, options: dict) -> Array:
-    return evaluator(model).at_groups(lambda i: _points(lines, i), rows, keys=keys, **options)
-
-
-class LineRunner:
-    """Runs one model with the same options. Values are NumPy's arrays if `x` is one."""
-
-    def __init__(
-        self, model: Model, args: tuple[Any, ...], unravel: Unravel, drop: bool, mesh: Mesh | None
-    ) -> None:
-        self._model, self._mesh = model, mesh
-        self._options: dict[str, Any] = {"args": args, "unravel": unravel, "drop": drop}
-
-    def _run(self, x: Array, batch: Callable[..., Array], *args: Any) -> Any:
-        if namespace(x) is np:
-            return np.asarray(evaluator(self._model).run(batch, *args))
-        return batch(self._model, *args)
-
-    def at(self, x: Array, count: int, keys: Any) -> Float[Array, "count *output"]:
+    def at(self, x: Array, count: int, keys: PRNGKeyArray | None) -> Float[Array, "count *output"]:
         """Values at `x` itself."""
-        return self._run(x, _at, x, count, keys, self._options)
+        return self._call(Runner._at, x, count, keys)
 
     def on(
-        self, lines: StencilLines, first: Any, count: int, keys: Any
+        self, lines: StencilLines, rows: Int[ArrayLike, " rows"], keys: PRNGKeyArray | None = None
     ) -> Float[Array, "rows n *output"]:
-        """Values on successive rows, with one key for each or one for all."""
-        return self._run(lines.x, _on, lines, first, count, keys, self._options_for(count))
+        """Values on chosen rows, with one key for each or one for all."""
+        return self._call(Runner._on, lines, rows, keys)
 
-    def on_rows(self, lines: StencilLines, rows: np.ndarray) -> "LineValues":
-        """Chosen rows, and their values. The model takes no key."""
-        values = self._run(lines.x, _on_rows, lines, rows, None, self._options_for(len(rows)))
-        return LineValues(lines, values, rows)
+    def _call(self, batch: Callable[..., Array], *args: PyTree) -> Array:
+        with as_jax():
+            values = self.model.call(batch, self, *args)
+        return xp.asarray(values)
 
-    def _options_for(self, rows: int) -> dict[str, Any]:
-        mesh = self._mesh if self._mesh is not None and rows >= self._mesh.size else None
-        return {**self._options, "mesh": mesh}
+    def _at(self, x: Array, count: int, keys: PRNGKeyArray | None) -> Array:
+        points = jnp.broadcast_to(x, (count, x.size))
+        return self.model.at_points(
+            points, args=self.args, unravel=self.unravel, keys=keys, drop=self.drop
+        )
+
+    def _on(self, lines: StencilLines, rows: Array, keys: PRNGKeyArray | None) -> Array:
+        if keys is not None and keys.ndim == 0:
+            keys = jnp.broadcast_to(keys, rows.shape)
+        mesh = self.mesh
+        if mesh is not None and len(rows) < mesh.size:
+            mesh = None
+        build, args, unravel = functools.partial(_points, lines), self.args, self.unravel
+        return self.model.at_groups(
+            build, rows, args=args, unravel=unravel, keys=keys, drop=self.drop, mesh=mesh
+        )
 
 
 @pytree
@@ -132,7 +127,7 @@ class LineValues:
     def flat_values(self) -> Float[Array, "runs *output"]:
         return self.values.reshape(-1, *self.values.shape[2:])
 
-    def point(self, run: Any) -> Float[Array, " inputs"]:
+    def point(self, run: Array) -> Float[Array, " inputs"]:
         """The point of one entry of `flat_values`."""
         row, node = divmod(run, self.values.shape[1])
         if self.rows is not None:
@@ -142,7 +137,7 @@ class LineValues:
     def first_line(self) -> Float[Array, "n d"]:
         """How far each input that moves is from `x`, at each node of the first line."""
         x, subset = self.lines.x, self.lines.subset
-        moves = namespace(x).asarray(_points(self.lines, np.zeros((), int))) - x[None]
+        moves = xp.asarray(_points(self.lines, np.zeros((), int))) - x[None]
         return moves if subset is None else moves[:, np.array(subset)]
 
     def table(self) -> tuple[Float[Array, "runs inputs"], Float[Array, "runs *output"]]:

@@ -7,16 +7,24 @@
 A scale is the distance at which the higher Taylor terms grow as large as the lower ones.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxsurr._derivatives.at_point.arrays import constant, frozen, leading_bits, namespace
-from jaxsurr._derivatives.at_point.directions import Directions
-from jaxsurr._derivatives.at_point.lines import StencilLines
-from jaxsurr._derivatives.at_point.steps import StepLimits
+from jaxsurr._backend import loops
+from jaxsurr._backend.arrays import constant, xp
+from jaxsurr._backend.primitives import stop_gradient
+from jaxsurr._derivatives.at_point.allocation import Allocation
+from jaxsurr._derivatives.at_point.directions import DirectionBlock, Directions
+from jaxsurr._derivatives.at_point.lines import LineValues, Runner, StencilLines
+from jaxsurr._derivatives.at_point.steps import StepLimits, leading_bits
 from jaxsurr._derivatives.at_point.tuning import PROBES, STEPS
+
+State = TypeVar("State")
 
 # The second rows are one-sided, for use next to a bound.
 # The noise probe's nodes are uneven, so that no periodic noise is in step with them.
@@ -78,31 +86,28 @@ class ProbeSetup(NamedTuple):
         wanted, block = leading_bits(step, STEPS.bits)[None], self.directions.block
         # The nodes are multiples of 1/2, and the third Taylor term is the first that matters.
         step, inward = self.limits.fit(wanted, block, float(nodes.max()), grain=2, order=3)
-        table = constant(namespace(step), nodes)
+        table = constant(nodes)
         return StencilLines(self.x, self.directions, table, step, inward, self.subset)
 
 
 def centred_changes(values: Array, centre: Array) -> tuple[Array, Array]:
     """Differences from the centre, and for each line whether a run failed."""
-    xp = namespace(values)
-    changes = frozen(values.reshape(*values.shape[:2], -1)).astype(float) - centre
+    changes = stop_gradient(values.reshape(*values.shape[:2], -1)).astype(float) - centre
     finite = xp.isfinite(changes)
     return xp.where(finite, changes, 0), ~finite.all(axis=(1, 2))
 
 
 def apply_weights(table: np.ndarray, lines: StencilLines, changes: Array) -> tuple[Array, Array]:
     """Weighted sums of each line's changes, and the noise in each sum over that of one run."""
-    xp = namespace(changes)
     weights = table[:1]
     if lines.inward is not None:
-        weights = constant(xp, table)[lines.sides()]
+        weights = constant(table)[lines.sides()]
     norms = (weights**2).sum(axis=-1) + weights.sum(axis=-1) ** 2
     return (weights[..., None] * changes[:, None]).sum(axis=2), xp.sqrt(norms)[..., None]
 
 
 def safe_rms(values: Array) -> Array:
     """The root mean square over the first axis, safe from overflow."""
-    xp = namespace(values)
     unit = xp.abs(values).max(axis=0) + np.finfo(values.dtype).tiny
     return unit * xp.sqrt(xp.mean((values / unit) ** 2, axis=0))
 
@@ -116,7 +121,6 @@ def read_noise(
     before: NoiseReading, lines: StencilLines, values: Array, centre: Array, declared: bool
 ) -> NoiseReading:
     """Pool this round's residuals with the noise seen before. `declared` is `noise="auto"`."""
-    xp = namespace(lines.x)
     changes, failed = centred_changes(values, centre)
     residuals, _ = apply_weights(RESIDUAL_WEIGHTS, lines, changes)
     noise = xp.where(failed[0], 0, safe_rms(residuals[0]))
@@ -141,7 +145,6 @@ def _taylor_terms(
     setup: ProbeSetup, known: Calibration, lines: StencilLines, values: Array
 ) -> tuple[Float[Array, "lines 4 o"], Float[Array, "lines 4 o"], Bool[Array, " lines"]]:
     """Terms 1 to 4 at one step, the floor below which they are noise, and which lines failed."""
-    xp = namespace(setup.x)
     changes, failed = centred_changes(values, known.centre)
     terms, gain = apply_weights(TAYLOR_WEIGHTS, lines, changes)
     noise = known.noise + setup.eps * xp.abs(changes).max(axis=1)
@@ -149,12 +152,11 @@ def _taylor_terms(
     return terms, floor, failed
 
 
-def taylor_radius(sizes: Float[Any, "lines 4 o"], floor: Array) -> tuple[Array, Array]:
+def taylor_radius(sizes: Float[Array, "lines 4 o"], floor: Array) -> tuple[Array, Array]:
     """The distance, in steps, at which term 3 or 4 matches the lower ones; whether either shows.
 
     If neither shows above the floor, the distance is only a lower bound.
     """
-    xp = namespace(sizes)
     t1, t2, t3, t4 = xp.moveaxis(xp.maximum(sizes, floor), 1, 0)
     _, _, shows3, shows4 = xp.moveaxis(sizes > floor, 1, 0)
     third = xp.maximum(xp.sqrt(t1 / t3), t2 / t3)
@@ -167,14 +169,12 @@ def taylor_radius(sizes: Float[Any, "lines 4 o"], floor: Array) -> tuple[Array, 
 
 def _amplitude(sizes: Array, floor: Array, steps: Array) -> Array:
     """The change in the output over so many steps, from the terms that show."""
-    xp = namespace(sizes)
     t1, t2, t3, _ = xp.moveaxis(xp.where(sizes > floor, sizes, 0), 1, 0)
     return steps * (t1 + steps * (t2 + steps * t3))
 
 
 def _noise_ratio(known: Calibration, amplitude: Array, eps: float) -> Array:
     """The worst noise over amplitude among outputs that clearly vary; unchanged if none does."""
-    xp = namespace(amplitude)
     varies = amplitude > PROBES.clear_amplitude * known.noise
     worst = xp.where(varies, known.noise / amplitude, -1).max()
     return xp.where(worst < 0, known.ratio, worst).clip(eps / 2, PROBES.noisiest)
@@ -182,7 +182,6 @@ def _noise_ratio(known: Calibration, amplitude: Array, eps: float) -> Array:
 
 def _straight_radius(sizes: Array, floor: Array, centre: Array, expected: Array) -> Array:
     """For an axis that does not bend: the steps that change the output by its own size."""
-    xp = namespace(sizes)
     t1, t2, _, _ = xp.moveaxis(xp.where(sizes > floor, sizes, 0), 1, 0)
     size = xp.abs(centre) + (expected * (t1 + expected * t2)).max(axis=0) + floor[:, 0]
     return PROBES.unit_wave * xp.minimum(size / t1, xp.sqrt(size / t2))
@@ -194,7 +193,6 @@ def _is_singular_at_zero(terms: Array, floor: Array, position: Array) -> Bool[Ar
     For `x**p`, term `m + 1` over term `m` is `(p - m) / ((m + 1) x)`. The first test eliminates
     `p` from two such ratios, and the second leaves out the polynomials.
     """
-    xp = namespace(terms)
     _, c2, c3, c4 = xp.moveaxis(terms, 1, 0)
     is_power = xp.abs(position * (3 * c3 / c2 - 4 * c4 / c3) - 1) < PROBES.power_tolerance
     is_singular = position * c4 / c3 < PROBES.power_decay
@@ -210,7 +208,6 @@ def read_axes(
     most: Array,
 ) -> Calibration:
     """Each input's scale. `likely` and `most` are those of `StepLimits.scales`."""
-    xp = namespace(setup.x)
     terms, floor, failed = _taylor_terms(setup, known, lines, values)
     sizes, step = xp.abs(terms), xp.where(lines.step[0] > 0, lines.step[0], likely)
     expected = (known.scale / step)[:, None]
@@ -242,7 +239,6 @@ def read_lines(
     known: Calibration, lines: StencilLines, values: Array, setup: ProbeSetup, start: Array
 ) -> Calibration:
     """One factor on all the scales. `start` is the scales before the probe's first round."""
-    xp = namespace(setup.x)
     terms, floor, failed = _taylor_terms(setup, known, lines, values)
     sizes = safe_rms(terms)[None]
     floor = PROBES.pooled_floor * floor.max(axis=0, keepdims=True)
@@ -264,3 +260,110 @@ def read_lines(
     ratio = _noise_ratio(known, amplitude[0], setup.eps)
     scale = known.scale * share * steps
     return known._replace(scale=scale, ratio=ratio, amplitude=amplitude, leeway=leeway)
+
+
+class Prior(NamedTuple):
+    """What is known before any probe: `f(x)` and the given noise (or zeros), and a given scale."""
+
+    centre: Float[Array, " o"]
+    noise: Float[Array, " o"]
+    scale: Float[Array, " d"] | None
+
+
+def probe_blocks(d: int) -> tuple[DirectionBlock, DirectionBlock, DirectionBlock]:
+    """The directions of one round of each probe: noise, axes and lines."""
+    return (
+        DirectionBlock("orthogonal", d, dense=1),
+        DirectionBlock("coordinate", d, depth=1),
+        DirectionBlock("orthogonal", d, dense=2),
+    )
+
+
+def _run_rounds(
+    runner: Runner,
+    setup: ProbeSetup,
+    key: PRNGKeyArray | None,
+    state: State,
+    place: Callable[[ProbeSetup, State], StencilLines],
+    read: Callable[[State, StencilLines, Array], State],
+) -> tuple[State, LineValues]:
+    """The state after all the rounds of one probe, and their runs."""
+
+    def one_round(state: State, rows: Array) -> tuple[State, tuple]:
+        lines = place(setup, state)
+        values = runner.on(lines, rows, key)
+        return read(state, lines, values), (lines.nodes, lines.step, lines.inward, values)
+
+    rounds, size = setup.directions.blocks, setup.directions.block.size
+    state, (nodes, *rest) = loops.scan(one_round, state, np.arange(rounds * size).reshape(-1, size))
+    step, inward, values = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rest)
+    lines = StencilLines(setup.x, setup.directions, nodes[0], step, inward, setup.subset)
+    return state, LineValues(lines, values)
+
+
+def _first_guess(
+    allocation: Allocation, centre: Array, noise: Array, scale: Array, eps: float
+) -> Calibration:
+    """The calibration before any probe of the scale, with `|f(x)|` in place of the amplitude."""
+    rounds, d, size = allocation.probes, allocation.block.d, xp.abs(centre)
+    noise = xp.maximum(noise, PROBES.rounding_noise * eps * size)
+    if rounds.axes or rounds.lines:
+        ratio = xp.where(noise > 0, noise / size, 0).max()
+        amplitude = xp.zeros((d if rounds.axes else 1, centre.size))
+    else:  # nothing will correct the guess, so a value near 0 must not call for a long step
+        ratio, amplitude = (noise / xp.maximum(size, 1)).max(), None
+        if allocation.block.dense:
+            scale = scale * d**-0.25  # between a sum of separate terms and a function of a sum
+    unlimited = xp.full(d, np.inf, scale.dtype)
+    ratio = ratio.clip(eps / 2, PROBES.noisiest)
+    return Calibration(centre, noise, scale, ratio, amplitude, unlimited, unlimited[0])
+
+
+def _even_out(known: Calibration, likely: Array) -> Calibration:
+    """Move the axes' scales towards the likely ones, before probing lines that move every input.
+
+    Each is only roughly known, and their scatter would shorten some steps needlessly.
+    """
+    scale = likely.clip(known.scale / PROBES.even_below, PROBES.even_above * known.scale)
+    return known._replace(scale=scale, amplitude=xp.zeros((1, known.centre.size)))
+
+
+def calibrate(
+    runner: Runner,
+    allocation: Allocation,
+    setups: list[ProbeSetup],
+    prior: Prior,
+    key: PRNGKeyArray | None,
+) -> tuple[Calibration, list[LineValues]]:
+    """Run the allocation's probes, whose `setups` are in the order of `probe_blocks`."""
+    on_noise, on_axes, on_lines = setups
+    rounds, eps, finished = allocation.probes, on_noise.eps, []
+    if prior.scale is None:
+        least, likely, most = on_noise.limits.scales()
+    else:
+        least = likely = most = prior.scale
+
+    noise = prior.noise
+    if rounds.noise:
+        spacing = max(PROBES.closest_spacing, PROBES.spacing_per_root_eps * eps**0.5)
+        reading = NoiseReading(noise, xp.asarray(spacing, float))
+        place = partial(noise_lines, scale=least)
+        declared = allocation.problem.noise == "auto"
+        read = partial(read_noise, centre=prior.centre, declared=declared)
+        reading, runs = _run_rounds(runner, on_noise, key, reading, place, read)
+        noise = reading.noise
+        finished.append(runs)
+
+    # The axes probe can lengthen a scale safely, so it starts from the least.
+    known = _first_guess(allocation, prior.centre, noise, least if rounds.axes else likely, eps)
+    if rounds.axes:
+        read = partial(read_axes, setup=on_axes, likely=likely, most=most)
+        known, runs = _run_rounds(runner, on_axes, key, known, scale_lines, read)
+        finished.append(runs)
+    if rounds.axes and rounds.lines:
+        known = _even_out(known, likely)
+    if rounds.lines:
+        read = partial(read_lines, setup=on_lines, start=known.scale)
+        known, runs = _run_rounds(runner, on_lines, key, known, scale_lines, read)
+        finished.append(runs)
+    return known, finished

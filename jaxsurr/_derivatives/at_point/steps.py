@@ -1,15 +1,20 @@
 """Steps: balanced between truncation and noise, kept inside the bounds, exact in floating point."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsurr._derivatives.at_point.arrays import leading_bits, namespace
+from jaxsurr._backend.arrays import xp
 from jaxsurr._derivatives.at_point.directions import DirectionBlock
 from jaxsurr._derivatives.at_point.rules import StencilTable
 from jaxsurr._derivatives.at_point.tuning import STEPS
 from jaxsurr._derivatives.records import pytree, static
+
+
+def leading_bits(value: Array, count: int) -> Array:
+    """A positive number rounded down to `count` significant bits."""
+    info = np.finfo(value.dtype)
+    dropped = info.nmant + 1 - count
+    return (value.view(f"int{info.bits}") >> dropped << dropped).view(value.dtype)
 
 
 def balanced_step(
@@ -32,7 +37,7 @@ def balanced_step(
     if knows_scales:
         # With short nodes to fall back on, it can even go further.
         bolder = length if rule.has_short_nodes else 1.0
-        adjustment = namespace(ratio).where(ratio < STEPS.only_rounding, bolder, adjustment)
+        adjustment = xp.where(ratio < STEPS.only_rounding, bolder, adjustment)
     factor = adjustment * (np.sqrt(order / power) * gain / constant) ** exponent
     return ratio**exponent * factor
 
@@ -54,7 +59,6 @@ class StepLimits:
         A tiny `x` may be an input in small units or one near zero. A huge one may be an input in
         large units or one with an offset.
         """
-        xp = namespace(self.x)
         size = xp.abs(self.x)
         likely = most = xp.maximum(STEPS.likely_share * size, 1)
         if self.low is not None and self.high is not None:
@@ -66,7 +70,7 @@ class StepLimits:
 
     def fit(
         self,
-        wanted: Float[Any, "sides d"],
+        wanted: Float[Array, "sides d"],
         block: DirectionBlock,
         reach: float,
         grain: int,
@@ -78,8 +82,7 @@ class StepLimits:
         array is 1 or -1 for an input that may only rise or fall, and otherwise 0. `reach` and
         `grain` are as in `StencilTable`.
         """
-        xp = namespace(self.x)
-        reach *= max(block.magnitude, block.depth > 0)
+        reach = reach * max(block.magnitude, block.depth > 0)
         wanted = xp.maximum(wanted, grain * self.spacing(0)[None])
         if self.low is None or self.high is None:
             return self.snap(wanted[0], reach, grain)[None], None
@@ -99,7 +102,6 @@ class StepLimits:
 
     def spacing(self, distance: ArrayLike) -> Array:
         """The gap between floating-point numbers this far out from `x`."""
-        xp = namespace(self.x)
         shape = (1, -1) if np.ndim(distance) == 2 else (-1,)
         size = xp.abs(self.x).reshape(shape) + distance
         resolution = self.resolution.reshape(shape)
@@ -107,6 +109,5 @@ class StepLimits:
 
     def snap(self, step: Array, reach: float, grain: int) -> Array:
         """Round down, so that adding multiples of the step to `x` rounds nothing away."""
-        xp = namespace(self.x)
         unit = grain * self.spacing(reach * step)
         return xp.where(2 * step >= unit, xp.maximum(xp.floor(step / unit) * unit, unit / 2), 0)

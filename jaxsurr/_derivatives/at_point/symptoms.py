@@ -2,24 +2,127 @@
 
 An error estimate assumes that the lines resolve the model. These tests do not, and need no further
 run, so they also work under `jit`. A failed run is NaN here, and so shows no symptom.
+
+The line of the noise probe has uneven nodes, thousands of times closer to `x` than a design's. So
+at this *close range* it resolves peaks and waves that the design steps over.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsurr._backend.arrays import constant, xp
+from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._core.subsets import subsets_of_size
-from jaxsurr._derivatives.at_point.allocation import Request
-from jaxsurr._derivatives.at_point.arrays import constant, frozen, namespace
-from jaxsurr._derivatives.at_point.close_range import CloseRange
+from jaxsurr._derivatives.at_point.arguments import Problem
 from jaxsurr._derivatives.at_point.estimate import Estimate
-from jaxsurr._derivatives.at_point.finished import FinishedRuns
+from jaxsurr._derivatives.at_point.lines import LineValues
+from jaxsurr._derivatives.at_point.probes import (
+    NOISE_NODES,
+    RESIDUAL_WEIGHTS,
+    TAYLOR_WEIGHTS,
+    apply_weights,
+    centred_changes,
+    residual_basis,
+    safe_rms,
+    taylor_radius,
+)
+from jaxsurr._derivatives.at_point.reduce import FinishedRuns
 from jaxsurr._derivatives.at_point.tuning import STEPS, SYMPTOMS
 from jaxsurr._designs import walsh
 
 
-class Symptoms(NamedTuple):
+def _quartic_weights(nodes: np.ndarray) -> np.ndarray:
+    """The weights of Taylor terms 1 to 4, fitted to the centre and the nodes by least squares."""
+    return np.linalg.pinv(np.append(0, nodes)[:, None] ** np.arange(5))[1:, 1:]
+
+
+def _shape_residuals() -> Float[np.ndarray, "shapes 4 nodes"]:
+    """Residual weights beside a spike at `x`, a kink on each side, and a jump on each side.
+
+    A kink or jump lies anywhere between `x` and the second node, so the first is left free.
+    """
+    nodes = NOISE_NODES[0]
+    t = np.append(0, nodes)
+    spike, kinks, jumps = residual_basis(nodes, 3, t == 0), [], []
+    for outward in (t, -t):
+        first = outward[outward > 0].min()
+        free, beyond = outward == first, outward > first
+        kinks.append(residual_basis(nodes, 2, free, beyond, beyond * t))
+        jumps.append(residual_basis(nodes, 2, free, beyond, t == 0))
+    return np.stack([np.pad(w, ((0, 4 - len(w)), (0, 0))) for w in (spike, *kinks, *jumps)])
+
+
+_QUARTIC_WEIGHTS = np.stack([_quartic_weights(nodes) for nodes in NOISE_NODES])
+_SHAPE_RESIDUALS = _shape_residuals()
+
+
+class CloseRange(NamedTuple):
+    """The model along one short line. If a run failed there, `terms` are NaN."""
+
+    # One step of the line, in each input.
+    move: Float[Array, " d"]
+    # The Taylor terms 1 to 4 at that step, and the standard deviation of the noise in them.
+    terms: Float[Array, "4 o"]
+    term_noise: Float[Array, "4 o"]
+    # The noise of one run, as this line alone shows it.
+    residual: Float[Array, " o"]
+    # Whether that is in truth a spike or a kink, or a jump; and whether neighbours are equal.
+    has_feature: Bool[Array, " o"]
+    has_jump: Bool[Array, " o"]
+    has_repeats: Bool[Array, " o"]
+
+
+def read_close_range(probe: LineValues, centre: Array, noise: Array, eps: float) -> CloseRange:
+    """Read the first line of a noise probe. `noise` is the level known so far."""
+    lines = probe.lines
+    changes, failed = centred_changes(probe.values[:1], centre)
+    terms, gain = apply_weights(_QUARTIC_WEIGHTS, lines, changes)
+    residual = safe_rms(apply_weights(RESIDUAL_WEIGHTS, lines, changes)[0][0])
+    rounding = eps * (xp.abs(centre) + xp.abs(changes[0]).max(axis=0))
+
+    left = xp.abs((constant(_SHAPE_RESIDUALS)[..., None] * changes[0]).sum(axis=2)).max(axis=1)
+    can_tell = (residual > SYMPTOMS.above_rounding * rounding) & ~failed[0]
+    fits = (left < SYMPTOMS.explained * residual) & can_tell & (lines.sides()[0] == 0)
+    # A jump is no feature, since one step of a rounded output looks the same.
+    has_jump = fits[3:].any(axis=0)
+    return CloseRange(
+        move=stop_gradient(probe.first_line()[-1]) / NOISE_NODES[0, -1].item(),
+        terms=xp.where(failed[0], np.nan, terms[0]),
+        term_noise=gain[0] * xp.maximum(xp.maximum(noise, residual), rounding),
+        residual=residual,
+        has_feature=fits[0] | (fits[1:3].any(axis=0) & ~has_jump),
+        has_jump=has_jump,
+        has_repeats=(changes[0, 1:] == changes[0, :-1]).any(axis=0),
+    )
+
+
+def is_design_futile(close: CloseRange, axes: LineValues, centre: Array, inner: Array) -> bool:
+    """Whether the probes alone show that a design would step over the model's features.
+
+    `axes` is the axes probe, and `inner` the distance of the design's closest nodes in each input.
+    """
+    if close.has_feature.any():
+        return True
+    lines, d = axes.lines, len(close.move)
+    changes, _ = centred_changes(axes.values[:d], centre)
+    slopes = apply_weights(TAYLOR_WEIGHTS, lines, changes)[0][:, 0]
+    if lines.inward is not None:
+        slopes = slopes * np.where(lines.inward[0] < 0, -1, 1)[:, None]
+    moves = close.move != 0
+    parts = (slopes * (close.move / lines.step[0])[:, None])[moves]
+    floor = SYMPTOMS.clear * close.term_noise
+    allowed = floor[0] + SYMPTOMS.jumped_over * np.abs(parts).sum(axis=0)
+    is_missed = np.abs(parts.sum(axis=0) - close.terms[0]) > allowed
+
+    # Which input bends is not known, so the closest nodes of all must lie beyond the bend.
+    radius, bends = taylor_radius(np.abs(close.terms)[None], floor[None])
+    closest = (inner / np.abs(close.move))[moves].min(initial=np.inf)
+    return bool((is_missed & bends[0] & (radius[0] < closest)).any())
+
+
+class StepSymptoms(NamedTuple):
     """What is amiss with an estimate. The first two make its error untrustworthy."""
 
     # The runs contradict the estimate, or one another, by more than noise can explain.
@@ -32,19 +135,19 @@ class Symptoms(NamedTuple):
     poor: Bool[Array, " o"]
 
 
-def by_entry(flags: Bool[Any, "d o"], request: Request) -> Bool[Array, "o entries"]:
+def by_entry(flags: Bool[Array, "d o"], problem: Problem) -> Bool[Array, "o entries"]:
     """For each derivative, whether any of its inputs is flagged."""
     parts = [
-        flags[subsets_of_size(request.d, k)].any(axis=1) for k in request.orders if k <= request.d
+        flags[subsets_of_size(problem.d, k)].any(axis=1) for k in problem.orders if k <= problem.d
     ]
-    if request.task == "hessian":
+    if problem.task == "hessian":
         parts.insert(0, flags)
-    return namespace(flags).concatenate(parts).T
+    return xp.concatenate(parts).T
 
 
 def as_table(array: Array) -> Float[Array, "o entries"]:
     """A flat estimate's values or errors, with one axis for all the outputs."""
-    return frozen(array).reshape(-1, array.shape[-1])
+    return stop_gradient(array).reshape(-1, array.shape[-1])
 
 
 def is_swamped(runs: FinishedRuns, estimate: Estimate) -> Bool[Array, ""]:
@@ -52,8 +155,8 @@ def is_swamped(runs: FinishedRuns, estimate: Estimate) -> Bool[Array, ""]:
 
     A sampled one is exempt: a large error off the diagonal is the stated price of its budget.
     """
-    xp, block = namespace(estimate.value), runs.allocation.block
-    if runs.allocation.request.task != "hessian" or not block.is_complete or block.d == 1:
+    block = runs.allocation.block
+    if runs.allocation.problem.task != "hessian" or not block.is_complete or block.d == 1:
         return xp.asarray(False)
     size, error, d = xp.abs(as_table(estimate.value)), as_table(estimate.error), block.d
     pairs = subsets_of_size(d, 2)
@@ -70,21 +173,22 @@ class Examination:
 
     def __init__(self, runs: FinishedRuns, estimate: Estimate) -> None:
         self._runs, self._estimate, self._lines = runs, estimate, runs.design.lines
-        self._xp = xp = namespace(runs.design.values)
         self._block, self._rule = runs.allocation.block, runs.allocation.rule
-        values = frozen(runs.stencil_values()[0])
+        values = stop_gradient(runs.stencil_values()[0])
         self._values = xp.where(xp.isfinite(values), values, np.nan)
         self._changes = self._values - self._values[:, :1]
-        self._ranges = self._values.max(axis=1) - self._values.min(axis=1)
         self._noise = estimate.noise.ravel()
         self._axes = slice(self._block.dense, self._block.dense + self._block.d)
+        ranges = self._values.max(axis=1) - self._values.min(axis=1)
+        self._mean_range = ranges.mean(axis=0)
+        self._ranges = ranges[self._axes] if self._block.depth else self._mean_range[None]
         self._step = xp.where(self._lines.step[0] > 0, self._lines.step[0], np.inf)
         self._relative_step = self._lines.step[0] * self._block.magnitude / runs.calibration.scale
         self._nothing = xp.zeros(self._noise.shape, bool)
 
     def _weighted(self, table: Float[np.ndarray, "sides m n"]) -> Float[Array, "rows m o"]:
         """Weighted sums of the changes at each line's innermost `n` nodes."""
-        weights = constant(self._xp, table)[self._lines.sides()]
+        weights = constant(table)[self._lines.sides()]
         return (weights[..., None] * self._changes[:, None, : table.shape[-1]]).sum(axis=2)
 
     def saturated(self) -> Bool[Array, "d o"]:
@@ -92,7 +196,7 @@ class Examination:
 
         So they do beyond a peak, a wave or a kink. A high power of `x` changes by less.
         """
-        xp, block, nodes = self._xp, self._block, self._rule.nodes
+        block, nodes = self._block, self._rule.nodes
         flags = xp.zeros((block.d, self._noise.size), bool)
         if not self._rule.has_centre or nodes.shape[1] < 5:
             return flags
@@ -119,8 +223,8 @@ class Examination:
 
     def _gradient(self) -> tuple[Float[Array, "d o"], Float[Array, "d o"]] | None:
         """The gradient and its error: as estimated, or else from the innermost nodes."""
-        xp, block, lines = self._xp, self._block, self._lines
-        if 1 in self._runs.allocation.request.orders:
+        block, lines = self._block, self._lines
+        if 1 in self._runs.allocation.problem.orders:
             value, error = as_table(self._estimate.value), as_table(self._estimate.error)
             return value.T[: block.d], error.T[: block.d]
         count = min(self._rule.nodes.shape[1], 5)
@@ -145,7 +249,7 @@ class Examination:
 
     def _predictions(self, move: Array) -> list[tuple[int, Array, Array]]:
         """The Taylor terms over a move that the design implies: each one's order, value, error."""
-        xp, found, gradient = self._xp, [], self._gradient()
+        found, gradient = [], self._gradient()
 
         def total(factors: Array, value: Array, error: Array) -> tuple[Array, Array]:
             error = xp.where(factors[:, None] == 0, 0, xp.abs(factors[:, None]) * error)
@@ -153,7 +257,7 @@ class Examination:
 
         if gradient is not None:
             found.append((1, *total(move, *gradient)))
-        if self._runs.allocation.request.task == "hessian":
+        if self._runs.allocation.problem.task == "hessian":
             factors = move**2 / 2
             if len(move) > 1:
                 factors = xp.concatenate(
@@ -165,13 +269,12 @@ class Examination:
 
     def against(self, close: CloseRange) -> tuple[Bool[Array, " o"], Bool[Array, " o"]]:
         """Whether the runs at close range contradict the estimate, and whether it is poor."""
-        xp, wrong, poor = self._xp, self._nothing, self._nothing
-        ranges = self._ranges[self._axes] if self._block.depth else self._ranges.mean(axis=0)[None]
+        wrong, poor = self._nothing, self._nothing
         share = xp.abs(close.move) / (2 * self._rule.reach * self._step)
         for order, value, error in self._predictions(close.move):
             term, floor = close.terms[order - 1], SYMPTOMS.significant * close.term_noise[order - 1]
             mismatch = xp.abs(term - value) - floor
-            typical = (ranges * share[:, None] ** order).sum(axis=0)
+            typical = (self._ranges * share[:, None] ** order).sum(axis=0)
             material = SYMPTOMS.material * self._runs.eps**0.5 * typical
             wrong = wrong | (mismatch > SYMPTOMS.covered * error + material)
             allowed = SYMPTOMS.poor + SYMPTOMS.saturated_per_step * self._relative_step.max() ** 2
@@ -180,26 +283,27 @@ class Examination:
 
     def _undeclared_noise(self) -> tuple[Bool[Array, " o"], Bool[Array, " o"]]:
         """The symptoms `drowned` and `noisy`."""
-        xp, allocation, noise = self._xp, self._runs.allocation, self._noise
-        if allocation.request.noise is not None:
+        allocation, noise = self._runs.allocation, self._noise
+        if allocation.problem.noise is not None:
             return self._nothing, self._nothing
         size = xp.abs(self._values).mean(axis=(0, 1))
         is_real = noise > SYMPTOMS.above_rounding * self._runs.eps * size
         is_loud = is_real & (noise > SYMPTOMS.loud * size)
         if not allocation.probes.noise:
             # The noise was read from the lines' curvature, which is all there is at a minimum.
-            is_loud &= noise > SYMPTOMS.loud_per_step * self._relative_step.max() ** 2 * size
+            bend = SYMPTOMS.loud_per_step * self._relative_step.max() ** 2 * size
+            is_loud = is_loud & (noise > bend)
             if self._rule.has_centre:  # and a minimum of 0 gives no size to compare it with
-                is_loud &= xp.abs(self._values[0, 0]) > SYMPTOMS.noticeable * noise
-        ranges = self._ranges[self._axes] if self._block.depth else self._ranges.mean(axis=0)[None]
+                is_loud = is_loud & (xp.abs(self._values[0, 0]) > SYMPTOMS.noticeable * noise)
+        ranges = self._ranges
         is_noticeable = ((ranges > 0) & (noise > SYMPTOMS.noticeable * ranges)).any(axis=0)
-        is_drowned = is_loud & (noise > SYMPTOMS.drowning * self._ranges.mean(axis=0))
+        is_drowned = is_loud & (noise > SYMPTOMS.drowning * self._mean_range)
         return is_drowned, is_real & is_noticeable
 
-    def symptoms(self, close: CloseRange | None) -> Symptoms:
+    def symptoms(self, close: CloseRange | None) -> StepSymptoms:
         """The results of all the tests. `close` is `None` if the noise was not probed."""
         contradicted, poor = self.saturated(), self._nothing
         if close is not None:
             wrong, poor = self.against(close)
             contradicted = contradicted | wrong | close.has_feature
-        return Symptoms(contradicted, *self._undeclared_noise(), poor)
+        return StepSymptoms(contradicted, *self._undeclared_noise(), poor)

@@ -1,18 +1,108 @@
-"""A second opinion on the truncation error of a ladder with only two stages.
+"""The truncation error of a ladder, and the choice among its candidate estimates.
 
-Such a ladder sees Taylor terms 1 to 4, and guesses the next from the scale. But where terms 3 and 4
-are small by chance, the scale comes out too long, and with it the step: the guess is then too low
-just when it matters.
+As in Richardson extrapolation, each candidate's bias shows in its difference from richer ones.
+A ladder of two stages sees Taylor terms 1 to 4 only, and guesses the next from the scale. Where
+terms 3 and 4 are small by chance that guess is too low, so `least_errors` gives a second opinion.
 """
 
-import numpy as np
-from jaxtyping import Array, Float
+import functools
 
-from jaxsurr._derivatives.at_point import probes
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsurr._backend.arrays import constant, xp
 from jaxsurr._derivatives.at_point.allocation import Allocation
-from jaxsurr._derivatives.at_point.arrays import namespace
 from jaxsurr._derivatives.at_point.lines import LineValues
+from jaxsurr._derivatives.at_point.probes import (
+    SCALE_NODES,
+    TAYLOR_WEIGHTS,
+    centred_changes,
+    safe_rms,
+    taylor_radius,
+)
+from jaxsurr._derivatives.at_point.rules import StencilTable, candidate
 from jaxsurr._derivatives.at_point.tuning import ERRORS, PROBES
+
+
+@functools.cache
+def _references(stages: int) -> Int[np.ndarray, "candidates 3"]:
+    """For each candidate, three more accurate ones, whose differences from it show its bias.
+
+    The most accurate candidate has none, and is compared with the best of the stage before.
+    """
+    top, found = stages - 1, []
+    for m, p in _grid(stages):
+        if p == m:
+            other = m + 1 if m < top else m - 1
+            found.append([candidate(other, other)] * 3)
+        else:
+            richer = [(m, p + 1), (m, min(p + 2, m)), (min(m + 1, top), p + 1)]
+            found.append([candidate(*each) for each in richer])
+    return np.array(found, np.int32)
+
+
+def _grid(stages: int) -> list[tuple[int, int]]:
+    """The arguments of `candidate` for each candidate, in order."""
+    return [(m, p) for m in range(stages) for p in range(m + 1)]
+
+
+def select(
+    candidates: Float[Array, "entries c o"],
+    rule: StencilTable,
+    order: int,
+    sides: Array | np.ndarray,
+    noise: Float[Array, "#entries o"],
+    share: Float[Array, "#entries 1"],
+) -> tuple[Int[Array, "entries 1 o"], Float[Array, "entries o"], Float[Array, "entries o"]]:
+    """The candidate of least error for each entry, the noise in it and its bias.
+
+    `noise` is that of weights of norm 1, and `share` is the step over the scale.
+    """
+    stages, weights = rule.stages, rule.weights(order)
+    top, references = candidate(stages - 1, stages - 1), _references(stages)
+
+    def by_side(table: np.ndarray) -> Array:
+        return constant(table)[sides][..., None]
+
+    # In units of `noise`: the noise of each candidate, and of its gaps to its references.
+    own = by_side(np.linalg.norm(weights, axis=-1))
+    apart = by_side(np.linalg.norm(weights[:, references] - weights[:, :, None], axis=-1))
+    gaps = xp.abs(candidates[:, references] - candidates[:, :, None]) / noise[:, None, None]
+    scores = (gaps / apart) ** 2
+    # A bias too small to show in one entry can show in all of them together.
+    pooled = (
+        xp.minimum(scores, ERRORS.outlying).mean(axis=0, keepdims=True) - 1 - len(scores) ** -0.5
+    )
+    shown = xp.maximum(xp.where(scores > ERRORS.significant, scores, 0), pooled)
+    bias = (apart * xp.sqrt(shown)).max(axis=2)
+
+    # The top candidate's bias is the last correction times the rate at which corrections fall.
+    power, constant = rule.truncation(order, top)
+    before, smaller = rule.truncation(order, references[top, 0])
+    expected = by_side(constant / smaller) * share ** by_side(power - before)
+    if stages > 2:
+        earlier = gaps[:, candidate(stages - 3, stages - 3), 0]
+    else:
+        earlier = xp.abs(candidates[:, 0]) / noise / ERRORS.first_correction
+    rate = xp.maximum(gaps[:, top, 0] / (earlier + own[:, 0]), expected).clip(max=1)
+    is_top = (np.arange(top + 1) == top)[None, :, None]
+    bias = bias * xp.where(is_top, rate[:, None], 1) * _tail(stages)
+
+    chosen = xp.argmin(own**2 + bias**2, axis=1, keepdims=True)
+    # A bias may also hide in the noise of the next correction.
+    level = xp.sqrt(own**2 + xp.where(is_top, 0, apart[:, :, 0] ** 2 / 2))
+    return chosen, noise * pick(level, chosen), noise * pick(bias, chosen)
+
+
+def _tail(stages: int) -> np.ndarray:
+    """The factor on each candidate's bias for the corrections beyond the next one."""
+    return np.array([ERRORS.slow_tail if p == m else 1.0 for m, p in _grid(stages)])[None, :, None]
+
+
+def pick(table: Float[Array, "#entries c #o"], chosen: Array) -> Float[Array, "entries o"]:
+    """Each entry's chosen candidate."""
+    return xp.where(xp.arange(table.shape[1])[None, :, None] == chosen, table, 0).sum(axis=1)
+
 
 # On the nodes 0, ±1 and ±2, Taylor term `k` is estimated with a bias of 4 times term `k + 4`.
 _BIAS = 4
@@ -20,9 +110,9 @@ _BIAS = 4
 
 def _terms(runs: LineValues, rows: slice, centre: Array, noise: Array) -> tuple[Array, Array]:
     """Taylor terms 1 to 4 on some lines, and their noise. Lines that lost a run give NaN."""
-    changes, failed = probes.centred_changes(runs.values[rows], centre)
-    xp, weights = namespace(changes), probes.TAYLOR_WEIGHTS[0].copy()
-    terms = (xp.asarray(weights)[None, :, :, None] * changes[:, None]).sum(axis=2)
+    changes, failed = centred_changes(runs.values[rows], centre)
+    weights = TAYLOR_WEIGHTS[0]
+    terms = (constant(weights)[None, :, :, None] * changes[:, None]).sum(axis=2)
     gain = np.sqrt((weights**2).sum(axis=1) + weights.sum(axis=1) ** 2)
     return xp.where(failed[:, None, None], np.nan, terms), xp.asarray(gain)[None, :, None] * noise
 
@@ -31,7 +121,7 @@ def _from_two_steps(
     design: LineValues, axes: LineValues, order: int, centre: Array, noise: Array
 ) -> Float[Array, "d o"]:
     """The bias along each axis, from the gap to the axes probe's estimate at another step."""
-    xp, block = namespace(centre), design.lines.directions.block
+    block = design.lines.directions.block
     own, own_noise = _terms(design, slice(block.dense, block.dense + block.d), centre, noise)
     other, _ = _terms(axes, slice(block.d), centre, noise)
     step, k = design.lines.step[0, :, None], order - 1
@@ -50,11 +140,11 @@ def _from_two_steps(
 
 def _from_own_lines(design: LineValues, centre: Array, noise: Array) -> Float[Array, "d o"]:
     """The bias of a gradient from lines that move every input, and so bend sooner than the axes."""
-    xp, block = namespace(centre), design.lines.directions.block
+    block = design.lines.directions.block
     terms, term_noise = _terms(design, slice(block.dense), centre, noise)
-    sizes = probes.safe_rms(terms)[None]
+    sizes = safe_rms(terms)[None]
     floor = PROBES.significant * term_noise
-    radius, bends = probes.taylor_radius(sizes, floor)
+    radius, bends = taylor_radius(sizes, floor)
     _, _, third, fourth = xp.where(sizes > floor, sizes, 0)[0]
     rate = xp.where(bends[0], 1 / radius[0], 0).clip(max=1)
     # The entries share out the lines' bias, and any one of them may get most of it.
@@ -69,20 +159,16 @@ def least_errors(
 
     `runs` are the probes. The result is `None` for a design that needs or allows no such check.
     """
-    request, block, rule = allocation.request, allocation.block, allocation.rule
-    if request.stencil is not None or not request.is_noiseless or request.for_optimiser:
+    problem, block, rule = allocation.problem, allocation.block, allocation.rule
+    if problem.stencil is not None or not problem.is_noiseless or problem.for_optimiser:
         return None
-    if (
-        rule.stages != 2
-        or rule.moves != probes.SCALE_NODES.shape[1]
-        or not allocation.shares_centre
-    ):
+    if rule.stages != 2 or rule.moves != SCALE_NODES.shape[1] or not allocation.shares_centre:
         return None
-    if 1 not in request.orders and request.task != "hessian":
+    if 1 not in problem.orders and problem.task != "hessian":
         return None
     if block.depth and allocation.probes.axes:
         axes = runs[int(allocation.probes.noise > 0)]
-        return _from_two_steps(design, axes, 2 if request.task == "hessian" else 1, centre, noise)
+        return _from_two_steps(design, axes, 2 if problem.task == "hessian" else 1, centre, noise)
     if not block.depth and not allocation.probes.lines:
         return _from_own_lines(design, centre, noise)
     return None

@@ -49,7 +49,7 @@ class ProbeTuning(NamedTuple):
     pooled_floor: float = 0.8  # lowers that threshold for the steadier mean over two lines
     clear_amplitude: float = 30  # times the noise; a flatter output does not set the ratio
     noisiest: float = 0.03  # the largest ratio, which keeps the steps below the scale
-    unit_wave: float = 2.5  # the scale of sin(x), as `probes.taylor_radius` reads it
+    unit_wave: float = 2.5  # the scale of sin(x), as `taylor_radius` reads it
     # A radius of a step or two says only that the true one is no longer. If it is also far below
     # the scale that was expected, it is shortened by a factor down to `least_trust**2`.
     short_radius: float = 2  # steps
@@ -99,7 +99,7 @@ class ErrorTuning(NamedTuple):
     slow_tail: float = 1.5  # next to a kink corrections fall slowly, and those left out add up
 
 
-class SymptomTuning(NamedTuple):
+class StepCheckTuning(NamedTuple):
     """When the runs count as showing that a step was too long.
 
     A false alarm costs runs or a warning, so each threshold is far out in its tail.
@@ -151,4 +151,4 @@ class DescentTuning(NamedTuple):
 
 
 BUDGET, PROBES, STEPS, ERRORS = BudgetTuning(), ProbeTuning(), StepTuning(), ErrorTuning()
-SYMPTOMS, DESCENT = SymptomTuning(), DescentTuning()
+SYMPTOMS, DESCENT = StepCheckTuning(), DescentTuning()
