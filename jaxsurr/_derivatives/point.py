@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree, PyTreeDef
+from jaxtyping import PyTree
 
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_number, is_traced
@@ -75,7 +75,7 @@ class Unravel:
     """Turns a row back into the pytree it came from, with any `ComplexParts` joined."""
 
     rest: PyTree
-    structure: PyTreeDef = static()
+    structure: Any = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     # `None` stands for the precision of the row.
     dtypes: tuple[np.dtype | None, ...] = static()

@@ -11,26 +11,29 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxsurr._core.checks import is_traced
-from jaxsurr._derivatives.at_point.allocation import Request
-from jaxsurr._derivatives.at_point.arguments import Operands, Options, Policy, parse_arguments
-from jaxsurr._derivatives.at_point.driver import differentiate
-from jaxsurr._derivatives.at_point.engine import value_at
-from jaxsurr._derivatives.at_point.randomness import takes_key
+from jaxsurr._derivatives.at_point.arguments import (
+    Operands,
+    Options,
+    Policy,
+    Problem,
+    parse_arguments,
+)
+from jaxsurr._derivatives.at_point.driver import differentiate, value_at
 from jaxsurr._derivatives.point import ComplexParts, join_complex, split_complex
 from jaxsurr._designs.scheme import Scheme
-from jaxsurr._evaluation.evaluator import Model, evaluator
+from jaxsurr._evaluation.evaluator import Model
 from jaxsurr._optimize.parameters import in_types_of
 
 
 def _parse(
     f: Model, x: PyTree, args: tuple, key: PRNGKeyArray, options: Options
-) -> tuple[Operands, Request]:
+) -> tuple[Operands, Problem]:
     x = split_complex(x)
     nodes = jax.tree.leaves(x, is_leaf=lambda node: isinstance(node, ComplexParts))
-    if evaluator(f).on_host and any(isinstance(node, ComplexParts) for node in nodes):
+    operands, problem = parse_arguments(f, x, args, key, options, "gradient")
+    if operands.model.on_host and any(isinstance(node, ComplexParts) for node in nodes):
         raise TypeError("A black box takes no complex numbers: pass real and imaginary parts.")
-    operands, request = parse_arguments(f, x, args, key, options, "gradient")
-    return operands, dataclasses.replace(request, for_optimiser=True)
+    return operands, dataclasses.replace(problem, for_optimiser=True)
 
 
 def value_and_ascent(
@@ -47,9 +50,9 @@ def value_and_ascent(
     At a complex leaf that is the conjugate of what `jax.grad` gives. `centre` is the value, if that
     run has been made.
     """
-    operands, request = _parse(f, params, args, key, options)
+    operands, problem = _parse(f, params, args, key, options)
     estimate, value = differentiate(
-        f, dataclasses.replace(operands, turn=turn, centre=centre), request, options
+        dataclasses.replace(operands, turn=turn, centre=centre), problem, options
     )
     if np.shape(value) != ():
         raise TypeError(
@@ -57,7 +60,7 @@ def value_and_ascent(
             "js.differentiable for an array."
         )
     gradient = estimate.value
-    if operands.on_host and is_traced(gradient):  # a loop's carry must keep its types
+    if operands.model.on_host and is_traced(gradient):  # a loop's carry must keep its types
         gradient = in_types_of(params, gradient)
     return value, join_complex(gradient)
 
@@ -111,26 +114,26 @@ def _refuse_second_derivative(primals: tuple, tangents: tuple) -> tuple[Array, A
 
 
 @eqx.filter_custom_jvp
-def _opaque(f: Model, operands: Operands, *, request: Request, options: Options) -> Array:
+def _opaque(operands: Operands, *, problem: Problem, options: Options) -> Array:
     """`f(x)`, hidden from autodiff, which gets the estimated Jacobian instead."""
-    return jnp.asarray(evaluator(f).run(value_at, operands, options.on_failure == "drop"))
+    return jnp.asarray(value_at(operands, problem, options))
 
 
 @_opaque.def_jvp
 def _opaque_jvp(
-    primals: tuple, tangents: tuple, *, request: Request, options: Options
+    primals: tuple, tangents: tuple, *, problem: Problem, options: Options
 ) -> tuple[Array, Array]:
-    (f, operands), (in_f, moved) = primals, tangents
-    if jax.tree.leaves((in_f, moved.args)):
+    (operands,), (moved,) = primals, tangents
+    if jax.tree.leaves((moved.model, moved.args)):
         raise TypeError(
             "js.differentiable gives derivatives in its first argument only: put everything to be "
             "differentiated in that pytree, or pass the rest through jax.lax.stop_gradient."
         )
     # A derivative of this rule is autodiff of the model, which is 0 on the treads of a staircase.
-    is_smoothed = request.has_step or request.noise is not None
-    if is_traced(operands.x) and (operands.on_host or is_smoothed):
+    is_smoothed = problem.has_step or problem.noise is not None
+    if is_traced(operands.x) and (operands.model.on_host or is_smoothed):
         operands = dataclasses.replace(operands, x=_refusing_derivatives(operands.x))
-    estimate, value = differentiate(f, operands, request, options)
+    estimate, value = differentiate(operands, problem, options)
     value = jnp.asarray(value)
     if moved.x is None:
         return value, jnp.zeros_like(value)
@@ -141,20 +144,19 @@ def _opaque_jvp(
 
 def is_stochastic(f: Model, x: PyTree, args: tuple, key: PRNGKeyArray, options: Options) -> bool:
     """Whether each run of `f` is given a key."""
-    operands, _ = _parse(f, x, args, key, options)
-    return takes_key(f, operands.x, operands)
+    return _parse(f, x, args, key, options)[1].keyed
 
 
 def differentiable_value(
     f: Model, x: PyTree, args: tuple, key: PRNGKeyArray, options: Options
 ) -> Array:
     """`f(x, *args)`, whose derivative in `x` is estimated if JAX asks for it."""
-    operands, request = _parse(f, x, args, key, options)
-    if not is_traced((f, operands)):
-        return evaluator(f).run(value_at, operands, options.on_failure == "drop")
+    operands, problem = _parse(f, x, args, key, options)
+    if not is_traced(operands):
+        return value_at(operands, problem, options)
     # The operands hold the numbers of the scheme and the bounds, which may be traced.
     rest = dataclasses.replace(options, scheme=None, bounds=None)
-    return _opaque(f, operands, request=request, options=rest)
+    return _opaque(operands, problem=problem, options=rest)
 
 
 def differentiable(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+from jaxsurr._backend.arrays import call_in_numpy
 from jaxsurr._designs import perturbations, walsh
 
 
@@ -25,12 +26,10 @@ def test_blocks_are_as_small_as_the_known_designs():
     assert [walsh.labels(*case, True)[1] for case in ((64, 1), (10, 2), (10, 3))] == [6, 7, 8]
 
 
-@pytest.mark.parametrize("xp", [np, jnp])
-def test_transform_is_the_hadamard_matrix(xp):
+def test_transform_is_the_hadamard_matrix():
     values, matrix = np.random.default_rng(0).normal(size=(2, 16)), scipy.linalg.hadamard(16)
-    np.testing.assert_allclose(
-        walsh.transform(xp.asarray(values)), values @ matrix / 16, atol=1e-15
-    )
+    for found in (walsh.transform(jnp.asarray(values)), call_in_numpy(walsh.transform, values)):
+        np.testing.assert_allclose(found, values @ matrix / 16, atol=1e-15)
     np.testing.assert_array_equal(walsh.entries(np.arange(16)[:, None], np.arange(16)), matrix)
 
 

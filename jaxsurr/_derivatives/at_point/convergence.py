@@ -36,7 +36,7 @@ Outcome = tuple[FinishedRuns, Estimate]
 
 
 def _conclude(
-    runs: FinishedRuns, estimate: Estimate, doubtful: Bool[Array, "o entries"]
+    runs: FinishedRuns, estimate: Estimate, doubtful: Bool[EitherArray, "o entries"]
 ) -> Outcome:
     """The outcome in which the doubtful entries have an infinite error."""
     error = xp.where(doubtful.reshape(estimate.error.shape), np.inf, estimate.error)

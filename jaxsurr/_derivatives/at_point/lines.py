@@ -30,7 +30,7 @@ class StencilLines:
 
     x: Float[Array, " inputs"]
     directions: Directions
-    nodes: Float[Array, "sides n"]
+    nodes: Float[EitherArray, "sides n"]
     step: Float[Array, "blocks d"]
     inward: Float[Array, "blocks d"] | None
     subset: tuple[int, ...] | None = static()
@@ -48,7 +48,7 @@ class StencilLines:
             return turned.astype(int)
         return turned.any(keepdims=True).astype(int)
 
-    def points(self, index: EitherArray) -> Float[Array, "n inputs"]:
+    def points(self, index: Array) -> Float[Array, "n inputs"]:
         """The points of one line, whose `index` counts the rows of all blocks."""
         block = self.directions.block
         number, row, size = jnp.int32(0), index, np.array(block.size, index.dtype)
@@ -137,7 +137,7 @@ class LineValues:
     def first_line(self) -> Float[Array, "n d"]:
         """How far each input that moves is from `x`, at each node of the first line."""
         x, subset = self.lines.x, self.lines.subset
-        moves = xp.asarray(_points(self.lines, np.zeros((), int))) - x[None]
+        moves = xp.asarray(_points(self.lines, xp.zeros((), int))) - x[None]
         return moves if subset is None else moves[:, np.array(subset)]
 
     def table(self) -> tuple[Float[Array, "runs inputs"], Float[Array, "runs *output"]]:

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._derivatives.at_point.directions import DirectionBlock
 from jaxsurr._derivatives.at_point.rules import StencilTable
 from jaxsurr._derivatives.at_point.tuning import STEPS
@@ -70,7 +71,7 @@ class StepLimits:
 
     def fit(
         self,
-        wanted: Float[Array, "sides d"],
+        wanted: Float[EitherArray, "sides d"],
         block: DirectionBlock,
         reach: float,
         grain: int,

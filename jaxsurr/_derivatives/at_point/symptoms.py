@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurr._backend.arrays import constant, xp
 from jaxsurr._backend.primitives import stop_gradient
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.subsets import subsets_of_size
 from jaxsurr._derivatives.at_point.arguments import Problem
 from jaxsurr._derivatives.at_point.estimate import Estimate
@@ -117,7 +118,7 @@ def is_design_futile(close: CloseRange, axes: LineValues, centre: Array, inner: 
     is_missed = np.abs(parts.sum(axis=0) - close.terms[0]) > allowed
 
     # Which input bends is not known, so the closest nodes of all must lie beyond the bend.
-    radius, bends = taylor_radius(np.abs(close.terms)[None], floor[None])
+    radius, bends = taylor_radius(xp.abs(close.terms)[None], floor[None])
     closest = (inner / np.abs(close.move))[moves].min(initial=np.inf)
     return bool((is_missed & bends[0] & (radius[0] < closest)).any())
 
@@ -135,7 +136,7 @@ class StepSymptoms(NamedTuple):
     poor: Bool[Array, " o"]
 
 
-def by_entry(flags: Bool[Array, "d o"], problem: Problem) -> Bool[Array, "o entries"]:
+def by_entry(flags: Bool[EitherArray, "d o"], problem: Problem) -> Bool[Array, "o entries"]:
     """For each derivative, whether any of its inputs is flagged."""
     parts = [
         flags[subsets_of_size(problem.d, k)].any(axis=1) for k in problem.orders if k <= problem.d

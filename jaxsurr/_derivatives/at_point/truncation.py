@@ -77,9 +77,9 @@ def select(
     bias = (apart * xp.sqrt(shown)).max(axis=2)
 
     # The top candidate's bias is the last correction times the rate at which corrections fall.
-    power, constant = rule.truncation(order, top)
+    power, larger = rule.truncation(order, top)
     before, smaller = rule.truncation(order, references[top, 0])
-    expected = by_side(constant / smaller) * share ** by_side(power - before)
+    expected = by_side(larger / smaller) * share ** by_side(power - before)
     if stages > 2:
         earlier = gaps[:, candidate(stages - 3, stages - 3), 0]
     else:
