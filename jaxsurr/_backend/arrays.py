@@ -65,7 +65,9 @@ def _searchsorted(
     return np.searchsorted(edges, x, side)
 
 
-def _tensordot(a: np.ndarray, b: np.ndarray, axes: tuple[int, int], precision: str) -> np.ndarray:
+def _tensordot(
+    a: np.ndarray, b: np.ndarray, axes: int | tuple[int, int] = 2, precision: str | None = None
+) -> np.ndarray:
     return np.tensordot(a, b, axes)
 
 

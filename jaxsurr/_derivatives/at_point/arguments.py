@@ -20,7 +20,7 @@ from jaxsurr._designs.stencils import Stencil
 from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.evaluator import Evaluator, Model, evaluator
 from jaxsurr._evaluation.failures import check_policy
-from jaxsurr._evaluation.fused import call
+from jaxsurr._evaluation.fused import call, uses_key
 
 Policy = Literal["raise", "drop"]
 
@@ -105,9 +105,7 @@ class Operands:
 
 
 def _uses_key(model: Model, x: Array, unravel: Unravel, args: tuple[Any, ...]) -> bool:
-    like = jax.eval_shape(jax.random.key, 0)
-    jaxpr = jax.make_jaxpr(lambda key: call(model, unravel(x), args, key))(like).jaxpr
-    return any(jaxpr.invars[0] is used for equation in jaxpr.eqns for used in equation.invars)
+    return uses_key(lambda key, x: call(model, unravel(x), args, key), x)
 
 
 def _takes_key(f: Model, operands: Operands) -> bool:

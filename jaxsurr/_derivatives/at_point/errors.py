@@ -52,7 +52,7 @@ def _shape_of_lines(differences: LineDifferences) -> tuple[Array, Array | None, 
     terms = rms(stop_gradient(differences.stencil_sums(taylor)), (0, 1))
     if n > 2:
         highest = np.linalg.inv(nodes[:, :, None] ** np.arange(n))[:, -1:]
-        highest /= np.linalg.norm(highest, axis=-1, keepdims=True)
+        highest = highest / np.linalg.norm(highest, axis=-1, keepdims=True)
         return terms[0], terms[1], rms(stop_gradient(differences.stencil_sums(highest)), (0, 1, 2))
     if allocation.rule.has_centre or allocation.own_keys or count == 1:
         return terms[0], None, None
