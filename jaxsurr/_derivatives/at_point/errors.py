@@ -62,14 +62,6 @@ def _shape_of_lines(differences: LineDifferences) -> tuple[Array, Array | None, 
     return terms[0], curvature, math.sqrt(2) * small_sample_factor(count - 1) * curvature
 
 
-def _input_rounding(differences: LineDifferences, slope: Array, eps: float) -> Array:
-    """The noise that comes from rounding `x` inside the model."""
-    lines = differences.lines
-    x = lines.x if lines.subset is None else lines.x[np.array(lines.subset)]
-    steps_from_zero = rms(xp.where(lines.step[0] > 0, xp.abs(x) / lines.step[0], 0), 0)
-    return ERRORS.rounding_noise * eps * stop_gradient(steps_from_zero) * slope
-
-
 def _is_bare_gradient(allocation: Allocation) -> bool:
     """Whether a gradient has one stencil, at a step that neither the user nor a probe has set.
 
@@ -111,7 +103,6 @@ def find_error_sources(
             clear = xp.maximum(curvature - ERRORS.noise_in_bend * noise, 0)
             relative_step = xp.maximum(relative_step, (clear / (slope + curvature + noise)).max())
     if not is_noise_known:  # a residual beyond that of a smooth model is noise
-        noise = xp.hypot(noise, _input_rounding(differences, slope, eps))
         if _is_bare_gradient(allocation):
             noise = xp.hypot(noise, _inner_rounding(differences, slope / assumed_step.max(), eps))
         if residual is not None:
