@@ -120,3 +120,10 @@ def test_a_repeated_call_does_not_compile(count_compiles):
 def test_an_estimate_prints_its_numbers():
     text = repr(js.gradient(smooth, X, key=KEY))
     assert "65 runs" in text and f"{exact(X)[0]:.6f}"[:-1] in text and "error:" in text
+
+
+def test_an_estimate_is_built_from_the_nine_fields_of_the_first_release():
+    one = np.ones(2)
+    estimate = js.Estimate(one, one / 10, 5, None, one, 0.0, False, 1, np.array([3.0, 4.0]))
+    assert estimate.failed == 1 and not estimate.unresolved
+    assert len(estimate.warnings) == 1 and "x = [3.0, 4.0]" in estimate.warnings[0]

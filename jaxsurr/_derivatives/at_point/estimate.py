@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxsurr._core.diagnostics import Result
 
@@ -35,13 +35,14 @@ class Estimate(Result):
     step: Float[Array, " d"]
     noise: Float[Array, "*output"]
     constant: Bool[Array, ""]
-    unresolved: Bool[Array, ""]
-    # Whether a Hessian has an error off its diagonal that rivals the diagonal itself.
-    _swamped: Bool[Array, ""]
-    # See `Allocation.cannot_check_step`.
-    _unchecked: bool = eqx.field(static=True)
     failed: Int[Array, ""]
     failed_point: Float[Array, " inputs"]
+    # Released programs pass the fields above by position, so any later one needs a default.
+    unresolved: Bool[ArrayLike, ""] = np.False_
+    # Whether a Hessian has an error off its diagonal that rivals the diagonal itself.
+    _swamped: Bool[ArrayLike, ""] = np.False_
+    # See `Allocation.cannot_check_step`.
+    _unchecked: bool = eqx.field(static=True, default=False)
 
     def _doubts(self) -> Iterator[str]:
         found = []

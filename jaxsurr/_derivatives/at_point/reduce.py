@@ -222,7 +222,6 @@ class FinishedRuns:
             noise=noise.reshape(shape),
             constant=differences.is_flat & (failed == 0),
             unresolved=xp.asarray(False),
-            _swamped=xp.asarray(False),
             _unchecked=allocation.cannot_check_step,
             failed=failed,
             failed_point=failed_point,
