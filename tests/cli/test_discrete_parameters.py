@@ -10,7 +10,7 @@ import jaxsurr as js
 from jaxsurr._cli.tables.levels import levels_of
 from jaxsurr._cli.tables.parameters import read_parameters
 from jaxsurr._cli.tables.results import read_results
-from jaxsurr._cli.tables.writing import write_points
+from jaxsurr._cli.tables.writing import points_file
 from jaxsurr._inputs.inputs import joint_law
 
 PLAIN = """\
@@ -133,10 +133,10 @@ def test_errors_name_the_row_and_the_input(sheet, rows, match):
 
 def test_points_have_whole_numbers_and_text_that_is_no_formula(tmp_path):
     path = tmp_path / "points.csv"
-    write_points(path, INPUTS.names, POINTS, levels_of(joint_law(INPUTS)))
+    path.write_bytes(points_file(joint_law(INPUTS), POINTS))
     assert path.read_text().splitlines()[1:3] == ["1,1.5,8,false,thin film", "2,2.5,12,true,mono"]
     odd = js.Inputs({"x": js.Categorical(["=1+1", "-1.50", "a,b"]), "n": js.Integer(-2, 2)})
-    write_points(path, odd.names, np.array([[0.0, -2], [1, 0], [2, 2]]), levels_of(joint_law(odd)))
+    path.write_bytes(points_file(joint_law(odd), np.array([[0.0, -2], [1, 0], [2, 2]])))
     assert path.read_text().splitlines()[1:] == ["1,'=1+1,-2", "2,-1.50,0", '3,"a,b",2']
     assert [levels_of(joint_law(odd))[0].code(cell, ".") for cell in ("'=1+1", "=1+1", "-1.5")] == [
         0,

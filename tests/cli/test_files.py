@@ -9,7 +9,8 @@ import jaxsurr as js
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.parameters import read_parameters
 from jaxsurr._cli.tables.results import read_results
-from jaxsurr._cli.tables.writing import write_points
+from jaxsurr._cli.tables.writing import points_file
+from jaxsurr._inputs.joint import JointLaw
 
 NAMES = ["a", "b"]
 POINTS = np.array([[0.123456789, 5.5], [0.3, 6.25], [0.7, 7.125], [0.9, 1e-9]])
@@ -159,9 +160,9 @@ def test_options_settle_what_is_ambiguous(sheet):
 
 
 @pytest.mark.parametrize("names", [["run", "id"], ["=1+1", "a,b"], ["Run", "run_id"], ["1", "2"]])
-def test_a_points_file_with_results_added_reads_back(sheet, tmp_path, names):
-    write_points(tmp_path / "points.csv", names, POINTS)
-    header, *lines = (tmp_path / "points.csv").read_text().splitlines()
+def test_a_points_file_with_results_added_reads_back(sheet, names):
+    inputs = JointLaw(dict.fromkeys(names, (0, 9)))
+    header, *lines = points_file(inputs, POINTS).decode().splitlines()
     assert "=" not in header or ",'=1+1," in header
     np.testing.assert_array_equal(np.loadtxt(lines, delimiter=",")[:, 1:], POINTS)
     rows = [f"{line},{y}" for line, y in zip(lines, Y, strict=True)]

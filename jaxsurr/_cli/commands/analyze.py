@@ -4,7 +4,6 @@ import argparse
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -83,7 +82,10 @@ def _split_outputs(
 
 
 def _analyze_part(
-    indices: Callable[[np.ndarray], Any], results: OutputColumns, names: list[str], y: np.ndarray
+    indices: Callable[[np.ndarray], formats.Indices],
+    results: OutputColumns,
+    names: list[str],
+    y: np.ndarray,
 ) -> formats.Analysis:
     """The indices of one output or series, with the warnings of the file and of the result."""
     with warnings.catch_warnings():
@@ -104,7 +106,7 @@ def _report(
     study: formats.Study,
     sheet: Sheet,
     results: OutputColumns,
-    indices: Callable[[np.ndarray], Any],
+    indices: Callable[[np.ndarray], formats.Indices],
 ) -> None:
     """Analyse each output with `indices`, print the tables, and write the files asked for."""
     check_method(study.method, study.inputs)
@@ -146,7 +148,7 @@ def analyze(options: argparse.Namespace) -> None:
     if listed:
         sheet.notes.append(f"Some runs have no result.{listed}")
 
-    def indices(y: np.ndarray) -> Any:
+    def indices(y: np.ndarray) -> formats.Indices:
         return plan.analyze(y, method=method, on_failure="drop")
 
     study = formats.Study(inputs, plan.task, plan.runs, method if plan.task == "sobol" else None)
@@ -184,7 +186,7 @@ def fit(options: argparse.Namespace) -> None:
             f"{_count_gaps(results, results.values)}. Make those runs, or pass --on-failure drop.",
         )
 
-    def indices(y: np.ndarray) -> Any:
+    def indices(y: np.ndarray) -> formats.Indices:
         return emulators.fit(
             public_inputs(inputs), points, y, method=options.method, on_failure="drop"
         ).indices()

@@ -2,11 +2,12 @@
 
 import argparse
 import warnings
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxsurr import testfunctions
 from jaxsurr._analyses.sobol import pick_freeze
@@ -39,7 +40,9 @@ def _peak_of_outbreak(x: Array) -> Array:
     return jax.lax.scan(day, (1 - immune, jnp.array(1e-3)), jnp.arange(150.0))[1].max()
 
 
-def _show(title: str, names: tuple[str, ...], columns: dict, doubts: tuple[str, ...]) -> None:
+def _show(
+    title: str, names: tuple[str, ...], columns: Mapping[str, ArrayLike], doubts: tuple[str, ...]
+) -> None:
     arrays = {name: np.asarray(column) for name, column in columns.items()}
     print(title, Table("input", names, arrays).text(), sep="\n")
     print(*(f"Warning: {doubt}\n" for doubt in doubts), sep="", flush=True)

@@ -9,6 +9,8 @@ import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
+from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import jax
@@ -23,7 +25,8 @@ from jaxsurr._cli.reports import formats
 from jaxsurr._cli.reports.publishing import check_reports, emulator_paths, publish
 from jaxsurr._core.diagnostics import ResultWarning, name_some
 from jaxsurr._core.waiting import saying_everywhere
-from jaxsurr._evaluation.blackbox.early_stop import RunFailedError
+from jaxsurr._evaluation.agreement import OutputChangedError
+from jaxsurr._evaluation.blackbox.early_stop import AllRunsFailedError, RunFailedError
 from jaxsurr._evaluation.blackbox.model import blackbox
 from jaxsurr._inputs.inputs import public_inputs
 from jaxsurr._inputs.joint import JointLaw
@@ -38,7 +41,7 @@ _CONNECT_SECONDS = 10
 def _stopping_on_signals() -> Iterator[None]:
     """A context in which the signals that ask for an end act as Ctrl-C does."""
 
-    def stop(number: int, frame: Any) -> None:
+    def stop(number: int, frame: FrameType | None) -> None:
         raise KeyboardInterrupt(number)
 
     numbers = [signal.SIGTERM, signal.SIGINT]
@@ -71,7 +74,7 @@ def _on_cluster(program: Program, address: str) -> Iterator[Executor]:
     except ImportError:
         raise ImportError("--scheduler needs Dask: pip install distributed") from None
     try:
-        client: Any = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"--scheduler {address}: no Dask scheduler answers: {error}") from None
     with client:
@@ -102,7 +105,7 @@ def _check_options(options: argparse.Namespace, inputs: JointLaw) -> None:
     emulator_paths(options.save, 1, options.output)
 
 
-def _analyses(result: Any, doubts: list[str]) -> list[formats.Analysis]:
+def _analyses(result: formats.Indices, doubts: list[str]) -> list[formats.Analysis]:
     found = []
     for name, own in result.items():
         steps = range(1, np.size(own.variance) + 1)
@@ -111,12 +114,12 @@ def _analyses(result: Any, doubts: list[str]) -> list[formats.Analysis]:
     return found
 
 
-def _explained(error: Exception, journal: Any) -> ChildProcessError:
+def _explained(error: Exception, journal: Path) -> ChildProcessError:
     """The error of a run, or of the cluster, with what it means for the command's user."""
     notes = getattr(error, "__notes__", [])
     if not isinstance(error, RunFailedError):
         lines = [str(error), *notes[:1]]
-    elif any(note.startswith("All ") for note in notes):
+    elif isinstance(error, AllRunsFailedError):
         lines = [f"The run at {error.where} {error}", "Every run so far has failed in this way."]
     else:
         lines = [f"The run at {error.where} {error}", "--on-failure drop goes on without it."]
@@ -164,9 +167,7 @@ def run(options: argparse.Namespace) -> None:
         raise
     except (RunFailedError, BrokenExecutor) as error:
         raise _explained(error, journal) from None
-    except ValueError as error:
-        if "changes between runs" not in str(error):
-            raise
+    except OutputChangedError as error:
         raise ValueError(f"{error} Name the results that you want with --column.") from None
 
     method = options.method if options.task == "sobol" else None

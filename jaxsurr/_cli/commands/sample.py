@@ -4,7 +4,6 @@ import argparse
 import csv
 import io
 import itertools
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,9 +17,9 @@ from jaxsurr._cli.tables.files import read_sheet
 from jaxsurr._cli.tables.levels import levels_of
 from jaxsurr._cli.tables.parameters import read_parameters
 from jaxsurr._cli.tables.sheet import Sheet
-from jaxsurr._cli.tables.writing import point_cell, write_points
+from jaxsurr._cli.tables.writing import point_cell, points_file
 from jaxsurr._core import container
-from jaxsurr._inputs.inputs import joint_law
+from jaxsurr._inputs.inputs import joint_law, public_inputs
 from jaxsurr._inputs.joint import JointLaw
 
 # A plan does not store its seed. Most are small, and these few are quickly tried.
@@ -42,7 +41,9 @@ def sample(options: argparse.Namespace) -> None:
     check_target(plan_path, options.params)
     design = design_options(options)
     key = jax.random.key(options.seed)
-    plan = _plans.plan(inputs, key=key, runs=options.runs, task=options.task, **design)
+    plan = _plans.plan(
+        public_inputs(inputs), key=key, runs=options.runs, task=options.task, **design
+    )
     for name, column in zip(inputs.names, plan.points.T, strict=True):
         if not np.isfinite(column).all():
             problem = f"input {name!r} goes beyond the range of floating point: check its numbers."
@@ -107,7 +108,7 @@ def _write_study(plan: _plans.Plan, plan_path: Path, points_path: Path, force: b
     elif points_path.exists():
         raise ValueError(f"{points_path}: this file exists, with no plan beside it. {separate}")
     plan.save(plan_path)
-    write_points(points_path, plan.inputs.names, plan.points, levels_of(joint_law(plan.inputs)))
+    points_path.write_bytes(_points_file(plan))
     return earlier
 
 
@@ -160,12 +161,8 @@ def _difference(plan: _plans.Plan, old: _plans.Plan) -> str:
     return "this study has other points: to add runs, pass the --seed that it was made with."
 
 
-def _points_file(plan: _plans.Plan) -> bytes:
-    """What the plan's points file holds, as long as nobody has edited it."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "points.csv")
-        write_points(path, plan.inputs.names, plan.points, levels_of(joint_law(plan.inputs)))
-        return path.read_bytes()
+def _points_file(plan: _plans.Plan, runs: Sequence[int] | None = None) -> bytes:
+    return points_file(joint_law(plan.inputs), plan.points, runs)
 
 
 def _set_aside(*paths: Path) -> None:
@@ -202,5 +199,5 @@ def list_missing(
         return None
     if path.exists():
         _set_aside(path)
-    write_points(path, plan.inputs.names, plan.points, levels_of(joint_law(plan.inputs)), runs)
+    path.write_bytes(_points_file(plan, runs))
     return path

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.decoding import decode
@@ -100,13 +100,13 @@ def _pairs(line: str, decimal: str | None) -> Results:
     return found
 
 
-def _from_json(value: Any, name: str) -> Results:
+def _from_json(value: object, name: str) -> Results:
     """The numbers and lists of numbers in a JSON value. Text is left out, and null is a failure."""
     if isinstance(value, dict):
         prefix = f"{name}." if name else ""
         parts = (_from_json(part, prefix + key) for key, part in value.items())
         return {key: number for part in parts for key, number in part.items()}
-    entries = value if isinstance(value, list) else [value]
+    entries: list = value if isinstance(value, list) else [value]
     if not entries or not all(isinstance(entry, int | float | None) for entry in entries):
         return {}
     found = [math.nan if entry is None else float(entry) for entry in entries]

@@ -2,22 +2,25 @@
 
 import atexit
 import contextlib
+import functools
 import subprocess
 import sys
 import tempfile
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 from jaxsurr._cli.program import guardian
 
 # Of a longer output, only the end is read: it is a log, and the results come last.
 MOST_BYTES = 2**24
 # A group of its own keeps Ctrl-C from the program, and lets us kill all that it starts.
-_APART: dict[str, Any] = {"start_new_session": True}
-if sys.platform == "win32":
-    _APART = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+_start_apart = functools.partial(
+    subprocess.Popen[bytes],
+    start_new_session=True,
+    creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same, on Windows
+)
 
 
 class Ended(NamedTuple):
@@ -35,7 +38,7 @@ class _Children:
         self._lock = threading.Lock()
         self._running: dict[int, str] = {}
         self._stopped: set[str] = set()
-        self._guardian: subprocess.Popen[Any] | None = None
+        self._guardian: subprocess.Popen[bytes] | None = None
 
     def check(self, study: str) -> None:
         """Raise if the study was stopped: a run that this kills has not failed."""
@@ -47,25 +50,32 @@ class _Children:
         with contextlib.suppress(OSError):  # if someone has killed it, the runs go on unguarded
             self._guardian.stdin.write(f"{line}\n".encode())
 
-    def start(self, study: str, arguments: Sequence[str], **options: Any) -> subprocess.Popen[Any]:
+    def start(
+        self, study: str, arguments: Sequence[str], folder: Path, output: int, errors: int
+    ) -> subprocess.Popen[bytes]:
         with self._lock:
             self.check(study)
             if self._guardian is None:
-                self._guardian = subprocess.Popen(
+                self._guardian = _start_apart(
                     [sys.executable, "-I", "-S", guardian.__file__],
                     bufsize=0,
                     stdin=subprocess.PIPE,
                     stdout=subprocess.DEVNULL,
                     stderr=subprocess.DEVNULL,
-                    **_APART,
                 )
                 atexit.register(self._guardian.communicate)
-            child = subprocess.Popen(arguments, stdin=subprocess.DEVNULL, **_APART, **options)
+            child = _start_apart(
+                arguments,
+                stdin=subprocess.DEVNULL,
+                cwd=folder,
+                stdout=output,
+                stderr=errors,
+            )
             self._tell_guardian(f"+{child.pid}")
             self._running[child.pid] = study
             return child
 
-    def end(self, child: subprocess.Popen[Any]) -> None:
+    def end(self, child: subprocess.Popen[bytes]) -> None:
         """Kill the program if it is still running, and whatever it has left behind."""
         if child.returncode is None or sys.platform != "win32":
             guardian.kill(child.pid)
@@ -102,7 +112,7 @@ def run(study: str, arguments: Sequence[str], folder: Path, timeout: float | Non
     """Run a program in a folder, with no shell and no input."""
     # Files, since a pipe stays open for as long as anything that the program started lives.
     with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
-        child = _children.start(study, arguments, cwd=folder, stdout=output, stderr=errors)
+        child = _children.start(study, arguments, folder, output.fileno(), errors.fileno())
         try:
             status = child.wait(timeout)
         except subprocess.TimeoutExpired:

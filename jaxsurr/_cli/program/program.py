@@ -5,7 +5,7 @@ import secrets
 import shutil
 import signal
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,22 +79,22 @@ class Program:
     timeout: float | None
     study: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))
 
-    def __call__(self, row: np.ndarray, /) -> dict[str, Any]:
+    def __call__(self, row: np.ndarray, /) -> printouts.Results:
         return self.run(self.values(row))
 
-    def with_seed(self, row: np.ndarray, /, key: np.ndarray) -> dict[str, Any]:
+    def with_seed(self, row: np.ndarray, /, key: np.ndarray) -> printouts.Results:
         """The same for a stochastic program. Its seed fits any program's integers, and is not 0."""
         seed = int(np.bitwise_xor.reduce(key)) % (2**31 - 1) + 1
         return self.run(self.values(row) | {SEED: seed})
 
     def values(self, row: np.ndarray) -> dict[str, Value]:
         """What each input's placeholder stands for at a point."""
-        found: list[Any] = row.tolist()
+        found = row.tolist()
         for j, levels in self.levels.items():
             found[j] = levels[found[j]]
         return dict(zip(self.names, found, strict=True))
 
-    def run(self, values: dict[str, Value]) -> dict[str, Any]:
+    def run(self, values: dict[str, Value]) -> printouts.Results:
         """The results for these values. The folder of a run that fails is kept."""
         if self.scratch is None:
             return self._run_in(self.home, values)
@@ -111,7 +111,7 @@ class Program:
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def _run_in(self, folder: Path, values: dict[str, Value]) -> dict[str, Any]:
+    def _run_in(self, folder: Path, values: dict[str, Value]) -> printouts.Results:
         arguments = [argument.fill(values) for argument in self.arguments]
         try:
             ended = processes.run(self.study, arguments, folder, self.timeout)

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsurr import _drawing, plot
+from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._cli.tables.levels import describe_law
 from jaxsurr._cli.tables.writing import write_csv
 from jaxsurr._core.diagnostics import text_of
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.tables import Table, printable, view_of
+from jaxsurr._screening.result import Screening
 
 _FIGURES = (".png", ".pdf", ".svg")
 _JSON_VERSION = 2
@@ -24,6 +26,10 @@ _HOW_TO_READ = (
     "The inputs are dependent: rank them by the Shapley effect.\n"
     "Main includes what goes with an input; total is its own part."
 )
+
+Indices = SobolIndices | Screening
+Columns = dict[str, np.ndarray]
+Record = dict[str, Any]  # an object of JSON
 
 
 class Study(NamedTuple):
@@ -57,7 +63,7 @@ class Analysis(NamedTuple):
     """
 
     outputs: list[str]
-    result: Any
+    result: Indices
     warnings: list[str]
 
     @property
@@ -70,7 +76,7 @@ class Analysis(NamedTuple):
 def text(study: Study, analysis: Analysis) -> str:
     """The tables to print."""
     parts = [printable(analysis.title), text_of(analysis.result)]
-    if study.task == "screen" and (groups := _groups(study)):
+    if isinstance(analysis.result, Screening) and (groups := _groups(study)):
         bounds = np.asarray(analysis.result.aggregate.total_bound)
         sums = np.array([bounds[members].sum() for members in groups.values()])
         parts.append(Table("group", list(groups), {"total_bound": sums}).text())
@@ -92,25 +98,25 @@ def check_format(path: Path) -> None:
         raise ValueError(f"{path}: a figure needs matplotlib: pip install matplotlib")
 
 
-def _entries(study: Study, result: Any) -> Iterator[tuple[str, list[str], dict[str, Any]]]:
+def _entries(study: Study, result: Indices) -> Iterator[tuple[str, list[str], Columns]]:
     """The kind, the names and the indices, each `(*output,)` or an interval, of every row."""
     names = study.inputs.names
 
-    def pick(columns: dict[str, np.ndarray], k: int) -> dict[str, np.ndarray]:
+    def pick(columns: Columns, k: int) -> Columns:
         return {c: a.take(k, -2 if c.endswith("_interval") else -1) for c, a in columns.items()}
 
     columns = _drawing.all_columns(result)
-    if study.task == "sobol":
+    if isinstance(result, SobolIndices):
         columns["shapley_interval"] = np.asarray(result.shapley_interval)
     yield from (("input", [name], pick(columns, j)) for j, name in enumerate(names))
     for group, members in _groups(study).items():
-        if study.task == "sobol":
+        if isinstance(result, SobolIndices):
             yield "group", [group], vars(result.group(members))
         else:
             yield "group", [group], {"total_bound": columns["total_bound"][..., members].sum(-1)}
     if study.is_dependent:
         return  # an interaction has no share of its own
-    if study.task == "sobol":
+    if isinstance(result, SobolIndices):
         pairs = np.asarray(result.pairs)
         for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
             yield "interaction", [names[i], names[j]], {"interaction": pairs[..., i, j]}
@@ -123,11 +129,11 @@ def _entries(study: Study, result: Any) -> Iterator[tuple[str, list[str], dict[s
             yield "interaction", [names[j] for j in subset], pick(columns, k)
 
 
-def _finite(value: Any) -> float | None:
+def _finite(value: np.ndarray) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def _records(study: Study, analysis: Analysis) -> Iterator[dict[str, Any]]:
+def _records(study: Study, analysis: Analysis) -> Iterator[Record]:
     """All that is known of each output, as JSON holds it."""
     result, entries = analysis.result, list(_entries(study, analysis.result))
     for k, output in enumerate(analysis.outputs):
@@ -137,7 +143,7 @@ def _records(study: Study, analysis: Analysis) -> Iterator[dict[str, Any]]:
             record[field] = _finite(np.asarray(getattr(result, field))[at])
         record["indices"] = []
         for kind, names, indices in entries:
-            row: dict[str, Any] = {"kind": kind, "name": " & ".join(names)}
+            row: Record = {"kind": kind, "name": " & ".join(names)}
             for column, values in indices.items():
                 value, stem = np.asarray(values)[at], column.removesuffix("_interval")
                 if stem == column:
@@ -148,15 +154,17 @@ def _records(study: Study, analysis: Analysis) -> Iterator[dict[str, Any]]:
         yield record
 
 
-def _document(study: Study, analyses: list[Analysis], records: list[Any]) -> dict[str, Any]:
+def _document(study: Study, analyses: list[Analysis], records: list[Record]) -> Record:
     """The whole of a JSON file."""
     inputs = study.inputs
-    whole: dict[str, Any] = {"version": _JSON_VERSION, "task": study.task, "runs": study.runs}
+    whole: Record = {"version": _JSON_VERSION, "task": study.task, "runs": study.runs}
     if study.method:
         whole["method"] = study.method
     if study.tolerance:
         whole["tolerance"] = study.tolerance
-        whole["converged"] = all(analysis.result.converged for analysis in analyses)
+        whole["converged"] = all(
+            isinstance(a.result, SobolIndices) and a.result.converged for a in analyses
+        )
     whole["inputs"] = [
         {"name": name, "group": group, "distribution": describe_law(law)}
         for name, group, law in zip(inputs.names, inputs.groups, inputs.marginals, strict=True)

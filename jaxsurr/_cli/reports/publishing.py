@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
+from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._cli.reports import formats
 from jaxsurr._core import container
 from jaxsurr._core.diagnostics import name_some
@@ -32,6 +33,7 @@ def publish(
     for path, part in zip(
         emulator_paths(options.save, len(found), options.output), found, strict=False
     ):
+        assert isinstance(part.result, SobolIndices)  # a screening's options refuse --save
         part.result.emulator.save(path)
         print(f"Saved the emulator of {name_some(part.outputs, 3)} as {path}.")
 

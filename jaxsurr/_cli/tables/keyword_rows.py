@@ -6,7 +6,7 @@ They are `name integer low high`, `name boolean [probability]`, `name category v
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.sheet import Sheet, SheetRow
@@ -152,10 +152,8 @@ def _probability(text: str, decimal: str) -> float | None:
     """The value of `0.25`, `25%` or `1/4`."""
     if fraction := re.fullmatch(r"([0-9]+) ?/ ?([1-9][0-9]*)", text):
         return int(fraction[1]) / int(fraction[2])
-    digits = text.removesuffix("%").strip()
     # A probability has no thousands, so it may have either mark.
-    readings = (numbers.parse(digits, mark) for mark in (decimal, ".", ","))
-    value = next((reading for reading in readings if reading is not None), None)
+    value = numbers.parse_any(text.removesuffix("%").strip(), decimal)
     if value is not None and text.endswith("%"):
         return value / 100
     return value
@@ -199,9 +197,9 @@ def _check_bare_values(sheet: Sheet, entry: KeywordRow, texts: list[str], decima
         )
 
 
-def _typed(texts: list[str], decimal: str) -> list[Any]:
+def _typed(texts: list[str], decimal: str) -> Sequence[float | str]:
     """Numbers, if each would be written back as it was typed; else the texts, such as `007`."""
-    values: list[Any] = []
+    values: list[float] = []
     for text in texts:
         spelling = text.replace(decimal, ".")
         number = numbers.parse(spelling, ".")

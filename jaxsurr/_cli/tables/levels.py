@@ -1,8 +1,7 @@
 """Inputs as text: the values of discrete ones as the cells of a file, and laws in words."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -27,7 +26,7 @@ def as_text(name: str) -> str:
     return f"'{name}" if name.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else name
 
 
-def cell_text(label: Any) -> str:
+def cell_text(label: Hashable) -> str:
     """A value of a discrete input as a points file has it."""
     if isinstance(label, bool):
         return str(label).lower()
@@ -41,7 +40,7 @@ class Levels:
         texts: The cell for each code.
     """
 
-    def __init__(self, codes: Sequence[float], labels: Sequence[Any]) -> None:
+    def __init__(self, codes: Sequence[float], labels: Sequence[Hashable]) -> None:
         self.texts = dict(zip(codes, map(cell_text, labels), strict=True))
         self._exact = {clean(text).strip(): code for code, text in self.texts.items()}
         self._exact = {as_text(text): code for text, code in self._exact.items()} | self._exact
@@ -79,8 +78,7 @@ def _number(cell: str, decimal: str) -> float | None:
     """The number in a cell, with this decimal mark if it can be read so, and else the other."""
     if isinstance(cell, StoredNumber):
         return float(cell)
-    readings = (numbers.parse(cell, mark) for mark in (decimal, ".", ","))
-    return next((value for value in readings if value is not None), None)
+    return numbers.parse_any(cell, decimal)
 
 
 def levels_of(inputs: JointLaw) -> dict[int, Levels]:

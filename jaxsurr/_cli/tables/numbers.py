@@ -40,9 +40,17 @@ def parse(text: str, decimal: str) -> float | None:
     return float(f"{mantissa.translate(_GROUP_MARKS[decimal])}e{exponent or 0}")
 
 
+def parse_any(text: str, decimal: str = ".") -> float | None:
+    """The number in `text`, with this decimal mark if it can be read so, and else the other."""
+    value = parse(text, decimal)
+    if value is None:
+        return parse(text, "," if decimal == "." else ".")
+    return value
+
+
 def is_number(text: str) -> bool:
     """Whether `text` is a number with either decimal mark."""
-    return parse(text, ".") is not None or parse(text, ",") is not None
+    return parse_any(text) is not None
 
 
 def parse_failure(text: str) -> float | None:

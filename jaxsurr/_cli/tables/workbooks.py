@@ -4,12 +4,16 @@ import io
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.decoding import clean
 from jaxsurr._cli.tables.sheet import Sheet, SheetRow, StoredNumber
 from jaxsurr._core.diagnostics import name_some
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def read_workbook(path: Path, data: bytes, name: str | None, decimal: str | None) -> Sheet:
@@ -35,7 +39,7 @@ def read_workbook(path: Path, data: bytes, name: str | None, decimal: str | None
     return sheet
 
 
-def _load(path: Path, data: bytes, formulas: bool) -> Any:
+def _load(path: Path, data: bytes, formulas: bool) -> "Workbook":
     unreadable = f"{path}: this is no .xlsx workbook, or a damaged one: save it as CSV or .xlsx."
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -57,7 +61,7 @@ def _load(path: Path, data: bytes, formulas: bool) -> Any:
         raise ValueError(unreadable) from error
 
 
-def _choose_page(path: Path, book: Any, name: str | None) -> Any:
+def _choose_page(path: Path, book: "Workbook", name: str | None) -> "Worksheet":
     pages = {page.title: page for page in book.worksheets}
     if name is not None:
         if name not in pages:
@@ -73,11 +77,11 @@ def _choose_page(path: Path, book: Any, name: str | None) -> Any:
     return (tables or visible)[0]
 
 
-def _has_numbers(page: Any) -> bool:
+def _has_numbers(page: "Worksheet") -> bool:
     return any(numbers.is_number(_text(v)) for row in page.iter_rows(values_only=True) for v in row)
 
 
-def _check_formulas(sheet: Sheet, values: Any, formulas: Any) -> None:
+def _check_formulas(sheet: Sheet, values: "Worksheet", formulas: "Worksheet") -> None:
     """Refuse formulas that no spreadsheet has computed, as when a program wrote the file."""
     cells = [
         values[c.coordinate] for row in formulas.iter_rows() for c in row if c.data_type == "f"
@@ -96,7 +100,7 @@ def _check_formulas(sheet: Sheet, values: Any, formulas: Any) -> None:
         )
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, int | float) and not isinstance(value, bool):

@@ -1,29 +1,34 @@
 """CSV files that the command writes."""
 
 import csv
+import io
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxsurr._cli.tables.levels import Levels, as_text
+from jaxsurr._cli.tables.levels import as_text, levels_of
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._plans import plain
 
 _PLAIN_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 
-
-def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with open(path, "w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(as_text, header))
-        writer.writerows(rows)
+Entry = str | float | None
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def _csv(header: Sequence[str], rows: Iterable[Sequence[Entry]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(as_text, header))
+    writer.writerows(rows)
+    return text.getvalue().encode()
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Entry]]) -> None:
     """Write UTF-8, with every digit of each float."""
-    _write(path, header, ([as_text(c) if isinstance(c, str) else c for c in row] for row in rows))
+    safe = ([as_text(c) if isinstance(c, str) else c for c in row] for row in rows)
+    path.write_bytes(_csv(header, safe))
 
 
 def point_cell(text: str) -> str:
@@ -31,23 +36,15 @@ def point_cell(text: str) -> str:
     return text if _PLAIN_NUMBER.fullmatch(text) else as_text(text)
 
 
-def write_points(
-    path: Path,
-    names: Sequence[str],
-    points: np.ndarray,
-    levels: Mapping[int, Levels] | None = None,
-    runs: Sequence[int] | None = None,
-) -> None:
-    """One row a run: its id, counted from 1, and its point.
+def points_file(inputs: JointLaw, points: np.ndarray, runs: Sequence[int] | None = None) -> bytes:
+    """One row a run: its id, counted from 1, and its point. `runs` picks rows, by default all."""
+    names, levels = inputs.names, levels_of(inputs)
 
-    `levels` are the discrete inputs'. `runs` are the places of the points to write, by default all.
-    """
-
-    def row(run: int, point: list[Any]) -> list[Any]:
-        for j, values in (levels or {}).items():
+    def row(run: int) -> list[Entry]:
+        point = points[run].tolist()
+        for j, values in levels.items():
             point[j] = point_cell(values.texts[point[j]])
-        return [run, *point]
+        return [run + 1, *point]
 
     heading = next((h for h in ("run", "run_id") if plain(h) not in map(plain, names)), "id")
-    runs = range(len(points)) if runs is None else runs
-    _write(path, [heading, *names], (row(k + 1, points[k].tolist()) for k in runs))
+    return _csv([heading, *names], map(row, range(len(points)) if runs is None else runs))
