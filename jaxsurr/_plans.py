@@ -1,11 +1,12 @@
 """Ask and tell: points go out, values come back."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack, cast
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
+from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._backend.precision import in_float64, in_precision_of, is_eager
 from jaxsurr._core.checks import check_choice, check_key, is_traced
 from jaxsurr._core.container import PathLike, Stored
@@ -17,15 +18,14 @@ from jaxsurr._inputs.inputs import Inputs, joint_law, public_inputs
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.tables import import_pandas
 from jaxsurr._screening.outputs import reduce_outputs, with_notes
-from jaxsurr._screening.plan import ScreenPlan, screen_design
+from jaxsurr._screening.plan import DesignOptions, ScreenPlan, screen_design
+from jaxsurr._screening.result import Screening
 from jaxsurr._studies.sobol import sobol_design, sobol_reduce
 
 if TYPE_CHECKING:
     import pandas
 
 __all__ = ["ID_HEADINGS", "Plan", "plain", "plan", "restore"]
-
-_SCREEN_OPTIONS = ("digits", "method", "order", "scheme", "weight", "statistic", "directions")
 
 
 class Plan(eqx.Module):
@@ -61,7 +61,9 @@ class Plan(eqx.Module):
         index = pandas.RangeIndex(1, self.runs + 1, name=heading)
         return pandas.DataFrame(self._law.decode(self.points), index=index, copy=True)
 
-    def analyze(self, y: Any, *, method: str = "auto", on_failure: str = "raise") -> Any:
+    def analyze(
+        self, y: PyTree, *, method: str = "auto", on_failure: str = "raise"
+    ) -> SobolIndices | Screening:
         """The result that `sobol` or `screen` gives for a black box with these values.
 
         A screening warns if the values are rounded too coarsely for its steps.
@@ -101,7 +103,12 @@ class Plan(eqx.Module):
 
 
 def plan(
-    inputs: Inputs, *, key: PRNGKeyArray, runs: int, task: str = "sobol", **options: Any
+    inputs: Inputs,
+    *,
+    key: PRNGKeyArray,
+    runs: int,
+    task: str = "sobol",
+    **options: Unpack[DesignOptions],
 ) -> Plan:
     """Choose the points of `sobol` or `screen`, to run them elsewhere and analyse them later.
 
@@ -117,21 +124,18 @@ def plan(
         The plan, with `points`, `analyze(y)` and `save(path)`.
     """
     check_choice("task", task, ("sobol", "screen"))
-    allowed = _SCREEN_OPTIONS if task == "screen" else ()
+    allowed = DesignOptions.__annotations__ if task == "screen" else ()
     if unknown := [name for name in options if name not in allowed]:
         takes = f"takes {', '.join(allowed)}" if allowed else "takes none: see task='screen'"
         raise TypeError(f"{unknown[0]} is no option of a plan for {task}, which {takes}.")
 
     def design(inputs: JointLaw, key: PRNGKeyArray) -> Plan:
-        points: Any
         if task == "screen":
             screening = screen_design(inputs, key, runs, **options)
             points = screening.points()
         else:
             screening, points = None, sobol_design(inputs, key, runs)
-        if not is_traced(points):
-            points = _locked(points)
-        return Plan(inputs, points, task, screening)
+        return Plan(inputs, _locked(points), task, screening)
 
     with waiting("Choosing the points"):
         return in_precision_of(np.float64, design, joint_law(inputs), check_key(key))
@@ -139,6 +143,8 @@ def plan(
 
 def _locked(points: ArrayLike) -> np.ndarray:
     """The points as NumPy holds them, safe from a model that writes into its argument."""
+    if is_traced(points):
+        return cast(np.ndarray, points)
     points = np.array(points, np.float64)
     points.setflags(write=False)
     return points

@@ -40,7 +40,7 @@ def _is_ragged(outputs: Outputs) -> bool:
 
 
 def _goes_by_position(known: Outputs, seen: Outputs) -> bool:
-    """Whether one is a plain array, and the other is to be taken for one."""
+    """Whether to match two structures by position: one has no names, and both can be arrays."""
     if not (isinstance(known, Part) or isinstance(seen, Part)):
         return False
     return all(is_array(outputs) or _is_ragged(outputs) for outputs in (known, seen))

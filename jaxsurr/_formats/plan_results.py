@@ -1,14 +1,20 @@
 """Reading the results of a plan: in any order, and perhaps beside the points that they are of."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._evaluation.given import read_results
 from jaxsurr._inputs.columns import aligned, is_series, read_column, read_values, row_labels
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Outputs
+
+if TYPE_CHECKING:
+    import pandas
 
 # What a column of run ids may be called, without case or punctuation, the most telling first.
 ID_HEADINGS = ("run", "runid", "id", "runno", "runnumber")
@@ -19,17 +25,17 @@ def plain(heading: str) -> str:
     return "".join(filter(str.isalnum, heading.casefold()))
 
 
-def _is_id(label: Any, inputs: JointLaw) -> bool:
+def _is_id(label: object, inputs: JointLaw) -> bool:
     return isinstance(label, str) and label not in inputs.names and plain(label) in ID_HEADINGS
 
 
-def _set_aside(y: Any, inputs: JointLaw) -> tuple[Any, dict[str, Any]]:
+def _set_aside(y: PyTree, inputs: JointLaw) -> tuple[PyTree, dict[str, PyTree]]:
     """The outputs in `y`, and apart from them its columns of ids and of inputs."""
 
-    def aside(labels: Any) -> list[str]:
+    def aside(labels: Iterable[str]) -> list[str]:
         return [label for label in labels if label in inputs.names or _is_id(label, inputs)]
 
-    def rest(entries: Mapping[Any, Any]) -> dict[Any, Any]:
+    def rest(entries: Mapping[str, PyTree]) -> dict[str, PyTree]:
         return {label: value for label, value in entries.items() if not aside([label])}
 
     if hasattr(y, "iloc"):
@@ -47,10 +53,12 @@ def _set_aside(y: Any, inputs: JointLaw) -> tuple[Any, dict[str, Any]]:
     return [rest(row) if isinstance(row, Mapping) else row for row in y], columns
 
 
-def _order(columns: dict[str, Any], index: Any, inputs: JointLaw, n: int) -> Any:
+def _order(
+    columns: dict[str, PyTree], index: "pandas.Index | None", inputs: JointLaw, n: int
+) -> np.ndarray | slice:
     """The rows in the order of the plan."""
     if index is not None and _is_id(index.name, inputs):
-        columns = {index.name: index} | columns
+        columns = {str(index.name): index} | columns
     labels = [label for label in columns if _is_id(label, inputs)]
     if not labels:
         if index is not None and index.dtype.kind in "iu" and not index.is_monotonic_increasing:
@@ -70,7 +78,9 @@ def _order(columns: dict[str, Any], index: Any, inputs: JointLaw, n: int) -> Any
     return np.argsort(ids)
 
 
-def _check_echo(inputs: JointLaw, points: Any, name: str, column: Any, order: Any) -> None:
+def _check_echo(
+    inputs: JointLaw, points: EitherArray, name: str, column: ArrayLike, order: np.ndarray | slice
+) -> None:
     """Refuse a column named as an input, unless it holds the points of the plan."""
     j = inputs.names.index(name)
     law, planned = inputs.discrete_laws().get(j), np.asarray(points)[:, j]
@@ -84,7 +94,9 @@ def _check_echo(inputs: JointLaw, points: Any, name: str, column: Any, order: An
     raise ValueError(f"Column {name!r} of y is not that of plan.points, or not in order.")
 
 
-def read_plan_results(inputs: JointLaw, points: Any, y: Any) -> tuple[Outputs, Any]:
+def read_plan_results(
+    inputs: JointLaw, points: EitherArray, y: PyTree
+) -> tuple[Outputs, EitherArray]:
     """The structure of the outputs in `y`, and their values in the order of `points`."""
     n, index = points.shape[-2], row_labels(y)
     y, columns = _set_aside(y, inputs)

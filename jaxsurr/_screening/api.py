@@ -1,7 +1,6 @@
 """`screen` and `screen_gradients`: the paper's indices from a model, or from given gradients."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxsurr._backend.compiling import call_compiled
 from jaxsurr._backend.precision import in_float64, in_precision_of
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_key, is_traced
 from jaxsurr._core.waiting import waiting
 from jaxsurr._derivatives.at_sample.field import Autodiff, Sites
@@ -24,17 +24,14 @@ from jaxsurr._derivatives.at_sample.sampling import (
 )
 from jaxsurr._designs.scheme import Scheme, as_scheme
 from jaxsurr._evaluation.chunks import check_mesh
-from jaxsurr._evaluation.evaluator import (
-    Model,
-    evaluator,
-)
+from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, failure_notes
 from jaxsurr._inputs.data import given_data
 from jaxsurr._inputs.doubts import doubts_about
 from jaxsurr._inputs.inputs import Inputs, joint_law
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Outputs
-from jaxsurr._screening.block import reduce_block
+from jaxsurr._screening.block import BlockSummary, reduce_block
 from jaxsurr._screening.combine import combine
 from jaxsurr._screening.design import (
     MAX_BLOCK_NUMBERS,
@@ -48,6 +45,9 @@ from jaxsurr._screening.plan import ScreenPlan, draw_plan
 from jaxsurr._screening.result import Screening
 from jaxsurr._screening.tuning import BLOCKS
 
+# The sites and the values of each layout, as far as they are kept for a look at the single runs.
+_Held = tuple[tuple[Sites, ...] | None, tuple[Array, ...] | None]
+
 
 def _screen(
     f: Model,
@@ -58,7 +58,7 @@ def _screen(
     ratio: float,
     drop: bool,
     mesh: Mesh | None,
-) -> tuple[Screening, Steps, Outputs, tuple[Any, Any]]:
+) -> tuple[Screening, Steps, Outputs, _Held]:
     """The result, the steps, the outputs' structure, and what each block holds for `_review`."""
 
     def check(outputs: Outputs) -> None:
@@ -75,7 +75,7 @@ def _screen(
     hold = settings.block_numbers * outputs().size * settings.blocks <= BLOCKS.held_values
     steps = steps_for_model(f, inputs, scheme, settings.layouts[0].order, ratio, key, drop)
 
-    def block(drawn: tuple[Array, Any], mesh: Mesh | None) -> Any:
+    def block(drawn: tuple[Array, Array | None], mesh: Mesh | None) -> tuple[BlockSummary, _Held]:
         sites = place(settings.layouts, varying, *drawn, settings.n, steps)
         pairs = zip(settings.layouts, sites, strict=True)
         values = tuple(measure(f, inputs, *pair, drop, mesh) for pair in pairs)
@@ -98,7 +98,7 @@ def _review(
     outputs: Outputs,
     drop: bool,
     may_round: bool,
-) -> tuple[Screening, tuple[Any, Any]]:
+) -> tuple[Screening, tuple[Array, Array]]:
     """The result without failed runs and with any notes on rounding; and the points and values."""
     points, rows = plan.rows(values)
     if not drop and int(result.failed):
@@ -187,7 +187,9 @@ def screen(
         return apply_failure_policy(result, on_failure, lambda: finished)
 
 
-def _screen_given(settings: ScreenSettings, inputs: JointLaw, data: Any, eps: float) -> Screening:
+def _screen_given(
+    settings: ScreenSettings, inputs: JointLaw, data: tuple[EitherArray, ...], eps: float
+) -> Screening:
     """Reduce given points, values and gradients, of relative precision `eps`, as one block."""
     x, y, gradients = (jnp.asarray(a, float) for a in data)
     x = inputs.narrow(x).T
@@ -239,7 +241,7 @@ def screen_gradients(
         (Autodiff(law.varying().dim, 1),), n, 1, 1, weight, uncorrected, given=True
     )
 
-    def reduce(law: JointLaw, data: Any) -> Screening:
+    def reduce(law: JointLaw, data: tuple[EitherArray, ...]) -> Screening:
         eps = float(jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).eps)
         return call_compiled(_screen_given, settings, law, data, eps)
 

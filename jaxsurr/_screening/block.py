@@ -47,7 +47,10 @@ class BlockSummary(NamedTuple):
 def root_of_weight(
     settings: ScreenSettings, inputs: JointLaw, x: Float[Array, "d n"]
 ) -> Float[Array, "d n"]:
-    """The root of the weight in the bound: the Stein kernel, or that of equation (13)."""
+    """The root of the weight in the bound: that of equation (13), or the Stein kernel.
+
+    With the Stein kernel, the bound is a weighted Poincaré inequality.
+    """
     if settings.weight == "stein":
         weight = inputs.stein(x.T).T
     else:

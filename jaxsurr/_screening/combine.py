@@ -1,13 +1,12 @@
 """From the partial variances of all blocks to indices with intervals."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsurr._core.subsets import list_subsets
 from jaxsurr._inputs.joint import JointLaw
@@ -16,14 +15,14 @@ from jaxsurr._screening.block import BlockSummary
 from jaxsurr._screening.design import ScreenSettings
 from jaxsurr._screening.result import Screening
 from jaxsurr._screening.sums import VarianceEstimates
-from jaxsurr._screening.symptoms import Symptoms, find_symptoms
+from jaxsurr._screening.symptoms import ScreeningFlags, find_symptoms
 from jaxsurr._screening.tuning import INTERVALS
 
 _NORMAL_MEDIAN = 0.674490  # of the absolute value
 
 
 def _student_95(freedom: int) -> float:
-    """Student's 97.5% point, to three digits from 7 degrees of freedom up."""
+    """Student's 97.5% point by the Cornish-Fisher series: three digits from 7 degrees up."""
     return NORMAL_95 + 2.3723 / freedom + 2.8225 / freedom**2 + 2.556 / freedom**3
 
 
@@ -72,8 +71,8 @@ def _screening(
     inputs: JointLaw,
     shares: Array,
     margins: Array,
-    symptoms: Symptoms,
-    **rest: Any,
+    symptoms: ScreeningFlags,
+    **rest: PyTree,
 ) -> Screening:
     """Assemble the result, with zeros for constant outputs and for fixed inputs."""
     d = inputs.dim

@@ -1,10 +1,8 @@
 """The design step of a screening: how the budget is spent, and on which points."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxsurr._core.checks import check_choice, check_runs
 from jaxsurr._core.subsets import check_order, list_subsets
@@ -49,7 +47,7 @@ class ScreenSettings(eqx.Module):
         """How many numbers a block holds for each output."""
         return self.n * sum(max(layout.runs, layout.subset_count) for layout in self.layouts)
 
-    def draw(self, key: PRNGKeyArray) -> tuple[Any, Any]:
+    def draw(self, key: PRNGKeyArray) -> tuple[Array, PRNGKeyArray | None]:
         """Each block's scramble, and its key for directions if there are any."""
         layout = self.layouts[0]
         scrambles = draw_scramble(key, layout.d * len(self.layouts), (self.blocks,))

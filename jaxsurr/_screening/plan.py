@@ -1,6 +1,6 @@
 """A screening whose points are all drawn, so that they can be run elsewhere or stored."""
 
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import equinox as eqx
 import jax
@@ -20,6 +20,18 @@ from jaxsurr._screening.design import ScreenSettings, choose_settings
 from jaxsurr._screening.result import Screening
 
 
+class DesignOptions(TypedDict, total=False):
+    """The options of `screen` that shape its design."""
+
+    digits: int | None
+    method: str
+    order: int
+    scheme: Scheme | None
+    weight: str
+    statistic: str
+    directions: int | None
+
+
 class ScreenPlan(eqx.Module):
     """The points, steps and directions of every block, stacked on a leading axis."""
 
@@ -32,10 +44,12 @@ class ScreenPlan(eqx.Module):
         return self.settings.runs
 
     @eqx.filter_jit
-    def rows(self, values: tuple[Array | None, ...]) -> tuple[Float[Array, "runs d"], Any]:
+    def rows(self, values: tuple[Array | None, ...]) -> tuple[Float[Array, "runs d"], Array]:
         """The points one a row, and each layout's `values` in the same order."""
 
-        def block(sites: tuple[Sites, ...], values: tuple[Array | None, ...]) -> Any:
+        def block(
+            sites: tuple[Sites, ...], values: tuple[Array | None, ...]
+        ) -> tuple[Array, Array]:
             parts = zip(self.settings.layouts, sites, values, strict=True)
             rows = [as_rows(self.inputs, *part) for part in parts]
             return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *rows)
@@ -69,19 +83,17 @@ def screen_design(
     inputs: JointLaw,
     key: PRNGKeyArray,
     runs: int,
-    *,
-    scheme: Scheme | None = None,
-    digits: int | None = None,
-    **options: Any,
+    **options: Unpack[DesignOptions],
 ) -> ScreenPlan:
     """The design of `screen`, with its options."""
-    scheme = as_scheme(scheme)
+    rest: dict[str, Any] = dict(options)
+    scheme, digits = as_scheme(rest.pop("scheme", None)), rest.pop("digits", None)
     if scheme.noise is not None:
         raise ValueError(
             "Sizing steps for Scheme(noise=...) takes runs before the design, which a plan cannot "
             "have: pass digits= (how many significant digits of a result are sound), or a step."
         )
-    settings = choose_settings(inputs, runs, scheme, **options)
+    settings = choose_settings(inputs, runs, scheme, **rest)
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
     steps = choose_steps(scheme, inputs, settings.layouts[0].order, eps, digits_ratio(digits))
     return call_compiled(draw_plan, inputs, settings, check_key(key), steps)

@@ -100,7 +100,7 @@ def _corrected_pair_sum(sample: DerivativeSample, effects: MainEffects) -> Float
 
 
 def _sum_of_rows(values: Float[Array, "d n"]) -> Float[Array, " n"]:
-    """A few rows are added three times faster one by one than by XLA's sum."""
+    """`values.sum(0)`. A few rows are added three times faster one by one than by XLA's sum."""
     if len(values) > 16:
         return values.sum(0)
     return sum(values[1:], values[0])
@@ -109,8 +109,9 @@ def _sum_of_rows(values: Float[Array, "d n"]) -> Float[Array, " n"]:
 def _variance_terms(sample: DerivativeSample, effects: MainEffects) -> tuple[Array, Array, Array]:
     """The variance, each point's term in it, and each one's residual from the main effects' sum.
 
-    Main effects are uncorrelated, so their covariance in the sample is error. It is taken off in
-    the measure that they explain the output, which makes nearly additive models far more precise.
+    Main effects are uncorrelated, so their covariance in the sample is pure error, and serves as a
+    control variate. Its weight is the share of the variance that the main effects explain, which
+    makes nearly additive models far more precise.
     """
     y, additive = sample.centre(sample.y), _sum_of_rows(effects.values)
     residual = y - additive
@@ -130,7 +131,7 @@ def _influence(
     spread: Array,
     given: bool,
 ) -> PartialVariances:
-    """Each point's influence on the sums, to first order."""
+    """Each point's influence function: its first-order effect on each of the sums."""
     d, rank, values = len(sample.x), sample.rank, effects.values
     order = to_rank_order(
         jnp.broadcast_to(jnp.arange(rank.shape[1], dtype=jnp.int32), rank.shape), rank

@@ -1,11 +1,11 @@
 """What one block of points contributes to the indices, and the measure of its sampling error."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsurr._designs.sobol import mix
 from jaxsurr._screening.tuning import INTERVALS
@@ -65,12 +65,13 @@ class PartialVariances(NamedTuple):
 class VarianceEstimates(NamedTuple):
     """Estimated partial variances, with what their intervals need.
 
-    `errors` has a leading axis of draws that resemble the error of `sums`. `bias` is the size of
-    a bias in the effects that the draws do not show.
+    `errors` has a leading axis of draws that resemble the error of `sums`; it is `None` where
+    several blocks show that by their differences. `bias` is the size of a bias in the effects that
+    the draws do not show.
     """
 
     sums: PartialVariances
-    errors: Any
+    errors: PyTree
     bias: Float[Array, "... subsets"]
 
 

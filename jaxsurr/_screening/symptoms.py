@@ -44,7 +44,7 @@ class SymptomStatistics(NamedTuple):
     rises: Float[Array, "d kept"] | None  # the changes over one-sided steps from one point
 
 
-class Symptoms(NamedTuple):
+class ScreeningFlags(NamedTuple):
     """The flags of `Screening`. `jump_at` marks the inputs in which a jump was found."""
 
     constant: Bool[Array, "..."]
@@ -136,7 +136,7 @@ def find_symptoms(
     relative_step: Float[Array, " d"],
     points: int,
     eps: float,
-) -> Symptoms:
+) -> ScreeningFlags:
     """The symptoms of one output, from the statistics of all blocks stacked on a leading axis.
 
     `bias` is the noise in the main effects, `bounds` are the bounds on the total indices, and
@@ -176,4 +176,4 @@ def find_symptoms(
     stepwise = _piecewise_constant(blocks, relative_step, points, rounding)
     jump = jump_at.any() | ((unexplained | stepwise) & ~constant)
     heavy = (lone_value | lone_slope.any()) & (points >= SYMPTOMS.tail_points) & ~constant & ~jump
-    return Symptoms(constant, jump, jump_at, noisy & ~constant, heavy)
+    return ScreeningFlags(constant, jump, jump_at, noisy & ~constant, heavy)

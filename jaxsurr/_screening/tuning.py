@@ -32,7 +32,7 @@ class IntervalTuning(NamedTuple):
     kink: float = 0.5  # steps across a kink lower a bound by about this share of the relative step
 
 
-class SymptomTuning(NamedTuple):
+class FlagTuning(NamedTuple):
     """The thresholds of the warnings. Shares are of the output's variance."""
 
     least_bound_sum: float = 0.9  # 1 for a continuous model, less an allowance for sampling
@@ -56,4 +56,4 @@ class SymptomTuning(NamedTuple):
     tail_points: int = 64  # among fewer points, one often carries such a share by chance
 
 
-BLOCKS, INTERVALS, SYMPTOMS = BlockTuning(), IntervalTuning(), SymptomTuning()
+BLOCKS, INTERVALS, SYMPTOMS = BlockTuning(), IntervalTuning(), FlagTuning()

@@ -11,7 +11,7 @@ from jaxsurr._designs.net import running_sum, to_point_order, to_rank_order
 from jaxsurr._inputs.joint import JointLaw
 
 
-class Lines(NamedTuple):
+class PiecewiseLinear(NamedTuple):
     """On slice `k` of an input, the integral is `intercepts[k] + slopes[k] * (x - middle)`."""
 
     slopes: Float[Array, "d n"]
@@ -32,7 +32,7 @@ def integrate(
     rank: Int[Array, "d n"],
     edges: Float[Array, "d n-1"],
     mass: Float[Array, " n"] | None,
-) -> Lines:
+) -> PiecewiseLinear:
     """Integrate each row along its input, up to a constant. `mass` is 0 at failed points."""
     d, n = gradient.shape
     slopes = to_rank_order(gradient, rank)
@@ -45,4 +45,4 @@ def integrate(
     bottoms, tops = edges[:, np.maximum(place - 1, 0)], edges[:, np.minimum(place, n - 2)]
     widths, middle = tops - bottoms, edges[:, (n - 1) // 2, None]
     intercepts = running_sum(slopes * widths) - slopes * (tops - middle)
-    return Lines(slopes, intercepts, middle, widths, tops)
+    return PiecewiseLinear(slopes, intercepts, middle, widths, tops)

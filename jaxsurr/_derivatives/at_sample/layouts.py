@@ -1,15 +1,15 @@
 """From a user's `Scheme` to a layout and a step, for derivatives all over the inputs."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsurr._backend.types import Scalar
 from jaxsurr._core.checks import is_whole
 from jaxsurr._derivatives.at_sample.field import Autodiff, Coordinate, Directional, Layout
-from jaxsurr._derivatives.at_sample.tuning import SAMPLE_STEPS
 from jaxsurr._derivatives.estimator import weight_tables
 from jaxsurr._designs import perturbations, walsh
 from jaxsurr._designs.scheme import Scheme
@@ -19,15 +19,43 @@ from jaxsurr._inputs.joint import JointLaw
 MAX_COORDINATES = 2**26  # in the runs around one point
 
 
+class SampleStepTuning(NamedTuple):
+    """How steps are sized. They are relative to an input's local spread, unless stated.
+
+    These numbers are chosen, not derived, and are checked on the models of tests/screening. A
+    change to any of them moves the points that are run, on which journals match.
+    """
+
+    smallest: float = 1e-3  # indices need few digits, and a long step bears an offset or noise
+    # A difference of order k keeps its step above 2**(-bits / (k + 1)), so that it bears an output
+    # with about half the bits of float64.
+    output_bits: int = 26
+    noise_factor: float = 1.5  # on the root of the relative noise; balances noise against bias
+    largest: float = 0.3  # beyond it, a difference is no longer local
+    roundings: float = 4  # the least step, in roundings of x, so that the point does move
+    edge_margin: float = 0.9  # of the distance to an edge, on which models are often singular
+    range_share: float = 0.45  # of the input's range; below a half, one direction always fits
+    pilot_points: int = 12  # at which the noise and the spread are measured, by three runs each
+    pilot_step: float = 0.03  # short enough that a second difference is mostly noise
+
+
+SAMPLE_STEPS = SampleStepTuning()
+
+
 class Steps(NamedTuple):
     """Each step is `factor * scale`. Without a `scale`, it follows each input's local spread."""
 
-    factor: Array | float
+    factor: Scalar
     scale: Array | None
 
 
 def choose_layout(
-    scheme: Scheme, d: int, order: int, directions: Any, autodiff: bool, copies: int | None = None
+    scheme: Scheme,
+    d: int,
+    order: int,
+    directions: int | None,
+    autodiff: bool,
+    copies: int | None = None,
 ) -> Layout:
     """One-sided differences, unless the scheme or `directions` asks for the paper's estimator.
 
@@ -89,7 +117,7 @@ def _directional(
     )
 
 
-def step_for_noise(ratio: Any, order: int) -> Any:
+def _step_for_noise(ratio: Array, order: int) -> Array:
     """The relative step for noise that is `ratio` times the output's standard deviation.
 
     The noise then adds less than `ratio` to each bound, and the step's bias is of the same order.
@@ -98,7 +126,7 @@ def step_for_noise(ratio: Any, order: int) -> Any:
 
 
 def choose_steps(
-    scheme: Scheme, inputs: JointLaw, order: int, eps: float, ratio: Any = 0.0
+    scheme: Scheme, inputs: JointLaw, order: int, eps: float, ratio: Scalar = 0.0
 ) -> Steps:
     """Steps for the varying inputs, given the output's precision and its relative noise.
 
@@ -115,4 +143,4 @@ def choose_steps(
         return Steps(1.0, scale)
     for_few_bits = math.pow(2.0, -SAMPLE_STEPS.output_bits / (order + 1))
     least = max(eps ** (1 / (order + 2)), SAMPLE_STEPS.smallest, for_few_bits)
-    return Steps(jnp.maximum(least, step_for_noise(jnp.asarray(ratio, float), order)), scale)
+    return Steps(jnp.maximum(least, _step_for_noise(jnp.asarray(ratio, float), order)), scale)

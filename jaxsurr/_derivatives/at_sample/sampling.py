@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
+from jaxsurr._backend.types import Scalar
 from jaxsurr._core.subsets import list_subsets
 from jaxsurr._derivatives.at_sample.field import Autodiff, Coordinate, Directional, Layout, Sites
-from jaxsurr._derivatives.at_sample.layouts import Steps, choose_steps
-from jaxsurr._derivatives.at_sample.tuning import SAMPLE_STEPS
+from jaxsurr._derivatives.at_sample.layouts import SAMPLE_STEPS, Steps, choose_steps
 from jaxsurr._derivatives.exact import exact_partials
 from jaxsurr._designs import perturbations
 from jaxsurr._designs.net import latin_net
@@ -191,7 +190,7 @@ def precision(f: Model, d: int) -> float:
     )
 
 
-def digits_ratio(digits: Any) -> float:
+def digits_ratio(digits: int | None) -> float:
     """The noise over the spread of results with so many digits, one of which may be an offset."""
     if digits is None:
         return 0.0
@@ -210,7 +209,7 @@ def steps_for_model(
     drop: bool,
 ) -> Steps:
     """Steps for this model's precision, and for its noise if the scheme speaks of any."""
-    noise: Any = ratio
+    noise: Scalar = ratio
     if pilot_runs(scheme):
         noise = jnp.maximum(
             ratio, _noise_ratio(f, inputs, scheme, jax.random.fold_in(key, 1), drop)
@@ -220,7 +219,7 @@ def steps_for_model(
 
 def as_rows(
     inputs: JointLaw, layout: Layout, sites: Sites, values: Array | None = None
-) -> tuple[Float[Array, "rows d"], Any]:
+) -> tuple[Float[Array, "rows d"], PyTree]:
     """The runs one a row, those of a site together, and their values likewise."""
     points = jnp.moveaxis(full_points(inputs, layout, sites), -1, 0).reshape(-1, inputs.dim)
     if values is None:

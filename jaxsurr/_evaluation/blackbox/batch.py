@@ -89,7 +89,7 @@ class Batch:
         return None
 
     def conform(self, reader: OutputReader) -> None:
-        """Make room for the outputs that `reader` expects. Runs of others have failed."""
+        """Resize the values if `reader` now expects other outputs. Earlier runs have failed."""
         if reader.shape != self.values.shape[1:] or reader.restarts != self._restarts:
             self.values = np.full((self.size, *reader.shape), np.nan)
             self._restarts = reader.restarts
@@ -132,7 +132,7 @@ class Batch:
         return [BY_CONTENT + digest_bytes(shared.encode(), part.encode()) for part in own]
 
     def contexts_v1(self) -> list[str] | None:
-        """The digests that version 1 of the journal gave the runs, if they differ and are sound."""
+        """Each run's digest in a journal of version 1; `None` if that cannot be trusted."""
         if self._is_plain() or self._calling is not None:
             return None
         return contexts_v1(self._structure, self._leaves, self._args, self._varying(), self.size)

@@ -16,7 +16,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree, PyTreeDef
+from jaxtyping import PyTree
 
 from jaxsurr._evaluation.blackbox.content import digest_bytes, is_importable, is_installed
 
@@ -34,7 +34,7 @@ def _prints_whole(data: object) -> bool:
     return type(data) in _SCALARS
 
 
-def _structure_is_sound(structure: PyTreeDef) -> bool:
+def _structure_is_sound(structure: PyTree) -> bool:
     if (node := structure.node_data()) is None:
         return True
     kind, data = node
@@ -74,7 +74,7 @@ def _fingerprint(leaf: object) -> bytes:
 
 
 def contexts_v1(
-    structure: PyTreeDef,
+    structure: PyTree,
     leaves: list[PyTree],
     args: tuple[object, ...],
     varying: list[np.ndarray],

@@ -43,7 +43,7 @@ def describe(cause: Cause) -> str:
 
 
 def _kind(cause: Cause) -> Hashable:
-    """What failures that are alike share. A message may quote the point, so its numbers go."""
+    """A key that is equal for failures of one kind: the error's type, and its text less numbers."""
     if cause is not None and not isinstance(cause, IncompleteOutputError):
         # What follows the first line is the program's own log, which differs from run to run.
         text = str(cause).partition("\n")[0] if isinstance(cause, RunFailedError) else str(cause)
