@@ -17,8 +17,13 @@ from jaxsurr._formats.plans import read_plan, write_plan
 from jaxsurr._inputs.inputs import Inputs, joint_law, public_inputs
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.tables import import_pandas
-from jaxsurr._screening.outputs import reduce_outputs, with_notes
-from jaxsurr._screening.plan import DesignOptions, ScreenPlan, screen_design
+from jaxsurr._screening.plan import (
+    DesignOptions,
+    ScreenPlan,
+    screen_design,
+    screen_reduce,
+    with_notes,
+)
 from jaxsurr._screening.result import Screening
 from jaxsurr._studies.sobol import sobol_design, sobol_reduce
 
@@ -83,12 +88,10 @@ class Plan(eqx.Module):
         if method != "auto":
             raise ValueError("method= chooses an emulator, and a screening has none.")
         if not is_eager(self, values):
-            return apply_failure_policy(
-                reduce_outputs(screening, values, outputs, drop), on_failure
-            )
+            return apply_failure_policy(screen_reduce(screening, values, outputs, drop), on_failure)
         any_failed = not np.isfinite(values).all()
         with waiting("Screening"):
-            result = in_float64(reduce_outputs, screening, values, outputs, any_failed)
+            result = in_float64(screen_reduce, screening, values, outputs, any_failed)
             result = with_notes(result, screening, self.points, values, may_round=True)
         return apply_failure_policy(result, on_failure, lambda: (self.points, values))
 

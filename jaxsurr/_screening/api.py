@@ -30,7 +30,7 @@ from jaxsurr._inputs.data import given_data
 from jaxsurr._inputs.doubts import doubts_about
 from jaxsurr._inputs.inputs import Inputs, joint_law
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._names.outputs import Outputs
+from jaxsurr._names.outputs import Outputs, Part
 from jaxsurr._screening.block import BlockSummary, reduce_block
 from jaxsurr._screening.combine import combine
 from jaxsurr._screening.design import (
@@ -40,8 +40,7 @@ from jaxsurr._screening.design import (
     check_statistics,
     choose_settings,
 )
-from jaxsurr._screening.outputs import combine_outputs, reduce_blocks, with_notes
-from jaxsurr._screening.plan import ScreenPlan, draw_plan
+from jaxsurr._screening.plan import ScreenPlan, draw_plan, reduce_plan, with_notes
 from jaxsurr._screening.result import Screening
 from jaxsurr._screening.tuning import BLOCKS
 
@@ -87,7 +86,7 @@ def _screen(
         return summary, (None, None)
 
     blocks, held = model.map_blocks(block, settings.draw(key), mesh)
-    result = combine_outputs(settings, inputs, blocks, outputs(), precision(f, inputs.dim))
+    result = combine(settings, inputs, blocks, outputs(), precision(f, inputs.dim))
     return result, steps, outputs(), held
 
 
@@ -102,7 +101,7 @@ def _review(
     """The result without failed runs and with any notes on rounding; and the points and values."""
     points, rows = plan.rows(values)
     if not drop and int(result.failed):
-        result = call_compiled(reduce_blocks, plan, values, outputs)
+        result = call_compiled(reduce_plan, plan, values, outputs, True)
     return with_notes(result, plan, points, rows, may_round), (points, rows)
 
 
@@ -196,7 +195,7 @@ def _screen_given(
     rank = jnp.argsort(jnp.argsort(x, axis=1), axis=1).astype(jnp.int32)
     values = jnp.moveaxis(jnp.concatenate([y[..., None], inputs.narrow(gradients)], axis=-1), 0, -1)
     block = reduce_block(settings, inputs, (Sites(x, rank, x, None),), (values,), True)
-    return combine(settings, inputs, jax.tree.map(lambda a: a[None], block), y.shape[1:], eps)
+    return combine(settings, inputs, jax.tree.map(lambda a: a[None], block), Part(y.shape[1:]), eps)
 
 
 def screen_gradients(

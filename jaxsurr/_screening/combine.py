@@ -1,6 +1,8 @@
 """From the partial variances of all blocks to indices with intervals."""
 
+import dataclasses
 import functools
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -10,6 +12,8 @@ from jaxtyping import Array, PyTree
 
 from jaxsurr._core.subsets import list_subsets
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.by_output import ByOutput
+from jaxsurr._names.outputs import Outputs, Part, places
 from jaxsurr._names.tables import NORMAL_95
 from jaxsurr._screening.block import BlockSummary
 from jaxsurr._screening.design import ScreenSettings
@@ -101,7 +105,7 @@ def _screening(
 
 
 @eqx.filter_jit
-def combine(
+def _combine_array(
     settings: ScreenSettings,
     inputs: JointLaw,
     blocks: BlockSummary,
@@ -154,3 +158,17 @@ def combine(
     )
     rest = {"variance": variance, "_gradients": gradients, "_aggregate": aggregate, **failures}
     return _screening(settings, inputs, shares, margins, symptoms, **rest)
+
+
+def combine(
+    settings: ScreenSettings, inputs: JointLaw, blocks: BlockSummary, outputs: Outputs, eps: float
+) -> Screening:
+    """The result for outputs of any structure. Each named one has an aggregate of its own."""
+    whole = _combine_array(settings, inputs, blocks, outputs.shape, eps)
+    if isinstance(outputs, Part):
+        return dataclasses.replace(whole, _axis=outputs.axis)
+    each = []
+    for part, place in zip(outputs.parts.values(), places(outputs).values(), strict=True):
+        own = jax.tree.map(lambda a, place=place: a[:, place], blocks[:3])
+        each.append(combine(settings, inputs, BlockSummary._make(own + blocks[3:]), part, eps))
+    return cast(Screening, ByOutput(outputs, tuple(each), whole))

@@ -1,23 +1,32 @@
 """A screening whose points are all drawn, so that they can be run elsewhere or stored."""
 
-from typing import Any, TypedDict, Unpack
+import dataclasses
+import functools
+from typing import Any, TypedDict, Unpack, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._backend.compiling import call_compiled
+from jaxsurr._backend.precision import in_float64
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_key
 from jaxsurr._derivatives.at_sample.field import Sites
 from jaxsurr._derivatives.at_sample.layouts import Steps, choose_steps
 from jaxsurr._derivatives.at_sample.sampling import as_rows, digits_ratio, place
 from jaxsurr._designs.scheme import Scheme, as_scheme
+from jaxsurr._evaluation.failures import failure_notes
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.by_output import ByOutput, outputs_of, whole_of
+from jaxsurr._names.outputs import Outputs, split
 from jaxsurr._screening.block import reduce_block, root_of_weight
 from jaxsurr._screening.combine import combine
 from jaxsurr._screening.design import ScreenSettings, choose_settings
 from jaxsurr._screening.result import Screening
+from jaxsurr._screening.rounding import rounding_notes
 
 
 class DesignOptions(TypedDict, total=False):
@@ -100,7 +109,10 @@ def screen_design(
 
 
 def reduce_plan(
-    plan: ScreenPlan, values: tuple[Float[Array, "blocks *output rows n"], ...], drop: bool
+    plan: ScreenPlan,
+    values: tuple[Float[Array, "blocks *output rows n"], ...],
+    outputs: Outputs,
+    drop: bool,
 ) -> Screening:
     """The result from each layout's values in every block."""
     blocks = jax.lax.map(
@@ -108,21 +120,34 @@ def reduce_plan(
         (plan.sites, values),
     )
     eps = float(jnp.finfo(values[0].dtype).eps)
-    return combine(plan.settings, plan.inputs, blocks, values[0].shape[1:-2], eps)
+    return combine(plan.settings, plan.inputs, blocks, outputs, eps)
 
 
-def screen_reduce(plan: ScreenPlan, values: ArrayLike, drop: bool) -> Screening:
+def screen_reduce(plan: ScreenPlan, values: ArrayLike, outputs: Outputs, drop: bool) -> Screening:
     """The result from the values at `plan.points()`, before the policy on failures."""
-    values, settings = jnp.asarray(values, float), plan.settings
-    blocks = values.reshape(settings.blocks, -1, *values.shape[1:])
-    parts, start = [], 0
+    settings, parts, start = plan.settings, [], 0
+    blocks = jnp.asarray(values, float).reshape(settings.blocks, -1, *outputs.shape)
     for layout in settings.layouts:
         rows = blocks[:, start : start + layout.runs * settings.n]
-        parts.append(jax.vmap(lambda a, m=layout.runs: _rows_to_columns(a, m))(rows))
         start += rows.shape[1]
-    return call_compiled(reduce_plan, plan, tuple(parts), drop)
+        by_site = rows.reshape(settings.blocks, settings.n, layout.runs, *outputs.shape)
+        parts.append(jnp.moveaxis(by_site, (1, 2), (-1, -2)))
+    return call_compiled(reduce_plan, plan, tuple(parts), outputs, drop)
 
 
-def _rows_to_columns(values: Float[Array, "rows *output"], m: int) -> Float[Array, "*output m n"]:
-    """Rearrange results that come `m` rows a point, as `Evaluator.at_columns` returns them."""
-    return jnp.moveaxis(values.reshape(-1, m, *values.shape[1:]), (0, 1), (-1, -2))
+def with_notes(
+    result: Screening, plan: ScreenPlan, points: EitherArray, values: EitherArray, may_round: bool
+) -> Screening:
+    """The result with what the runs show of failures, and of rounding if they `may_round`."""
+    on_points = failure_notes(plan.inputs, points, values)
+    share = functools.partial(in_float64, plan.noise_share)
+
+    def noted(one: Screening, own: EitherArray) -> Screening:
+        on_rounding = rounding_notes(np.asarray(own), share) if may_round else ()
+        return dataclasses.replace(one, _notes=on_rounding, _point_notes=on_points)
+
+    if not isinstance(result, ByOutput):
+        return noted(result, values)
+    outputs = outputs_of(result)
+    each = tuple(map(noted, result.values(), split(outputs, values)))
+    return cast(Screening, ByOutput(outputs, each, noted(whole_of(result), values)))

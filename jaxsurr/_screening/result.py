@@ -1,7 +1,6 @@
 """The result of a screening."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -92,7 +91,7 @@ class Screening(IndexTable):
         return self._point_notes
 
     def _doubts(self) -> Iterator[str]:
-        def which(flags: Any) -> str:
+        def which(flags: np.ndarray) -> str:
             if np.size(flags) == 1:
                 return "The output"
             first = np.argwhere(flags)[0].tolist()
@@ -123,7 +122,7 @@ class Screening(IndexTable):
                 "bound, so the intervals may be too narrow. Use more runs, or a logarithm."
             )
         lost = ~(np.isfinite(self.main) & np.isfinite(self.total_bound)).all(axis=-1)
-        if np.any(lost):
+        if lost.any():
             found.append(
                 f"{which(lost)} has indices that are not finite: too many runs failed, or the "
                 "inputs or outputs are too large or small for this precision: rescale them."

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxsurr._evaluation.rounding import find_rounding
+from jaxsurr._screening.rounding import find_rounding
 
 EXACT = np.random.default_rng(0).lognormal(1, 1, 4000)
 
