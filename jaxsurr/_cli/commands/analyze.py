@@ -1,9 +1,12 @@
 """`jaxsurr analyze` and `jaxsurr fit`: indices from a file of results."""
 
 import argparse
+import functools
+import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -26,20 +29,27 @@ from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._inputs.inputs import joint_law, public_inputs
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.by_output import ByOutput
 from jaxsurr._studies import emulate as emulators
 
 # More columns than these are taken for a series, and analysed together. Columns headed by words
 # are more likely to be different quantities than those headed by times, or by nothing.
 _MOST_NAMED, _MOST_UNNAMED = 12, 8
 
+Analyser = Callable[[dict[int, np.ndarray]], ByOutput[formats.Indices]]
+
 
 def _read(path: Path, options: argparse.Namespace, names: Sequence[str]) -> Sheet:
     return read_sheet(path, options.encoding, options.decimal, worksheet=options.sheet, names=names)
 
 
+def _is_finished(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values).reshape(len(values), -1).all(axis=1)
+
+
 def _count_gaps(results: OutputColumns, values: np.ndarray) -> str:
     """How many runs have no row in the file, and how many have a row but no finite result."""
-    lacking = int((~np.isfinite(values).reshape(len(values), -1).all(axis=1)).sum())
+    lacking = int((~_is_finished(values)).sum())
     missing = results.rows.count(None)
     count = f"{lacking:,} of {len(values):,} runs"
     if missing == 0:
@@ -72,7 +82,7 @@ def _split_outputs(
     if len(names) <= (_MOST_NAMED if are_named else _MOST_UNNAMED):
         parts = [([name], y) for name, y in zip(names, results.values.T, strict=True)]
     for own, y in parts:
-        finished = np.isfinite(y).reshape(len(y), -1).all(axis=1).sum()
+        finished = _is_finished(y).sum()
         if not finished:
             raise sheet.error(None, f"no run has a finite result for {own[0]!r}.")
         if finished < fewest:
@@ -81,24 +91,26 @@ def _split_outputs(
     return parts
 
 
-def _analyze_part(
-    indices: Callable[[np.ndarray], formats.Indices],
-    results: OutputColumns,
-    names: list[str],
-    y: np.ndarray,
-) -> formats.Analysis:
-    """The indices of one output or series, with the warnings of the file and of the result."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ResultWarning)  # they are printed with the tables
-        result = indices(y)
-    doubts = list(result.warnings)
-    if None in results.rows:
-        # The library sees a missing run as NaN, and its first warning calls that a failure.
-        doubts[0] = (
-            f"{_count_gaps(results, y)}; the first with no row is run "
-            f"{results.rows.index(None) + 1}. They were left out, which may bias the result."
-        )
-    return formats.Analysis(names, result, [*results.warnings, *doubts])
+def _analyses(
+    indices: Analyser, results: OutputColumns, parts: list[tuple[list[str], np.ndarray]]
+) -> Iterator[formats.Analysis]:
+    """The indices of each output or series, with the warnings of the file and of the result."""
+    # Named outputs fail together, so a column with gaps of its own is analysed apart.
+    for _, alike in itertools.groupby(parts, lambda part: _is_finished(part[1]).tobytes()):
+        names, columns = zip(*alike, strict=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ResultWarning)  # they are printed with the tables
+            found = indices(dict(enumerate(columns)))
+        for own, result in zip(names, found.values(), strict=True):
+            doubts = list(result.warnings)
+            if None in results.rows:
+                # The library sees a missing run as NaN, and its first warning calls that a failure.
+                doubts[0] = (
+                    f"{_count_gaps(results, columns[0])}; the first with no row is run "
+                    f"{results.rows.index(None) + 1}. They were left out, which may bias the "
+                    "result."
+                )
+            yield formats.Analysis(own, result, [*results.warnings, *doubts])
 
 
 def _report(
@@ -106,7 +118,7 @@ def _report(
     study: formats.Study,
     sheet: Sheet,
     results: OutputColumns,
-    indices: Callable[[np.ndarray], formats.Indices],
+    indices: Analyser,
 ) -> None:
     """Analyse each output with `indices`, print the tables, and write the files asked for."""
     check_method(study.method, study.inputs)
@@ -115,8 +127,7 @@ def _report(
     print_notes(sheet)
     if study.roles:
         print(f"Columns of {sheet.path}:", *listing(study.roles, study.inputs), "", sep="\n")
-    analyses = (_analyze_part(indices, results, names, y) for names, y in parts)
-    publish(options, study, analyses, f"{sheet.path}: ")
+    publish(options, study, _analyses(indices, results, parts), f"{sheet.path}: ")
 
 
 def _list_lacking(plan: _plans.Plan, plan_path: Path, lacking: np.ndarray, results: Path) -> str:
@@ -148,9 +159,7 @@ def analyze(options: argparse.Namespace) -> None:
     if listed:
         sheet.notes.append(f"Some runs have no result.{listed}")
 
-    def indices(y: np.ndarray) -> formats.Indices:
-        return plan.analyze(y, method=method, on_failure="drop")
-
+    indices = functools.partial(plan.analyze, method=method, on_failure="drop")
     study = formats.Study(inputs, plan.task, plan.runs, method if plan.task == "sobol" else None)
     _report(options, study, sheet, results, indices)
 
@@ -186,10 +195,10 @@ def fit(options: argparse.Namespace) -> None:
             f"{_count_gaps(results, results.values)}. Make those runs, or pass --on-failure drop.",
         )
 
-    def indices(y: np.ndarray) -> formats.Indices:
-        return emulators.fit(
-            public_inputs(inputs), points, y, method=options.method, on_failure="drop"
-        ).indices()
+    def indices(y: dict[int, np.ndarray]) -> ByOutput[formats.Indices]:
+        stated = public_inputs(inputs)
+        emulator = emulators.fit(stated, points, y, method=options.method, on_failure="drop")
+        return cast(ByOutput[formats.Indices], emulator.indices())
 
     study = formats.Study(inputs, "sobol", len(points), options.method, roles)
     _report(options, study, sheet, results, indices)

@@ -30,6 +30,7 @@ from jaxsurr._evaluation.blackbox.early_stop import AllRunsFailedError, RunFaile
 from jaxsurr._evaluation.blackbox.model import blackbox
 from jaxsurr._inputs.inputs import public_inputs
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.by_output import ByOutput
 from jaxsurr._screening.api import screen
 from jaxsurr._studies.rounds import check_tolerance
 from jaxsurr._studies.sobol import sobol
@@ -105,7 +106,7 @@ def _check_options(options: argparse.Namespace, inputs: JointLaw) -> None:
     emulator_paths(options.save, 1, options.output)
 
 
-def _analyses(result: formats.Indices, doubts: list[str]) -> list[formats.Analysis]:
+def _analyses(result: ByOutput[formats.Indices], doubts: list[str]) -> list[formats.Analysis]:
     found = []
     for name, own in result.items():
         steps = range(1, np.size(own.variance) + 1)
