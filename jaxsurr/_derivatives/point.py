@@ -1,7 +1,7 @@
 """A point, which may be any pytree, as one row of numbers; and its bounds and scales likewise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import equinox as eqx
@@ -15,6 +15,9 @@ from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._derivatives.records import pytree, static
 from jaxsurr._designs.scheme import is_numbers
 from jaxsurr._inputs.inputs import Inputs, joint_law
+from jaxsurr._inputs.parse import are_default
+from jaxsurr._names.matching import is_frame, is_xarray, labelled, match_names
+from jaxsurr._names.tree import child_name, is_record
 
 
 class _HasEnds(Protocol):
@@ -24,7 +27,7 @@ class _HasEnds(Protocol):
     ub: np.ndarray
 
 
-Bounds = Inputs | Sequence[PyTree] | EitherArray | _HasEnds | None
+Bounds = Inputs | Sequence[PyTree] | Mapping[str, PyTree] | EitherArray | _HasEnds | None
 
 
 @pytree
@@ -79,6 +82,7 @@ class Unravel:
     shapes: tuple[tuple[int, ...], ...] = static()
     # `None` stands for the precision of the row.
     dtypes: tuple[np.dtype | None, ...] = static()
+    labels: tuple[str, ...] = static()  # of the entries of a point from pandas or xarray
 
     def __call__(self, row: EitherArray) -> PyTree:
         point = self.split(row, cast=True)
@@ -105,6 +109,20 @@ class Unravel:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    def names(self) -> list[str]:
+        """Each input's name, as `Inputs` would give it; none if the point goes by position."""
+        names = []
+        tree = self.structure.unflatten(range(len(self.shapes)))
+        for path, k in jax.tree.leaves_with_path(tree):
+            if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+                return list(self.labels)
+            name = ""
+            for step in path:
+                form = "list" if isinstance(step, jax.tree_util.SequenceKey) else "dict"
+                name = child_name(name, form, jax.tree_util.keystr((step,), simple=True))
+            names += [name + "".join(f"[{i}]" for i in at) for at in np.ndindex(self.shapes[k])]
+        return names
+
     def resolution(self, dtype: np.dtype) -> np.ndarray:
         """The machine epsilon of each input, as the model gets it."""
         each = [jnp.finfo(narrow or dtype).eps for narrow in self.dtypes]
@@ -127,9 +145,20 @@ def _as_point(x: PyTree) -> PyTree:
     return array if eqx.is_inexact_array(array) else array.astype(float)
 
 
+def _cells(table: PyTree) -> list[tuple[str, PyTree]]:
+    """The labelled numbers of a vector or a matrix of pandas or xarray, row by row."""
+    if is_xarray(table) and table.ndim == len(table.indexes) == 2:
+        table = table.to_pandas()
+    if hasattr(table, "iloc") and table.ndim == 2 and labelled(table.iloc[0]):
+        return [(f"{c}[{r}]", cell) for r, row in table.iterrows() for c, cell in row.items()]
+    if hasattr(table, "loc") and table.ndim == 1:
+        return labelled(table) or []
+    return []
+
+
 def flatten(x: PyTree, wide: bool = False) -> tuple[EitherArray, Unravel]:
     """The real numbers of `x` as a row, and the way back. `wide` ignores narrow leaves' types."""
-    x = _as_point(x)
+    labels, x = tuple(label for label, _ in _cells(x)), _as_point(x)
     x = jax.tree.map(
         lambda a: np.asarray(a, float) if isinstance(a, float) else a, x, is_leaf=is_module
     )
@@ -145,12 +174,18 @@ def flatten(x: PyTree, wide: bool = False) -> tuple[EitherArray, Unravel]:
         raise TypeError("x holds complex numbers: pass their real and imaginary parts.")
     working = jnp.result_type(float).itemsize
     dtypes = tuple(None if wide or a.dtype.itemsize >= working else a.dtype for a in leaves)
-    return _join(leaves), Unravel(rest, structure, tuple(map(np.shape, leaves)), dtypes)
+    return _join(leaves), Unravel(rest, structure, tuple(map(np.shape, leaves)), dtypes, labels)
+
+
+def _by_name(what: str, entries: list[tuple[str, PyTree]], names: list[str]) -> EitherArray:
+    return _join([_as_point(v) for v in match_names(what, entries, names, or_position=True)])
 
 
 def per_input(name: str, value: PyTree, unravel: Unravel) -> EitherArray:
     """One number, one for each input, or a pytree like `x`, as a row."""
     d = unravel.size
+    if (entries := _cells(value)) and (names := unravel.names()):
+        return _by_name(name, entries, names)
     value = _as_point(value)
     if eqx.is_array(value):
         if value.size == d or value.ndim == 0:
@@ -168,17 +203,54 @@ def per_input(name: str, value: PyTree, unravel: Unravel) -> EitherArray:
             pairs = list(zip(parts, unravel.shapes, strict=True))
             if all(is_part(part) and np.shape(part) in ((), shape) for part, shape in pairs):
                 return _join([part * np.ones(shape) for part, shape in pairs])
+        entries = labelled(value)
+        if entries and all(is_number(v) for _, v in entries) and (names := unravel.names()):
+            return _by_name(name, entries, names)
     raise ValueError(
         f"{name} must be one number, {d} numbers (one for each input) or a pytree like x, "
         f"not {value!r:.80}."
     )
 
 
-def _ends(bounds: PyTree, d: int) -> tuple[PyTree, PyTree]:
-    """The lower and the upper bounds, from any of the forms that `bounds=` takes."""
+def _labelled_ends(bounds: PyTree, unravel: Unravel) -> tuple[PyTree, PyTree] | None:
+    """The lower and the upper bounds, if `bounds` gives a range for each name."""
     if isinstance(bounds, Inputs):
-        bounds = joint_law(bounds)
-        return bounds.low, bounds.high
+        law, names = joint_law(bounds), unravel.names()
+        if not names or (are_default(law.names) and not set(names) <= set(law.names)):
+            return law.low, law.high
+        entries = [(name, j) for j, name in enumerate(law.names)]
+        order = np.array(match_names("bounds", entries, names, or_position=True))
+        return law.low[order], law.high[order]
+    has_two_columns = is_frame(bounds) and bounds.shape[1] == 2
+    if has_two_columns and set(map(str, bounds.columns)).isdisjoint(unravel.names()):
+        return bounds.iloc[:, 0], bounds.iloc[:, 1]
+    entries = labelled(bounds, unravel.names() if is_xarray(bounds) else ())
+    if not entries:
+        return None
+    # A NamedTuple of two may also be the lower and the upper bounds themselves.
+    if is_record(bounds) and not any(label in unravel.names() for label, _ in entries):
+        return None
+    if hasattr(bounds, "loc"):
+        bounds = {label: tuple(np.ravel(pair)) for label, pair in entries}
+
+    def end(side: int, default: float) -> PyTree:
+        def is_pair(node: PyTree) -> bool:
+            return type(node) in (tuple, list) and len(node) == 2
+
+        def pick(pair: PyTree) -> PyTree:
+            if not is_pair(pair) and np.shape(pair) != (2,):
+                raise ValueError(
+                    f"bounds must hold a pair (low, high) for each name, not {pair!r}."
+                )
+            return default if pair[side] is None else pair[side]
+
+        return jax.tree.map(pick, bounds, is_leaf=is_pair)
+
+    return end(0, -np.inf), end(1, np.inf)
+
+
+def _ends(bounds: PyTree, d: int) -> tuple[PyTree, PyTree]:
+    """The lower and the upper bounds, from any of the forms without names."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
     if isinstance(bounds, tuple) and len(bounds) == 2:
@@ -196,7 +268,8 @@ def _ends(bounds: PyTree, d: int) -> tuple[PyTree, PyTree]:
         if len(bounds) == 2:
             return bounds[0], bounds[1]
     raise ValueError(
-        f"bounds must be a tuple (low, high), a list of {d} pairs or js.Inputs, not {bounds!r:.80}."
+        f"bounds must be a tuple (low, high), a list of {d} pairs, a dict of pairs or js.Inputs, "
+        f"not {bounds!r:.80}."
     )
 
 
@@ -210,7 +283,7 @@ def read_bounds(
         raise ValueError(f"x must be finite, but input {j} is {at[j]}.")
     if bounds is None:
         return None
-    low, high = _ends(bounds, unravel.size)
+    low, high = _labelled_ends(bounds, unravel) or _ends(bounds, unravel.size)
     low = per_input("The lower bound", -np.inf if low is None else low, unravel)
     high = per_input("The upper bound", np.inf if high is None else high, unravel)
     if is_traced((low, high)):

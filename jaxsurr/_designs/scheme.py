@@ -11,6 +11,7 @@ from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_choice, is_number, is_traced
 from jaxsurr._designs.perturbations import KINDS
 from jaxsurr._designs.stencils import Stencil
+from jaxsurr._names.matching import labelled
 
 
 def is_numbers(value: PyTree) -> bool:
@@ -32,6 +33,8 @@ def _sizes(name: str, tree: PyTree, allow_zero: bool = False) -> PyTree:
             raise ValueError(f"{name} must be finite and {least}, not {leaf!r}.")
         return array
 
+    if hasattr(tree, "loc"):  # pandas or xarray, which are no pytrees
+        tree = dict(labelled(tree) or ()) or np.asarray(tree)
     return jax.tree.map(convert, tree, is_leaf=is_numbers)
 
 

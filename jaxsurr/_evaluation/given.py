@@ -11,7 +11,8 @@ from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._evaluation.agreement import stack_rows
 from jaxsurr._evaluation.structure import has_names, take_apart
-from jaxsurr._inputs.columns import aligned, is_series, read_values, row_labels
+from jaxsurr._inputs.columns import aligned, read_values, row_labels
+from jaxsurr._names.matching import is_series
 from jaxsurr._names.outputs import Group, Outputs, Part, split, stack
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsurr._backend.types import EitherArray
-from jaxsurr._inputs.columns import is_frame, is_series
 from jaxsurr._names.labels import axis_of
+from jaxsurr._names.matching import is_frame, is_series
 from jaxsurr._names.named_values import Fields, NamedArray
 from jaxsurr._names.outputs import Group, Outputs, Part
 from jaxsurr._names.tree import child_name, fields_of, is_record

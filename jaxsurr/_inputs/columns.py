@@ -1,7 +1,7 @@
 """Numbers and categories in whatever container the user has them."""
 
-from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, TypeAlias, TypeGuard
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.discrete import CategoricalLaw, DiscreteLaw, label_text
+from jaxsurr._names.matching import is_series, is_xarray, labelled  # noqa: F401
 
 if TYPE_CHECKING:
     import pandas
@@ -19,44 +20,32 @@ if TYPE_CHECKING:
 RowLabels: TypeAlias = "pandas.Index | None"
 
 
-def is_frame(data: object) -> TypeGuard["pandas.DataFrame"]:
-    """Whether `data` is a table with labelled columns, of pandas or Polars."""
-    return hasattr(data, "columns") and hasattr(data, "to_numpy")
+def _index(data: PyTree) -> RowLabels:
+    if is_xarray(data) and data.dims:
+        return data.indexes.get(data.dims[0])
+    return data.index if hasattr(data, "iloc") else None
 
 
-def is_series(data: object) -> TypeGuard["pandas.Series"]:
-    """Whether `data` is one pandas column."""
-    return hasattr(data, "iloc") and not is_frame(data)
-
-
-def named_columns(data: object) -> list[tuple[Hashable, PyTree]] | None:
-    """The labels and columns of a frame, a dict or a structured array; else `None`."""
-    if isinstance(data, Mapping) or (is_frame(data) and hasattr(data, "items")):
-        return list(data.items())
-    if is_frame(data):
-        return [(label, data[label]) for label in data.columns]
-    if isinstance(data, np.ndarray | np.void) and data.dtype.names:
-        return [(label, data[label]) for label in data.dtype.names]
-    return None
-
-
-def row_labels(x: PyTree) -> RowLabels:
-    """The pandas index of the rows of `x`, or `None`."""
+def row_labels(x: PyTree, names: Collection[str] = ()) -> RowLabels:
+    """The labels of the rows of a table of pandas or xarray, or of a dict of their columns."""
+    if is_xarray(x) and x.ndim == 2:  # its rows are the axis that does not have the `names`
+        x = dict(labelled(x, names) or [("", x)])
     if isinstance(x, Mapping):
-        return next((column.index for column in x.values() if is_series(column)), None)
-    return x.index if hasattr(x, "iloc") else None
+        return next((index for index in map(_index, x.values()) if index is not None), None)
+    return _index(x)
 
 
 def aligned(data: PyTree, rows: RowLabels, what: str) -> PyTree:
     """Put labelled rows in the order of the index `rows`."""
-    if rows is None or not hasattr(data, "iloc") or data.index.equals(rows):
+    own = _index(data)
+    if rows is None or own is None or own.equals(rows):
         return data
-    if len(data) != len(rows):
+    if len(own) != len(rows):
         return data  # the check of shapes has the better message
-    if data.index.is_unique and rows.is_unique and data.index.isin(rows).all():
-        return data.loc[rows]
+    if own.is_unique and rows.is_unique and own.isin(rows).all():
+        return data[own.get_indexer(rows)] if is_xarray(data) else data.loc[rows]
     raise ValueError(
-        f"The row labels of {what} differ from those of x: give them the same index, or pass "
+        f"The row labels of {what} differ from the others: give them the same index, or pass "
         "arrays to match by position."
     )
 

@@ -11,6 +11,7 @@ from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.discrete import Categorical
 from jaxsurr._inputs.marginals import Law
+from jaxsurr._names.matching import is_xarray
 
 _ROUNDING = 1e-6  # a matrix computed in float32 is symmetric, with a unit diagonal, within this
 _LEAST_EIGENVALUE = 1e-10  # below this an input is a function of the others
@@ -83,6 +84,8 @@ def _from_pairs(
 
 def _from_matrix(given: PyTree, names: Sequence[str]) -> EitherArray:
     d = len(names)
+    if is_xarray(given) and len(given.indexes) == given.ndim == 2:
+        given = given.to_pandas()
     if hasattr(given, "columns") and hasattr(given, "index"):
         rows = [_position(name, names) for name in given.index]
         columns = [_position(name, names) for name in given.columns]

@@ -1,6 +1,6 @@
 """The one reader of points and runs that the user brings."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Iterable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,40 +8,33 @@ from jaxtyping import PyTree
 
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.columns import (
     RowLabels,
     aligned,
     as_cells,
-    is_frame,
-    is_series,
-    named_columns,
     read_column,
     read_values,
     row_labels,
 )
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.structure import Branch, Node
-from jaxsurr._names.tree import child_name, fields_of, is_record
+from jaxsurr._names.matching import is_series, labelled, match_names
+from jaxsurr._names.tree import child_name, is_record
 
 _ABSENT = object()  # marks a column that was not given, since `None` may be a category
 
 
-def _entries(inputs: JointLaw, data: PyTree) -> list[tuple[Hashable, PyTree]] | None:
+def _entries(inputs: JointLaw, data: PyTree) -> list[tuple[str, PyTree]] | None:
     """The labelled parts of `data`, or `None` if it goes by position."""
-    if is_series(data):
-        labelled = any(str(label) in inputs.names for label in data.index)
-        if labelled or inputs.is_tree or (inputs.dim > 1 and data.index.dtype.kind not in "iu"):
-            return list(data.items())
-        return None
-    if is_record(data):
-        fields = fields_of(data)
-        if not isinstance(data, tuple) or inputs.is_tree or set(fields) & set(inputs.names):
-            return list(fields.items())
-    return named_columns(data)
+    entries = labelled(data, inputs.names)
+    if entries is None or inputs.is_tree or any(label in inputs.names for label, _ in entries):
+        return entries
+    # A NamedTuple is an array too. Of a single input, a Series is a column with labelled rows.
+    is_column = inputs.dim == 1 and getattr(data, "ndim", None) == 1 and hasattr(data, "loc")
+    return None if isinstance(data, tuple) or is_column else entries
 
 
-def _gather(node: Node, name: str, value: PyTree, found: list[tuple[str, PyTree]]) -> None:
+def _gather(node: Node | None, name: str, value: PyTree, found: list[tuple[str, PyTree]]) -> None:
     """Add the parts of `value` to `found` under their flat names, as far as `node` is nested."""
     if not isinstance(node, Branch):
         found.append((name, value))
@@ -52,45 +45,36 @@ def _gather(node: Node, name: str, value: PyTree, found: list[tuple[str, PyTree]
         array = jnp.asarray(value) if is_traced(value) else as_cells(value)
         if array.shape[-len(node.shape) :] != node.shape:
             raise ValueError(f"{name!r} must have last axes {node.shape}, not {array.shape}.")
-        parts = {
-            k: array[..., k, *[slice(None)] * (len(node.shape) - 1)] for k in range(node.shape[0])
-        }
-    elif is_record(value):
-        parts = fields_of(value)
-    elif isinstance(value, list | tuple):
-        parts = dict(enumerate(value))
+        inner = [slice(None)] * (len(node.shape) - 1)
+        parts = {str(k): array[..., k, *inner] for k in range(node.shape[0])}
+    elif isinstance(value, list | tuple) and not is_record(value):
+        parts = {str(k): part for k, part in enumerate(value)}
     else:
-        parts = dict(value.items() if is_series(value) else named_columns(value) or ())
-    parts = {str(key): part for key, part in parts.items()}
+        parts = dict(labelled(value, list(map(str, node.keys))) or ())
     for key, child in zip(node.keys, node.children, strict=True):
         if str(key) in parts:
             _gather(child, child_name(name, node.form, key), parts[str(key)], found)
 
 
-def _by_name(inputs: JointLaw, entries: list[tuple[Hashable, PyTree]], what: str) -> list[PyTree]:
-    """Each input's column, or `_ABSENT` for a fixed input that has none. Others are left out."""
+def _by_name(
+    inputs: JointLaw,
+    entries: list[tuple[str, PyTree]],
+    what: str,
+    optional: Iterable[int],
+    or_position: bool = False,
+) -> list[PyTree]:
+    """Each input's column, or `_ABSENT` for an `optional` one that has none."""
     tree = inputs.tree
     nodes = dict(zip(tree.keys, tree.children, strict=True)) if tree else {}
     found: list[tuple[str, PyTree]] = []
     for label, value in entries:
-        if str(label) in nodes:
-            _gather(nodes[str(label)], str(label), value, found)
-        else:
-            found.append((str(label), value))
-    labels, columns = [label for label, _ in found], dict(found)
-    if missing := [inputs.names[j] for j in inputs.free if inputs.names[j] not in columns]:
-        raise ValueError(
-            f"{what} has no column for {name_some(missing)}. Its columns are {name_some(labels)}: "
-            "rename them, or pass an array to match by position."
-        )
-    for name in inputs.names:
-        if labels.count(name) > 1:
-            raise ValueError(f"{what} has {labels.count(name)} columns named {name!r}.")
-    rows = row_labels(columns)
-    return [
-        aligned(columns[name], rows, repr(name)) if name in columns else _ABSENT
-        for name in inputs.names
-    ]
+        _gather(nodes.get(label), label, value, found)
+    defaults = {inputs.names[j]: _ABSENT for j in optional}
+    columns = match_names(
+        what, found, inputs.names, noun="column", defaults=defaults, or_position=or_position
+    )
+    rows = row_labels(dict(found))
+    return [aligned(c, rows, repr(name)) for name, c in zip(inputs.names, columns, strict=True)]
 
 
 def _side_by_side(inputs: JointLaw, columns: list[EitherArray], what: str) -> EitherArray:
@@ -106,18 +90,18 @@ def _side_by_side(inputs: JointLaw, columns: list[EitherArray], what: str) -> Ei
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
-def as_points(inputs: JointLaw, x: PyTree) -> EitherArray:
+def as_points(inputs: JointLaw, x: PyTree, or_position: bool = False) -> EitherArray:
     """`x` as floats in flat coding, with the inputs on the last axis.
 
     Whatever has labels is matched to the inputs by name, and an array by position. Concrete
-    points come back as NumPy float64.
+    points come back as NumPy float64. `or_position` is as in `match_names`.
     """
     if isinstance(x, list) and x and all(isinstance(row, Mapping) for row in x):
         return np.stack([as_points(inputs, row) for row in x])
     laws, entries = inputs.discrete_laws(), _entries(inputs, x)
     coded = False
     if entries is not None:
-        columns = _by_name(inputs, entries, "x")
+        columns = _by_name(inputs, entries, "x", inputs.fixed, or_position)
     elif not laws or is_traced(x):
         return read_values(x, "x")
     else:
@@ -137,18 +121,35 @@ def as_points(inputs: JointLaw, x: PyTree) -> EitherArray:
     return _side_by_side(inputs, columns, "x")
 
 
+def per_input(
+    inputs: JointLaw, values: PyTree, what: str, fill: float = 0.0, or_position: bool = False
+) -> PyTree:
+    """Labelled numbers as an array with the inputs on its last axis; any other values as they are.
+
+    A fixed input needs no entry, and then gets `fill`.
+    """
+    entries = _entries(inputs, values)
+    if entries is None:
+        return values
+    return _numbers(inputs, _by_name(inputs, entries, what, inputs.fixed, or_position), what, fill)
+
+
+def _numbers(inputs: JointLaw, columns: list[PyTree], what: str, fill: float) -> EitherArray:
+    arrays = [
+        read_values(fill if column is _ABSENT else column, f"Column {name!r} of {what}")
+        for name, column in zip(inputs.names, columns, strict=True)
+    ]
+    return _side_by_side(inputs, arrays, what)
+
+
 def read_gradients(inputs: JointLaw, gradients: PyTree, rows: RowLabels = None) -> EitherArray:
-    if not (is_frame(gradients) or isinstance(gradients, Mapping) or is_record(gradients)):
-        return read_values(aligned(gradients, rows, "gradients"), "gradients")
+    """Gradients with the inputs on their last axis. Those of fixed and discrete inputs may lack."""
     entries = _entries(inputs, gradients)
     if entries is None:
-        return read_values(gradients, "gradients")
+        return read_values(aligned(gradients, rows, "gradients"), "gradients")
     entries = [(label, aligned(column, rows, "gradients")) for label, column in entries]
-    columns = [
-        read_values(0 if column is _ABSENT else column, f"Column {name!r} of gradients")
-        for name, column in zip(inputs.names, _by_name(inputs, entries, "gradients"), strict=True)
-    ]
-    return _side_by_side(inputs, columns, "gradients")
+    columns = _by_name(inputs, entries, "gradients", (*inputs.fixed, *inputs.discrete))
+    return _numbers(inputs, columns, "gradients", 0.0)
 
 
 def given_data(
@@ -158,7 +159,7 @@ def given_data(
 
     Concrete data come back as NumPy float64.
     """
-    d, rows = inputs.dim, row_labels(x)
+    d, rows = inputs.dim, row_labels(x, inputs.names)
     x, y = as_points(inputs, x), read_values(aligned(y, rows, "y"))
     if d == 1 and x.ndim == 1:
         x = x[:, None]

@@ -14,11 +14,12 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsurr._backend.arrays import xp
 from jaxsurr._core.checks import is_traced
 from jaxsurr._inputs.marginals import Law, Marginal
+from jaxsurr._names.matching import is_series, labelled, match_names
 
 MOST_LEVELS = 1_000_000  # emulators and quadrature list every value
 ROUNDING = 2e-7  # the relative error of a number that has been through float32
@@ -194,7 +195,8 @@ class Categorical(Marginal):
 
     Args:
         values: The categories, as a list; or a dict from each to its probability.
-        probabilities: One for each value, summing to 1. By default they are equal.
+        probabilities: One for each value, in their order or labelled with them. They sum to 1.
+            By default they are equal.
     """
 
     values: tuple[Hashable, ...] = eqx.field(static=True)
@@ -207,7 +209,8 @@ class Categorical(Marginal):
     ) -> None:
         if isinstance(values, Mapping) and probabilities is None:
             values, probabilities = list(values), list(values.values())
-        self.values, self.probabilities = _frozen(values), _frozen(probabilities)
+        self.values = _frozen(values)
+        self.probabilities = _frozen(_in_order_of(values, probabilities))
         self._coding = _coding_of(self.values)
 
 
@@ -257,6 +260,20 @@ class CategoricalLaw(DiscreteLaw, Categorical):
         if self._coding == "boolean":
             return bool
         return float if self._coding == "real" else super().value_type()
+
+
+def _in_order_of(values: Iterable[Hashable], probabilities: PyTree) -> PyTree:
+    """Probabilities that are labelled with the categories, as a list; any others as they are."""
+    if is_series(probabilities):
+        rows = values.index if is_series(values) else range(len(probabilities))
+        if list(probabilities.index) == list(rows):  # these label a table's rows
+            return probabilities
+    if probabilities is None or not isinstance(values := _frozen(values), tuple):
+        return probabilities
+    names = list(map(str, values))
+    if entries := labelled(probabilities, names):
+        return match_names("probabilities", entries, names, or_position=True)
+    return probabilities
 
 
 def _coding_of(values: tuple[Hashable, ...]) -> str:

@@ -7,18 +7,19 @@ import numpy as np
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs import marginals as laws
 from jaxsurr._inputs.columns import (
+    aligned,
     as_cells,
     is_missing,
-    is_series,
-    named_columns,
     read_column,
     read_values,
+    row_labels,
 )
 from jaxsurr._inputs.copula import estimate_correlation, misfit_pairs
 from jaxsurr._inputs.correlation import has_no_order
 from jaxsurr._inputs.discrete import Categorical, DiscreteLaw, Integer, Listed
 from jaxsurr._inputs.parse import parse_marginal
 from jaxsurr._inputs.tabulated import SCORES, Tabulated, from_quantiles
+from jaxsurr._names.matching import is_series, labelled, match_names
 
 _LEAST_ROWS = 8
 _FEW_VALUES = 12  # a column of fractions that repeats this few is a list of settings
@@ -60,28 +61,24 @@ def estimate(
 
 def _choose(data: object, names: Sequence[Hashable] | None) -> dict[str, object]:
     """The chosen columns by name, checked to be of one length and complete."""
-    entries = named_columns(data)
+    entries = None if is_series(data) else labelled(data)
     if entries is None:
         raise TypeError(f"from_data takes a data frame or a dict of columns, not {type(data)}.")
-    labels = [str(label) for label, _ in entries]
-    if isinstance(names, str):
-        names = [names]
-    columns = {}
-    for name in labels if names is None else map(str, names):
-        if labels.count(name) != 1:
-            raise ValueError(
-                f"The data have {labels.count(name)} columns named {name!r}, among "
-                f"{name_some(labels, 10)}."
-            )
-        column = columns[name] = entries[labels.index(name)][1]
-        cells, first = as_cells(column), next(iter(columns.values()))
-        if cells.ndim != 1 or len(cells) != len(first) or len(cells) < _LEAST_ROWS:
+    if names is None:
+        names = [label for label, _ in entries]
+    chosen = [names] if isinstance(names, str) else list(map(str, names))
+    columns = dict(
+        zip(chosen, match_names("The table", entries, chosen, noun="column"), strict=True)
+    )
+    rows, first = row_labels(columns), as_cells(next(iter(columns.values()), ()))
+    for name in chosen:
+        columns[name] = aligned(columns[name], rows, f"column {name!r}")
+        cells = as_cells(columns[name])
+        if cells.ndim != 1 or cells.shape != first.shape or len(cells) < _LEAST_ROWS:
             raise ValueError(
                 f"Column {name!r} has shape {cells.shape}: the columns need one value for each "
                 f"row, and at least {_LEAST_ROWS} rows."
             )
-        if is_series(column) and is_series(first) and not column.index.equals(first.index):
-            raise ValueError(f"The row labels of column {name!r} differ from the first's.")
         for row, cell in enumerate(cells.tolist()):
             if is_missing(cell) or cell in (np.inf, -np.inf):
                 raise ValueError(f"Column {name!r} is {cell} in row {row}: drop that row.")

@@ -11,12 +11,14 @@ from jaxtyping import Array, PyTree
 
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_number, is_traced
+from jaxsurr._inputs.columns import aligned, row_labels
 from jaxsurr._inputs.discrete import Categorical, Listed
 from jaxsurr._inputs.marginals import Marginal, Parameter, Uniform
 from jaxsurr._inputs.parse import default_names, is_category_list
 from jaxsurr._inputs.scipy_laws import ScipyLaw, element, is_scipy, parameter_shape
 from jaxsurr._inputs.structure import Branch, Constant, Leaf, Node, plain
 from jaxsurr._inputs.tabulated import Tabulated
+from jaxsurr._names.matching import is_series, labelled, match_names
 from jaxsurr._names.tree import child_name, fields_of, is_record
 
 _EXACT_IN_FLOAT32 = 2**24
@@ -160,6 +162,9 @@ def flatten(marginals: PyTree, names: Sequence[str] | None) -> tuple[Flattened, 
         names, marginals = list(marginals), list(marginals.values())
     elif hasattr(marginals, "columns"):
         raise TypeError("This is a table of data: use Inputs.from_data(table).")
+    elif is_series(marginals) and (entries := labelled(marginals)):
+        names = [label for label, _ in entries] if names is None else list(map(str, names))
+        marginals = match_names("The Series", entries, names, or_position=True)
     elif isinstance(marginals, str) or not hasattr(marginals, "__len__"):
         raise TypeError(f"Inputs takes a dict or a list of distributions, not {marginals!r}.")
     d = len(marginals)
@@ -197,9 +202,9 @@ def _element_of(
         return law
     if not isinstance(law, Marginal):
         return element(law, index)
-    parameters = []
-    for field in dataclasses.fields(law):
-        array = _as_array(getattr(law, field.name))
+    parameters, given = [], fields_of(law)
+    for name, parameter in given.items():
+        array = _as_array(aligned(parameter, row_labels(given), f"the parameter {name}"))
         own = index[len(index) - array.ndim :]
         parameters.append(
             array[tuple(min(k, n - 1) for k, n in zip(own, array.shape, strict=True))]

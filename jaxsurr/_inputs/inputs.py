@@ -9,10 +9,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._core.module import Jittable
+from jaxsurr._inputs.data import as_points, per_input
 from jaxsurr._inputs.estimation import estimate
-from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._inputs.joint import Groups, JointLaw
 from jaxsurr._inputs.marginals import Marginal
 from jaxsurr._inputs.parse import parse_salib
+from jaxsurr._names.matching import labelled
 
 
 class Inputs(Jittable):
@@ -26,7 +28,7 @@ class Inputs(Jittable):
             and equinox modules, or have arrays as parameters, which gives names such as `soil.k`
             and `w[0]`.
         names: Names for a sequence of distributions.
-        groups: A group name, or `None`, for each input.
+        groups: A group name, or `None`, for each input: a list, or a dict by the inputs' names.
         correlation: The correlations of the inputs' normal scores (a Gaussian copula): a dict
             such as `{("a", "b"): 0.7}`, a matrix, or a data frame labelled with names. By default
             the inputs are independent.
@@ -39,7 +41,7 @@ class Inputs(Jittable):
         marginals: object,
         *,
         names: Sequence[str] | None = None,
-        groups: Sequence[str | None] | None = None,
+        groups: Groups = None,
         correlation: object = None,
     ) -> None:
         self._law = JointLaw(marginals, names=names, groups=groups, correlation=correlation)
@@ -106,15 +108,18 @@ class Inputs(Jittable):
 
     def quantile(self, u: ArrayLike) -> Float[Array, "*batch d"]:
         """Map points of the unit cube to the inputs, coordinate by coordinate."""
-        return self._law.quantile(u)
+        return self._law.quantile(per_input(self._law, u, "u", 0.5, or_position=True))
 
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch d"]:
         """Each coordinate's distribution function; 0.5 for a fixed input."""
-        return self._law.cdf(x)
+        return self._law.cdf(self._points(x))
 
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch d"]:
         """Each coordinate's density; the probability of the value, if it is discrete or fixed."""
-        return self._law.pdf(x)
+        return self._law.pdf(self._points(x))
+
+    def _points(self, x: ArrayLike) -> ArrayLike:
+        return x if labelled(x, self.names) is None else as_points(self._law, x, or_position=True)
 
     def __repr__(self) -> str:
         return repr(self._law)

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TypeVar
 
 import equinox as eqx
@@ -25,7 +25,9 @@ from jaxsurr._inputs.keys import journal_row
 from jaxsurr._inputs.marginals import Law, Parameter, clamp
 from jaxsurr._inputs.parse import parse_marginal
 from jaxsurr._inputs.structure import Branch
+from jaxsurr._names.matching import labelled, match_names
 
+Groups = Sequence[str | None] | Mapping[str, str | None] | None
 A = TypeVar("A", Array, np.ndarray)
 
 
@@ -56,14 +58,19 @@ class JointLaw(Jittable):
         marginals: PyTree,
         *,
         names: Sequence[str] | None = None,
-        groups: Sequence[str | None] | None = None,
+        groups: Groups = None,
         correlation: object = None,
     ) -> None:
         flat, self.tree = flatten(marginals, names)
         self.names, self.traced_constants = tuple(flat.names), tuple(flat.traced)
         self.doubts = ()
         d = len(self.names)
-        groups = [None] * d if groups is None else groups
+        groups = {} if groups is None else groups
+        if (entries := labelled(groups, self.names)) is not None:
+            no_group = dict.fromkeys(self.names)
+            groups = match_names(
+                "groups", entries, self.names, defaults=no_group, allow_others=False
+            )
         self.groups = tuple(None if group is None else str(group) for group in groups)
         if d == 0:
             raise ValueError("Inputs needs at least one input.")
@@ -328,6 +335,11 @@ class JointLaw(Jittable):
         """The positions of the inputs that vary."""
         pairs = zip(self.families, self.members, strict=True)
         return tuple(sorted(j for law, js in pairs if not law.is_fixed() for j in js))
+
+    @property
+    def fixed(self) -> tuple[int, ...]:
+        """The positions of the other inputs."""
+        return tuple(sorted(set(range(self.dim)) - set(self.free)))
 
     def varying(self) -> "JointLaw":
         """The inputs that vary, as a set of their own."""

@@ -1,7 +1,7 @@
 """From what users write to checked marginals."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -129,3 +129,8 @@ def parse_salib(
 def default_names(d: int) -> list[str]:
     """Names for inputs that were given none."""
     return [f"x{j + 1}" for j in range(d)]
+
+
+def are_default(names: Sequence[str]) -> bool:
+    """Whether these inputs were given no names, and so go by position."""
+    return list(names) == default_names(len(names))

@@ -81,12 +81,23 @@ def _list_values(law: ScipyLaw) -> ListedLaw:
         values = family.xk + (law.support()[0] - family.xk[0])
         masses = family.pk
     else:
+        # SciPy looks a value up as `(k + loc) - loc`, which for a fraction need not be whole.
+        law, shift = _unshifted(law)
         values = _likely_values(law)
-        masses = law.pmf(values)
+        values, masses = values + shift, law.pmf(values)
     kept = masses > 0
     if not abs(masses[kept].sum() - 1) < 1e-6:
         raise ValueError("SciPy's probabilities for it do not sum to 1: check its parameters")
     return ListedLaw(np.asarray(values[kept], float), masses[kept] / masses[kept].sum())
+
+
+def _unshifted(law: ScipyLaw) -> tuple[ScipyLaw, float]:
+    """A discrete law without its `loc`, and that."""
+    if not hasattr(law, "kwds"):
+        return law, 0.0
+    shapes, keywords = law.dist.numargs, dict(law.kwds)
+    loc = keywords.pop("loc", (*law.args[shapes:], 0.0)[0])
+    return law.dist(*law.args[:shapes], **keywords), float(loc)
 
 
 def _likely_values(law: ScipyLaw) -> np.ndarray:

@@ -35,6 +35,8 @@ from jaxsurr._evaluation.evaluator import Model, evaluator, wants_autodiff
 from jaxsurr._evaluation.failures import check_policy, fail_together
 from jaxsurr._inputs.inputs import Inputs, joint_law
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._inputs.parse import are_default
+from jaxsurr._names.matching import match_names
 from jaxsurr._names.outputs import Outputs, Part, split
 
 MIN_POINTS = 10
@@ -47,8 +49,10 @@ def _check_sampling(inputs: JointLaw, sampling: Any) -> JointLaw:
     if sampling.dim != inputs.dim:
         raise ValueError(f"sampling has {sampling.dim} inputs, and the model {inputs.dim}.")
     laws = sampling.marginals
-    if set(sampling.names) == set(inputs.names):
-        laws = [laws[sampling.names.index(name)] for name in inputs.names]
+    is_unnamed = are_default(sampling.names) or are_default(inputs.names)
+    if not is_unnamed or set(sampling.names) == set(inputs.names):
+        entries = list(zip(sampling.names, laws, strict=True))
+        laws = match_names("sampling", entries, inputs.names, or_position=True)
     sampling = JointLaw(laws, names=inputs.names)
     for j in set(sampling.free) ^ set(inputs.free):
         raise ValueError(

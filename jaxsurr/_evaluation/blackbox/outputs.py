@@ -11,7 +11,8 @@ from jaxsurr._core.checks import is_whole
 from jaxsurr._evaluation.agreement import Agreement, fits, stack_rows
 from jaxsurr._evaluation.blackbox.journal_format import Numbers
 from jaxsurr._evaluation.structure import IncompleteOutputError, has_names, not_numbers, take_apart
-from jaxsurr._inputs.columns import is_frame, is_missing
+from jaxsurr._inputs.columns import is_missing
+from jaxsurr._names.matching import is_frame
 from jaxsurr._names.outputs import SCALAR, Group, Outputs, Part, stack
 
 OutputShape = int | Sequence[int] | Mapping[str, "OutputShape"]
