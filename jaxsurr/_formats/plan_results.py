@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._evaluation.given import read_results
-from jaxsurr._inputs.columns import aligned, is_series, read_column, read_values, row_labels
+from jaxsurr._inputs.columns import aligned, read_column, read_values, row_labels
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.matching import is_series
 from jaxsurr._names.outputs import Outputs
 
 if TYPE_CHECKING:

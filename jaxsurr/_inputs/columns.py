@@ -12,7 +12,7 @@ from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.discrete import CategoricalLaw, DiscreteLaw, label_text
-from jaxsurr._names.matching import is_series, is_xarray, labelled  # noqa: F401
+from jaxsurr._names.matching import is_xarray, labelled
 
 if TYPE_CHECKING:
     import pandas

@@ -153,7 +153,7 @@ def read_gradients(inputs: JointLaw, gradients: PyTree, rows: RowLabels = None) 
 
 
 def given_data(
-    inputs: JointLaw, x: PyTree, y: PyTree, gradients: PyTree = None, *, warn: bool = True
+    inputs: JointLaw, x: PyTree, y: PyTree, gradients: PyTree = None
 ) -> tuple[EitherArray, EitherArray, EitherArray | None]:
     """Arrays of shapes `(n, d)`, `(n, *output)` and `(n, *output, d)` or `None`.
 

@@ -232,7 +232,7 @@ def screen_gradients(
     dtype = np.float64
     if getattr(y, "dtype", None) == np.float32:
         dtype = np.float32
-    data = given_data(law, x, y, gradients, warn=False)
+    data = given_data(law, x, y, gradients)
     n = len(data[0])
     if n < MIN_POINTS:
         raise ValueError(f"{n} points are too few for screening: the minimum is {MIN_POINTS}.")

@@ -126,8 +126,8 @@ def fit(
     law, kind = joint_law(inputs), fitted_kind(method)
     check_policy(on_failure)
     check_method(kind, law, order)
-    outputs, values = read_results(y, row_labels(x))
-    points, values, slopes = given_data(law, x, values, read_slopes(gradients, outputs), warn=False)
+    outputs, values = read_results(y, row_labels(x, law.names))
+    points, values, slopes = given_data(law, x, values, read_slopes(gradients, outputs))
     check_outputs(law, len(points), slopes is not None, outputs)
     results = ModelResults(points, values, slopes, outputs)
     with waiting("Building the emulator"):

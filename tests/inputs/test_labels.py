@@ -73,6 +73,15 @@ def test_the_laws_take_labelled_points(form):
     np.testing.assert_allclose(INPUTS.quantile(u), [76, 0.1, 2.1])
 
 
+def test_a_screening_takes_steps_by_name():
+    steps = {"mass": 1e-3, "speed": 1e-1, "angle": 1e-4}
+    by_name, by_position = (
+        js.plan(INPUTS, key=KEY, runs=64, task="screen", scheme=js.Scheme(step=step)).points
+        for step in (steps, [steps[name] for name in RANGES])
+    )
+    np.testing.assert_array_equal(by_name, by_position)
+
+
 def test_labels_in_the_definition_of_inputs():
     assert js.Inputs(pd.Series(RANGES)).names == INPUTS.names
     assert js.Inputs(RANGES, groups={"mass": "g", "speed": "h"}).groups == ("h", None, "g")

@@ -14,6 +14,7 @@ from jaxsurr._derivatives.estimator import weight_tables
 from jaxsurr._designs import perturbations, walsh
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.stencils import Stencil
+from jaxsurr._inputs.data import per_input
 from jaxsurr._inputs.joint import JointLaw
 
 MAX_COORDINATES = 2**26  # in the runs around one point
@@ -134,7 +135,7 @@ def choose_steps(
     derivative would want, which lets the output carry a large offset or a little noise.
     """
     name = "step" if scheme.step is not None else "scale"
-    scale = getattr(scheme, name)
+    scale = per_input(inputs, getattr(scheme, name), name, fill=1.0)
     if scale is not None:
         if np.shape(scale) not in ((), (inputs.dim,)) or not hasattr(scale, "shape"):
             raise ValueError(f"{name} must be one number, or one for each of {inputs.dim} inputs.")
