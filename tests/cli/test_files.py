@@ -254,7 +254,7 @@ def test_names_and_groups_are_kept_as_typed(sheet, delimiter, name):
     rows = [[name, "100", "200", "Zone # 1", "norm"], [f"{name}0", "100", "200", "Na"]]
     inputs = read_parameters(sheet("".join(delimiter.join(row) + "\n" for row in rows)))
     assert (inputs.names, inputs.groups) == ((name, f"{name}0"), ("Zone # 1", "Na"))
-    assert list(map(type, inputs.marginals)) == [js.Normal, js.Uniform]
+    assert [type(law.public()) for law in inputs.marginals] == [js.Normal, js.Uniform]
     bare = read_parameters(sheet(delimiter.join(rows[0][:3])))
     assert (bare.names, bare.marginals[0].low) == ((name,), 100)
 
@@ -320,3 +320,10 @@ def test_a_first_run_that_lacks_a_number_is_no_header(sheet):
 
 def test_a_stray_byte_spoils_no_other_letter(sheet):
     assert sheet("côté,é".encode() + b"\xeb,1\n").rows[0].cells[0] == "côté"
+
+
+@pytest.mark.parametrize("content", ["a 0 1\n#b 0 1 NA unif\n", "z,0\nname,min,max\na,0,1\n"])
+def test_a_row_of_numbers_that_is_left_out_is_counted(sheet, content):
+    file = sheet(content)
+    assert read_parameters(file).names == ("a",)
+    assert "1 row(s) with numbers were left out" in file.notes[0]

@@ -39,7 +39,8 @@ def changed(name, value, row=3):
 def read(sheet):
     def run(content, stated=None, outputs=("kwh",), **choices):
         content = content if isinstance(content, str) else text(content)
-        return read_past_runs(sheet(content), Choices(outputs, **choices), stated)
+        law = None if stated is None else joint_law(stated)
+        return read_past_runs(sheet(content), Choices(outputs, **choices), law)
 
     return run
 
@@ -123,8 +124,31 @@ def test_blank_results_are_failed_runs_and_blank_inputs_are_dropped_on_request(r
     assert "row 5 lacks 'module'" in found.results.warnings[0]
 
 
+@pytest.mark.parametrize("slip", ["Mono", "mono.", "mo no", "mo-no"])
+def test_a_category_that_is_nearly_another_is_warned_of(read, slip):
+    (warning,) = read(BASE | changed("module", slip)).results.warnings
+    assert repr(slip) in warning and "'mono'" in warning
+
+
+def test_categories_that_differ_in_earnest_are_not(read):
+    grades = RNG.choice(["A", "A-", "A+", "v1.1", "v11"], RUNS)
+    assert not read({"grade": grades} | BASE).results.warnings
+
+
+@pytest.mark.parametrize("delimiter", [",", " "])
+def test_a_hash_in_a_value_is_no_comment_and_other_rows_are_counted(sheet, delimiter):
+    table = text({"fuel": ["gas", "#2oil"] * (RUNS // 2)} | BASE)
+    content = table + "#gas,0.5,9,mono,1.5\n# gas,0.5,9,mono,1.5\n# from 3 of our sites\n"
+    file = sheet(content.replace(",", delimiter))
+    found = read_past_runs(file, Choices(["kwh"]))
+    assert found.results.values[:, 0].tolist() == KWH.tolist()
+    assert "44 row(s) that begin like '#2oil' were taken" in file.notes[0]
+    assert "2 row(s) with numbers were left out (90, 91)" in file.notes[1]
+    numbered = sheet(text({"run": [f"#{k}" for k in range(RUNS)]} | BASE))
+    assert len(read_past_runs(numbered, Choices(["kwh"])).points) == RUNS
+
+
 def test_doubts_about_the_cells(read):
-    assert "'Mono' and 'mono'" in read(BASE | changed("module", "Mono")).results.warnings[0]
     assert "is the sum" in read(text(BASE) + f"0.5,9,mono,{KWH.sum()}\n").results.warnings[0]
 
 

@@ -71,3 +71,12 @@ def test_the_extra_is_named_if_openpyxl_is_absent(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ImportError, match=r"jaxsurr\[excel\]"):
         read_sheet(path)
+
+
+def test_a_far_cell_with_only_a_colour_makes_no_rows(save, monkeypatch):
+    path = save(runs=[["run", "y"], [1, 1.5]])
+    book = openpyxl.load_workbook(path)
+    book.active["XFD1048576"].fill = openpyxl.styles.PatternFill("solid", fgColor="FFFFFF")
+    book.save(path)
+    monkeypatch.delattr(type(book.active), "iter_rows")  # it would make 17 billion cells
+    assert [row.cells for row in read_sheet(path).rows] == [["run", "y"], ["1", "1.5"]]

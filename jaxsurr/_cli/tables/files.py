@@ -85,9 +85,7 @@ def _split(path: Path, lines: list[str], delimiter: str, decimal: str | None) ->
         if not line.strip() or line.startswith("```"):
             continue
         if numbers.is_comment(line):
-            comment = SheetRow(end, split_line(line.strip().lstrip("#"), delimiter))
-            if comment.width:
-                sheet.comments.append(comment)
+            sheet.comments.append(SheetRow(end, split_line(line, delimiter)))
             continue
         line, remark = _cut_comment(line, delimiter)
         if _leaves_quote_open(line, delimiter):

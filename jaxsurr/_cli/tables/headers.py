@@ -150,7 +150,7 @@ def _short_header(sheet: Sheet, row: SheetRow, rows: list[SheetRow]) -> SheetRow
 def _commented_header(sheet: Sheet) -> SheetRow | None:
     """The comment above the data if it is as wide, as `numpy.savetxt` writes a header."""
     first = sheet.rows[0]
-    above = [row for row in sheet.comments if row.number < first.number]
+    above = [row for row in sheet.comment_texts() if row.number < first.number]
     return _choose_header([r for r in above[-2:] if r.width == first.width], set(), first.width)
 
 

@@ -92,7 +92,9 @@ def find_parameter_rows(sheet: Sheet) -> list[ParameterRow | KeywordRow]:
         placed = _by_header(sheet, header, rows)
     else:
         placed = _with_no_header(sheet, rows, keyword_rows)
-    return sorted([*keyword_rows, *placed], key=lambda entry: entry.row.number)
+    found = sorted([*keyword_rows, *placed], key=lambda entry: entry.row.number)
+    sheet.note_unused(entry.row for entry in found)
+    return found
 
 
 def _find_header(sheet: Sheet) -> SheetRow | None:
@@ -126,7 +128,7 @@ def _with_no_header(
         rows = rows[1:]
     if not rows:
         return []
-    for comment in sheet.comments:
+    for comment in sheet.comment_texts():
         if comment.number < rows[0].number and _describes(comment, rows):
             return _by_header(sheet, comment, rows)
     return [_by_position(sheet, row) for row in _without_frame_labels(sheet, rows)]
@@ -228,7 +230,8 @@ def _by_position(sheet: Sheet, row: SheetRow) -> ParameterRow:
         raise sheet.error(row, f"input {row.cells[columns[0]]!r}: expected {FORMS[kind]}.")
     if len(columns) > 5:
         if row.cells[columns[-1]].lower() not in SALIB_LAWS:  # a law of three or four numbers
-            raise sheet.error(row, f"expected {LAYOUT}, but there are {len(columns)} cells.")
+            hint = " Put a name with blanks in quotes." if sheet.delimiter == " " else ""
+            raise sheet.error(row, f"expected {LAYOUT}, but there are {len(columns)} cells.{hint}")
         return ParameterRow(row, columns[0], columns[1:-2], columns[-2], columns[-1], False)
     group, dist = [*columns[3:], None, None][:2]
     return ParameterRow(row, columns[0], columns[1:3], group, dist, is_headed=False)

@@ -1,5 +1,7 @@
 """From a table of past runs to inputs, points and results, for `jaxsurr fit`."""
 
+import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,6 +20,9 @@ from jaxsurr._inputs.data import as_points
 from jaxsurr._inputs.discrete import Categorical
 from jaxsurr._inputs.inputs import Inputs, joint_law
 from jaxsurr._inputs.joint import JointLaw
+
+# Blanks and punctuation that seldom tell two categories apart, as they do in `1.5` and `A-`.
+_SLIPS = re.compile(r"[.,;:!?'\"_\s](?!\d)|(?<!\d)[.,_\s]|(?<=[^\W\d])-(?=\w)")
 
 
 class Choices(NamedTuple):
@@ -215,7 +220,8 @@ def _read_words(table: RunTable, column: int, doubts: list[str]) -> np.ndarray:
         return np.array([FLAGS.get(cell.lower()) for cell in cells], object)
     spellings: dict[str, str] = {}
     for word in words:
-        if (first := spellings.setdefault(word.casefold(), word)) != word:
+        folded = _SLIPS.sub("", unicodedata.normalize("NFKC", word).casefold())
+        if (first := spellings.setdefault(folded, word)) != word:
             doubts.append(f"{first!r} and {word!r} were taken for two categories of {name!r}.")
     return np.array([str(cell) or None for cell in cells], object)
 

@@ -58,6 +58,7 @@ def read_results(
     header, rows = find_header(sheet, [*ID_HEADINGS, *names], len(points))
     if not rows:
         raise sheet.error(header, "there are no results below the header.")
+    sheet.note_unused([*rows, *filter(None, [header])])
     columns = _columns(sheet, header, rows)
     echoes = labelled_points(columns, names)
     columns = {k: heading for k, heading in columns.items() if k not in echoes}

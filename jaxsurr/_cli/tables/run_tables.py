@@ -9,7 +9,13 @@ import numpy as np
 
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.decoding import clean
-from jaxsurr._cli.tables.headers import find_header, is_index_heading, is_unit, one_line
+from jaxsurr._cli.tables.headers import (
+    find_header,
+    is_index_heading,
+    is_unit,
+    one_line,
+    usual_width,
+)
 from jaxsurr._cli.tables.results import (
     BAD_STATUS,
     OutputColumns,
@@ -108,12 +114,14 @@ class RunTable:
 
 def find_run_table(sheet: Sheet, known: Sequence[str]) -> RunTable:
     """The table in a file. `known` are headings that it should have."""
+    _restore_hash_rows(sheet)
     header, rows = find_header(sheet, [*ID_HEADINGS, *known])
     if header is None:
         raise sheet.error(rows[0], "the table needs a header that names its columns.")
     while rows and _is_footnote(rows[-1]):
         sheet.notes.append(f"Row {rows[-1].number} was left out: it is a line of text.")
         rows = rows[:-1]
+    sheet.note_unused([header, *rows])
     if len(rows) < MIN_RUNS:
         raise sheet.error(
             header, f"a fit needs {MIN_RUNS} runs or more, and there are {len(rows)}."
@@ -125,6 +133,33 @@ def find_run_table(sheet: Sheet, known: Sequence[str]) -> RunTable:
         if header.cell(k) or any(row.cell(k) for row in rows)
     }
     return RunTable(sheet, header, rows, headings)
+
+
+def _restore_hash_rows(sheet: Sheet) -> None:
+    """Take rows for runs if their `#` is part of a value, as in `#2 oil`, `#ff0000` or `#17`.
+
+    A run that someone has put out of use begins, after its `#`, as the other runs do.
+    """
+    with_numbers = [row for row in sheet.rows if any(map(numbers.is_number, row.cells))]
+    firsts = {row.cells[0] for row in with_numbers}
+    width = usual_width(with_numbers or sheet.rows)
+    is_category = not holds_numbers(list(firsts)) and 2 * len(firsts) <= len(with_numbers)
+    runs = [
+        row
+        for row in sheet.comments
+        if re.match(r"#[^#\s]", row.cells[0])
+        and row.cells[0][1:] not in firsts
+        and row.width == width
+        and any(map(numbers.is_number, row.cells[1:]))
+    ]
+    if runs and (is_category or not with_numbers):
+        sheet.rows = sorted([*sheet.rows, *runs])
+        places = {row.number for row in runs}
+        sheet.comments = [row for row in sheet.comments if row.number not in places]
+        sheet.notes.append(
+            f"{len(runs):,} row(s) that begin like {runs[0].cells[0]!r} were taken for runs. To "
+            "make a row a comment, put a blank after its #."
+        )
 
 
 def _is_footnote(row: SheetRow) -> bool:

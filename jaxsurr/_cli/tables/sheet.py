@@ -37,7 +37,7 @@ class Sheet:
     Attributes:
         path: The file.
         rows: The rows that are neither empty nor comments.
-        comments: The lines that start with `#`, split in the same way.
+        comments: The rows that start with `#`.
         delimiter: What separates cells: a space for any run of blanks, and empty in a workbook.
         decimal: "." or "," if the user has said which.
         ends_abruptly: Whether the file stops in its last cell, with no line ending.
@@ -57,6 +57,37 @@ class Sheet:
         if row is None:
             return ValueError(f"{self.path}: {problem}")
         return ValueError(f"{self.path}, row {row.number}: {problem}")
+
+    def comment_texts(self) -> list[SheetRow]:
+        """The comments that hold anything, without their `#`. One of them may be a header."""
+        found = []
+        for row in self.comments:
+            first, rest = row.cells[0].lstrip("# "), row.cells[1:]
+            found.append(
+                row._replace(cells=[first, *rest] if first or self.delimiter != " " else rest)
+            )
+        return [row for row in found if row.width]
+
+    def note_unused(self, used: Iterable[SheetRow]) -> None:
+        """Count the rows that are not `used`, although they look like data."""
+        taken, left = {row.number for row in used}, []
+        for row in [*self.rows, *self.comment_texts()]:
+            cells = list(filter(None, row.cells)) if row.number not in taken else []
+            count = sum(map(numbers.is_number, cells))
+            # Words between blanks may be a sentence, with a number here and there.
+            fewest = max(2, len(cells) / 3) if self.delimiter == " " and len(cells) > 1 else 1
+            if count >= fewest:
+                left.append(row.number)
+        comments = {row.number for row in self.comments}
+        for places, reason in (
+            (sorted(comments.intersection(left)), "a # begins a comment"),
+            (sorted(set(left) - comments), "they stand above the table, or repeat its header"),
+        ):
+            if places:
+                listed = ", ".join(map(str, places[:5])) + (", ..." if len(places) > 5 else "")
+                self.notes.append(
+                    f"{len(places):,} row(s) with numbers were left out ({listed}): {reason}."
+                )
 
     def find_decimal(self, cells: Iterable[tuple[SheetRow, int]]) -> str:
         """The decimal mark of the cells that should be numbers: the user's, or one they prove."""

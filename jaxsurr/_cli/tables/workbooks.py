@@ -3,6 +3,7 @@
 import io
 import warnings
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from jaxsurr._core.diagnostics import name_some
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
+    from openpyxl.cell import Cell, MergedCell
     from openpyxl.worksheet.worksheet import Worksheet
 
 
@@ -21,22 +23,28 @@ def read_workbook(path: Path, data: bytes, name: str | None, decimal: str | None
     page = _choose_page(path, _load(path, data, formulas=False), name)
     sheet = Sheet(path, [], [], "", decimal)
     _check_formulas(sheet, page, _load(path, data, formulas=True)[page.title])
-    grid = [[_text(value) for value in row] for row in page.iter_rows(values_only=True)]
+    grid: dict[int, dict[int, str]] = {}
+    for cell in _stored_cells(page):
+        if text := _text(cell.value):
+            grid.setdefault(cell.row, {})[cell.column] = text
     for merged in page.merged_cells.ranges:
         # A word merged down a column, such as a group's name, belongs to each of its rows.
-        column, rows = merged.min_col - 1, grid[merged.min_row - 1 : merged.max_row]
-        if rows and not numbers.is_number(rows[0][column]):
-            for cells in rows[1:]:
-                if any(map(numbers.is_number, cells)):
-                    cells[column] = rows[0][column]
-    for number, cells in enumerate(grid, start=1):
-        if not any(cells):
-            continue
-        if numbers.is_comment(cells[0]):
-            sheet.comments.append(SheetRow(number, [cells[0].lstrip("# "), *cells[1:]]))
-        else:
-            sheet.rows.append(SheetRow(number, cells))
+        word = grid.get(merged.min_row, {}).get(merged.min_col, "")
+        if word and not numbers.is_number(word):
+            for number in range(merged.min_row + 1, merged.max_row + 1):
+                if any(map(numbers.is_number, grid.get(number, {}).values())):
+                    grid[number][merged.min_col] = word
+    for number, filled in sorted(grid.items()):
+        cells = [filled.get(column + 1, "") for column in range(max(filled))]
+        is_comment = numbers.is_comment(cells[0])
+        (sheet.comments if is_comment else sheet.rows).append(SheetRow(number, cells))
     return sheet
+
+
+def _stored_cells(page: "Worksheet") -> Iterable["Cell | MergedCell"]:
+    """The cells that the file holds. One with only a colour may lie a million rows down."""
+    # The public `iter_rows` makes an object for every place up to the farthest cell.
+    return vars(page)["_cells"].values()
 
 
 def _load(path: Path, data: bytes, formulas: bool) -> "Workbook":
@@ -78,14 +86,12 @@ def _choose_page(path: Path, book: "Workbook", name: str | None) -> "Worksheet":
 
 
 def _has_numbers(page: "Worksheet") -> bool:
-    return any(numbers.is_number(_text(v)) for row in page.iter_rows(values_only=True) for v in row)
+    return any(numbers.is_number(_text(cell.value)) for cell in _stored_cells(page))
 
 
 def _check_formulas(sheet: Sheet, values: "Worksheet", formulas: "Worksheet") -> None:
     """Refuse formulas that no spreadsheet has computed, as when a program wrote the file."""
-    cells = [
-        values[c.coordinate] for row in formulas.iter_rows() for c in row if c.data_type == "f"
-    ]
+    cells = [values[c.coordinate] for c in _stored_cells(formulas) if c.data_type == "f"]
     for cell in cells:
         if cell.value is None and cell.data_type != "str":  # "str" marks a result of empty text
             raise sheet.error(
