@@ -6,8 +6,10 @@ import threading
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsurr._core.container import PathLike, sync_file, sync_folder
 from jaxsurr._evaluation.agreement import fits
@@ -20,6 +22,7 @@ from jaxsurr._evaluation.blackbox.journal_format import (
     Numbers,
     OutputsLine,
     Run,
+    Transcript,
 )
 from jaxsurr._evaluation.blackbox.locking import WriterLock
 from jaxsurr._inputs.joint import JointLaw
@@ -30,7 +33,24 @@ _SYNC_SECONDS = 0.05
 _log = logging.getLogger("jaxsurr")
 
 # Finished runs: the structure of each, which a plain number or array need not have, and its value.
-KnownRuns = dict[Identity, tuple[Outputs | None, Numbers | np.ndarray]]
+KnownRun = tuple[Outputs | None, Numbers | np.ndarray]
+KnownRuns = dict[Identity, KnownRun]
+
+
+class Transcriber(Protocol):
+    """Reads the results of a function that returns a printout, which the journal keeps."""
+
+    def read(self, printout: PyTree) -> PyTree:
+        """The output in what the function returned. Raises `RunFailedError` if there is none."""
+        ...
+
+    def transcript(self, printout: PyTree) -> Transcript:
+        """What to keep of it."""
+        ...
+
+    def recall(self, run: Run, outputs: Outputs | None) -> KnownRun | None:
+        """A stored run as it would be read now, or `None` if it is of no use."""
+        ...
 
 
 def _same_input(ours: InputRow, theirs: InputRow) -> bool:
@@ -62,12 +82,18 @@ class Journal:
         writer_lock: To be held from the first read of a call to its last run.
     """
 
-    def __init__(self, path: PathLike, output_shape: tuple[int, ...] | None, model: str) -> None:
+    def __init__(
+        self,
+        path: PathLike,
+        output_shape: tuple[int, ...] | None,
+        model: str,
+        transcriber: Transcriber | None = None,
+    ) -> None:
         self.path = Path(path).expanduser().absolute()  # the model may change directory
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"There is no folder {self.path.parent} for the journal.")
         self._output_shape = None if output_shape is None else list(output_shape)
-        self._model = model
+        self._model, self.transcriber = model, transcriber
         self._lock = threading.RLock()
         self.writer_lock = WriterLock(self.path)
         self._synced = 0.0
@@ -125,7 +151,11 @@ class Journal:
     def _accept_run(self, run: Run, header: Header) -> None:
         if run.tag and run.tag not in self._outputs:
             return
-        self._runs[run.identity] = self._outputs.get(run.tag), run.value
+        outputs = self._outputs.get(run.tag)
+        if self.transcriber is None:
+            self._runs[run.identity] = outputs, run.value
+        elif known := self.transcriber.recall(run, outputs):
+            self._runs[run.identity] = known
         is_unchecked = header.output_shape is None and self._output_shape is not None
         if is_unchecked and np.isfinite(run.value).all():
             self._shapes.add(np.shape(run.value))
@@ -183,7 +213,11 @@ class Journal:
         self._header = header
 
     def append(
-        self, identities: Sequence[Identity], values: np.ndarray, outputs: Outputs | None
+        self,
+        identities: Sequence[Identity],
+        values: np.ndarray,
+        outputs: Outputs | None,
+        transcript: Transcript | None = None,
     ) -> None:
         """Add runs. They survive the process at once, and the machine after the next sync."""
         tag = text = ""
@@ -193,7 +227,7 @@ class Journal:
                 if tag not in self._outputs:
                     text, self._outputs[tag] = lines.outputs_lines(tag, outputs), outputs
             pairs = zip(identities, values.tolist(), strict=True)
-            text += "".join(lines.run_line(identity, value, tag) for identity, value in pairs)
+            text += "".join(lines.run_line(*pair, tag, transcript) for pair in pairs)
             self._write(text, sync=time.monotonic() - self._synced > _SYNC_SECONDS)
 
     def sync(self) -> None:

@@ -26,6 +26,7 @@ VERSION = 2
 # in a file begun by version 1, and neither kind is ever taken for the other.
 BY_CONTENT = "2:"
 _FORMAT = "jaxsurr journal"
+_TRANSCRIPT_KEYS = ("zlib", "cut", "reading", "files")
 OPENING = json.dumps({"format": _FORMAT}).encode()[:-1]  # the first bytes of every journal
 
 
@@ -52,6 +53,22 @@ class OutputsLine(NamedTuple):
     outputs: Outputs
 
 
+class Transcript(NamedTuple):
+    """What a program printed in one run, from which other results can be read later.
+
+    Attributes:
+        packed: Its bytes, compressed by zlib, in Base64.
+        is_cut: Whether only the end is kept.
+        reading: A digest of the options under which the run's value was read from it.
+        files: A digest of each file that an argument named, and that the run left unchanged.
+    """
+
+    packed: str
+    is_cut: bool
+    reading: str
+    files: dict[str, str]
+
+
 class Run(NamedTuple):
     """A line that holds one finished run.
 
@@ -61,6 +78,7 @@ class Run(NamedTuple):
     identity: Identity
     value: Numbers
     tag: str
+    transcript: Transcript | None = None
 
 
 def new_header(model: str, dim: int, output_shape: list[int] | None) -> Header:
@@ -97,7 +115,7 @@ def outputs_lines(tag: str, outputs: Outputs) -> str:
     return 2 * _with_checksum({"outputs": outputs_to_record(outputs), "tag": tag})
 
 
-def run_line(identity: Identity, value: Numbers, tag: str) -> str:
+def run_line(identity: Identity, value: Numbers, tag: str, transcript: Transcript | None) -> str:
     """The text of a line that holds one run."""
     context, point, repeat = identity
     record = {"x": np.frombuffer(point).tolist(), "y": value}
@@ -107,6 +125,8 @@ def run_line(identity: Identity, value: Numbers, tag: str) -> str:
         record["with"] = context
     if repeat:
         record["repeat"] = repeat
+    if transcript:
+        record["printed"] = dict(zip(_TRANSCRIPT_KEYS, transcript, strict=True))
     return _with_checksum(record)
 
 
@@ -135,7 +155,10 @@ def parse_line(line: bytes) -> Header | InputRows | OutputsLine | Run | None:
     if "x" in record:
         point = np.array(record["x"], np.float64).tobytes()
         identity = record.get("with", ""), point, record.get("repeat", 0)
-        return Run(identity, record["y"], record.get("as", ""))
+        transcript = None
+        if "printed" in record:
+            transcript = Transcript(*(record["printed"][key] for key in _TRANSCRIPT_KEYS))
+        return Run(identity, record["y"], record.get("as", ""), transcript)
     return None
 
 

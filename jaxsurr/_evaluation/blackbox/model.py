@@ -90,7 +90,9 @@ def blackbox(
     if executor is not None:
         check_executor(executor, fn)
     shape = None if outputs is None else outputs.shape
-    book = None if journal is None else Journal(journal, shape, _name(fn))
+    book = journal  # the command makes its own
+    if not (book is None or isinstance(book, Journal)):
+        book = Journal(book, shape, _name(fn))
     return BlackBox(fn, outputs, batch_size, bool(vectorized), executor, book, bool(retry_failed))
 
 

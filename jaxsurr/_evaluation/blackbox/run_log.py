@@ -11,7 +11,7 @@ import numpy as np
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
 from jaxsurr._evaluation.blackbox.content import UnknownContentError
 from jaxsurr._evaluation.blackbox.journal import Journal, KnownRuns
-from jaxsurr._evaluation.blackbox.journal_format import Identity
+from jaxsurr._evaluation.blackbox.journal_format import Identity, Transcript
 from jaxsurr._evaluation.blackbox.outputs import OutputReader, structure_of
 from jaxsurr._evaluation.failures import FailedRunsError
 from jaxsurr._evaluation.structure import IncompleteOutputError
@@ -44,6 +44,7 @@ class RunLog:
 
     Attributes:
         reader: What brings the results of this call into one structure.
+        transcriber: What reads the results first, if the function returns a program's printout.
         inputs: The estimator's inputs, if it has any.
         any_succeeded: Whether a run of this call, or one that it reused, gave finite numbers.
         first_cause: A sentence on the first run that raised, or returned too little.
@@ -52,7 +53,7 @@ class RunLog:
     def __init__(
         self, journal: Journal | None, kept: KnownRuns, retry_failed: bool, reader: OutputReader
     ) -> None:
-        self.reader = reader
+        self.reader, self.transcriber = reader, journal.transcriber if journal else None
         self._journal, self._kept, self._retry_failed = journal, kept, retry_failed
         self._batches: collections.deque[Batch] = collections.deque()
         self._identities: dict[Batch, list[Identity]] = {}
@@ -129,12 +130,13 @@ class RunLog:
             batch.done[rows] = batch.succeeded()[rows] if self._retry_failed else True
         return [identities[k] for k in rows if batch.done[k]]
 
-    def record(self, batch: Batch, rows: Rows) -> None:
+    def record(self, batch: Batch, rows: Rows, transcript: Transcript | None = None) -> None:
         """Note runs that have just finished, perhaps on another thread after the call ended."""
         with self._lock:
             if self._journal:
                 identities, outputs = self._identify(batch), self.reader.outputs
-                self._journal.append([identities[k] for k in rows], batch.values[rows], outputs)
+                own = [identities[k] for k in rows]
+                self._journal.append(own, batch.values[rows], outputs, transcript)
                 self._unsynced = True
             elif self._closed:
                 self._keep(batch, rows)

@@ -31,6 +31,7 @@ from jaxsurr._evaluation.blackbox.executors import (
     is_executors_fault,
     is_killed_worker,
 )
+from jaxsurr._evaluation.blackbox.journal_format import Transcript
 from jaxsurr._evaluation.blackbox.run_log import RunLog, add_note
 from jaxsurr._evaluation.failures import FailedRunsError
 from jaxsurr._evaluation.structure import IncompleteOutputError
@@ -189,8 +190,7 @@ class Dispatcher:
             if batch.done[rows].all():
                 return
             with contextlib.suppress(TypeError, ValueError):  # one error is on its way already
-                if batch.finish(rows, future.result(), self._vectorized, self._reader) is None:
-                    self._record(batch, rows)
+                self._store(batch, rows, future.result())
 
         # From the back, so that the workers find nothing further to begin.
         begun = collections.deque(f for f in reversed(submitted) if not f.cancel())
@@ -202,16 +202,30 @@ class Dispatcher:
             for future in begun:
                 future.add_done_callback(salvage)
 
-    def _record(self, batch: Batch, rows: Rows) -> None:
-        self._run_log.record(batch, rows)
+    def _store(self, batch: Batch, rows: Rows, output: PyTree) -> Exception | None:
+        """Keep what the function returned, and say why if that is a failed run."""
+        transcriber = self._run_log.transcriber
+        if transcriber is None:
+            incomplete = batch.finish(rows, output, self._vectorized, self._reader)
+            if incomplete is None:
+                self._record(batch, rows)
+            return incomplete
+        try:
+            return batch.finish(rows, transcriber.read(output), False, self._reader)
+        except RunFailedError as unreadable:
+            return unreadable
+        finally:  # other options may find results where these find none
+            self._record(batch, rows, transcriber.transcript(output))
+
+    def _record(self, batch: Batch, rows: Rows, transcript: Transcript | None = None) -> None:
+        self._run_log.record(batch, rows, transcript)
         if not self._run_log.any_succeeded:
             self._run_log.any_succeeded = bool(batch.succeeded(rows).any())
 
     def _finish(self, job: Job, output: PyTree) -> int:
         """Deal with what the function returned, and return the number of runs that ends."""
-        if incomplete := job.batch.finish(job.rows, output, self._vectorized, self._reader):
-            return self._fail(job, incomplete)
-        self._record(*job)
+        if cause := self._store(*job, output):
+            return self._fail(job, cause)
         self._reader.check_size()
         self._stop_if_hopeless(job, None)
         return len(job.rows)
