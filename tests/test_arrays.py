@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxsurr as js
-from jaxsurr._backend import loops, primitives
+from jaxsurr._backend import loops, primitives, programs
 from jaxsurr._backend.arrays import call_in_numpy, in_numpy, xp
 from jaxsurr._designs.sobol import fixed_points, sobol_points
 from jaxsurr._emulators.public import surrogate_of
@@ -38,6 +38,10 @@ def test_no_module_on_xp_changes_an_array_in_place():
     assert checked > 30
 
 
+def scaled(scales, rows):
+    return rows * scales[None]
+
+
 STEPS = {
     "cholesky": lambda a: primitives.cholesky(a),
     "not positive": lambda a: xp.diag(primitives.cholesky(-a[0])),
@@ -45,7 +49,16 @@ STEPS = {
     "eigh": lambda a: primitives.eigh(a[0])[0],
     "ties": lambda a: primitives.top_k(xp.ceil(xp.abs(a.ravel()) / 3), 20),
     "repeats": lambda a: primitives.add_at(a[0], np.array([1, 1, 3]), a[1, :3]),
-    "least": lambda a: primitives.min_at(a[0, 0], np.array([0, 0, 3]), a[1, 0, :3]),
+    "factored": lambda a: primitives.solve_factored(a[0], primitives.cholesky(a[0]), a[1]),
+    "borrowed derivative": lambda a: primitives.with_derivative_of(xp.sin, a[0], a[1]),
+    "gradient": lambda a: primitives.value_and_grad(
+        lambda b: (xp.sum(b * b), b), lambda b: ((xp.sum(b * b), b), 2 * b)
+    )(a),
+    "known size": lambda a: (a[0, 0] * (np.arange(5) < 2))[
+        : primitives.known_size(lambda: xp.array(2), 5)
+    ].sum(),
+    "fused": lambda a: programs.call_fused(scaled, (a[0, 0],), xp.tile(a[1], (400, 1)), 300),
+    "factorising": lambda a: programs.call_factorising(primitives.cholesky, a),
     "sums": lambda a: primitives.running_sums(a[0]),
     "pad": lambda a: xp.pad(a, ((0, 1), (2, 0), (1, 1)), constant_values=7),
     "scan": lambda a: loops.scan(lambda s, r: (s * r[0] + r[1], (s, None)), a[0, 0], tuple(a)),

@@ -1,17 +1,20 @@
 """JAX's loops and branches, which are Python's own while `xp` is NumPy. See `arrays.py`."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
-from jaxsurr._backend.arrays import in_numpy
+from jaxsurr._backend.arrays import in_numpy, xp
 
 T = TypeVar("T")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
-def _rows(tree: Any) -> Iterator[Any]:
+def _rows(tree: T) -> Iterator[T]:
     """The tree of arrays, cut along their first axis."""
     if isinstance(tree, np.ndarray):
         return iter(tree)
@@ -19,25 +22,25 @@ def _rows(tree: Any) -> Iterator[Any]:
     return (structure.unflatten(row) for row in zip(*leaves, strict=True))
 
 
-def _stacked(trees: list[Any]) -> Any:
+def _stacked(trees: list[T]) -> T:
     return jax.tree.map(lambda *rows: np.array(rows), *trees)
 
 
-def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def cond(condition: ArrayLike, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`jax.lax.cond`."""
     if not in_numpy():
         return jax.lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
 
 
-def select(condition: Any, if_true: T, if_false: T) -> T:
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """One of two trees of arrays."""
     if not in_numpy():
         return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
     return if_true if condition else if_false
 
 
-def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+def while_loop(going: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
     """`jax.lax.while_loop`."""
     if not in_numpy():
         return jax.lax.while_loop(going, step, state)
@@ -46,7 +49,7 @@ def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T
     return state
 
 
-def fori_loop(start: Any, stop: Any, step: Callable[[Any, T], T], state: T) -> T:
+def fori_loop(start: int | Array, stop: int | Array, step: Callable[..., T], state: T) -> T:
     """`jax.lax.fori_loop`."""
     if not in_numpy():
         return jax.lax.fori_loop(start, stop, step, state)
@@ -56,19 +59,22 @@ def fori_loop(start: Any, stop: Any, step: Callable[[Any, T], T], state: T) -> T
 
 
 def scan(
-    step: Callable[[T, Any], tuple[T, Any]], state: T, items: Any = None, length: int | None = None
-) -> tuple[T, Any]:
+    step: Callable[[T, Item], tuple[T, Result]],
+    state: T,
+    items: Item = None,
+    length: int | None = None,
+) -> tuple[T, Result]:
     """`jax.lax.scan`."""
     if not in_numpy():
         return jax.lax.scan(step, state, items, length)
     results = []
-    for item in _rows(items) if length is None else [None] * length:
+    for item in _rows(items) if length is None else [items] * length:
         state, result = step(state, item)
         results.append(result)
     return state, _stacked(results)
 
 
-def each(function: Callable[[Any], T], items: Any) -> T:
+def each(function: Callable[[Item], T], items: Item) -> T:
     """`jax.lax.map`."""
     if not in_numpy():
         return jax.lax.map(function, items)
@@ -82,7 +88,7 @@ def vmap(
     if not in_numpy():
         return jax.vmap(function, axes or 0)
 
-    def mapped(*args: Any) -> T:
+    def mapped(*args: object) -> T:
         varying = {}
         for place, axis in enumerate(axes or [0] * len(args)):
             if axis is not None:
@@ -95,3 +101,13 @@ def vmap(
 def checkpoint(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.checkpoint`."""
     return function if in_numpy() else jax.checkpoint(function)
+
+
+def map_rows(function: Callable[[Array], Array], x: Array, size: int) -> Array:
+    """`function(x)`, on at most `size` rows at a time. It is traced once."""
+    if len(x) <= size:
+        return function(x)
+    count = -(-len(x) // size)
+    blocks = xp.pad(x, ((0, -len(x) % count), (0, 0)), mode="edge").reshape(count, -1, x.shape[1])
+    found = each(function, blocks)
+    return found.reshape(-1, *found.shape[2:])[: len(x)]

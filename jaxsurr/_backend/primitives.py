@@ -5,17 +5,22 @@ As in JAX, a factorisation that fails gives NaN, and raises nothing.
 
 import importlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import jax.scipy.special
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
-from jaxsurr._backend.arrays import in_numpy
+from jaxsurr._backend.arrays import in_numpy, xp
+from jaxsurr._backend.types import EitherArray
 
 T = TypeVar("T")
+_AxisIndex = int | slice | EitherArray
+Index = _AxisIndex | tuple[_AxisIndex, ...]
 
 
 def stop_gradient(tree: T) -> T:
@@ -23,7 +28,37 @@ def stop_gradient(tree: T) -> T:
     return tree if in_numpy() else jax.lax.stop_gradient(tree)
 
 
-def set_at(array: Any, index: Any, values: Any) -> Any:
+def with_derivative_of(function: Callable[..., T], value: T, *args: object) -> T:
+    """`value`, with the derivative of `function(*args)`. Only a derivative pays for that call."""
+    if in_numpy():
+        return value
+
+    @jax.custom_jvp
+    def given(value: T, args: tuple) -> T:
+        return value
+
+    @given.defjvp
+    def _(primals: tuple[T, tuple], tangents: tuple[T, tuple]) -> tuple[T, T]:
+        return given(*primals), jax.jvp(function, primals[1], tangents[1])[1]
+
+    return given(value, args)
+
+
+def value_and_grad(
+    function: Callable[..., tuple], by_hand: Callable[..., tuple]
+) -> Callable[..., tuple]:
+    """`jax.value_and_grad(function, has_aux=True)`. NumPy has no autodiff, and calls `by_hand`."""
+    if in_numpy():
+        return by_hand
+    return jax.value_and_grad(function, has_aux=True)
+
+
+def known_size(needed: Callable[[], Array], most: int) -> int:
+    """A size for an array: the number `needed` in NumPy, and its bound where shapes are static."""
+    return int(needed()) if in_numpy() else most
+
+
+def set_at(array: Array, index: Index, values: ArrayLike) -> Array:
     """A copy of the array with other values at `index`."""
     if not in_numpy():
         return array.at[index].set(values)
@@ -32,120 +67,118 @@ def set_at(array: Any, index: Any, values: Any) -> Any:
     return array
 
 
-def add_at(array: Any, index: Any, values: Any) -> Any:
+def add_at(array: Array, index: Index, values: ArrayLike) -> Array:
     """A copy with the values added at `index`, which may name a place many times."""
     if not in_numpy():
         return array.at[index].add(values)
-    array = array.copy()
-    np.add.at(array, index, values)
-    return array
+    total = np.array(array)
+    np.add.at(total, cast(np.ndarray, index), values)
+    return xp.asarray(total)
 
 
-def min_at(array: Any, index: Any, values: Any) -> Any:
-    """A copy in which each place of `index` holds the least of its own value and the new ones."""
-    if not in_numpy():
-        return array.at[index].min(values)
-    array = array.copy()
-    np.minimum.at(array, index, values)
-    return array
-
-
-def set_row(array: Any, number: Any, row: Any) -> Any:
+def set_row(array: Array, number: Array, row: Array) -> Array:
     """`set_at` for one row that is known to exist, which compiles to less."""
     if in_numpy():
         return set_at(array, number, row)
     return jax.lax.dynamic_update_index_in_dim(array, row, number, 0)
 
 
-def gather_rows(rows: Any, index: Any) -> jax.Array:
+def gather_rows(rows: Array, index: Array) -> Array:
     """`rows[index]`, for an index known to be in range."""
     if in_numpy():
         return rows.take(index, axis=0)
     return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def divide(whole: Any, divisor: int) -> tuple[Any, Any]:
+def divide(whole: Array, divisor: int) -> tuple[Array, Array]:
     """`divmod` for integers that are not negative, which compiles to less."""
     if in_numpy():
-        return np.divmod(whole, divisor)
+        return divmod(whole, divisor)
     by = jnp.asarray(divisor, whole.dtype)
     return jax.lax.div(whole, by), jax.lax.rem(whole, by)
 
 
-def running_sums(rows: Any) -> Any:
+def running_sums(rows: Array) -> Array:
     """The cumulative sums over the first axis. On a CPU, XLA's own are slower than a loop."""
     if in_numpy():
-        return np.cumsum(rows, axis=0)
+        return rows.cumsum(axis=0)
     return jax.lax.scan(lambda s, row: (s + row, s + row), jnp.zeros_like(rows[0]), rows)[1]
 
 
-def top_k(values: Any, count: int) -> tuple[Any, Any]:
+def top_k(values: Array, count: int) -> tuple[Array, Array]:
     """The largest values, compared in float32, and their places. Ties keep their order."""
     values = values.astype(np.float32)
     if not in_numpy():
         return tuple(jax.lax.top_k(values, count))  # pyright: ignore[reportReturnType]
-    places = np.argsort(-values, stable=True)[:count].astype(np.int32)
+    places = xp.argsort(-values, stable=True)[:count].astype(np.int32)
     return values[places], places
 
 
-def matmul(a: Any, b: Any) -> Any:
+def matmul(a: EitherArray, b: EitherArray) -> Array:
     """A product at full precision, for code that may run outside `call_compiled`."""
-    return a @ b if in_numpy() else jnp.matmul(a, b, precision="highest")
+    return xp.matmul(a, b) if in_numpy() else jnp.matmul(a, b, precision="highest")
 
 
-def lapack() -> Any:
+def lapack() -> ModuleType:
     """SciPy's LAPACK, which is loaded at its first use."""
     return importlib.import_module("scipy.linalg.lapack")
 
 
-def cholesky(matrix: Any, symmetrize: bool = True) -> Any:
+def cholesky(matrix: Array, symmetrize: bool = True) -> Array:
     """The lower factor of each matrix. Without `symmetrize`, only its lower half is read."""
     if not in_numpy():
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=symmetrize)
     if matrix.ndim > 2:
-        return np.array([cholesky(one, symmetrize) for one in matrix])
+        return xp.array([cholesky(one, symmetrize) for one in matrix])
     if symmetrize:
         matrix = (matrix + matrix.T) / 2
     factor, failed = lapack().dpotrf(matrix, lower=True)
-    return np.full_like(matrix, np.nan) if failed else factor
+    return xp.full_like(matrix, np.nan) if failed else factor
 
 
-def solve_lower(factor: Any, right: Any, transposed: bool = False) -> Any:
+def solve_lower(factor: Array, right: Array, transposed: bool = False) -> Array:
     """`factor^-1 right`, or the same with its transpose, for each lower triangular factor."""
     if not in_numpy():
         return jax.scipy.linalg.solve_triangular(factor, right, int(transposed), lower=True)
     if factor.ndim > 2:
-        return np.array(
+        return xp.array(
             [solve_lower(*pair, transposed) for pair in zip(factor, right, strict=True)]
         )
     solution, failed = lapack().dtrtrs(factor, right, lower=True, trans=int(transposed))
-    return np.full_like(solution, np.nan) if failed else solution
+    return xp.full_like(solution, np.nan) if failed else solution
 
 
-def cho_solve(factor: Any, right: Any) -> Any:
+def cho_solve(factor: Array, right: Array) -> Array:
     """`matrix^-1 right`, from the matrix's `cholesky` factor."""
     return solve_lower(factor, solve_lower(factor, right), transposed=True)
 
 
-def eigh(matrix: Any) -> tuple[Any, Any]:
+def solve_factored(matrix: Array, factor: Array, right: Array) -> Array:
+    """`cho_solve`, whose derivative comes from the symmetric `matrix` and not from its factor."""
+    if in_numpy():
+        return cho_solve(factor, right)
+    return jax.lax.custom_linear_solve(
+        lambda v: matrix @ v, right, lambda _, v: cho_solve(factor, v), symmetric=True
+    )
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
     """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
-    if not in_numpy():
-        return jnp.linalg.eigh(matrix)
-    if not np.isfinite(matrix).all():
-        return np.full(len(matrix), np.nan), np.full_like(matrix, np.nan)
-    return np.linalg.eigh(matrix)
+    if in_numpy() and not np.isfinite(matrix).all():
+        return xp.full(len(matrix), np.nan), xp.full_like(matrix, np.nan)
+    return xp.linalg.eigh(matrix)
 
 
-def softmax(values: Any) -> Any:
+def softmax(values: EitherArray) -> Array:
     """The exponentials of a vector, scaled to a sum of 1."""
     if not in_numpy():
         return jax.nn.softmax(values)
-    powers = np.exp(values - values.max())
+    powers = xp.exp(values - values.max())
     return powers / powers.sum()
 
 
-def _special(name: str) -> Callable[..., Any]:
-    def function(*args: Any) -> Any:
+def _special(name: str) -> Callable[..., Array]:
+    def function(*args: ArrayLike) -> Array:
         module = importlib.import_module("scipy.special") if in_numpy() else jax.scipy.special
         return getattr(module, name)(*args)
 

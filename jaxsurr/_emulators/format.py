@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators.fitted import FittedSurrogate
@@ -60,7 +61,7 @@ def summary_from_file(stored: Stored) -> dict[str, Any]:
     )
 
 
-def cross_fit_to_file(cross: CrossFit) -> dict[str, Any]:
+def cross_fit_to_file(cross: CrossFit) -> dict[str, Array]:
     """The arrays of a `CrossFit`."""
     return {
         "centre": cross.centre,
@@ -76,8 +77,7 @@ def cross_fit_to_file(cross: CrossFit) -> dict[str, Any]:
 def cross_fit_from_file(stored: Stored) -> CrossFit:
     """The inverse of `cross_fit_to_file`."""
     get, outputs, n = stored.array, stored.arrays["q2"].size, len(stored.arrays["folds"])
-    shapes = dict.fromkeys(("centre", "scale", "scatter"), (outputs,))
-    check_shapes(stored, shapes)
+    check_shapes(stored, dict.fromkeys(("centre", "scale", "scatter"), (outputs,)))
     check_shapes(stored, dict.fromkeys(("values", "residuals", "uncertainties"), (outputs, n)))
     if not np.isin(stored.arrays["folds"], range(1 + FOLDS)).all():
         raise ValueError("folds is out of range")

@@ -23,16 +23,6 @@ def joint_points(inputs: JointLaw, count: int) -> Float[Array, "count d"]:
     return inputs.from_unit(inputs.spread(unit, 0.5))
 
 
-def map_rows(function: Callable[[Array], Array], x: Float[Array, "n d"], size: int) -> Array:
-    """`function(x)`, on at most `size` rows at a time. It is traced once."""
-    if len(x) <= size:
-        return function(x)
-    count = -(-len(x) // size)
-    blocks = xp.pad(x, ((0, -len(x) % count), (0, 0)), mode="edge").reshape(count, -1, x.shape[1])
-    found = loops.each(function, blocks)
-    return found.reshape(-1, *found.shape[2:])[: len(x)]
-
-
 def _in_blocks(points: Float[Array, "n d"], outputs: int) -> Float[Array, "blocks size d"]:
     size = 2 ** max(0, (_HELD_NUMBERS // outputs).bit_length() - 1)
     return points.reshape(-1, min(size, len(points)), points.shape[1])

@@ -12,6 +12,7 @@ from jaxsurr._backend.arrays import call_in_numpy
 from jaxsurr._emulators.process import coding, condition, gradient, likelihood, posterior, warp
 from jaxsurr._emulators.process import covariance as cov
 from jaxsurr._emulators.process.minimise import minimise
+from jaxsurr._inputs.inputs import joint_law
 
 RANDOM = np.random.default_rng(0)
 HYPER = cov.Hyperparameters(
@@ -22,7 +23,7 @@ HYPER = cov.Hyperparameters(
     log_nugget=jnp.array([-12.0, -12.0]),
     log_curvature=jnp.array(-1.0),
 )
-BOTH, NONE = np.arange(2), np.zeros(0, int)
+BOTH, NONE = (0, 1), ()
 
 
 @pytest.mark.parametrize(("odds", "nu"), [((40, 0), 1.5), ((0, 40), 2.5), ((-40, -40), 4.5)])
@@ -115,7 +116,7 @@ def test_more_rows_than_centres_give_the_least_squares_fit():
 
 
 def test_a_skewed_input_is_coded_by_its_logarithm():
-    inputs = js.Inputs([js.LogNormal(1.0, 2.0), js.LogUniform(1e-9, 1.0), (3.0, 5.0)])
+    inputs = joint_law([js.LogNormal(1.0, 2.0), js.LogUniform(1e-9, 1.0), (3.0, 5.0)])
     x = np.stack([np.exp([-1.0, 1, 3]), [1e-7, 1e-5, 1e-3], [3.5, 4, 4.5]], axis=1)
     t = jax.jit(lambda x: coding.encode(inputs, coding.choose_coding(inputs), x))(x)
     assert_allclose(t[2] - t[1], t[1] - t[0], rtol=1e-6)
@@ -132,7 +133,7 @@ def test_the_gradient_by_hand_is_that_of_autodiff(sign):
     random = np.random.default_rng(5)
     t = random.normal(size=(30, 3))
     y = np.stack([np.exp(t[:, 0]) * t[:, 1], np.sin(t[:, 2]), 0 * t[:, 0]], axis=1)[:, None]
-    data = likelihood.Observations(t, y, np.arange(30) % 7 > 0, np.zeros(0, int))
+    data = likelihood.Observations(t, y, np.arange(30) % 7 > 0, NONE)
     hyper = cov.Hyperparameters(
         log_scale=np.array([-1.0, 0.3, -9.5]),  # the last is outside its range
         bend=np.array([0.4, 0.0, -0.004]),

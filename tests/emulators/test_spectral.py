@@ -15,6 +15,7 @@ import jaxsurr as js
 from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._emulators.runs import assign_folds
 from jaxsurr._emulators.spectral import basis
+from jaxsurr._inputs.inputs import joint_law
 
 KEY, RUNS = jax.random.key(0), 200
 CUBE = js.Inputs([(0.0, 1.0)] * 3)
@@ -144,14 +145,14 @@ def test_bad_data_is_named():
 
 @pytest.mark.parametrize("law", [js.Uniform(2.0, 3.0), js.Gumbel(0.0, 1.0)])
 def test_every_family_is_orthonormal(law):
-    inputs, degree = js.Inputs([law] * 6), 8
+    inputs, degree = joint_law([law] * 6), 8
 
     @jax.jit
     def table(u):
         nodes, weights = basis.quadrature(inputs)
         options = basis.recurrences(jnp.stack(basis.variables(inputs, nodes)), weights, degree)[0]
         found = basis.make_basis(inputs, options, jnp.arange(6), jnp.array([0, 0, 0, 0, 0.4, -0.9]))
-        return found(found.own_variable(basis.variables(inputs, inputs.quantile(u))))
+        return found(basis.of_family(basis.variables(inputs, inputs.quantile(u)), found.family))
 
     from scipy.stats import norm
 

@@ -8,10 +8,10 @@ from numpy.polynomial.legendre import legvander
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from jaxsurr._emulators.spectral import candidates, families, prices, rows
+from jaxsurr._emulators.spectral import candidates, families, rows
 from jaxsurr._emulators.spectral.basis import JUMP, KINK
+from jaxsurr._emulators.spectral.rows import RowWeights
 from jaxsurr._emulators.spectral.stepwise import stepwise
-from jaxsurr._emulators.spectral.weights import RowWeights
 
 N = 120
 RANDOM = np.random.default_rng(0)
@@ -155,7 +155,7 @@ def test_a_function_that_is_not_allowed_cannot_be_chosen():
 
 
 def test_atoms_that_are_chosen_or_of_low_degree_are_cheap():
-    lengths = jax.jit(prices.code_lengths, static_argnums=(2, 3))(TERMS, ACTIVE, D, DEGREE)[0]
+    lengths = jax.jit(candidates.code_lengths, static_argnums=(2, 3))(TERMS, ACTIVE, D, DEGREE)[0]
     by_input = np.asarray(lengths[1:]).reshape(D, DEGREE)
     assert lengths[0] == 0
     assert (np.diff(by_input[2]) > 0).all()  # input 2 is in no term

@@ -264,7 +264,11 @@ def test_too_few_finished_runs_give_no_numbers(survivors):
     x = np.asarray(sobol_design(joint_law(CUBE), KEY, RUNS))
     with pytest.warns(js.ResultWarning) as caught:
         result = sobol_reduce(
-            CUBE, x, np.where(np.arange(RUNS) < survivors, x[:, 0], np.inf), "drop", "spectral"
+            joint_law(CUBE),
+            x,
+            np.where(np.arange(RUNS) < survivors, x[:, 0], np.inf),
+            "drop",
+            "spectral",
         )
     assert np.isnan(result.main).all() and not result.constant
     assert "Fewer than 10 runs" in str(caught[-1].message)

@@ -10,9 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsurr._analyses.sobol import dependent, pick_freeze
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    ndtri,
-)
+from jaxsurr._backend.primitives import ndtri
 from jaxsurr._designs.sobol import fixed_points
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.runs import FOLDS
@@ -130,7 +128,7 @@ def integrate(emulator: FittedSurrogate, sets: Bool[Array, "sets free"] | None) 
         return on_block(lambda x: predict(x, job[0]), job[1])
 
     jobs = [(0, block) for block in range(count)] + [(1 + k, 0) for k in range(FOLDS)]
-    found = loops.each(one, np.array(jobs, np.int32))
+    found = loops.each(one, xp.asarray(jobs, np.int32))
 
     def by_replicate(values: Array) -> Array:
         return values[:count].reshape(REPLICATES, parts, *values.shape[1:]).mean(axis=1)

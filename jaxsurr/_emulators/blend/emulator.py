@@ -1,4 +1,4 @@
-"""The blend."""
+"""The blend: a stacked regression (Breiman) of the two emulators on their held-out residuals."""
 
 import dataclasses
 from typing import ClassVar, Self
@@ -9,9 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.compiling import Effort, call_program
-from jaxsurr._backend.primitives import (
-    stop_gradient,
-)
+from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators.blend import format
@@ -101,7 +99,7 @@ class BlendedSurrogate(FittedSurrogate):
         return f"Blended emulator of {self.inputs.dim} inputs"
 
     def to_file(self) -> Contents:
-        return format.to_file(self)
+        return format.to_file(self, self.spectral, self.processes, self.process_share, self.skipped)
 
     @classmethod
     def from_file(cls, stored: Stored) -> Self:

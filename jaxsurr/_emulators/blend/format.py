@@ -5,22 +5,32 @@ It is that of a process, with the blend's own summary and residuals, plus a spec
 
 from typing import Any
 
+from jaxtyping import Array
+
 from jaxsurr._core.container import Contents, Stored
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.format import check_shapes
 from jaxsurr._emulators.process import format as process
+from jaxsurr._emulators.process.training import Processes
 from jaxsurr._emulators.spectral.emulator import SpectralSurrogate
 
 VERSION = 1
 _PREFIX = "spectral/"
 
 
-def to_file(emulator: Any) -> Contents:
+def to_file(
+    emulator: FittedSurrogate,
+    spectral: SpectralSurrogate,
+    processes: Processes,
+    share: Array,
+    skipped: Array,
+) -> Contents:
     """The header and the arrays."""
-    meta, arrays = process.to_file(emulator)
-    inner_meta, inner = emulator.spectral.to_file()
+    meta, arrays = process.to_file(emulator, processes)
+    inner_meta, inner = spectral.to_file()
     meta |= {"spectral": inner_meta, "spectral_version": SpectralSurrogate.version}
     arrays |= {_PREFIX + key: array for key, array in inner.items()}
-    return meta, arrays | {"process_share": emulator.process_share, "skipped": emulator.skipped}
+    return meta, arrays | {"process_share": share, "skipped": skipped}
 
 
 def from_file(stored: Stored) -> dict[str, Any]:

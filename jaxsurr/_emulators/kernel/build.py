@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -43,9 +42,9 @@ MIN_POINTS = 10
 MAX_NUMBERS = 2**24  # cross-partials held, over all points and outputs
 
 
-def _check_sampling(inputs: JointLaw, sampling: Any) -> JointLaw:
+def _check_sampling(inputs: JointLaw, given: Inputs) -> JointLaw:
     """The distribution G, with the inputs' names. It must not leave their support."""
-    sampling = joint_law(sampling)
+    sampling = joint_law(given)
     if sampling.dim != inputs.dim:
         raise ValueError(f"sampling has {sampling.dim} inputs, and the model {inputs.dim}.")
     laws = sampling.marginals

@@ -78,7 +78,7 @@ class KernelSurrogate(Surrogate):
         return predict(self.expansion, sampling.varying(), self.inputs.narrow(x).T, chosen).T
 
     def to_file(self) -> Contents:
-        return format.to_file(self)
+        return format.to_file(self, self.expansion, self.sampling, self.order)
 
     @classmethod
     def from_file(cls, stored: Stored) -> Self:

@@ -6,20 +6,23 @@ import numpy as np
 
 from jaxsurr._core.container import Contents, Stored
 from jaxsurr._core.subsets import list_subsets
+from jaxsurr._emulators.base import Surrogate
 from jaxsurr._emulators.kernel.expansion import DbAnovaTerms
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.record import from_record, to_record
 
 VERSION = 2  # written only for inputs that version 1 cannot hold
 
 
-def to_file(emulator: Any) -> Contents:
+def to_file(
+    emulator: Surrogate, expansion: DbAnovaTerms, sampling: JointLaw | None, order: int
+) -> Contents:
     """The header and the arrays."""
     inputs, arrays = to_record(emulator.inputs)
-    meta = {"order": emulator.order, "runs": emulator.runs, "inputs": inputs}
-    if emulator.sampling is not None:
-        meta["sampling"], more = to_record(emulator.sampling, "sampling")
+    meta = {"order": order, "runs": emulator.runs, "inputs": inputs}
+    if sampling is not None:
+        meta["sampling"], more = to_record(sampling, "sampling")
         arrays |= more
-    expansion: DbAnovaTerms = emulator.expansion
     return meta, arrays | {
         "q2": emulator.q2,
         "mean": emulator.mean,

@@ -8,13 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurr._backend import loops
-from jaxsurr._backend.arrays import in_numpy, is_double, xp
-from jaxsurr._backend.primitives import (
-    cho_solve,
-    cholesky,
-    solve_lower,
-    stop_gradient,
-)
+from jaxsurr._backend.arrays import is_double, xp
+from jaxsurr._backend.primitives import cholesky, solve_factored, solve_lower, stop_gradient
 from jaxsurr._emulators.process.covariance import (
     Hyperparameters,
     Rows,
@@ -60,13 +55,7 @@ def _factor(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
 def _solve(matrix: Float[Array, "m m"], right: Float[Array, "m q"]) -> tuple[Array, Array]:
     """`matrix^-1 right`, and the log determinant."""
     factor = _factor(matrix)
-    if in_numpy():
-        solution = cho_solve(factor, right)
-    else:
-        solution = jax.lax.custom_linear_solve(
-            lambda v: matrix @ v, right, lambda _, v: cho_solve(factor, v), symmetric=True
-        )
-    return solution, 2 * xp.sum(xp.log(xp.diag(factor)))
+    return solve_factored(matrix, factor, right), 2 * xp.sum(xp.log(xp.diag(factor)))
 
 
 def _exact(hyper: Hyperparameters, data: Observations, rows: Rows) -> Callable[..., Solution]:

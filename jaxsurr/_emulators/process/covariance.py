@@ -57,14 +57,14 @@ def bent(hyper: Hyperparameters, t: Float[Array, "n columns"]) -> Float[Array, "
 
 
 def features_of(
-    hyper: Hyperparameters, t: Float[Array, "n columns"], rows: Rows, smooth: np.ndarray
+    hyper: Hyperparameters, t: Float[Array, "n columns"], rows: Rows, smooth: tuple[int, ...]
 ) -> Features:
     """The features of some rows. `smooth` lists the columns that have slopes, if any do."""
     t, matrix = t[rows.point], metric(hyper)
     position = bent(hyper, t) @ matrix
     if not len(smooth):
         return Features(position)
-    along = np.pad(np.eye(t.shape[1])[smooth], ((1, 0), (0, 0)))
+    along = np.pad(np.eye(t.shape[1])[list(smooth)], ((1, 0), (0, 0)))
     direction = (xp.asarray(along, t.dtype)[rows.slot] * xp.exp(hyper.bend[None] * t)) @ matrix
     return Features(position, direction, (rows.slot == 0).astype(t.dtype))
 

@@ -6,12 +6,10 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxsurr._backend import loops
-from jaxsurr._backend.arrays import in_numpy, one_lapack_thread, xp
+from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.compiling import Effort, call_program
-from jaxsurr._backend.precision import is_eager
-from jaxsurr._backend.primitives import (
-    stop_gradient,
-)
+from jaxsurr._backend.primitives import stop_gradient
+from jaxsurr._backend.programs import call_factorising
 from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators.fitted import FittedSurrogate, summary_of
 from jaxsurr._emulators.process import format, predict
@@ -68,7 +66,7 @@ class ProcessSurrogate(FittedSurrogate):
         return predict.cost(self.processes)
 
     def to_file(self) -> Contents:
-        return format.to_file(self)
+        return format.to_file(self, self.processes)
 
     @classmethod
     def from_file(cls, stored: Stored) -> Self:
@@ -77,10 +75,7 @@ class ProcessSurrogate(FittedSurrogate):
 
 def fit_processes(runs: Runs) -> tuple[Processes, CrossFit]:
     """Train the processes, and judge each fold's on the runs that it has not seen."""
-    if in_numpy() or not is_eager(runs):
-        return call_program(_cross_fitted, runs, effort=Effort.MANY_STEPS)
-    with one_lapack_thread():
-        return jax.block_until_ready(call_program(_cross_fitted, runs, effort=Effort.MANY_STEPS))
+    return call_factorising(_cross_fitted, runs)
 
 
 def _cross_fitted(runs: Runs) -> tuple[Processes, CrossFit]:

@@ -1,12 +1,14 @@
 """The file format of a process emulator. The quoted keys are the format: never change one."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators import format as shared
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.process.coding import Coding, encode, numbers, smooth_columns
 from jaxsurr._emulators.process.covariance import Hyperparameters
 from jaxsurr._emulators.process.training import Fit, Member, Processes
@@ -17,9 +19,9 @@ from jaxsurr._inputs.joint import JointLaw
 VERSION = 1
 
 
-def _key(name: str) -> Any:
+def _key(name: str) -> Array:
     """A key, standing where the type checker expects an array."""
-    return name
+    return cast(Array, name)
 
 
 # The key of each array, in the place where it belongs.
@@ -60,11 +62,11 @@ _KEYS = Processes(
 )
 
 
-def to_file(emulator: Any) -> Contents:
+def to_file(emulator: FittedSurrogate, processes: Processes) -> Contents:
     """The header and the arrays."""
     meta, arrays = shared.summary_to_file(emulator)
-    own = zip(jax.tree.leaves(_KEYS), jax.tree.leaves(emulator.processes), strict=True)
-    return meta, arrays | shared.cross_fit_to_file(emulator.cross) | dict(own)
+    own = zip(jax.tree.leaves(_KEYS), jax.tree.leaves(processes), strict=True)
+    return meta, arrays | shared.cross_fit_to_file(emulator.cross_fit()) | dict(own)
 
 
 def _check(stored: Stored, inputs: JointLaw, coding: Coding) -> None:

@@ -3,24 +3,27 @@
 It is for runs without slopes. Each `by_x` is the derivative of the loss with respect to `x`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxsurr._backend.primitives import lapack, softmax
+from jaxsurr._backend.types import Scalar
 from jaxsurr._emulators.process.covariance import (
     MATERN,
     Hyperparameters,
+    Rows,
     bent,
     distance_shift,
     least_nugget,
     metric,
 )
-from jaxsurr._emulators.process.likelihood import prior, profiled
+from jaxsurr._emulators.process.likelihood import Observations, prior, profiled
 from jaxsurr._emulators.process.warp import warp_outputs
 
 
-def _bent_by_bend(hyper: Any, t: np.ndarray, curved: np.ndarray) -> np.ndarray:
+def _bent_by_bend(hyper: Hyperparameters, t: np.ndarray, curved: np.ndarray) -> np.ndarray:
     """The derivative of `curved = bent(hyper, t)` with respect to each column's bend."""
     product = hyper.bend * t
     series = t * t * (1 / 2 + product * (1 / 3 + product * (1 / 8 + product / 30)))
@@ -58,7 +61,9 @@ class _Gaussian(NamedTuple):
     by_nugget: float
 
 
-def _gaussian(features: np.ndarray, y: np.ndarray, coefficients: Any, nugget: float) -> _Gaussian:
+def _gaussian(
+    features: np.ndarray, y: np.ndarray, coefficients: np.ndarray, nugget: float
+) -> _Gaussian:
     (c2, c3, c4), count = coefficients, len(y)
     # The matrices share one allocation and are changed in place, which halves the time.
     r, decay, matrix, by_matrix = np.empty((4, count, count))
@@ -95,16 +100,17 @@ def _gaussian(features: np.ndarray, y: np.ndarray, coefficients: Any, nugget: fl
 
 
 def loss_and_gradient(
-    hyper: Any, sign: Any, data: Any, rows: Any
-) -> tuple[tuple[Any, np.ndarray], Hyperparameters]:
+    hyper: Hyperparameters, sign: Array, data: Observations, rows: Rows
+) -> tuple[tuple[Scalar, np.ndarray], Hyperparameters]:
     """What `jax.value_and_grad(loss, has_aux=True)` gives. Rows not in use cost nothing here."""
-    in_use = data.used[rows.point]
-    points, weights = rows.point[in_use], np.zeros((len(in_use), data.y.shape[2]))
+    used, point = np.asarray(data.used), np.asarray(rows.point)
+    in_use = used[point]
+    points, weights = point[in_use], np.zeros((len(in_use), data.y.shape[2]))
     if not len(points):
-        return (np.float64(np.nan), weights), hyper
-    curvature, nugget = np.exp(hyper.log_curvature), np.exp(hyper.log_nugget[0])
+        return (np.nan, weights), hyper
+    curvature, nugget = float(np.exp(hyper.log_curvature)), float(np.exp(hyper.log_nugget[0]))
     _, latent, log_slope = warp_outputs(data.y, data.used, sign, curvature)
-    t, shares = data.t[points], softmax(np.append(hyper.smoothness, 0))
+    t, shares = data.t[points], np.asarray(softmax(np.append(hyper.smoothness, 0)))
     curved, to_features = np.asarray(bent(hyper, t)), np.asarray(metric(hyper))
     found = _gaussian(
         curved @ to_features,
@@ -116,11 +122,13 @@ def loss_and_gradient(
     by_metric, by_shares = curved.T @ found.by_features, MATERN @ found.by_coefficients
     own = (
         by_metric.diagonal() * np.exp(hyper.log_scale),
-        np.sum(found.by_features @ to_features.T * _bent_by_bend(hyper, t, curved), axis=0),
+        np.sum(
+            found.by_features @ to_features.T * _bent_by_bend(hyper, np.asarray(t), curved), axis=0
+        ),
         by_metric[:, t.shape[1] :],
         (shares * (by_shares - shares @ by_shares))[:2],
         np.array([found.by_nugget * nugget, 0]),
-        _by_log_curvature(curvature, -np.asarray(log_slope), data.used, points, found.by_y),
+        _by_log_curvature(curvature, -np.asarray(log_slope), used, points, found.by_y),
     )
     of_prior, prior_gradient = prior(hyper)
     gradient = Hyperparameters._make(map(np.add, own, prior_gradient))

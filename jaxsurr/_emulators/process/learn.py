@@ -1,18 +1,15 @@
 """Choosing hyperparameters, in the stages that `tuning.py` lists."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurr._backend import loops
-from jaxsurr._backend.arrays import in_numpy, xp
-from jaxsurr._backend.primitives import (
-    eigh,
-    set_at,
-)
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import eigh, set_at, value_and_grad
 from jaxsurr._emulators.process.covariance import Hyperparameters, Rows
 from jaxsurr._emulators.process.gradient import loss_and_gradient
 from jaxsurr._emulators.process.likelihood import Observations, loss
@@ -60,12 +57,6 @@ def _unravel(vector: Float[Array, " p"], like: Hyperparameters) -> Hyperparamete
     return Hyperparameters(*(vector[end - a.size : end].reshape(a.shape) for a, end in pairs))
 
 
-def _with_gradient(*arguments: Any) -> tuple[tuple[Array, Array], Hyperparameters]:
-    """The `loss`, and its gradient. JAX drops the work of one that is not used."""
-    function: Any = loss_and_gradient if in_numpy() else jax.value_and_grad(loss, has_aux=True)
-    return function(*arguments)
-
-
 def _best_warp(start: Learned, data: Observations, rows: Rows) -> tuple[Array, Array]:
     """The sign and the log curvature that the likelihood prefers, with all else held."""
     options = [(sign, np.log(c)) for sign in (1, -1) for c in TUNING.curvatures]
@@ -73,7 +64,7 @@ def _best_warp(start: Learned, data: Observations, rows: Rows) -> tuple[Array, A
 
     def judge(option: Array) -> Array:
         hyper = start.hyper._replace(log_curvature=option[1])
-        return _with_gradient(hyper, option[0], data, rows)[0][0]
+        return value_and_grad(loss, loss_and_gradient)(hyper, option[0], data, rows)[0][0]
 
     best = options[xp.argmin(xp.nan_to_num(loops.each(judge, options), nan=xp.inf))]
     return best[0], best[1]
@@ -106,7 +97,8 @@ def _climb(
     origin, units = _ravel(hyper), _ravel(units)
 
     def objective(move: Array) -> tuple[tuple[Array, Array], Array]:
-        found, gradient = _with_gradient(_unravel(origin + units * move, hyper), sign, data, rows)
+        moved = _unravel(origin + units * move, hyper)
+        found, gradient = value_and_grad(loss, loss_and_gradient)(moved, sign, data, rows)
         return found, units * _ravel(gradient)
 
     move, value, weights = minimise(

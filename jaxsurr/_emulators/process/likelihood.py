@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurr._backend.arrays import xp
@@ -26,7 +25,7 @@ class Observations(NamedTuple):
     t: Float[Array, "n columns"]
     y: Float[Array, "n slots q"]  # the value, then any slopes
     used: Bool[Array, " n"]
-    smooth: np.ndarray  # the column of each slope
+    smooth: tuple[int, ...]  # the column of each slope
 
 
 def profiled(quadratic: Float[Array, " q"], log_determinant: Array, count: Array | int) -> Array:

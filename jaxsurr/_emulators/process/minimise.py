@@ -1,18 +1,16 @@
-"""L-BFGS with one call of the function in its whole program.
+"""L-BFGS (Liu and Nocedal) with a backtracking line search, which traces the function once.
 
 optax's line search traces the function three times, and a likelihood is slow to compile.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    solve_lower,
-)
+from jaxsurr._backend.primitives import solve_lower
 
 _MEMORY = 10
 _LONGEST_STEP = 1.5  # in any one parameter, which are logarithms or of like size
@@ -20,7 +18,7 @@ _SUFFICIENT = 1e-4  # Armijo's share of the promised decrease
 _CONVERGED = 1e-4  # a promised decrease of a log likelihood that is not worth a step
 
 # From a point to `(value, anything else), gradient`.
-Objective = Callable[[Array], tuple[tuple[Array, Any], Array]]
+Objective = Callable[[Array], tuple[tuple[Array, Array], Array]]
 
 
 class _State(NamedTuple):
@@ -28,7 +26,7 @@ class _State(NamedTuple):
     x: Float[Array, " p"]
     value: Float[Array, ""]
     gradient: Float[Array, " p"]
-    extra: Any
+    extra: Array
     step: Float[Array, " p"]  # the next one to try
     moves: Float[Array, "memory p"]  # the newest first
     changes: Float[Array, "memory p"]  # of the gradient, over each move
@@ -50,8 +48,8 @@ def _direction(gradient: Array, moves: Array, changes: Array) -> Array:
 
 
 def minimise(
-    function: Objective, start: Array, extra: Any, calls: Array | int
-) -> tuple[Array, Array, Any]:
+    function: Objective, start: Array, extra: Array, calls: Array | int
+) -> tuple[Array, Array, Array]:
     """The best point within `calls` calls, its value, and what else `function` gave there.
 
     `extra` has the shape of the last. A point where the value is not finite is stepped back from.

@@ -5,11 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    add_at,
-    cholesky,
-    solve_lower,
-)
+from jaxsurr._backend.primitives import add_at, cholesky, solve_lower
 from jaxsurr._emulators.process.covariance import (
     Hyperparameters,
     Rows,
@@ -31,7 +27,7 @@ def latent_mean(
     hyper: Hyperparameters,
     centres: Float[Array, "m columns"],
     weights: Float[Array, "m slots q"],
-    smooth: np.ndarray,
+    smooth: tuple[int, ...],
     t: Float[Array, "n columns"],
 ) -> Float[Array, "n q"]:
     """The posterior mean at `t`. All the rows of a centre share one evaluation of the kernel."""
@@ -41,8 +37,9 @@ def latent_mean(
         return kernel(hyper.smoothness, here, there) @ weights[:, 0]
     value, first, _ = matern(hyper.smoothness, here, there)
     mean = value @ weights[:, 0]
-    stretched = weights[:, 1:] * xp.exp(hyper.bend[None] * centres)[:, smooth, None]
-    pulls = xp.einsum("msq,sf->mqf", stretched, matrix[smooth])
+    columns = np.array(smooth, int)
+    stretched = weights[:, 1:] * xp.exp(hyper.bend[None] * centres)[:, columns, None]
+    pulls = xp.einsum("msq,sf->mqf", stretched, matrix[columns])
     offsets = xp.sum(pulls * there[:, None], axis=-1, keepdims=True)
     sums = xp.tensordot(first, xp.concatenate([pulls, offsets], axis=-1), 1)
     return mean + 2 * (sums[..., -1] - xp.sum(sums[..., :-1] * here[:, None], axis=-1))
@@ -52,7 +49,7 @@ def latent_gradients(
     hyper: Hyperparameters,
     centres: Float[Array, "m columns"],
     weights: Float[Array, "m slots 1"],
-    smooth: np.ndarray,
+    smooth: tuple[int, ...],
     t: Float[Array, "n columns"],
 ) -> Float[Array, "n columns"]:
     """The gradient of `latent_mean` at each point."""

@@ -1,45 +1,30 @@
 """Evaluating trained processes, in blocks of points that stay in the cache."""
 
-import functools
 from collections.abc import Callable
 
 import jax
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurr._backend import loops
-from jaxsurr._backend.arrays import call_in_jax, in_numpy, is_double, xp
-from jaxsurr._backend.compiling import call_compiled
-from jaxsurr._emulators.moments import joint_points, map_rows
+from jaxsurr._backend.arrays import is_double, xp
+from jaxsurr._backend.programs import block_size, call_fused
+from jaxsurr._emulators.moments import joint_points
 from jaxsurr._emulators.process.coding import encode, smooth_columns
-from jaxsurr._emulators.process.covariance import Hyperparameters
 from jaxsurr._emulators.process.posterior import latent_mean, latent_variance, uncertainty_factor
 from jaxsurr._emulators.process.training import Fit, Member, Processes
 from jaxsurr._emulators.process.tuning import TUNING
 from jaxsurr._evaluation.chunks import chunk_size
 from jaxsurr._inputs.joint import JointLaw
 
-_REFERENCE_POINTS = 256
-_EVEN_SHARE = 0.15
-# In NumPy, more points than the first of these go to a compiled kernel, padded to the second.
-_NUMPY_POINTS, _COMPILED_POINTS = 1500, 4096
+_REFERENCE_POINTS = 256  # for the mean of the uncertainty over the inputs
+_EVEN_SHARE = 0.15  # of that mean, which is added at every point
 
 
-def _latent(smooth: np.ndarray, fit: Fit, member: Member, t: Array) -> Float[Array, "n q"]:
+def _latent(smooth: tuple[int, ...], fit: Fit, member: Member, t: Array) -> Float[Array, "n q"]:
     weights = member.weights[0 if is_double(t) else 1]
-    if not in_numpy() or len(t) <= _NUMPY_POINTS:
-        return latent_mean(member.hyper, fit.centres, weights, smooth, t)
-    # This one step is most of a quadrature. It compiles at once, and is then far faster.
-    padded = np.pad(t, ((0, _COMPILED_POINTS - len(t)), (0, 0)))
-    arguments = member.hyper, fit.centres, weights, tuple(smooth.tolist()), padded
-    return call_in_jax(call_compiled, _latent_in_chunks, *arguments)[: len(t)]
-
-
-def _latent_in_chunks(
-    hyper: Hyperparameters, centres: Array, weights: Array, smooth: tuple[int, ...], t: Array
-) -> Float[Array, "n q"]:
-    chunk = functools.partial(latent_mean, hyper, centres, weights, np.array(smooth, int))
-    return map_rows(chunk, t, chunk_size(2 * len(centres)))
+    # This one step is most of a quadrature.
+    arguments = member.hyper, fit.centres, weights, smooth
+    return call_fused(latent_mean, arguments, t, chunk_size(2 * len(fit.centres)))
 
 
 def _each_group(
@@ -53,8 +38,8 @@ def _each_group(
     t = encode(inputs, processes.coding, x)
 
     def one(fit: Fit) -> Array:
-        size = _COMPILED_POINTS if in_numpy() else chunk_size(2 * len(fit.centres))
-        return map_rows(loops.checkpoint(prepare(fit)), t, size)
+        size = block_size(chunk_size(2 * len(fit.centres)))
+        return loops.map_rows(loops.checkpoint(prepare(fit)), t, size)
 
     return loops.each(one, jax.tree.map(lambda a: a[number], processes.fits))
 

@@ -8,16 +8,19 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    softmax,
-    stop_gradient,
+from jaxsurr._backend.primitives import softmax, stop_gradient
+from jaxsurr._emulators.process.coding import (
+    Coding,
+    choose_coding,
+    encode,
+    numbers,
+    reduce_outputs,
+    smooth_columns,
 )
-from jaxsurr._emulators.process.coding import Coding, choose_coding, encode, numbers, smooth_columns
 from jaxsurr._emulators.process.condition import condition
 from jaxsurr._emulators.process.covariance import Hyperparameters, plan_rows
 from jaxsurr._emulators.process.learn import Learned, first_guess, learn
 from jaxsurr._emulators.process.likelihood import Observations
-from jaxsurr._emulators.process.outputs import reduce_outputs
 from jaxsurr._emulators.process.posterior import by_point
 from jaxsurr._emulators.process.tuning import TUNING
 from jaxsurr._emulators.process.warp import Warp, find_cut_offs, warp_outputs
@@ -102,12 +105,13 @@ def train(runs: Runs, inverse_scale: Float[Array, " outputs"], y: Array) -> Proc
     inputs, good = runs.inputs, runs.folds > 0
     coding = stop_gradient(choose_coding(inputs))
     x = runs.x
-    t, y, smooth = encode(inputs, coding, x), y[:, None], np.zeros(0, int)
+    t, y, smooth = encode(inputs, coding, x), y[:, None], ()
     if runs.gradients is not None:
         _, stretch = jax.jvp(lambda x: encode(inputs, coding, x), (x,), (xp.ones_like(x),))
         smooth = smooth_columns(inputs)
-        slopes = xp.where(good[:, None, None], runs.gradients[..., numbers(inputs)[smooth]], 0)
-        slopes = slopes.mT * inverse_scale[None, None] / stretch[:, smooth, None]
+        columns = np.array(smooth, int)
+        slopes = xp.where(good[:, None, None], runs.gradients[..., numbers(inputs)[columns]], 0)
+        slopes = slopes.mT * inverse_scale[None, None] / stretch[:, columns, None]
         y = xp.concatenate([y, slopes], axis=1)
     targets, loadings = reduce_outputs(y)
     # Where only some runs can be used, they must not be the first of a table that is sorted.

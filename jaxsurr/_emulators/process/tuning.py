@@ -17,7 +17,9 @@ class Stage(NamedTuple):
     bends: bool = True  # whether the inputs' bends and the output's warp may move
 
 
-class Tuning(NamedTuple):
+class ProcessTuning(NamedTuple):
+    """The settings of learning, averaging and conditioning."""
+
     # The likelihood has many optima, and a full search overfits at 100 runs. So it is climbed in
     # short stages, and the last `members` of them are averaged.
     stages: tuple[Stage, ...] = (
@@ -83,4 +85,4 @@ class Tuning(NamedTuple):
     bands: tuple[int, ...] = (1, 1, 2, 4, 24)
 
 
-TUNING = Tuning()
+TUNING = ProcessTuning()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float
 
 from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.types import Scalar
 from jaxsurr._emulators.process.tuning import TUNING
 
 
@@ -28,7 +29,7 @@ class Warp(NamedTuple):
 
 
 def warp_outputs(
-    y: Float[Array, "n slots q"], used: Bool[Array, " n"], sign: Array, curvature: Array
+    y: Float[Array, "n slots q"], used: Bool[Array, " n"], sign: Array, curvature: Scalar
 ) -> tuple[Warp, Float[Array, "n slots q"], Float[Array, "n q"]]:
     """The warp of these values and slopes, their images, and the log of the warp's slope."""
     signed, used = sign * y, used[:, None]
@@ -39,7 +40,11 @@ def warp_outputs(
     top = (logs.max(axis=0) + TUNING.overshoot) / curvature - mean
     values, slopes = logs / curvature - mean[None], signed[:, 1:] * xp.exp(-logs)[:, None]
     latent = xp.concatenate([values[:, None], slopes], axis=1)
-    return Warp(sign, curvature, low, mean, top), xp.where(used[:, None], latent, 0), -logs
+    return (
+        Warp(sign, xp.asarray(curvature), low, mean, top),
+        xp.where(used[:, None], latent, 0),
+        -logs,
+    )
 
 
 def find_cut_offs(y: Float[Array, "n q"], used: Bool[Array, " n"]) -> Float[Array, "2 q"]:

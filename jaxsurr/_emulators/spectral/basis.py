@@ -15,12 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import is_double, xp
-from jaxsurr._backend.primitives import (
-    cholesky,
-    ndtri,
-    set_at,
-    solve_lower,
-)
+from jaxsurr._backend.primitives import cholesky, ndtri, set_at, solve_lower
 from jaxsurr._emulators.spectral.tuning import TUNING
 from jaxsurr._inputs.joint import JointLaw
 
@@ -37,10 +32,6 @@ class Basis(eqx.Module):
     recurrence: Float[Array, "d degree 2"]
     knot: Float[Array, " d"]
     mix: Float[Array, "d degree degree+3"]
-
-    def own_variable(self, variables: Sequence[Float[Array, "d n"]]) -> Float[Array, "d n"]:
-        """Each input's own variable."""
-        return of_family(variables, self.family)
 
     def series(self, coefficients: Float[Array, "d degree"], t: Float[Array, "d n"]) -> Array:
         """A sum of each input's functions, by Clenshaw's recurrence, with no table in memory."""

@@ -1,24 +1,20 @@
 """Which terms to try next: those one factor away from a chosen term that match the residual.
 
 A candidate is a child: a parent term times one more atom. Atoms and terms are explained in
-`expansion.py`. All arrays have fixed sizes, so a mask says which of their rows count.
+`expansion.py`. A term's price is its minimum description length: little if it is like the terms
+already chosen. All arrays have fixed sizes, so a mask says which of their rows count.
 """
 
 import functools
 import itertools
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    divide,
-    gather_rows,
-    min_at,
-    set_at,
-    top_k,
-)
+from jaxsurr._backend.primitives import add_at, divide, gather_rows, set_at, top_k
+from jaxsurr._designs.sobol import mix
 from jaxsurr._emulators.spectral.expansion import (
     Terms,
     atom_inputs,
@@ -27,12 +23,36 @@ from jaxsurr._emulators.spectral.expansion import (
     term_inputs,
     with_constant,
 )
-from jaxsurr._emulators.spectral.prices import code_lengths, term_price
-from jaxsurr._emulators.spectral.rows import RESERVED, ProductPart, slot_slopes
+from jaxsurr._emulators.spectral.rows import RESERVED, ProductPart, RowWeights, slot_slopes
 from jaxsurr._emulators.spectral.tuning import TUNING
-from jaxsurr._emulators.spectral.weights import RowWeights
 
-_BUCKETS = 2**13  # more than there can be atoms
+
+def _smoothed(counts: Float[Array, "d degree"]) -> Float[Array, "d degree"]:
+    """Spread each input's counts a little over its other degrees, the low ones most."""
+    decay = xp.asarray(np.arange(1, counts.shape[1] + 1) ** -TUNING.degree_decay, float)[None]
+    spread = TUNING.spread_degree_share * counts.sum(axis=1, keepdims=True) + TUNING.prior_count
+    return TUNING.own_degree_share * counts + spread * decay / decay.sum()
+
+
+def code_lengths(
+    terms: Terms, active: Bool[Array, " k"], d: int, degree: int
+) -> tuple[Float[Array, " atoms"], Float[Array, ""]]:
+    """How surprising each atom is among the chosen terms, and a constant for every term.
+
+    A term's code length is the sum over its atoms, plus the constant. It is minus the log of the
+    term's expected count, if each input's degree is drawn as often as it has been so far.
+    """
+    counts = add_at(xp.zeros(1 + d * degree), terms, active[:, None].astype(float))
+    counts = _smoothed(counts[1:].reshape(d, degree))
+    total = active.sum().astype(float) + d * TUNING.prior_terms_per_input + TUNING.prior_terms
+    absent = xp.maximum(1 - counts.sum(axis=1, keepdims=True) / total, TUNING.least_absence)
+    lengths = -xp.log(counts / total / absent)
+    return xp.pad(lengths.ravel(), (1, 0)), -xp.log(absent).sum() - xp.log(total)
+
+
+def _term_price(code_length: Array) -> Array:
+    """The price of a term, in units of twice a log likelihood."""
+    return TUNING.base_price + TUNING.code_length_price * xp.maximum(code_length, 0)
 
 
 @functools.lru_cache(maxsize=32)
@@ -53,27 +73,12 @@ def _low_degree_terms(d: int, degree: int, slots: int, count: int) -> np.ndarray
     return np.array(terms[:count], np.int32)
 
 
-def _hash(terms: Terms) -> UInt32[Array, " terms"]:
-    """A hash of each term: its atoms are scrambled by multiplying and shifting, then summed."""
-    code = terms.astype(xp.uint32) * np.uint32(0x9E3779B1)
-    code = (code ^ (code >> 15)) * np.uint32(0x85EBCA6B)
-    return xp.sum(code ^ (code >> 13), axis=1, dtype=xp.uint32)
-
-
 def _first_distinct(terms: Terms, valid: Array, count: int) -> tuple[Terms, Bool[Array, " count"]]:
-    """The first `count` different valid terms, and which rows of those are not just fillers.
-
-    Repeats are found in a hash table. A collision only lets a repeat through, and never that of a
-    one-input term, since each of those has a bucket of its own.
-    """
-    code, position = _hash(terms), xp.arange(len(terms), dtype=xp.int32)
-    shared_bucket = (_BUCKETS + (code & (_BUCKETS - 1))).astype(xp.int32)
-    bucket = xp.where(is_single(terms), terms[:, 0], shared_bucket)
-    last = len(terms) - 1
-    first_in_bucket = xp.full(2 * _BUCKETS, last, xp.int32)
-    first_in_bucket = min_at(first_in_bucket, bucket, xp.where(valid, position, last))
-    earliest = gather_rows(first_in_bucket, bucket)
-    is_repeat = (earliest < position) & (gather_rows(code, earliest) == code)
+    """The first `count` different valid terms, and which rows of those are not just fillers."""
+    # Terms are compared by a hash: the sum of their atoms, each scrambled as in MurmurHash3.
+    code, position = xp.sum(mix(terms.astype(xp.uint32)), 1, xp.uint32), xp.arange(len(terms))
+    is_earlier = valid[None] & (position[None] < position[:, None])
+    is_repeat = xp.any(is_earlier & (code[None] == code[:, None]), axis=1)
     # `top_k` keeps the order of ties, so it moves the wanted rows to the front.
     is_wanted, rows = top_k(valid & ~is_repeat, count)
     return gather_rows(terms, rows), is_wanted > 0
@@ -220,7 +225,7 @@ def propose(
 
     parents = _parents(terms, active, d, degree)
     parent_lengths = gather_rows(atom_lengths, parents).sum(axis=1)
-    child_prices = term_price(parent_lengths[:, None] + atom_lengths[None, 1:] + constant)
+    child_prices = _term_price(parent_lengths[:, None] + atom_lengths[None, 1:] + constant)
     merit = _estimated_gains(table, parents, product, residual, weights) - child_prices
     is_constant = np.arange(len(parents)) == 0
     merit = xp.where(offered[None] & is_constant[:, None], xp.inf, merit)
@@ -232,7 +237,7 @@ def propose(
         xp.concatenate([active[RESERVED:], possible]),
         min(int(TUNING.pool_per_term * most), most + len(children)) - RESERVED,
     )
-    prices = term_price(gather_rows(atom_lengths, pool).sum(axis=1) + constant)
+    prices = _term_price(gather_rows(atom_lengths, pool).sum(axis=1) + constant)
     prices = xp.where(valid, prices, xp.inf)
     start = _starting_terms(pool, valid, offered, active, weights.effective)
     return xp.pad(pool, ((RESERVED, 0), (0, 0))), start, xp.pad(prices, (RESERVED, 0))

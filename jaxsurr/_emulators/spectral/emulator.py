@@ -1,23 +1,26 @@
-"""The spectral emulator."""
+"""The spectral emulator: a sparse polynomial chaos expansion, with a product part."""
 
+from collections.abc import Callable
 from typing import ClassVar, Self
 
+import jax
 from jaxtyping import Array, Bool, Float
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.compiling import Effort, call_program
-from jaxsurr._backend.primitives import (
-    set_at,
-)
+from jaxsurr._backend.primitives import set_at
 from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators.fitted import ClosedFormSurrogate, summary_of
 from jaxsurr._emulators.noise import noise_variance
 from jaxsurr._emulators.runs import FOLDS, CrossFit, FitNumber, Runs
 from jaxsurr._emulators.shares import SetShares, Shares, Variances
-from jaxsurr._emulators.spectral import format, predict, residuals, shares
+from jaxsurr._emulators.spectral import format, shares
+from jaxsurr._emulators.spectral.basis import of_family, variables
+from jaxsurr._emulators.spectral.expansion import Expansion
 from jaxsurr._emulators.spectral.training import Training, train
 from jaxsurr._emulators.spectral.tuning import TUNING
+from jaxsurr._evaluation.chunks import chunk_size
 from jaxsurr._inputs.joint import JointLaw
 
 
@@ -40,21 +43,40 @@ class SpectralSurrogate(ClosedFormSurrogate):
         return call_program(_fit, runs, order, effort=effort)
 
     def cross_fit(self) -> CrossFit:
-        return _cross_fit(self.training)
+        return self.training.cross_fit()
 
     def likely_error(self) -> Float[Array, " outputs"]:
         """The share of the variance that the full fit misses, which may be far below the folds'."""
         return xp.minimum(
             self.cross_fit().unexplained,
-            TUNING.fold_error_ratio * residuals.residual_variance(self.training),
+            TUNING.fold_error_ratio * self.training.residual_variance,
         )
 
+    def _evaluate(
+        self, function: Callable[[Expansion, Array], Array], x: Array, fit: FitNumber
+    ) -> Float[Array, "n outputs"]:
+        """`function(expansion, variables)` of each group, in blocks that stay in the cache."""
+        fits, outputs = jax.tree.map(lambda a: a[fit], self.training.fits).trimmed(), self.q2.size
+        if len(x) == 0:
+            return xp.zeros((0, outputs), x.dtype)
+
+        def block(x: Array) -> Array:
+            options = variables(self.inputs, x, fits.basis.family)
+            values = loops.vmap(lambda one: function(one, of_family(options, one.basis.family)))
+            return values(fits).reshape(outputs, -1).T
+
+        groups, d, degree, _ = fits.basis.mix.shape
+        held = 4 * d if fits.is_additive else 2 * d * degree + fits.terms.shape[1]
+        return loops.map_rows(block, x, chunk_size(groups * held))
+
     def standardised(self, x: Float[Array, "n d"], fit: FitNumber) -> Float[Array, "n outputs"]:
-        return predict.predict(self.inputs, self.training, fit, x, None)
+        return self._evaluate(Expansion.__call__, x, fit)
 
     def component(self, x: Float[Array, "n d"], chosen: Array) -> Float[Array, "n outputs"]:
-        marks = set_at(xp.zeros(self.inputs.dim, bool), chosen, True)
-        return predict.predict(self.inputs, self.training, 0, x, marks) * self.training.scale[None]
+        free = self.inputs.narrow(set_at(xp.zeros(self.inputs.dim, bool), chosen, True))
+        values = self._evaluate(lambda fit, t: fit.component(t, free), x, 0)
+        # A subset with a fixed input has no component.
+        return xp.where(free.sum() < len(chosen), 0, values * self.training.scale[None])
 
     def cost(self) -> int:
         _, groups, terms, q = self.training.fits.coefficients.shape
@@ -73,31 +95,19 @@ class SpectralSurrogate(ClosedFormSurrogate):
         return shares.exact_variances(self.training, sets)
 
     def file_version(self) -> int:
-        return format.version_for(self)
+        return format.version_for(self, self.training)
 
     def to_file(self) -> Contents:
-        return format.to_file(self)
+        return format.to_file(self, self.training)
 
     @classmethod
     def from_file(cls, stored: Stored) -> Self:
         return cls(**format.from_file(stored))
 
 
-def _cross_fit(training: Training) -> CrossFit:
-    return CrossFit(
-        centre=training.centre,
-        scale=training.scale,
-        values=training.values,
-        residuals=training.residuals,
-        uncertainties=xp.ones_like(training.values),
-        folds=training.folds,
-        scatter=residuals.scatter(training),
-    )
-
-
 def _fit(runs: Runs, order: int) -> SpectralSurrogate:
     training, shape = train(*runs.flattened()[0], order), runs.y.shape[1:]
-    full, scale = predict.full_fits(training), training.scale
+    full, scale = training.full_fits, training.scale
     by_fit = loops.vmap(loops.vmap(lambda fit: (fit.variance, fit.tail_error)))(training.fits)
     variances, doubtful = (a.reshape(len(a), -1) for a in by_fit)
     # The outputs were standardised to a sample variance of 1.
@@ -105,7 +115,7 @@ def _fit(runs: Runs, order: int) -> SpectralSurrogate:
     signs = beyond_runs | (doubtful > TUNING.heavy_tail_share * variances)
     # The full fit may happen to choose a bounded basis where most folds follow the tail.
     heavy = (scale > 0) & (signs[0] | (2 * signs[1:].sum(axis=0) > FOLDS))
-    summary = summary_of(runs, _cross_fit(training))
+    summary = summary_of(runs, training.cross_fit())
     summary.update(
         mean=(training.centre + scale * full.coefficients[:, 0].ravel()).reshape(shape),
         variance=(scale**2 * variances[0]).reshape(shape),

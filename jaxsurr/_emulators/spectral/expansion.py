@@ -15,12 +15,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend import loops
-from jaxsurr._backend.arrays import in_numpy, xp
-from jaxsurr._backend.primitives import (
-    add_at,
-    divide,
-    gather_rows,
-)
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import add_at, divide, gather_rows, known_size
 from jaxsurr._emulators.spectral.basis import KINK, Basis
 
 Terms = Int[Array, "terms slots"]
@@ -96,20 +92,21 @@ class Expansion(eqx.Module):
         return self.term_variances.sum(0) + interactions(self.input_variances, self.coupling**2)
 
     def trimmed(self) -> "Expansion":
-        """The same function, without the terms, slots and degrees that it does not use.
+        """The same function, without the terms and degrees that it does not use, where allowed.
 
-        Its shapes depend on its numbers, so this is for NumPy alone.
+        Terms in use come first. Leading axes, as of groups of outputs, are kept.
         """
-        kept = np.any(self.coefficients != 0, axis=1) | (np.arange(len(self.terms)) == 0)
-        terms, (family, recurrence, knot, mix) = self.terms[kept], jax.tree.leaves(self.basis)
-        # With one slot it would pass for `is_additive`, and lose its product part.
-        terms = terms[:, : max(2, np.sum(terms > 0, axis=1).max())]
-        owner, function = np.divmod(np.maximum(terms - 1, 0), mix.shape[1])
-        degree = function.max() + 1
-        terms = xp.where(terms > 0, 1 + owner * degree + function, 0)
-        mix = mix[:, :degree, [*range(degree + 1), -2, -1]]
-        basis = Basis(family, recurrence[:, :degree], knot, mix)
-        return Expansion(basis, terms, self.coefficients[kept], self.coupling)
+        *_, most, _ = self.terms.shape
+        family, recurrence, knot, mix = jax.tree.leaves(self.basis)
+        full = mix.shape[-2]
+        count = known_size(lambda: xp.max((self.terms[..., 0] > 0) * xp.arange(most)) + 1, most)
+        degree = known_size(lambda: xp.max(xp.maximum(self.terms - 1, 0) % full) + 1, full)
+        terms = self.terms[..., :count, :]
+        if degree < full:
+            terms = terms - atom_inputs(terms, full) * (full - degree)
+            mix = mix[..., :degree, [*range(degree + 1), -2, -1]]
+        basis = Basis(family, recurrence[..., :degree, :], knot, mix)
+        return Expansion(basis, terms, self.coefficients[..., :count, :], self.coupling)
 
     def pieces(
         self, table: Float[Array, "d degree n"]
@@ -121,6 +118,15 @@ class Expansion(eqx.Module):
     def combine(self, columns: Float[Array, "terms n"], effects: Float[Array, "d n"]) -> Array:
         """The outputs, of shape `(q, n)`, from those pieces."""
         return self.coefficients.T @ columns + interactions(effects, self.coupling)[None]
+
+    def component(self, t: Float[Array, "d n"], subset: Bool[Array, " d"]) -> Float[Array, "q n"]:
+        """An ANOVA component: the terms of exactly these inputs, and their part of the product."""
+        columns, effects = self.pieces(self.basis(t))
+        own = xp.all(self.term_inputs == subset[None], axis=1, keepdims=True)
+        later = subset & (xp.cumsum(subset) > 1)
+        factors = xp.where(subset[:, None], effects, 1) * xp.where(later, self.coupling, 1)[:, None]
+        joint = xp.where(later.any(), xp.prod(factors, axis=0, keepdims=True), 0)
+        return xp.where(own, self.coefficients, 0).T @ columns + joint
 
     def __call__(self, t: Float[Array, "d n"]) -> Float[Array, "q n"]:
         if self.is_additive:
@@ -141,8 +147,8 @@ def products(
     first, slots = gather_rows(atoms, terms[:, 0]), terms.shape[1]
     if slots == 1:
         return first
-    if searching or in_numpy():
-        slots = xp.max(xp.sum(terms > 0, axis=1))
+    filled = xp.max(xp.sum(terms > 0, axis=1))
+    slots = filled if searching else known_size(lambda: filled, slots)
 
     def multiply(slot: Array, found: Array) -> Array:
         return found * gather_rows(atoms, gather_rows(terms.T, slot))

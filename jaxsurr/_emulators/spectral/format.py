@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurr._core.container import Contents, Stored
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.format import check_shapes, summary_from_file, summary_to_file
 from jaxsurr._emulators.runs import Provenance
 from jaxsurr._emulators.spectral.basis import JUMP, Basis
@@ -15,18 +16,17 @@ from jaxsurr._inputs.record import needs_version_2
 VERSION = 2  # which adds to the header: the runs, their provenance, and richer inputs
 
 
-def version_for(emulator: Any) -> int:
+def version_for(emulator: FittedSurrogate, training: Training) -> int:
     """1 if that version holds all of the emulator, so that every release can open the file."""
     is_plain = emulator.provenance == Provenance() and not needs_version_2(emulator.inputs)
-    return 1 if is_plain and emulator.runs == len(emulator.training.folds) else VERSION
+    return 1 if is_plain and emulator.runs == len(training.folds) else VERSION
 
 
-def to_file(emulator: Any) -> Contents:
+def to_file(emulator: FittedSurrogate, training: Training) -> Contents:
     """The header and the arrays."""
     meta, arrays = summary_to_file(emulator)
-    if version_for(emulator) == 1:
+    if version_for(emulator, training) == 1:
         meta = {"inputs": meta["inputs"]}
-    training: Training = emulator.training
     fits = training.fits
     return meta, arrays | {
         "centre": training.centre,

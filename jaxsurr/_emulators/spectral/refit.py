@@ -7,31 +7,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    gather_rows,
-    top_k,
-)
+from jaxsurr._backend.primitives import cho_solve, cholesky, gather_rows, top_k
 from jaxsurr._emulators.spectral.basis import FAMILIES, Basis, RunTables, make_basis
 from jaxsurr._emulators.spectral.candidates import propose
-from jaxsurr._emulators.spectral.expansion import (
-    Terms,
-    atom_inputs,
-    is_single,
-    main_coefficients,
-    term_inputs,
-)
+from jaxsurr._emulators.spectral.expansion import Terms, atom_inputs, is_single, main_coefficients
 from jaxsurr._emulators.spectral.families import choose_family
 from jaxsurr._emulators.spectral.rows import (
     COUPLING,
     RESERVED,
     ProductPart,
+    RowWeights,
     design_matrix,
     design_target,
 )
-from jaxsurr._emulators.spectral.start import guess_product
 from jaxsurr._emulators.spectral.stepwise import stepwise
 from jaxsurr._emulators.spectral.tuning import TUNING
-from jaxsurr._emulators.spectral.weights import RowWeights
 
 
 class FitSizes(NamedTuple):
@@ -69,6 +59,44 @@ class Iterate(NamedTuple):
     remainder: Float[Array, "q blocks n"]  # the data, less the terms outside the product part
 
 
+def _guess_product(
+    legendre: Float[Array, "layers d degree n"], y: Float[Array, " n"], used: Float[Array, " n"]
+) -> tuple[Float[Array, "layers d n"], Float[Array, ""]]:
+    """Main effects and a coupling, from an additive fit to a shifted logarithm of `y`.
+
+    They are zeros unless a logarithm has the best Box-Cox likelihood.
+    Gauss-Newton steps from an additive start do not find a product of many strong factors.
+    """
+    layers, d, degree, n = legendre.shape
+    degree = min(degree, TUNING.guess_degree, n // (TUNING.guess_runs_per_function * d))
+    if degree == 0:
+        return xp.zeros((layers, d, n), y.dtype), xp.zeros((), y.dtype)
+    legendre, count = legendre[:, :, :degree], used.sum()
+    # One row for each place of the product's zero: below the values, then above them.
+    places = len(TUNING.zero_gaps)
+    signs = xp.asarray(np.repeat([1, -1], places), float)[:, None]
+    signed = signs * y[None]
+    above = used[None] * (signed - xp.where(used[None] > 0, signed, xp.inf).min(1, keepdims=True))
+    gaps = xp.asarray(np.tile(TUNING.zero_gaps, 2), float)[:, None]
+    gaps = gaps * above.sum(1, keepdims=True) / count
+    logs = xp.log1p(above / gaps)
+
+    columns = xp.concatenate([used[None], legendre[0].reshape(-1, n) * used[None]])
+    gram = columns @ columns.T + TUNING.guess_ridge * xp.eye(len(columns), dtype=y.dtype)
+    centred = logs - logs.sum(axis=1, keepdims=True) / count * used[None]
+    fitted = cho_solve(cholesky(gram), columns @ centred.T).T
+    errors = xp.sum((centred - fitted @ columns) ** 2, axis=1)
+    best = xp.argmin(xp.log(errors * gaps[:, 0] ** 2) + 2 * logs.sum(axis=1) / count)
+
+    effects = xp.sum(fitted[best, 1:].reshape(1, d, degree, 1) * legendre, axis=2)
+    factors = xp.exp(effects[0])
+    factors = factors / (factors @ used / count)[:, None]
+    coupling = signs[best, 0] / (above[best].sum() / count + gaps[best, 0])
+    effects = xp.concatenate([factors[None] - 1, factors[None] * effects[1:]]) / coupling
+    useful = (best % places < places - 1) & xp.isfinite(effects).all()
+    return xp.where(useful, effects, 0), xp.where(useful, coupling, 0)
+
+
 def first_iterate(problem: FitProblem) -> Iterate:
     """The linear terms if the rows allow, and a guess of the product part."""
     tables, y, used, sizes = problem
@@ -77,7 +105,7 @@ def first_iterate(problem: FitProblem) -> Iterate:
     effects, coupling = xp.zeros((layers, d, n)), xp.zeros(())
     if sizes.has_product:
         legendre = xp.moveaxis(tables.polynomials[:, 1, 1:], 2, 0)
-        effects, coupling = guess_product(legendre, y[0, 0], used)
+        effects, coupling = _guess_product(legendre, y[0, 0], used)
 
     terms, count = np.zeros((sizes.terms, sizes.slots), np.int32), RESERVED
     if RESERVED + d < min(sizes.terms, TUNING.linear_start_share * y[0].size):
@@ -93,17 +121,6 @@ def first_iterate(problem: FitProblem) -> Iterate:
     weights = RowWeights(xp.zeros(y.shape[1:]), xp.ones(()), xp.zeros(()))
     trial = Trial(basis, xp.asarray(terms), active, coefficients, weights)
     return Iterate(trial, xp.broadcast_to(effects[:, :, None], (layers, d, len(y), n)), y)
-
-
-def _acts_only_in_interactions(trial: Trial) -> Bool[Array, " d"]:
-    """Which inputs have a main effect that is tiny beside their interactions.
-
-    Such an effect is an error of the fit, and says nothing about the family that they need.
-    """
-    variances, single = xp.sum(trial.coefficients**2, axis=1), is_single(trial.terms)
-    involved = term_inputs(trial.terms, *trial.basis.mix.shape[:2]).astype(variances.dtype)
-    alone, joint = xp.stack([variances * single, variances * ~single]) @ involved
-    return alone < TUNING.least_main_effect * joint
 
 
 def _choose_basis(
@@ -137,19 +154,10 @@ def _choose_basis(
         other_factors * weights,
         tables.allowed,
         current.trial.basis.family,
-        locked | _acts_only_in_interactions(current.trial),
+        locked,
         row_count,
     )
     return make_basis(tables.inputs, tables.recurrences, family, knot), wanted
-
-
-def _coupling_price(problem: FitProblem, current: Iterate, product: ProductPart) -> Array | float:
-    """What the coupling must gain to be chosen."""
-    if not problem.sizes.has_product:
-        return xp.inf
-    # The linearised problem cannot judge the loss of a strong coupling, so that one stays.
-    strength = product.coupling**2 * xp.sum(current.effects[0] ** 2) / problem.y.shape[-1]
-    return xp.where(strength > TUNING.strong_product, -xp.inf, TUNING.coupling_price)
 
 
 def _expected_squares(
@@ -197,13 +205,14 @@ def refit(
         table, last.terms, last.active, product, residual, weights, wanted, allowed
     )
     is_coupling, single = np.arange(len(pool)) == COUPLING, is_single(pool)
+    coupling_price = TUNING.coupling_price if sizes.has_product else xp.inf
     columns = design_matrix(table, pool, product, searching=True)
     active, coefficients, savings = stepwise(
         columns=(columns * weights.rows[None]).reshape(len(pool), -1),
         y=(design_target(y, product) * weights.rows[None]).reshape(len(y), -1),
         start=start,
         guess=xp.pad(last.coefficients, ((0, len(pool) - sizes.terms), (0, 0))),
-        prices=xp.where(is_coupling, _coupling_price(problem, current, product), prices),
+        prices=xp.where(is_coupling, coupling_price, prices),
         expected=_expected_squares(pool, single, product, weights, degree),
         rows=weights.effective,
         most=sizes.terms,

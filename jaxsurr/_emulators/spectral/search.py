@@ -8,11 +8,25 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.primitives import (
+    cho_solve,
+    cholesky,
+    set_at,
+    stop_gradient,
+    with_derivative_of,
+)
+from jaxsurr._emulators.spectral.basis import Basis, RunTables, make_basis
+from jaxsurr._emulators.spectral.expansion import Expansion, main_coefficients
 from jaxsurr._emulators.spectral.refit import FitProblem, Iterate, Trial, first_iterate, refit
-from jaxsurr._emulators.spectral.rows import COUPLING, linearise
+from jaxsurr._emulators.spectral.rows import (
+    COUPLING,
+    choose_weights,
+    design_matrix,
+    design_target,
+    linearise,
+)
 from jaxsurr._emulators.spectral.stepwise import free_share
 from jaxsurr._emulators.spectral.tuning import TUNING
-from jaxsurr._emulators.spectral.weights import RowWeights, choose_weights
 
 
 class _SearchState(NamedTuple):
@@ -27,97 +41,46 @@ class _SearchState(NamedTuple):
     best_score: Float[Array, ""]
 
 
-def _drop_uneven_weights_if_rough(
-    state: _SearchState, trial: Trial, residual: Float[Array, "q blocks n"], used: Array
-) -> tuple[_SearchState, Bool[Array, ""]]:
-    """Go on with even weights if the fit stays rough, for then uneven ones bias it.
-
-    Also returns whether that happened in this round, which restarts the comparison of scores.
-    """
-    is_uneven = trial.weights.rows[0].max() > 1
-    is_rough = xp.sum(residual[:, 0] ** 2 @ used) > TUNING.rough_error * used.sum()
-    is_late = (state.stalled > 0) | (state.rounds == TUNING.max_rounds - 2)
-    restart = state.relative & is_uneven & is_rough & is_late
-    return state._replace(relative=state.relative & ~restart), restart
-
-
-def _score(trial: Trial, weights: RowWeights, rounds: Array) -> Float[Array, ""]:
-    """The log of a generalised cross-validation error: lower is better.
-
-    The first guess is no expansion yet, so it scores infinity.
-    """
-    freedom = free_share(trial.active.sum(), trial.weights.effective)
-    return xp.where(rounds > 0, weights.log_error - 2 * xp.log(freedom), xp.inf)
-
-
-def _count_stall(state: _SearchState, score: Array, restart: Array) -> _SearchState:
-    """Count a round that brought no clear progress. The first round and a restart are excused."""
-    progressed = score < state.best_score - TUNING.least_progress
-    excused = restart | (state.rounds == 0)
-    return state._replace(stalled=xp.where(excused | progressed, 0, state.stalled + 1))
-
-
-def _keep_if_best(
-    state: _SearchState, current: Iterate, score: Array, restart: Array
-) -> _SearchState:
-    """Remember the iterate if it is the best so far. A restart voids the earlier scores."""
-    is_best = (score < state.best_score) | (restart & xp.isfinite(score))
-    best, best_score = loops.cond(
-        is_best, lambda: (current, score), lambda: (state.best, state.best_score)
-    )
-    return state._replace(best=best, best_score=best_score)
-
-
-def _lock_harmful_changes(
-    state: _SearchState, trial: Trial, score: Array
-) -> tuple[_SearchState, Bool[Array, ""]]:
-    """If the score rose after a change of family, forbid those inputs to change again.
-
-    Also returns whether it did, in which case the search must go back to its best iterate.
-    """
-    changed = trial.basis.family != state.best.trial.basis.family
-    undo = (score > state.best_score + TUNING.setback) & xp.any(changed & ~state.locked)
-    # The next round judges the best iterate again and sees no progress, which brings -1 up to 0.
-    stalled = xp.where(undo, -1, state.stalled)
-    return state._replace(locked=state.locked | (undo & changed), stalled=stalled), undo
-
-
-def _should_go_on(state: _SearchState, tolerance: Array) -> Bool[Array, ""]:
-    """Whether rounds are left, the last ones helped, and the error is still too large."""
-    has_rounds = state.rounds < TUNING.max_rounds
-    is_improving = state.stalled < TUNING.patience
-    return has_rounds & is_improving & (state.best_score > xp.log(tolerance))
-
-
 def _one_round(
     problem: FitProblem, tolerance: Array, current: Iterate, state: _SearchState
 ) -> tuple[Iterate, _SearchState]:
-    """Judge the current iterate, then do one of three things.
-
-    - Stop, if it is good enough or the search has stalled or run out of rounds.
-    - Go back to the best iterate, if a change of family did harm. That uses up no round.
-    - Otherwise refit.
-    """
-    trial = current.trial
+    """Judge the current iterate. Then stop, go back to the best iterate, or refit."""
+    trial, used, rounds = current.trial, problem.used, state.rounds
     product = linearise(current.effects[:, :, 0], trial.coefficients[COUPLING, 0])
     residual, fitted_product = current.remainder, None
     if problem.sizes.has_product:
         residual, fitted_product = residual - product.value[None], product
 
-    state, restart = _drop_uneven_weights_if_rough(state, trial, residual, problem.used)
-    weights = choose_weights(residual, problem.used, fitted_product, state.relative)
-    score = _score(trial, weights, state.rounds)
-    state = _count_stall(state, score, restart)
-    state = _keep_if_best(state, current, score, restart)
-    state, undo = _lock_harmful_changes(state, trial, score)
+    # Uneven weights bias a fit that stays rough. Going on with even ones voids the earlier scores.
+    is_uneven = trial.weights.rows[0].max() > 1
+    is_rough = xp.sum(residual[:, 0] ** 2 @ used) > TUNING.rough_error * used.sum()
+    is_late = (state.stalled > 0) | (rounds == TUNING.max_rounds - 2)
+    restart = state.relative & is_uneven & is_rough & is_late
+    relative = state.relative & ~restart
+    weights = choose_weights(residual, used, fitted_product, relative)
 
-    going = _should_go_on(state, tolerance)
-    following = loops.cond(
-        going & ~undo,
-        functools.partial(refit, problem, current, product, residual, weights, state.locked),
-        lambda: state.best,
+    # The log of the generalised cross-validation error. The first guess is no expansion yet.
+    freedom = free_share(trial.active.sum(), trial.weights.effective)
+    score = xp.where(rounds > 0, weights.log_error - 2 * xp.log(freedom), xp.inf)
+    progressed = (score < state.best_score - TUNING.least_progress) | restart | (rounds == 0)
+    is_best = (score < state.best_score) | (restart & xp.isfinite(score))
+    best, best_score = loops.cond(
+        is_best, lambda: (current, score), lambda: (state.best, state.best_score)
     )
-    return following, state._replace(rounds=state.rounds + ~undo, going=going)
+
+    # A change of family that did harm is undone, in no round, and those inputs change no more.
+    changed = trial.basis.family != best.trial.basis.family
+    undo = (score > best_score + TUNING.setback) & xp.any(changed & ~state.locked)
+    locked = state.locked | (undo & changed)
+    # The next round judges the best iterate again and sees no progress, which brings -1 up to 0.
+    stalled = xp.where(undo, -1, xp.where(progressed, 0, state.stalled + 1))
+
+    going = (rounds < TUNING.max_rounds) & (stalled < TUNING.patience)
+    going = going & (best_score > xp.log(tolerance))
+    step = functools.partial(refit, problem, current, product, residual, weights, locked)
+    following = loops.cond(going & ~undo, step, lambda: best)
+    rounds = xp.where(undo, rounds, rounds + 1)
+    return following, _SearchState(rounds, stalled, relative, going, locked, best, best_score)
 
 
 def _run_rounds(problem: FitProblem, tolerance: Array, first: Iterate) -> tuple[Trial, Array]:
@@ -139,7 +102,7 @@ def _run_rounds(problem: FitProblem, tolerance: Array, first: Iterate) -> tuple[
     return state.best.trial, state.best_score
 
 
-def search(problem: FitProblem, tolerance: Float[Array, ""]) -> Trial:
+def _search(problem: FitProblem, tolerance: Float[Array, ""]) -> Trial:
     """The best expansion found. An error below `tolerance` of the variance is good enough.
 
     High polynomials of an input with tails can fit the runs and be far off beyond them, which no
@@ -163,3 +126,45 @@ def search(problem: FitProblem, tolerance: Float[Array, ""]) -> Trial:
 
     start = xp.array(0), first.trial, xp.full((), np.inf, problem.y.dtype)
     return loops.while_loop(unfinished, attempt, start)[1]
+
+
+def _gauss_newton_step(
+    tables: RunTables, y: Float[Array, "q blocks n"], trial: Trial
+) -> tuple[Basis, Array]:
+    """The basis, and the coefficients after one Gauss-Newton step on the chosen terms."""
+    old, terms, active, coefficients, (weights, _, _) = stop_gradient(trial)
+    basis = make_basis(tables.inputs, tables.recurrences, old.family, old.knot)
+    table = tables.tabulate(basis)
+    main = main_coefficients(terms, coefficients, *table.shape[1:3])
+    product = linearise(xp.sum(main[None, :, :, :1] * table, axis=2), coefficients[COUPLING, 0])
+    columns = (design_matrix(table, terms, product) * weights[None]).reshape(len(terms), -1)
+    columns = xp.where(active[:, None], columns, 0)
+    target = (design_target(y, product) * weights[None]).reshape(len(y), -1)
+    residual = target - coefficients.T @ columns
+    gram = columns @ columns.T
+    gram = gram + xp.diag(xp.where(active, 10 * xp.finfo(y.dtype).eps * xp.diag(gram), 1))
+    return basis, coefficients + cho_solve(cholesky(gram), columns @ residual.T)
+
+
+def fit_expansion(problem: FitProblem, tolerance: Float[Array, ""]) -> Expansion:
+    """Search for an expansion, and make it differentiable in the data.
+
+    With many outputs, random mixtures of them choose the terms, and one solve then fits them all.
+    """
+    tables, y, mixtures = problem.tables, problem.y, TUNING.output_mixtures
+
+    def search_on(outputs: Array) -> Trial:
+        fixed_tables, outputs = stop_gradient((tables, outputs))
+        return _search(problem._replace(tables=fixed_tables, y=outputs), tolerance)
+
+    if len(y) > mixtures:
+        sketch = np.random.RandomState(0).standard_normal((mixtures, len(y)))
+        trial = search_on(xp.tensordot(xp.asarray(sketch / np.sqrt(sketch.size), float), y, 1))
+        trial = trial._replace(coefficients=xp.zeros((problem.sizes.terms, len(y))))
+        basis, coefficients = _gauss_newton_step(tables, y, trial)
+    else:
+        trial = search_on(y)
+        found = trial.basis, trial.coefficients
+        basis, coefficients = with_derivative_of(_gauss_newton_step, found, tables, y, trial)
+    coupling = coefficients[COUPLING, 0]
+    return Expansion(basis, trial.terms, set_at(coefficients, COUPLING, 0), coupling)

@@ -5,7 +5,7 @@ terms.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -13,21 +13,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    set_at,
-    stop_gradient,
-)
+from jaxsurr._backend.primitives import set_at, stop_gradient
 from jaxsurr._emulators.shares import SetShares, Shares, Variances, shapley_interval
 from jaxsurr._emulators.spectral.basis import gauss_legendre
 from jaxsurr._emulators.spectral.expansion import Expansion, interactions
-from jaxsurr._emulators.spectral.predict import full_fits
 from jaxsurr._emulators.spectral.training import Training
 from jaxsurr._emulators.spectral.tuning import TUNING
-from jaxsurr._emulators.spectral.variance_parts import (
-    VarianceParts,
-    own_parts,
-    variance_parts,
-)
+from jaxsurr._emulators.spectral.variance_parts import VarianceParts, own_parts, variance_parts
 from jaxsurr._names.tables import NORMAL_95
 
 T = TypeVar("T")
@@ -156,7 +148,7 @@ def _for_each_output(
     """Call `read(parts, scale)` for each group of outputs, and join the groups' leading axes."""
     groups = len(training.effects)
 
-    def one_group(fits: Any, moments: Array, effects: Array, *by_output: Array) -> T:
+    def one_group(fits: Expansion, moments: Array, effects: Array, *by_output: Array) -> T:
         values, residuals, misfit, noise, scale = by_output
         parts = variance_parts(
             fits, moments, effects, values, residuals, misfit, noise, training.folds
@@ -212,6 +204,4 @@ def exact_variances(training: Training, sets: Bool[Array, "sets d"] | None) -> V
             joint=_shapley_variances(parts).T - main, pairs=_pair_variances(parts)
         )
 
-    return jax.tree.map(
-        lambda a: a.reshape(-1, *a.shape[2:]), loops.vmap(read)(full_fits(training))
-    )
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), loops.vmap(read)(training.full_fits))

@@ -1,4 +1,4 @@
-"""Stepwise regression by the sweep operator: add or drop the best column until none pays.
+"""Efroymson's stepwise regression: add or drop the best column until none pays.
 
 Sweeping the Gram matrix on a column moves that column into the regression, or out of it, by one
 rank-one update. Only the diagonal and the products with `y` are kept up to date. A row of the swept
@@ -11,9 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    set_row,
-)
+from jaxsurr._backend.primitives import set_row
 from jaxsurr._emulators.spectral.rows import resolution
 from jaxsurr._emulators.spectral.tuning import TUNING
 

@@ -9,16 +9,16 @@ from jaxtyping import Array, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    stop_gradient,
-)
-from jaxsurr._emulators.runs import FOLDS, final_scale, standardise_outputs
+from jaxsurr._backend.primitives import stop_gradient
+from jaxsurr._emulators.noise import ramp
+from jaxsurr._emulators.runs import FOLDS, CrossFit, final_scale, standardise_outputs
 from jaxsurr._emulators.spectral import basis
 from jaxsurr._emulators.spectral.basis import RunTables
 from jaxsurr._emulators.spectral.expansion import Expansion
 from jaxsurr._emulators.spectral.refit import FitProblem, FitSizes
 from jaxsurr._emulators.spectral.rows import RESERVED, resolution
-from jaxsurr._emulators.spectral.solve import fit_expansion
+from jaxsurr._emulators.spectral.search import fit_expansion
+from jaxsurr._emulators.spectral.stepwise import free_share
 from jaxsurr._emulators.spectral.tuning import TUNING
 from jaxsurr._inputs.joint import JointLaw
 
@@ -36,6 +36,40 @@ class Training(NamedTuple):
     residuals: Float[Array, "outputs n"]
     effects: Float[Array, "groups d n"]
     moments: Float[Array, "fits groups terms q"]  # each term times the residual, summed over a fold
+
+    @property
+    def full_fits(self) -> Expansion:
+        """The expansions fitted to all the runs, one for each group of outputs."""
+        return jax.tree.map(lambda a: a[0], self.fits)
+
+    @property
+    def finished(self) -> Float[Array, ""]:
+        """The number of runs that did not fail, or 1."""
+        return xp.maximum(xp.sum(self.folds > 0), 1).astype(self.misfit.dtype)
+
+    @property
+    def residual_variance(self) -> Float[Array, " outputs"]:
+        """The full fit's error on new runs, by generalised cross-validation."""
+        chosen = xp.sum(self.fits.terms[0, ..., :1] > 0, axis=1).astype(self.misfit.dtype)
+        misfit = self.misfit.reshape(len(chosen), -1)
+        return (misfit / free_share(chosen, self.finished) ** 2).ravel()
+
+    def cross_fit(self) -> CrossFit:
+        """The held-out residuals. They count as scatter if few terms are barely significant."""
+        fits, residual = self.full_fits, self.residual_variance
+        limit = TUNING.marginal_size * residual.reshape(len(fits.terms), 1, -1) / self.finished
+        marginal = (fits.terms[..., :1] > 0) & (fits.coefficients**2 < limit)
+        belief = ramp(marginal.sum(axis=1, dtype=residual.dtype).ravel(), TUNING.marginal_terms)
+        even = xp.ones_like(self.values)
+        return CrossFit(
+            self.centre,
+            self.scale,
+            self.values,
+            self.residuals,
+            even,
+            self.folds,
+            residual * belief,
+        )
 
 
 def _degree_and_terms(n: int, d: int, blocks: int) -> tuple[int, int]:
@@ -120,7 +154,7 @@ def train(
         return fit, residuals, xp.where(held_out[None], effects, 0), columns @ residuals.T
 
     jobs = np.indices((1 + FOLDS, groups), np.int32).reshape(2, -1).T
-    found = loops.each(fit_one, jobs)
+    found = loops.each(fit_one, xp.asarray(jobs))
     found = jax.tree.map(lambda a: a.reshape(-1, groups, *a.shape[1:]), found)
     fits, residuals, effects, moments = found
     misfit = xp.sum(residuals[0] ** 2, axis=-1).ravel() / good.sum()

@@ -18,7 +18,7 @@ from typing import NamedTuple
 class SpectralTuning(NamedTuple):
     """The settings of the search and of the intervals, in the order in which a fit meets them."""
 
-    # --- Sizes (training.py, solve.py) ---
+    # --- Sizes (training.py, search.py) ---
     # The highest degree leaves this many rows for each one-input function, within a range. Its top
     # is lower with many inputs, since the tables and the candidates grow as inputs times degree.
     rows_per_function: int = 3
@@ -58,7 +58,7 @@ class SpectralTuning(NamedTuple):
     # What the others must gain in the log of the error to be let in: a factor of 20.
     tail_polynomial_gain: float = 3.0
 
-    # --- The first guess (start.py, refit.py) ---
+    # --- The first guess (refit.py) ---
     # How far the zero of the product may lie beyond the extreme value, in distances from there to
     # the mean. The last is as good as an additive model.
     zero_gaps: tuple[float, ...] = (1e-3, 0.02, 0.15, 1.0, 100.0)
@@ -75,19 +75,15 @@ class SpectralTuning(NamedTuple):
     patience: int = 2
     # The fall in the log of the error that counts as progress (trial).
     least_progress: float = 0.05
-    # These two answer Ishigami's x3, which has no main effect, changed family on the fit's own
-    # error, and so lost its interaction. A change of family is undone if the log of the error rises
-    # by `setback`, and not tried if the main effect is under this share of the interactions.
+    # A change of family is undone if the log of the error rises by this. Ishigami's x3, which has
+    # no main effect, otherwise changes family on the fit's own error, and loses its interaction.
     setback: float = 0.3
-    least_main_effect: float = 0.02
     # Above this squared error a fit is rough, and uneven weights would bias it (trial).
     rough_error: float = 0.02
     # The coupling turns on every interaction at once, so it costs more than a plain term (trial).
     coupling_price: float = 6.0
-    # The sum of the factors' variances at which a product is far from linear (trial).
-    strong_product: float = 0.5
 
-    # --- Weights of the rows (weights.py) ---
+    # --- Weights of the rows (rows.py) ---
     # The error may be taken to grow as `1 + growth * |product|`, where the product has mean 1.
     error_growths: tuple[float, ...] = (0.0, 3.0, 20.0, 100.0)
     # What a growth must gain in the log of the squared error over even weights (trial).
@@ -97,7 +93,7 @@ class SpectralTuning(NamedTuple):
     slope_error_padding: float = 0.1
     slope_weight_range: tuple[float, float] = (1e-8, 1e3)
 
-    # --- Families (families.py, knots.py) ---
+    # --- Families (families.py) ---
     # In the order of `basis.py`. Plain polynomials win unless another family is clearly better, and
     # a kink or a jump also pays for the fit of its knot (trial).
     family_prices: tuple[int, ...] = (0, 6, 6, 6, 14, 14)
@@ -114,7 +110,7 @@ class SpectralTuning(NamedTuple):
     knot_edge_runs: int = 5
     knot_edge_divisor: int = 50
 
-    # --- Candidates and their prices (candidates.py, prices.py) ---
+    # --- Candidates and their prices (candidates.py) ---
     # Candidates for each term that the expansion can hold. The regression costs its square (trial).
     pool_per_term: float = 1.7
     # Children that are ranked for each such term. Many are repeats, so this exceeds the pool.
