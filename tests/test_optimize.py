@@ -110,7 +110,7 @@ def test_a_budget_far_below_d_converges_inside_scan_and_a_chain(dtype):
 
 def test_successive_steps_cancel_their_sampling_errors():
     slopes = np.linspace(1, 2, 15)
-    optimizer = js.zeroth_order(optax.sgd(0.01), key=KEY, runs=5)
+    optimizer = js.zeroth_order(optax.sgd(0.01), key=KEY, runs=9, scheme=js.Scheme(step=0.1))
     found, _ = descend(optimizer, jnp.zeros(15), 4, value_fn=lambda x: x @ slopes)
     np.testing.assert_allclose(found, -0.04 * slopes, rtol=1e-4)
 
