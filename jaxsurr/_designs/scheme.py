@@ -53,12 +53,16 @@ class Scheme(eqx.Module):
             input. The default step is a fraction of it.
         noise: The standard deviation of the noise in the model's output, or `"auto"` to measure
             it with a few runs of the budget.
+        sparse: Whether to shrink a gradient from fewer runs than inputs, by a law that is learned
+            from the same runs. It is then biased, and has far less error if a few inputs matter
+            much more than the rest. It chooses its own stencil and directions.
     """
 
     stencil: Stencil | None
     perturbation: str | None = eqx.field(static=True)
     step: PyTree
     scale: PyTree
+    sparse: bool = eqx.field(static=True)
     _level: EitherArray | None
     _measured: bool = eqx.field(static=True)
 
@@ -70,6 +74,7 @@ class Scheme(eqx.Module):
         step: PyTree = None,
         scale: PyTree = None,
         noise: ArrayLike | Sequence[float] | str | None = None,
+        sparse: bool = False,
     ) -> None:
         if not isinstance(stencil, Stencil | None):
             raise TypeError(
@@ -78,7 +83,11 @@ class Scheme(eqx.Module):
         check_choice("perturbation", perturbation, (*KINDS, None))
         if isinstance(noise, str) and noise != "auto":
             raise ValueError(f"noise must be a standard deviation or 'auto', not {noise!r}.")
-        self.stencil, self.perturbation = stencil, perturbation
+        if not isinstance(sparse, bool):
+            raise TypeError(f"sparse must be True or False, not {sparse!r}.")
+        if sparse and (stencil is not None or perturbation not in (None, "orthogonal")):
+            raise ValueError("sparse=True has its own runs: leave out stencil= and perturbation=.")
+        self.stencil, self.perturbation, self.sparse = stencil, perturbation, sparse
         self.step, self.scale = _sizes("step", step), _sizes("scale", scale)
         self._measured = isinstance(noise, str)
         self._level = None if self._measured else _sizes("noise", noise, allow_zero=True)
@@ -90,7 +99,7 @@ class Scheme(eqx.Module):
 
     def __repr__(self) -> str:
         names = ("stencil", "perturbation", "step", "scale", "noise")
-        given = ((name, getattr(self, name)) for name in names)
+        given = [(name, getattr(self, name)) for name in names] + [("sparse", self.sparse or None)]
         return f"Scheme({', '.join(f'{n}={_show(v)}' for n, v in given if v is not None)})"
 
 

@@ -6,63 +6,16 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxsurr._core.checks import is_traced
-from jaxsurr._derivatives.at_point.arguments import (
-    Operands,
-    Options,
-    Policy,
-    Problem,
-    parse_arguments,
-)
-from jaxsurr._derivatives.at_point.driver import differentiate, value_at
-from jaxsurr._derivatives.point import ComplexParts, join_complex, split_complex
+from jaxsurr._derivatives.at_point.arguments import Operands, Options, Policy, Problem
+from jaxsurr._derivatives.at_point.driver import value_at
+from jaxsurr._derivatives.point import Bounds
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._evaluation.evaluator import Model
-from jaxsurr._optimize.parameters import in_types_of
-
-
-def _parse(
-    f: Model, x: PyTree, args: tuple, key: PRNGKeyArray, options: Options
-) -> tuple[Operands, Problem]:
-    x = split_complex(x)
-    nodes = jax.tree.leaves(x, is_leaf=lambda node: isinstance(node, ComplexParts))
-    operands, problem = parse_arguments(f, x, args, key, options, "gradient")
-    if operands.model.on_host and any(isinstance(node, ComplexParts) for node in nodes):
-        raise TypeError("A black box takes no complex numbers: pass real and imaginary parts.")
-    return operands, dataclasses.replace(problem, for_optimiser=True)
-
-
-def value_and_ascent(
-    f: Model,
-    params: PyTree,
-    args: tuple,
-    key: PRNGKeyArray,
-    options: Options,
-    turn: Array | None = None,
-    centre: Array | None = None,
-) -> tuple[Array, PyTree]:
-    """The value, and the direction of steepest ascent. `turn` counts an optimiser's steps.
-
-    At a complex leaf that is the conjugate of what `jax.grad` gives. `centre` is the value, if that
-    run has been made.
-    """
-    operands, problem = _parse(f, params, args, key, options)
-    estimate, value = differentiate(
-        dataclasses.replace(operands, turn=turn, centre=centre), problem, options
-    )
-    if np.shape(value) != ():
-        raise TypeError(
-            f"The model must return one number, not shape {np.shape(value)}: use js.gradient or "
-            "js.differentiable for an array."
-        )
-    gradient = estimate.value
-    if operands.model.on_host and is_traced(gradient):  # a loop's carry must keep its types
-        gradient = in_types_of(params, gradient)
-    return value, join_complex(gradient)
+from jaxsurr._optimize.gradients import WithoutAux, ascent, estimate_for_descent, parse, with_aux
 
 
 def value_and_grad(
@@ -70,10 +23,11 @@ def value_and_grad(
     *,
     runs: int | None = None,
     scheme: Scheme | None = None,
-    bounds: PyTree = None,
+    bounds: Bounds = None,
     on_failure: Policy = "raise",
     mesh: Mesh | None = None,
-) -> Callable[..., tuple[Array, PyTree]]:
+    has_aux: bool = False,
+) -> Callable[..., tuple[PyTree, PyTree]]:
     """Like `jax.value_and_grad`, from runs of `f` alone.
 
     Args:
@@ -81,10 +35,13 @@ def value_and_grad(
             one block share a key.
         runs: The budget of each call, the value's run included. `d + 1` is the least that leaves
             no sampling error, and fewer give an unbiased estimate.
-        scheme: As for `gradient`.
+        scheme: As for `gradient`. With `noise=` and at most `d` runs, the step is a long one that
+            suits a descent.
         bounds: As for `gradient`.
         on_failure: As for `gradient`. An entry that the dropped runs leave unknown is 0.
         mesh: As for `gradient`.
+        has_aux: Whether `f`, a JAX function, returns a pair `(value, aux)`. The pair from the run
+            at `params` then takes the value's place in the result.
 
     Returns:
         `fn(params, *args, key)`, which gives the value and a gradient like `params`, with `None`
@@ -92,9 +49,17 @@ def value_and_grad(
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
 
-    def fn(params: PyTree, *args: PyTree, key: PRNGKeyArray) -> tuple[Array, PyTree]:
-        value, ascent = value_and_ascent(f, params, args, key, options)
-        return value, jax.tree.map(lambda a: a.conj() if jnp.iscomplexobj(a) else a, ascent)
+    model = WithoutAux(f) if has_aux else f
+
+    def fn(params: PyTree, *args: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+        (operands, problem), aux = parse(model, params, args, key, options), None
+        if has_aux:
+            operands, aux = with_aux(WithoutAux(f), operands, problem)
+        found = ascent(params, operands, problem, options)
+        gradient = jax.tree.map(lambda a: a.conj() if jnp.iscomplexobj(a) else a, found.gradient)
+        if has_aux:
+            return (found.value, aux), gradient
+        return found.value, gradient
 
     return fn
 
@@ -108,8 +73,8 @@ def _refusing_derivatives(x: Array) -> Array:
 @_refusing_derivatives.defjvp
 def _refuse_second_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     raise TypeError(
-        "js.differentiable has no second derivative for a black box, or for a scheme with step= "
-        "or noise=: call js.hessian on the model itself."
+        "js.differentiable has no second derivative for a black box, or for a scheme with step=, "
+        "noise= or sparse=True: call js.hessian on the model itself."
     )
 
 
@@ -130,10 +95,10 @@ def _opaque_jvp(
             "differentiated in that pytree, or pass the rest through jax.lax.stop_gradient."
         )
     # A derivative of this rule is autodiff of the model, which is 0 on the treads of a staircase.
-    is_smoothed = problem.has_step or problem.noise is not None
+    is_smoothed = problem.has_step or problem.sparse or problem.noise is not None
     if is_traced(operands.x) and (operands.model.on_host or is_smoothed):
         operands = dataclasses.replace(operands, x=_refusing_derivatives(operands.x))
-    estimate, value = differentiate(operands, problem, options)
+    estimate, value = estimate_for_descent(operands, problem, options)
     value = jnp.asarray(value)
     if moved.x is None:
         return value, jnp.zeros_like(value)
@@ -142,16 +107,11 @@ def _opaque_jvp(
     return value, jnp.matmul(jacobian, moved.x, precision="highest").astype(value.dtype)
 
 
-def is_stochastic(f: Model, x: PyTree, args: tuple, key: PRNGKeyArray, options: Options) -> bool:
-    """Whether each run of `f` is given a key."""
-    return _parse(f, x, args, key, options)[1].keyed
-
-
 def differentiable_value(
     f: Model, x: PyTree, args: tuple, key: PRNGKeyArray, options: Options
 ) -> Array:
     """`f(x, *args)`, whose derivative in `x` is estimated if JAX asks for it."""
-    operands, problem = _parse(f, x, args, key, options)
+    operands, problem = parse(f, x, args, key, options)
     if not is_traced(operands):
         return value_at(operands, problem, options)
     # The operands hold the numbers of the scheme and the bounds, which may be traced.
@@ -164,7 +124,7 @@ def differentiable(
     *,
     runs: int | None = None,
     scheme: Scheme | None = None,
-    bounds: PyTree = None,
+    bounds: Bounds = None,
     on_failure: Policy = "raise",
     mesh: Mesh | None = None,
 ) -> Callable[..., Array]:

@@ -12,7 +12,7 @@ from jaxsurr._backend.loops import select
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._derivatives.point import Unravel, flatten, join_complex, read_bounds, split_complex
-from jaxsurr._optimize.parameters import like, varying, with_fixed_leaves
+from jaxsurr._optimize.parameters import as_row, from_row, like, varying, with_fixed_leaves
 
 if TYPE_CHECKING:
     import optax
@@ -111,12 +111,30 @@ class Box:
             return unravel(_clip(row, low, high))
         return unravel(np.clip(np.asarray(row, np.float64), low, high))
 
-    def touches(self, params: PyTree) -> Flag:
-        """Whether any parameter is on a bound, or beyond."""
-        if self._bounds is None:
-            return False
+    def room(self, params: PyTree) -> tuple[Array, Array]:
+        """The least and the greatest change of each parameter that stays within the bounds."""
         row, low, high, _ = self._rows(params)
-        return jnp.any((row <= low) | (row >= high))
+        return jnp.asarray(low - row), jnp.asarray(high - row)
+
+    def _overshoot(self, trial: PyTree, origin: PyTree) -> tuple[Array, Array]:
+        """How far a trial is beyond the bounds, and where that is the rounding of its step."""
+        row, low, high, unravel = self._rows(trial)
+        beyond = jax.lax.stop_gradient(row - jnp.clip(row, low, high))
+        rounding = unravel.resolution(beyond.dtype) * (jnp.abs(row) + jnp.abs(as_row(origin)))
+        return beyond, jnp.abs(beyond) <= 4 * rounding
+
+    def snapped(self, trial: PyTree, origin: PyTree) -> PyTree:
+        """A trial that aims at a bound, put on it. There it has the slope across the bound."""
+        if self._bounds is None:
+            return trial
+        beyond, is_rounding = self._overshoot(trial, origin)
+        return from_row(as_row(trial) - jnp.where(is_rounding, beyond, 0), trial)
+
+    def is_beyond(self, trial: PyTree, origin: PyTree) -> Bool[Array, ""]:
+        """Whether a trial is outside the bounds by more than rounding."""
+        if self._bounds is None:
+            return jnp.array(False)
+        return ~self._overshoot(trial, origin)[1].all()
 
     def hold_gradient(self, gradient: PyTree, params: PyTree, cuts: Flag) -> PyTree:
         """Unless updates are cut, keep the gradient from leading further across a bound.

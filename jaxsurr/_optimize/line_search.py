@@ -16,10 +16,11 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, UInt32
 from jaxsurr._backend.precision import is_eager
 from jaxsurr._core.checks import is_traced
 from jaxsurr._derivatives.at_point.arguments import Options
-from jaxsurr._derivatives.point import flatten, join_complex, split_complex
 from jaxsurr._evaluation.evaluator import Model
 from jaxsurr._optimize import fingerprint
-from jaxsurr._optimize.adapters import differentiable_value, value_and_ascent
+from jaxsurr._optimize.adapters import differentiable_value
+from jaxsurr._optimize.gradients import ascent, parse
+from jaxsurr._optimize.parameters import as_row
 
 if TYPE_CHECKING:
     import optax
@@ -45,6 +46,7 @@ class LineSearchState(NamedTuple):
     inner_state: PyTree
     reached: fingerprint.Fingerprint
     has_gradient: Array
+    aux: PyTree = None
 
 
 class Known(NamedTuple):
@@ -71,16 +73,6 @@ def _search_comes_last(inner_state: PyTree) -> bool:
     while type(last) is tuple and last:  # the state of a chain
         last = last[-1]
     return last is zoom_state(inner_state)
-
-
-def _as_row(tree: PyTree) -> Array:
-    """The real numbers of parameters, or of a gradient."""
-    return flatten(split_complex(tree))[0]
-
-
-def as_gradient(row: Array, params: PyTree) -> PyTree:
-    """The inverse of `_as_row`, for a gradient at `params`."""
-    return join_complex(flatten(split_complex(params))[1].split(row, cast=True))
 
 
 def _may_be_accepted(value: Array, start: Known, move: Array) -> Array:
@@ -116,9 +108,10 @@ class Loss:
         return differentiable_value(self.f, x, self.args, self.key, self.options)
 
     def _with_gradient(self, x: PyTree, value: Array) -> Known:
-        arguments = self.f, x, self.args, self.key, self.options, self.turn
-        value, gradient = value_and_ascent(*arguments, centre=value)
-        return _known(value, _as_row(gradient))
+        operands, problem = parse(self.f, x, self.args, self.key, self.options)
+        operands = dataclasses.replace(operands, turn=self.turn, centre=value)
+        found = ascent(x, operands, problem, self.options)
+        return _known(found.value, as_row(found.gradient))
 
     def at_start(
         self,
@@ -134,7 +127,7 @@ class Loss:
         """
 
         def kept() -> Known:
-            return _known(zoom.value, _as_row(zoom.grad))
+            return _known(zoom.value, as_row(zoom.grad))
 
         def checked() -> Known:
             value = self._value(x)
@@ -145,10 +138,10 @@ class Loss:
 
     def at_trial(self, x: PyTree, origin: PyTree, start: Known) -> Array:
         """The loss at a trial. One that will be rejected has the start's gradient for its own."""
-        row, fixed = _as_row(x), jax.tree.map(_held, x)
+        row, fixed = as_row(x), jax.tree.map(_held, x)
         value = self._value(fixed)
         value, gradient = _either(
-            _may_be_accepted(value, start, jax.lax.stop_gradient(row - _as_row(origin))),
+            _may_be_accepted(value, start, jax.lax.stop_gradient(row - as_row(origin))),
             lambda: self._with_gradient(fixed, value),
             lambda: _known(value, start.gradient),
         )
@@ -160,40 +153,53 @@ def _held(leaf: PyTree) -> PyTree:
 
 
 def start_of_search(
-    loss: Loss,
-    x: PyTree,
-    state: LineSearchState,
-    identity: fingerprint.Fingerprint | None,
-    on_bound: bool | Array,
+    loss: Loss, x: PyTree, state: LineSearchState, identity: fingerprint.Fingerprint | None
 ) -> Known:
     """The loss and its gradient at `x`, from the last line search where that has them."""
     zoom = zoom_state(state.inner_state)
     assert zoom is not None
-    # A trial beyond a bound has no slope across it.
-    has_gradient = jnp.logical_and(state.has_gradient, jnp.logical_not(on_bound))
     is_same = jnp.array(False)
     if identity is not None:
-        is_same = jnp.all(fingerprint.at_point(identity, _as_row(x)) == state.reached)
-    return loss.at_start(x, zoom, has_gradient, is_same)
+        is_same = jnp.all(fingerprint.at_point(identity, as_row(x)) == state.reached)
+    return loss.at_start(x, zoom, jnp.asarray(state.has_gradient), is_same)
 
 
 def end_of_search(
-    after: tuple[PyTree, ...],
+    after: LineSearchState,
     first_gradient: PyTree,
     identity: fingerprint.Fingerprint | None,
     end: PyTree,
+    was_cut: Array,
 ) -> LineSearchState:
-    """The state with the fields of `after`, for an update whose step leads to `end`."""
-    inner_state, reached = after[-1], jnp.zeros(2, jnp.uint32)
-    if identity is not None and _search_comes_last(inner_state):
-        reached = fingerprint.at_point(identity, _as_row(end))
-    zoom = zoom_state(inner_state)
+    """The state with what the next update can take over, from a step that leads to `end`.
+
+    `was_cut` says that the search ended beyond a bound, where it saw no slope across that.
+    """
+    reached, zoom = jnp.zeros(2, jnp.uint32), zoom_state(after.inner_state)
     assert zoom is not None
+    if identity is not None and _search_comes_last(after.inner_state):
+        reached = fingerprint.at_point(identity, as_row(end))
     # A trial that got no gradient of its own has that of the start.
-    is_own = jnp.isfinite(zoom.value) & jnp.any(_as_row(zoom.grad) != _as_row(first_gradient))
-    return LineSearchState._make([*after, reached, is_own])
+    is_own = jnp.isfinite(zoom.value) & jnp.any(as_row(zoom.grad) != as_row(first_gradient))
+    return after._replace(reached=reached, has_gradient=is_own & ~was_cut)
 
 
-def unsearched(state: tuple[PyTree, ...]) -> LineSearchState:
+def unsearched(key: Array, turn: Array, loss: Array, inner_state: PyTree) -> LineSearchState:
     """The state with these fields, and with nothing for the next update to take over."""
-    return LineSearchState._make([*state, jnp.zeros(2, jnp.uint32), jnp.array(False)])
+    return LineSearchState(key, turn, loss, inner_state, jnp.zeros(2, jnp.uint32), jnp.array(False))
+
+
+def has_loops(inner_state: PyTree) -> bool:
+    """Whether the optimiser is L-BFGS or has a line search.
+
+    These need gradients that agree with the values, and optax compiles their loops at every call.
+    """
+    import optax
+
+    kinds = (
+        optax.ScaleByLBFGSState,
+        optax.ScaleByZoomLinesearchState,
+        optax.ScaleByBacktrackingLinesearchState,
+    )
+    nodes = jax.tree.leaves(inner_state, is_leaf=lambda node: isinstance(node, kinds))
+    return any(isinstance(node, kinds) for node in nodes)

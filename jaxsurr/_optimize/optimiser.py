@@ -1,25 +1,31 @@
 """`zeroth_order`: an optax optimiser that estimates its own gradients."""
 
+import dataclasses
 import inspect
 import itertools
+import warnings
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
+from jaxsurr._backend.precision import is_eager
 from jaxsurr._core.checks import check_key
-from jaxsurr._derivatives.at_point.arguments import Options, Policy
-from jaxsurr._designs.scheme import Scheme
+from jaxsurr._derivatives.at_point.arguments import Operands, Options, Policy, Problem
+from jaxsurr._derivatives.point import Bounds, flatten, split_complex
+from jaxsurr._designs.scheme import Scheme, as_scheme
 from jaxsurr._evaluation.evaluator import Model, evaluator
-from jaxsurr._optimize import fingerprint, line_search
-from jaxsurr._optimize.adapters import differentiable_value, is_stochastic, value_and_ascent
-from jaxsurr._optimize.box import Box, trained_part
-from jaxsurr._optimize.line_search import LineSearchState, start_of_search
+from jaxsurr._optimize import bounded_lbfgs, fingerprint, gradients, line_search
+from jaxsurr._optimize.adapters import differentiable_value
+from jaxsurr._optimize.box import Box, Flag, trained_part
+from jaxsurr._optimize.line_search import Known, LineSearchState
 from jaxsurr._optimize.parameters import (
     add_given,
+    from_row,
     in_types_of,
     is_empty,
     like,
@@ -27,6 +33,8 @@ from jaxsurr._optimize.parameters import (
     with_fixed_leaves,
     with_integer_zeros,
 )
+from jaxsurr._optimize.smoothing import pair_count
+from jaxsurr._optimize.step_rule import StepTuner, new_tuner
 
 if TYPE_CHECKING:
     import optax
@@ -35,17 +43,34 @@ if TYPE_CHECKING:
 class ZerothOrderState(NamedTuple):
     """The state of `zeroth_order`, in plain arrays that any checkpoint can hold.
 
+    The fields from `step` on are `None` in a state of an earlier release: see docs/upgrading.md.
+
     Attributes:
         key: The key's data, in the form of `jax.random.PRNGKey`. Any key may replace it.
         turn: The number of updates so far.
         loss: The value at the last parameters it was given, and NaN before the first.
         inner_state: The state of the optimiser inside.
+        step: The last step of the differences, as a root mean square over the parameters.
+        flat: Whether the last differences were all zero.
+        noisy: Whether the last differences were only noise.
+        failed: How many runs of the last update gave NaN or infinity.
+        memory: What tunes the step; with `Scheme(sparse=True)`, the sizes of the last gradients.
+        aux: With `has_aux`, the second result at the last parameters, if `init` made room for it.
     """
 
     key: UInt32[Array, " words"]
     turn: Array
     loss: Array
     inner_state: PyTree
+    step: Array | None = None
+    flat: Array | None = None
+    noisy: Array | None = None
+    failed: Array | None = None
+    memory: PyTree = None
+    aux: PyTree = None
+
+
+State = ZerothOrderState | LineSearchState
 
 
 def _as_transformation(
@@ -132,23 +157,244 @@ def _moving(params: PyTree) -> PyTree:
     return varying(params)
 
 
+def _in_types(new: PyTree, old: PyTree) -> PyTree:
+    """The arrays of `new` in the types of `old`, as a loop's carry needs them."""
+    return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, old)
+
+
+class _Update(NamedTuple):
+    """What one update knows when it turns to the optimiser inside.
+
+    `point` has the parameters as given, `inside` as the loss gets them, and `moving` as the
+    optimiser does. `start` is known if a zoom line search follows.
+    """
+
+    f: Model
+    args: tuple[PyTree, ...]
+    key: PRNGKeyArray
+    turn: Array
+    point: PyTree
+    inside: PyTree
+    moving: PyTree
+    cuts: Flag
+    start: Known | None = None
+
+
+class _ZerothOrder:
+    """The two functions of `zeroth_order`, with its arguments."""
+
+    def __init__(
+        self,
+        inner: "optax.GradientTransformationExtraArgs",
+        key: PRNGKeyArray,
+        options: Options,
+        cut_updates: bool | None,
+        has_aux: bool,
+    ) -> None:
+        self._inner, self._options, self._has_aux = inner, options, has_aux
+        # Copied here and for each state, since donating an array deletes it for all who hold it.
+        self._first_key = jnp.copy(jax.random.key_data(key))
+        self._generator = jax.random.key_impl(key)
+        self._box = Box(options.bounds, inner, cut_updates)
+        self._descend_compiled = eqx.filter_jit(self._descend)
+
+    def _new_memory(self, params: PyTree, inner_state: PyTree) -> StepTuner | Array | None:
+        """What the estimator carries from one update to the next."""
+        if is_empty(params) or line_search.has_loops(inner_state):
+            return None
+        unravel, options = flatten(split_complex(trained_part(params)))[1], self._options
+        if as_scheme(options.scheme).sparse:
+            return jnp.zeros(unravel.size)
+        if options.runs is None or not gradients.leaves_step_open(options, unravel.size):
+            return None
+        return new_tuner(len(unravel.shapes), pair_count(options.runs))
+
+    def init(self, params: PyTree, *, aux: PyTree = None) -> State:
+        if aux is not None and not self._has_aux:
+            raise TypeError("init takes aux= only with js.zeroth_order(..., has_aux=True).")
+        moving = _moving(params)
+        if not is_empty(params):
+            self._box.cuts_updates(moving)  # decided here, where it is least likely to be traced
+        key, inner_state = jnp.copy(self._first_key), self._inner.init(moving)
+        turn, loss = jnp.zeros((), jnp.int32), jnp.full((), jnp.nan, jnp.result_type(float))
+        aux = jax.tree.map(lambda a: jnp.zeros(jnp.shape(a), jnp.result_type(a)), aux)
+        if line_search.zoom_state(inner_state) is not None:
+            return line_search.unsearched(key, turn, loss, inner_state)._replace(aux=aux)
+        runs = (jnp.copy(loss), jnp.array(False), jnp.array(False), jnp.copy(turn))
+        memory = self._new_memory(params, inner_state)
+        return ZerothOrderState(key, turn, loss, inner_state, *runs, memory, aux)
+
+    def _memory(self, state: State, params: PyTree) -> StepTuner | Array | None:
+        """The state's memory, or a new one if the state was made for another budget or scheme."""
+        if isinstance(state, LineSearchState):
+            return None
+        new = jax.eval_shape(lambda: self._new_memory(params, state.inner_state))
+        if new is not None and state.step is None:
+            warnings.warn(
+                "This state is from an earlier release, so its step cannot tune itself. Go on "
+                "from js.ZerothOrderState(*state[:4], *optimizer.init(params)[4:]).",
+                stacklevel=4,
+            )
+            return None
+        shapes = [[leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (new, state.memory)]
+        if shapes[0] == shapes[1]:
+            return state.memory
+        return self._new_memory(params, state.inner_state)
+
+    def _ascent(
+        self, now: _Update, operands: Operands, problem: Problem, memory: StepTuner | Array | None
+    ) -> gradients.Ascent:
+        if isinstance(memory, StepTuner):
+            found = gradients.tuned_ascent(operands, problem, self._options, memory)
+        else:
+            operands = dataclasses.replace(operands, prior=memory)
+            found = gradients.ascent(now.inside, operands, problem, self._options)
+        if operands.model.on_host:
+            found = found._replace(gradient=in_types_of(now.point, found.gradient))
+        return found._replace(memory=_in_types(found.memory, memory))
+
+    def _descend(
+        self, now: _Update, value: Array, gradient: PyTree, inner_state: PyTree, extra: dict
+    ) -> tuple[PyTree, PyTree]:
+        """The steps of the optimiser inside, and its next state."""
+        box, options = self._box, self._options
+
+        def searched(trial: PyTree) -> Array:
+            whole = with_fixed_leaves(box.snapped(trial, now.point), now.point)
+            whole = box.for_model(whole, evaluator(now.f).on_host)
+            if now.start is not None:
+                loss = line_search.Loss(now.f, now.args, now.key, options, now.turn)
+                return loss.at_trial(whole, now.inside, now.start)
+            key = jax.random.fold_in(now.key, now.turn)
+            return differentiable_value(now.f, whole, now.args, key, options)
+
+        updates, memory = gradient, None
+        if now.cuts is not False and bounded_lbfgs.memory_of(inner_state) is not None:
+            room = box.room(box.inside(now.point))
+            updates, inner_state, memory = bounded_lbfgs.steer(
+                inner_state, gradient, now.moving, *room
+            )
+        offered = {"value": value, "grad": gradient, "value_fn": searched}
+        arguments = (updates, inner_state, now.moving)
+        steps, inner_state = _update_offering(self._inner.update, arguments, offered, extra)
+        if memory is not None:
+            inner_state = bounded_lbfgs.with_memory(inner_state, memory)
+        return steps, inner_state
+
+    def _finish(self, steps: PyTree, params: PyTree, cuts: Flag, is_gradient: bool) -> PyTree:
+        """The steps within the bounds, and in a form that `optax.apply_updates` takes."""
+        import optax
+
+        if isinstance(steps, optax.LookaheadParams):
+            parts = zip(steps, params, strict=True)
+            return optax.LookaheadParams(*(self._finish(*pair, cuts, False) for pair in parts))
+        point = trained_part(params)
+        cut = self._box.cut(steps, point, cuts)
+        # A learning rate later in a chain would make floats of the zeros.
+        return cut if is_gradient else with_integer_zeros(cut, point)
+
+    def update(
+        self,
+        updates: PyTree,
+        state: State,
+        params: PyTree = None,
+        *,
+        value_fn: Model | None = None,
+        args: tuple[PyTree, ...] = (),
+        **extra: PyTree,
+    ) -> tuple[PyTree, State]:
+        import optax
+
+        if params is None or value_fn is None:
+            raise TypeError(
+                "Call this optimiser as update(None, state, params, value_fn=f). A wrapper that "
+                "does not hand value_fn on, such as optax.lookahead, goes inside zeroth_order."
+            )
+        if is_empty(params):
+            return jax.tree.map(jnp.zeros_like, params), state._replace(turn=state.turn + 1)
+        box, options, (f, args) = self._box, self._options, _bind(value_fn, args, extra)
+        if self._has_aux:
+            f = gradients.WithoutAux(f)
+        key, turn = (
+            _stored_key(state.key, self._first_key, self._generator),
+            jnp.asarray(state.turn),
+        )
+        point, moving = trained_part(params), _moving(params)
+        inside = box.for_model(point, evaluator(f).on_host)
+        now = _Update(f, args, key, turn, point, inside, moving, box.cuts_updates(moving))
+        memory, identity, after = self._memory(state, params), None, state
+        try:
+            operands, problem = gradients.parse(f, inside, args, key, options)
+            operands = dataclasses.replace(operands, turn=turn)
+            if isinstance(f, gradients.WithoutAux):
+                operands, aux = gradients.with_aux(f, operands, problem)
+                after = _with_aux(after, aux)
+            if isinstance(state, LineSearchState) and not problem.keyed:
+                identity = fingerprint.of_loss(f, inside, args)
+                loss = line_search.Loss(f, args, key, options, turn)
+                start = line_search.start_of_search(loss, inside, state, identity)
+                value, found = start.value, from_row(start.gradient, point)
+                now = now._replace(start=start)
+            else:
+                ascent = self._ascent(now, operands, problem, memory)
+                value, found, after = ascent.value, ascent.gradient, _with_runs(after, ascent)
+        except (TypeError, AttributeError) as error:
+            _explain_masking(error, point)
+            raise
+        gradient = box.hold_gradient(add_given(like(point, found), updates), point, now.cuts)
+        descend = self._descend
+        if line_search.has_loops(state.inner_state):
+            descend = self._descend_compiled
+        whole, inner_state = descend(now, value, gradient, state.inner_state, extra)
+        steps = self._finish(whole, params, now.cuts, whole is gradient and updates is None)
+        value = jnp.asarray(value, jnp.result_type(state.loss))
+        after = after._replace(turn=turn + 1, loss=value, inner_state=inner_state)
+        if isinstance(after, LineSearchState) and now.start is None:
+            return steps, line_search.unsearched(*after[:4])._replace(aux=after.aux)
+        if isinstance(after, LineSearchState):
+            was_cut = box.is_beyond(trained_part(optax.apply_updates(moving, whole)), point)
+            end = trained_part(optax.apply_updates(moving, steps))
+            return steps, line_search.end_of_search(after, found, identity, end, was_cut)
+        return steps, after
+
+
+def _with_aux(state: State, aux: PyTree) -> State:
+    """The state with the loss's second result, unless a traced loop has no room for that."""
+    if state.aux is None and not is_eager(aux):
+        return state
+    return state._replace(aux=aux)
+
+
+def _with_runs(state: State, ascent: gradients.Ascent) -> State:
+    """The state with what the runs of an update showed, if it has fields for that."""
+    if isinstance(state, LineSearchState) or state.step is None:
+        return state
+    shown = {name: getattr(ascent, name) for name in ("step", "flat", "noisy", "failed")}
+    shown = _in_types(shown, {name: getattr(state, name) for name in shown})
+    return state._replace(**shown, memory=ascent.memory)
+
+
 def zeroth_order(
     optimizer: "optax.GradientTransformation | optax.MultiSteps",
     *,
     key: PRNGKeyArray,
     runs: int | None = None,
     scheme: Scheme | None = None,
-    bounds: PyTree = None,
+    bounds: Bounds = None,
     cut_updates: bool | None = None,
     on_failure: Policy = "raise",
     mesh: Mesh | None = None,
+    has_aux: bool = False,
 ) -> "optax.GradientTransformationExtraArgs":
     """An optax optimiser that estimates its own gradients.
 
     Call it as `update(None, state, params, value_fn=f, args=(...))`. Keyword arguments that `f`
     names go to `f`, and any others to `optimizer`. Updates given in place of `None` are added to
-    the gradient. With a budget below `d`, successive steps work through one orthogonal block, so
-    that their sampling errors cancel.
+    the gradient.
+
+    With at most as many runs as parameters, the step of the differences tunes itself, so that the
+    loss may be rough, noisy or discrete. Successive updates then work through one block of
+    orthogonal directions, and their sampling errors cancel.
 
     Args:
         optimizer: Any optax transformation, with any wrappers that need to see the gradient. One
@@ -157,105 +403,25 @@ def zeroth_order(
             `optax.lbfgs()` the next update takes that over.
         key: The source of randomness. The state holds a copy.
         runs: The budget of each gradient, as for `value_and_grad`.
-        scheme: As for `gradient`.
+        scheme: As for `gradient`. A `step`, a `stencil`, `sparse=True` or independent directions
+            take the place of the step that tunes itself.
         bounds: As for `gradient`. `f` is never run outside them.
         cut_updates: Whether the updates of `optimizer` are steps, to be cut short at `bounds`, or
             gradients for a later member of a chain. By default one trial update decides: they
             are steps if it has a learning rate.
-        on_failure: As for `value_and_grad`.
+        on_failure: As for `value_and_grad`. A run that fails at a long self-tuned step is dropped
+            in either case, and shortens the step.
         mesh: As for `gradient`.
+        has_aux: Whether `f`, a JAX function, returns a pair `(value, aux)`. The state has the last
+            `aux`. Under `jit` or in a scan it needs room for that: `init(params, aux=example)`.
 
     Returns:
-        A transformation whose state has the last value of `f` as `.loss`.
+        A transformation whose state is a `ZerothOrderState`, with the last value of `f` as `.loss`.
     """
     import optax
 
     if not isinstance(cut_updates, bool | None):
         raise TypeError(f"cut_updates must be True, False or None, not {cut_updates!r:.80}.")
-    inner, key = _as_transformation(optimizer), check_key(key)
-    # Copied here and for each state, since donating an array deletes it for all who hold it.
-    first_key, generator = jnp.copy(jax.random.key_data(key)), jax.random.key_impl(key)
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    box = Box(bounds, inner, cut_updates)
-
-    def init(params: PyTree) -> ZerothOrderState | LineSearchState:
-        moving = _moving(params)
-        if not is_empty(params):
-            box.cuts_updates(moving)  # decided here, where it is least likely to be traced
-        turn, loss = jnp.zeros((), jnp.int32), jnp.full((), jnp.nan, jnp.result_type(float))
-        state = ZerothOrderState(jnp.copy(first_key), turn, loss, inner.init(moving))
-        if line_search.zoom_state(state.inner_state) is None:
-            return state
-        return line_search.unsearched(state)
-
-    def update(
-        updates: PyTree,
-        state: ZerothOrderState | LineSearchState,
-        params: PyTree = None,
-        *,
-        value_fn: Model | None = None,
-        args: tuple[PyTree, ...] = (),
-        **extra: PyTree,
-    ) -> tuple[PyTree, ZerothOrderState | LineSearchState]:
-        if params is None or value_fn is None:
-            raise TypeError(
-                "Call this optimiser as update(None, state, params, value_fn=f). A wrapper that "
-                "does not hand value_fn on, such as optax.lookahead, goes inside zeroth_order."
-            )
-        if is_empty(params):
-            return jax.tree.map(jnp.zeros_like, params), state._replace(turn=state.turn + 1)
-        f, args = _bind(value_fn, args, extra)
-        key, turn = _stored_key(state.key, first_key, generator), jnp.asarray(state.turn)
-        point, moving = trained_part(params), _moving(params)
-        cuts, on_host = box.cuts_updates(moving), evaluator(f).on_host
-        inside = box.for_model(point, on_host)
-        loss, start, identity = line_search.Loss(f, args, key, options, turn), None, None
-        try:
-            if isinstance(state, LineSearchState) and not is_stochastic(
-                f, inside, args, key, options
-            ):
-                identity = fingerprint.of_loss(f, inside, args)
-                start = start_of_search(loss, inside, state, identity, box.touches(point))
-                value, gradient = start.value, line_search.as_gradient(start.gradient, point)
-            else:
-                value, gradient = value_and_ascent(f, inside, args, key, options, turn)
-        except (TypeError, AttributeError) as error:
-            _explain_masking(error, point)
-            raise
-        if on_host and start is None:
-            gradient = in_types_of(point, gradient)
-        gradient = box.hold_gradient(add_given(like(point, gradient), updates), point, cuts)
-
-        def searched(trial: PyTree) -> Array:
-            whole = box.for_model(with_fixed_leaves(trial, point), on_host)
-            if start is not None:
-                return loss.at_trial(whole, inside, start)
-            return differentiable_value(f, whole, args, jax.random.fold_in(key, turn), options)
-
-        offered = {"value": value, "grad": gradient, "value_fn": searched}
-        arguments = (gradient, state.inner_state, moving)
-        steps, inner_state = _update_offering(inner.update, arguments, offered, extra)
-
-        def finish(part: PyTree, of: PyTree) -> PyTree:
-            cut = box.cut(part, of, cuts)
-            if part is gradient and updates is None:  # a learning rate would make zeros floats
-                return cut
-            return with_integer_zeros(cut, of)
-
-        if isinstance(steps, optax.LookaheadParams):
-            steps = optax.LookaheadParams(*map(finish, steps, params))
-        else:
-            steps = finish(steps, point)
-        value = jnp.asarray(value, jnp.result_type(state.loss))
-        after = ZerothOrderState(state.key, turn + 1, value, inner_state)
-        if not isinstance(state, LineSearchState):
-            return steps, after
-        if start is None:
-            return steps, line_search.unsearched(after)
-        first, end = (
-            line_search.as_gradient(start.gradient, point),
-            optax.apply_updates(moving, steps),
-        )
-        return steps, line_search.end_of_search(after, first, identity, end)
-
-    return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+    own = _ZerothOrder(_as_transformation(optimizer), check_key(key), options, cut_updates, has_aux)
+    return optax.GradientTransformationExtraArgs(own.init, own.update)  # pyright: ignore[reportArgumentType]

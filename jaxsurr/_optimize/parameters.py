@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxsurr._core.checks import is_whole
 from jaxsurr._derivatives.point import flatten, is_module, join_complex, split_complex
@@ -18,6 +18,16 @@ def _is_none(leaf: PyTree) -> bool:
 def is_empty(params: PyTree) -> bool:
     """Whether there is nothing to optimise, as in a group of `optax.partition` with no member."""
     return all(eqx.is_array(leaf) and leaf.size == 0 for leaf in jax.tree.leaves(params))
+
+
+def as_row(tree: PyTree) -> Array:
+    """The real numbers of parameters, or of a gradient."""
+    return jnp.asarray(flatten(split_complex(tree))[0])
+
+
+def from_row(row: Array, params: PyTree) -> PyTree:
+    """The inverse of `as_row`, for a gradient at `params`."""
+    return like(params, join_complex(flatten(split_complex(params))[1].split(row, cast=True)))
 
 
 def like(params: PyTree, tree: PyTree) -> PyTree:

@@ -54,6 +54,7 @@ class Problem:
         noise: "given", "auto", or `None` if the scheme says nothing of noise.
         for_optimiser: Whether the caller needs `f(x)`, and has no use for an error.
         keyed: Whether the model is stochastic, and takes a key.
+        sparse: Whether the scheme asks for a shrunk gradient.
     """
 
     task: str
@@ -68,6 +69,7 @@ class Problem:
     bounded: bool
     for_optimiser: bool = False
     keyed: bool = False
+    sparse: bool = False
 
     @property
     def orders(self) -> tuple[int, ...]:
@@ -102,6 +104,7 @@ class Operands:
     # Counts an optimiser's steps, so that part of a block goes on where the last step stopped.
     turn: Array | None = None
     centre: EitherArray | None = None  # the value at `x`, if the caller has made that run
+    prior: EitherArray | None = None  # the sizes expected of a sparse gradient's entries
 
 
 def _uses_key(model: Model, x: Array, unravel: Unravel, args: tuple[Any, ...]) -> bool:
@@ -160,6 +163,10 @@ def parse_arguments(
     model, scheme = evaluator(f), as_scheme(options.scheme)
     row, unravel = flatten(x, wide=model.on_host and not keep_dtypes)
     order, subset = _read_task(task, which, unravel.size)
+    if scheme.sparse and task != "gradient":
+        raise ValueError(
+            "Scheme(sparse=True) gives gradients only: use js.gradient, or leave it out."
+        )
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, such as args=(data,), not {type(args).__name__}.")
     step = scale = noise = noise_source = None
@@ -190,6 +197,7 @@ def parse_arguments(
         has_scale=scale is not None,
         noise=noise_source,
         bounded=bounds is not None,
+        sparse=scheme.sparse,
         keyed=_takes_key(f, operands),
     )
     return operands, problem

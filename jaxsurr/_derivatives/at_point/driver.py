@@ -20,6 +20,7 @@ from jaxsurr._derivatives.at_point.estimate import Estimate
 from jaxsurr._derivatives.at_point.lines import Runner
 from jaxsurr._derivatives.at_point.reduce import nan_if_outside
 from jaxsurr._derivatives.point import Unravel
+from jaxsurr._derivatives.sparse.engine import could_be_shrunk, has_too_few_runs, with_shrinkage
 from jaxsurr._evaluation.failures import apply_failure_policy
 
 # A JAX model's points are rebuilt for the error of a failed call only up to this many numbers.
@@ -44,6 +45,8 @@ Engine = Callable[[Runner, Operands, Problem], tuple[Runs, Estimate]]
 
 
 def _engine(problem: Problem) -> Engine:
+    if problem.sparse and has_too_few_runs(problem):
+        return with_shrinkage
     return with_real_nodes
 
 
@@ -79,8 +82,10 @@ def _estimate(
         runs, flat = _engine(problem)(runner, operands, problem)
     value, error = (_arrange(a, problem.task, operands.unravel) for a in (flat.value, flat.error))
     if problem.for_optimiser:
-        return dataclasses.replace(flat, value=value, error=None), runs, runs.centre
-    return dataclasses.replace(flat, value=value, error=error), runs, None
+        error = error if problem.sparse else None  # which is the next step's prior
+        return dataclasses.replace(flat, value=value, error=error), runs, runs.centre
+    hint = could_be_shrunk(problem)
+    return dataclasses.replace(flat, value=value, error=error, _could_be_shrunk=hint), runs, None
 
 
 def _estimate_in_numpy(

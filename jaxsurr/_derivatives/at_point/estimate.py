@@ -1,5 +1,6 @@
 """`Estimate`: derivatives at a point, with their errors."""
 
+import math
 from collections.abc import Iterator
 
 import equinox as eqx
@@ -43,6 +44,32 @@ class Estimate(Result):
     _swamped: Bool[ArrayLike, ""] = np.False_
     # See `Allocation.cannot_check_step`.
     _unchecked: bool = eqx.field(static=True, default=False)
+    # Whether this is a gradient from `Scheme(sparse=True)`, or one that could have been.
+    _is_shrunk: bool = eqx.field(static=True, default=False)
+    _could_be_shrunk: bool = eqx.field(static=True, default=False)
+
+    def _doubts_of_few_runs(self) -> Iterator[str]:
+        """Whether a gradient from fewer runs than inputs is mostly error."""
+        value, error = (
+            np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+            for tree in (self.value, self.error)
+        )
+        known = np.isfinite(value) & np.isfinite(error)
+        size, error = math.hypot(*value[known]), math.hypot(*error[known])
+        if np.any(self.constant):
+            return
+        if self._could_be_shrunk and error > size / 2**0.5:  # its square is half error or more
+            yield (
+                f"From {self.runs:,} runs this gradient is mostly sampling error. If a few inputs "
+                "matter far more than the rest, pass scheme=js.Scheme(sparse=True). Otherwise "
+                "allow more runs than there are inputs."
+            )
+        if self._is_shrunk and error > size / 2:
+            yield (
+                f"The gradient is not sparse enough for {self.runs:,} runs, or the model is too "
+                f"noisy: the error is about {error / math.hypot(size, error):.0%} of its norm, and "
+                "most entries are shrunk towards 0. Allow more runs."
+            )
 
     def _doubts(self) -> Iterator[str]:
         found = []
@@ -85,6 +112,8 @@ class Estimate(Result):
                 "give its resolution as js.Scheme(noise=...), or a longer step."
             )
         yield from found
+        if self._is_shrunk or self._could_be_shrunk:
+            yield from self._doubts_of_few_runs()
 
     def _text(self) -> str:
         value, error = jax.tree.map(np.asarray, (self.value, self.error))

@@ -1,0 +1,275 @@
+"""A sparse gradient at one point: a step from four runs, then one run along each direction."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxsurr._backend.arrays import as_jax
+from jaxsurr._backend.compiling import call_compiled
+from jaxsurr._core.checks import check_runs
+from jaxsurr._derivatives.at_point.arguments import Operands, Problem
+from jaxsurr._derivatives.at_point.engine import clip_to_bounds
+from jaxsurr._derivatives.at_point.estimate import Estimate
+from jaxsurr._derivatives.at_point.lines import Runner
+from jaxsurr._derivatives.at_point.steps import StepLimits
+from jaxsurr._derivatives.batches import points_of, run_groups
+from jaxsurr._derivatives.records import pytree, static
+from jaxsurr._derivatives.sparse.recovery import SignRows, draw_rows, recover, size_classes
+
+LEAST_RUNS = 12
+_DEFAULT_DIRECTIONS = 64, 4096  # the least and the most; between them, a quarter of the inputs
+_PILOT_RUNS = 4
+_MIRRORS = 4  # directions that are also run backwards, to measure noise and truncation
+_AMPLE = 64  # runs, from which those are spared without a stated reason
+_LONGEST = 0.3  # scales; beyond it, a difference is no longer local
+_APART = 0x510E527F  # folded into the key for the directions, since the model gets the key itself
+
+
+class SparseBudget(NamedTuple):
+    """How the runs are spent, besides that at `x`.
+
+    With `own_keys` each direction is run both ways under a key of its own, which gives the gradient
+    of a stochastic model's mean.
+    """
+
+    directions: int
+    mirrors: int
+    has_pilot: bool
+    own_keys: bool
+
+
+def _budget(problem: Problem) -> SparseBudget:
+    least, most = _DEFAULT_DIRECTIONS
+    runs = problem.runs
+    if runs is None:
+        runs = 1 + min(max(problem.d // 4, least), most)
+    runs = check_runs(runs, LEAST_RUNS, "a sparse gradient")
+    is_ample = runs > _AMPLE and not problem.for_optimiser
+    has_pilot = not problem.has_step and (is_ample or problem.noise is not None)
+    left = runs - 1 - _PILOT_RUNS * has_pilot
+    if problem.keyed and not problem.for_optimiser:
+        return SparseBudget(left // 2, 0, has_pilot, True)
+    return SparseBudget(left - _MIRRORS * is_ample, _MIRRORS * is_ample, has_pilot, False)
+
+
+def has_too_few_runs(problem: Problem) -> bool:
+    """Whether the budget is too small for differences in each input, which would do better."""
+    if problem.runs is None:
+        return problem.d > _DEFAULT_DIRECTIONS[0]
+    return problem.runs <= problem.d
+
+
+def could_be_shrunk(problem: Problem) -> bool:
+    """Whether `sparse=True` is worth suggesting, if the plain estimate is mostly error."""
+    is_large = problem.task == "gradient" and problem.d > _DEFAULT_DIRECTIONS[0]
+    return is_large and not problem.sparse and LEAST_RUNS <= (problem.runs or 0) <= problem.d
+
+
+@pytree
+class Corners:
+    """Runs at corners of a small box around `x`, which ends at any bound that it meets.
+
+    Group `k` is at the corner of direction `k`, and with `both_ways` at the opposite one too. Past
+    the last direction, the groups start again at the opposite corners.
+    """
+
+    x: Float[Array, " d"]
+    low: Float[Array, " d"]
+    high: Float[Array, " d"]
+    directions: SignRows
+    both_ways: bool = static()
+
+    def points(self, number: Array) -> Float[Array, "runs d"]:
+        count = self.directions.rows.shape[1]
+        is_high = (self.directions.direction(0, number % count) > 0) == (number < count)
+        sides = jnp.stack([is_high, ~is_high]) if self.both_ways else is_high[None]
+        return jnp.where(sides, self.high[None], self.low[None])
+
+
+@pytree
+class SparseRuns:
+    """All the runs of one estimate: that at `x`, and the values of each set of corners."""
+
+    centre: Float[Array, "*output"]
+    batches: list[tuple[Corners, Float[Array, "groups runs *output"]]]
+
+    def table(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points and their values, one row a run."""
+        points, values = [self.batches[0][0].x[None]], [self.centre[None]]
+        for corners, own in self.batches:
+            made = jax.vmap(points_of, (None, 0))(corners, jnp.arange(len(own)))
+            points.append(made.reshape(-1, made.shape[-1]))
+            values.append(own.reshape(-1, *own.shape[2:]))
+        return np.concatenate(points), np.concatenate(values)
+
+
+def _corners(limits: StepLimits, step: Array, directions: SignRows, is_pilot: bool) -> Corners:
+    """A box whose half-widths are exact in floating point. A pilot's is centred on `x`."""
+    x, step = limits.x, jax.lax.stop_gradient(step)
+    step = limits.snap(jnp.maximum(step, limits.spacing(step)), 1, 1)
+    if limits.low is None or limits.high is None:
+        return Corners(x, x - step, x + step, directions, is_pilot)
+    if is_pilot:
+        step = jnp.minimum(step, jnp.minimum(x - limits.low, limits.high - x))
+    low, high = jnp.maximum(x - step, limits.low), jnp.minimum(x + step, limits.high)
+    return Corners(x, low, high, directions, is_pilot)
+
+
+class Setting(NamedTuple):
+    """What is known before any run: the point within its limits, the scales and the directions."""
+
+    limits: StepLimits
+    is_outside: Bool[Array, ""]
+    scale: Float[Array, " d"]
+    directions: SignRows
+    key: PRNGKeyArray
+    row_keys: PRNGKeyArray
+
+
+def _prepare(operands: Operands, problem: Problem, budget: SparseBudget) -> Setting:
+    x, limits, is_outside = clip_to_bounds(operands)
+    key = operands.key
+    if operands.turn is not None:
+        key = jax.random.fold_in(key, operands.turn)
+    scale = limits.scales()[1]
+    if operands.scale is not None:
+        scale = jnp.asarray(operands.scale, float)
+    elif budget.has_pilot and not problem.for_optimiser:
+        # Inputs that are all small are probably in small units. The pilot can lengthen the step.
+        size = jnp.sqrt((limits.x**2).mean())
+        scale = jnp.minimum(scale, jnp.where(size > 0, size.clip(1e-3), 1) * scale.clip(1))
+    for_directions, for_rows = jax.random.split(jax.random.fold_in(key, _APART))
+    directions = draw_rows(for_directions, 1, budget.directions, problem.d)
+    row_keys = jax.random.split(for_rows, budget.directions * budget.own_keys)
+    return Setting(dataclasses.replace(limits, x=x), is_outside, scale, directions, key, row_keys)
+
+
+def _parts(centre: Array, pair: Float[Array, "1 2 *output"]) -> tuple[Array, Array]:
+    """The sizes of the odd and the even part of a pair of runs."""
+    forth, back = (jnp.asarray(value, float) - jnp.asarray(centre, float) for value in pair[0])
+    return jnp.abs(forth - back) / 2, jnp.abs(forth + back) / 2
+
+
+def _after_near_pair(centre: Array, pair: Array, noise: Array, near: float) -> tuple[Array, Array]:
+    """The noise, and a distance in scales at which curvature should show above it."""
+    odd, even = _parts(centre, pair)
+    noise = jnp.fmax(noise, even)
+    # The noise over the output's change across one scale. If noise hides that, `|f|` stands in.
+    ratio = jnp.where(odd > 10 * noise, noise / odd * near, noise / jnp.abs(centre))
+    ratio = jnp.where(odd > 10 * noise, ratio, jnp.fmax(ratio, near / 10))
+    ratio = jnp.where(noise > 0, ratio, 0).max()
+    return noise, jnp.clip(ratio, near**2, (_LONGEST / 2) ** 3) ** (1 / 3)
+
+
+def _after_far_pair(centre: Array, pair: Array, noise: Array, far: Array, near: float) -> Array:
+    """The step, in scales, at which the curvature is about ten times the noise.
+
+    Most of that is the same along all directions, and so does no harm.
+    """
+    _, even = _parts(centre, pair)
+    step = 3 * far * jnp.sqrt(jnp.where(even > 0, noise / even, 1).min())
+    return jnp.where(jnp.isfinite(even).all(), jnp.clip(step, near, 2 * far), near)
+
+
+def _failures(runs: SparseRuns) -> tuple[Array, Array]:
+    """The number of failed runs, and one of their points."""
+    failed = (~jnp.isfinite(runs.centre).all()).astype(jnp.int32)
+    point = jnp.where(failed > 0, runs.batches[0][0].x, jnp.nan)
+    for corners, values in runs.batches:
+        bad = ~jnp.isfinite(values).reshape(*values.shape[:2], -1).all(axis=-1)
+        group, side = jnp.divmod(bad.argmax(), bad.shape[1])
+        point = jnp.where(bad.any(), corners.points(group)[side], point)
+        failed += bad.sum(dtype=jnp.int32)
+    return failed, jax.lax.stop_gradient(point)
+
+
+def _reduce(
+    runs: SparseRuns, setting: Setting, noise: Array, prior: Array | None, for_optimiser: bool
+) -> Estimate:
+    corners, values = runs.batches[-1]
+    count, shape = corners.directions.rows.shape[1], values.shape[2:]
+    values = values.reshape(*values.shape[:2], -1).astype(float)
+    noise = misfit = jnp.broadcast_to(noise, shape).ravel()
+    along, back = values[:count, 0], values[count:, 0]
+    if corners.both_ways:
+        along = (along - values[:, 1]) / 2
+    if len(back):
+        sums = (along[: len(back)] - along[:1]) + (back - back[:1])
+        misfit = jnp.fmax(noise, jnp.nanstd(jax.lax.stop_gradient(sums), axis=0, ddof=1) / 2**0.5)
+    step = (corners.high - corners.low) / 2
+    classes = None if prior is None else size_classes((prior * step) ** 2)
+
+    def one_output(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        return recover(corners.directions, pair[0][None], pair[1], classes)
+
+    value, error = (a[:, 0] for a in jax.lax.map(one_output, (along.T, misfit)))
+    divisor = jnp.where(step > 0, step, jnp.inf)
+    value, error = value / divisor, error / divisor
+    # No run shows the cubic term along an input, nor the bias of a box that a bound has shifted.
+    shift = jnp.abs((corners.high - corners.x) - (corners.x - corners.low)) / 2
+    unseen = (step / setting.scale) ** 2 + shift / setting.scale
+    error = jnp.hypot(error, value * unseen).clip(jnp.finfo(error.dtype).tiny)
+    error = jnp.where((step > 0) & ~setting.is_outside, error, jnp.inf)
+    failed, failed_point = _failures(runs)
+    return Estimate(
+        value=jnp.where(setting.is_outside, jnp.nan, value).reshape(*shape, -1),
+        error=error.reshape(*shape, -1),
+        runs=1 + sum(own.shape[0] * own.shape[1] for _, own in runs.batches),
+        subsets=None,
+        step=step,
+        noise=misfit.reshape(shape),
+        constant=(along == along[:1]).all(),
+        failed=failed,
+        failed_point=failed_point,
+        _is_shrunk=not for_optimiser,
+    )
+
+
+def _estimate(runner: Runner, operands: Operands, problem: Problem) -> tuple[SparseRuns, Estimate]:
+    budget = _budget(problem)
+    setting = call_compiled(_prepare, dataclasses.replace(operands, args=()), problem, budget)
+    limits, directions, key = setting.limits, setting.directions, None
+    if problem.keyed:
+        key = setting.key
+    centre = operands.centre
+    if centre is None:
+        centre = runner.at(limits.x, 1, None if key is None else key[None])[0]
+    centre = jnp.asarray(centre)
+    eps = float(max(jnp.finfo(centre.dtype).eps, jnp.finfo(limits.x.dtype).eps))
+    noise = jnp.nan_to_num(eps / 2 * jnp.abs(jax.lax.stop_gradient(centre)).astype(float))
+    if operands.noise is not None:
+        if np.shape(operands.noise) not in ((), centre.shape):
+            raise ValueError(f"noise must be one number or have the output's shape {centre.shape}.")
+        noise = jnp.maximum(noise, operands.noise)
+    near, batches = eps**0.5, []
+
+    def run_pilot(distance: float | Array) -> Array:
+        corners = call_compiled(_corners, limits, distance * setting.scale, directions, True)
+        batches.append((corners, run_groups(runner, corners, 1, key)))
+        return jax.lax.stop_gradient(batches[-1][1])
+
+    step = 3 * near * setting.scale
+    if operands.step is not None:
+        step = jnp.asarray(operands.step, float)
+    elif budget.has_pilot:
+        noise, far = call_compiled(_after_near_pair, centre, run_pilot(near), noise, near)
+        share = call_compiled(_after_far_pair, centre, run_pilot(far), noise, far, near)
+        step = share * setting.scale
+    corners = call_compiled(_corners, limits, step, directions, False)
+    if budget.own_keys:
+        corners, key = dataclasses.replace(corners, both_ways=True), setting.row_keys
+    batches.append((corners, run_groups(runner, corners, budget.directions + budget.mirrors, key)))
+    runs = SparseRuns(centre, batches)
+    return runs, call_compiled(_reduce, runs, setting, noise, operands.prior, problem.for_optimiser)
+
+
+def with_shrinkage(
+    runner: Runner, operands: Operands, problem: Problem
+) -> tuple[SparseRuns, Estimate]:
+    """The engine of `Scheme(sparse=True)`. It is compiled even in a plain call."""
+    with as_jax():
+        return _estimate(runner, operands, problem)
