@@ -49,12 +49,14 @@ class Stencil(eqx.Module):
     For a derivative of order `k` the weights `C` on the nodes `b` satisfy `sum(C * b**r) = 1` for
     `r = k`, and `0` for the other powers `r` of the stencil's family. They are solved in exact
     fractions, and nodes that admit no solution are refused. Nodes beyond those needed cancel the
-    lowest remaining powers. Make a stencil with one of the class methods.
+    lowest remaining powers.
+
+    Make a stencil with one of the class methods; `Stencil()` is `central()`.
     """
 
-    _family: str = eqx.field(static=True)
-    _sizes: tuple[Any, ...] = eqx.field(static=True)
-    _given: Numbers | None = eqx.field(static=True)
+    _family: str = eqx.field(static=True, default="central")
+    _sizes: tuple[Any, ...] = eqx.field(static=True, default=(2,))
+    _given: Numbers | None = eqx.field(static=True, default=None)
     _centre: bool = eqx.field(static=True, default=False)
 
     @classmethod
