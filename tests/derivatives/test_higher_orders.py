@@ -129,3 +129,42 @@ def test_exact_cross_partial_has_a_closed_form_and_takes_a_custom_vjp():
     cube.defvjp(lambda x: (x**3, x), lambda x, g: (3 * x**2 * g,))
     found = js.exact_cross_partial(lambda x: cube(x).prod() * jnp.arange(2), [1, 2, 3], (2, 0))
     np.testing.assert_allclose(found, [0, 3 * 8 * 27])
+
+
+def with_a_domain(x):
+    return jnp.log(1.5 + x[0] * x[1] * x[2]) + x.sum()
+
+
+def third_partial(x):
+    product = np.prod(np.asarray(x, float), axis=-1)
+    return 1.5 * (1.5 - product) / (1.5 + product) ** 3
+
+
+def test_in_float32_the_default_errors_cover_a_third_order_partial():
+    points = np.random.default_rng(2).uniform(-1, 1, (300, 3)).astype(np.float32)
+    with jax.enable_x64(False):
+        call = jax.vmap(lambda x: js.cross_partial(with_a_domain, x, (0, 1, 2), key=KEY))
+        found = jax.jit(call)(points)
+    scores = np.abs(np.asarray(found.value) - third_partial(points)) / np.asarray(found.error)
+    assert np.mean(scores <= 3) > 0.95 and scores.max() < 10 and np.median(scores) > 0.05
+
+
+def test_in_float32_more_runs_stay_in_the_domain_and_lose_no_accuracy():
+    points = np.random.default_rng(3).uniform(-0.8, 0.8, (12, 3)).astype(np.float32)
+
+    def miss(runs):
+        found = [js.cross_partial(with_a_domain, x, (0, 1, 2), key=KEY, runs=runs) for x in points]
+        return np.median(np.abs([float(each.value) for each in found] - third_partial(points)))
+
+    with jax.enable_x64(False):
+        fewest, *more = map(miss, (16, 20, 40, 100))
+    assert max(more) < 3 * fewest and more[-1] < fewest
+
+
+def test_a_partial_that_is_small_by_chance_still_gets_the_better_stencil():
+    def f(x):  # at 0, the next Taylor terms are far larger than the derivative
+        return jnp.prod(x) * (0.01 + x @ x) + jnp.sin(x[0])
+
+    with jax.enable_x64(False):
+        found = js.cross_partial(f, np.zeros(3), (0, 1, 2), key=KEY)
+    assert abs(found.value - 0.01) < 1e-4

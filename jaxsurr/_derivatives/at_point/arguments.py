@@ -55,6 +55,7 @@ class Problem:
         for_optimiser: Whether the caller needs `f(x)`, and has no use for an error.
         keyed: Whether the model is stochastic, and takes a key.
         sparse: Whether the scheme asks for a shrunk gradient.
+        is_single: Whether the model gets its inputs in float32 or less. The engine finds that out.
     """
 
     task: str
@@ -70,6 +71,7 @@ class Problem:
     for_optimiser: bool = False
     keyed: bool = False
     sparse: bool = False
+    is_single: bool = False
 
     @property
     def orders(self) -> tuple[int, ...]:
@@ -81,6 +83,11 @@ class Problem:
     def is_noiseless(self) -> bool:
         """Whether nothing says that the model is noisy, or should be smoothed by a given step."""
         return self.noise is None and not self.has_step
+
+    @property
+    def takes_long_steps(self) -> bool:
+        """Whether rounding alone calls for steps near the model's scale, which need more care."""
+        return self.is_single and self.order > 1 and self.is_noiseless and self.stencil is None
 
 
 @pytree

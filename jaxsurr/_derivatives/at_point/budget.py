@@ -44,6 +44,9 @@ def _wanted_probes(family: DesignFamily) -> tuple[list[str], list[str]]:
         if family.kind == "coordinate":
             return needed, ["lines", "axes"]
         return needed, ["lines"]
+    if family.complete and problem.takes_long_steps and family.kind != "coordinate":
+        # The axes cannot show how soon a line through several inputs bends.
+        return ["noise", "lines", *axes], ["noise", "lines", *axes]
     if family.complete:
         return ["noise", *axes, "lines"], ["noise", "lines", *axes]
     # In what remains, sampling error outweighs that of a roughly chosen step.
@@ -87,7 +90,14 @@ def _choose_probes(family: DesignFamily, runs: int) -> ProbeRounds:
         allowance = max(BUDGET.unknown_noise_share * runs, beyond_default)
     else:
         allowance = max(BUDGET.declared_noise_share * runs, BUDGET.least_noisy_rounds * ROUND_RUNS)
-    allowance = min(allowance, _room_for_probes(family, runs, 1))
+    least_size = 1
+    if (
+        problem.takes_long_steps
+        and family.is_ladder
+        and family.build(2, 1, ProbeRounds()).runs <= runs
+    ):
+        least_size = 2  # no probe gains as much as the second stage
+    allowance = min(allowance, _room_for_probes(family, runs, least_size))
 
     needed, optional = _wanted_probes(family)
     probes = _add_probes(family, _required_probes(problem), needed, allowance)
@@ -133,7 +143,10 @@ def _within_budget(family: DesignFamily, runs: int) -> Allocation:
 
     room = _room_for_probes(family, runs, size, design.blocks)
     needed, optional = _wanted_probes(family)
-    for name, rounds in (("noise", 1), ("axes", 1), ("lines", 2), ("noise", 2)):
+    queue = [("noise", 1), ("axes", 1), ("lines", 2), ("noise", 2)]
+    if family.problem.takes_long_steps and family.kind != "coordinate":
+        queue.insert(1, ("lines", 1))
+    for name, rounds in queue:
         if name in needed or name in optional:
             missing = rounds - getattr(probes, name)
             probes = _add_probes(family, probes, [name] * missing, room)
@@ -157,7 +170,13 @@ def _without_budget(family: DesignFamily) -> Allocation:
             probes = probes._replace(noise=2)
         if problem.keyed:
             blocks = BUDGET.default_keys
-    return family.build(_default_size(family), blocks, probes)
+    design = family.build(_default_size(family), blocks, probes)
+    if problem.takes_long_steps and family.is_ladder:
+        # A third stage is worth more than a second look at noise that is only rounding.
+        longer = family.build(3, blocks, probes._replace(noise=1))
+        if longer.runs <= design.runs:
+            return longer
+    return design
 
 
 def _prefers_axes(orthogonal: Allocation, axes: Allocation, is_forward: bool) -> bool:

@@ -25,6 +25,7 @@ from jaxsurr._derivatives.at_point.probes import (
     probe_blocks,
 )
 from jaxsurr._derivatives.at_point.reduce import FinishedRuns
+from jaxsurr._derivatives.at_point.rules import ladder
 from jaxsurr._derivatives.at_point.steps import StepLimits, balanced_step, leading_bits
 from jaxsurr._derivatives.at_point.tuning import STEPS
 from jaxsurr._evaluation.fused import call
@@ -146,7 +147,7 @@ def _prior(operands: Operands, centres: Array | None, shape: tuple[int, ...]) ->
     return Prior(xp.where(xp.isfinite(centre), centre, 0), noise, scale)
 
 
-def _best_steps(allocation: Allocation, calibration: Calibration) -> Array:
+def _best_steps(allocation: Allocation, calibration: Calibration, limits: StepLimits) -> Array:
     """Each input's step for the usual and the one-sided stencil, before the bounds are applied."""
     problem, block, rule = allocation.problem, allocation.block, allocation.rule
     ratio = calibration.ratio / math.sqrt(allocation.blocks)
@@ -154,7 +155,15 @@ def _best_steps(allocation: Allocation, calibration: Calibration) -> Array:
         ratio = ratio * math.sqrt(block.d)  # one input's share of the change along a line
     knows_scales = problem.is_noiseless and allocation.probes.axes > 0 and not block.dense
     shares = balanced_step(rule, problem.order, ratio, knows_scales) / math.sqrt(block.variance)
-    longest = calibration.limit[None] / (rule.reach * block.magnitude)
+    reach = calibration.limit
+    if problem.takes_long_steps and rule.stages > 2:
+        # More stages go no further than two would, unless that is surely safe.
+        pairs, alone = rule.moves // 2 - rule.stages + 2, rule.cancels_below(problem.order)
+        short = ladder(pairs, problem.orders, rule.has_centre, False, alone, False)
+        usual = short.reach * balanced_step(short, problem.order, ratio, False)[0]
+        safe = STEPS.longest_reach * xp.minimum(calibration.scale, limits.scales()[1])
+        reach = xp.minimum(reach, xp.maximum(usual * calibration.scale, safe))
+    longest = reach[None] / (rule.reach * block.magnitude)
     steps = xp.minimum(shares[:, None] * calibration.scale[None], longest)
     return leading_bits(STEPS.round_up * steps, STEPS.bits)
 
@@ -172,7 +181,7 @@ def _design_lines(
     if operands.step is not None:
         wanted = _moving_entries(operands, operands.step)[None]
     else:
-        wanted = _best_steps(allocation, calibration)
+        wanted = _best_steps(allocation, calibration, limits)
     step, inward = limits.fit(wanted, allocation.block, rule.reach, rule.grain, problem.order)
     blocks = allocation.blocks
     if blocks > 1 and (problem.stencil is None or not problem.has_step):
@@ -216,7 +225,9 @@ class Probed:
 def run_probes(runner: Runner, operands: Operands, problem: Problem) -> Probed:
     """Divide the budget, make the runs that choose the step, and lay out the design."""
     x, limits, is_outside = clip_to_bounds(operands)
-    allocation = allocate(problem)
+    input_eps = operands.unravel.resolution(jnp.result_type(float)).max()
+    is_single = bool(input_eps > STEPS.only_rounding)
+    allocation = allocate(dataclasses.replace(problem, is_single=is_single))
     (*probing, directions), keys = draw_directions(operands, allocation)
 
     if allocation.centres == 1 and operands.centre is not None:
@@ -228,7 +239,6 @@ def run_probes(runner: Runner, operands: Operands, problem: Problem) -> Probed:
     else:
         centres, output = None, _output_type(runner, x, keys.probes)
         shape, dtype = output.shape, output.dtype
-    input_eps = operands.unravel.resolution(jnp.result_type(float)).max()
     eps = float(max(jnp.finfo(dtype).eps, input_eps))
 
     setups = [ProbeSetup(x, limits, each, eps, operands.subset) for each in probing]

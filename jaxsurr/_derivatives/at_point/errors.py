@@ -103,8 +103,11 @@ def find_error_sources(
             clear = xp.maximum(curvature - ERRORS.noise_in_bend * noise, 0)
             relative_step = xp.maximum(relative_step, (clear / (slope + curvature + noise)).max())
     if not is_noise_known:  # a residual beyond that of a smooth model is noise
+        inner = _inner_rounding(differences, slope / assumed_step.max(), eps)
         if _is_bare_gradient(allocation):
-            noise = xp.hypot(noise, _inner_rounding(differences, slope / assumed_step.max(), eps))
+            noise = xp.hypot(noise, inner)
+        elif allocation.problem.order > 1 and allocation.problem.is_noiseless:
+            noise = xp.hypot(noise, ERRORS.hidden_terms * inner)
         if residual is not None:
             smooth = slope * (ERRORS.smooth_allowance * assumed_step.max()) ** max(nodes - 2, 1)
             noise, is_noise_known = xp.maximum(noise, residual - smooth), True

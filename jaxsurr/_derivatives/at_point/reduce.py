@@ -212,6 +212,7 @@ class FinishedRuns:
         value, error = (a.T.reshape(*shape, -1) for a in (value, error))
         if may_have_failed and allocation.problem.for_optimiser:
             value = xp.where(xp.isnan(value), 0, value)
+        error = xp.fmax(error, self.eps * xp.abs(stop_gradient(value)))  # its own rounding
         error = error.clip(np.finfo(jnp.result_type(float)).tiny)
         return Estimate(
             value=nan_if_outside(self.is_outside, value),

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._backend.arrays import constant, xp
+from jaxsurr._core.subsets import subsets_of_size
 from jaxsurr._derivatives.at_point.allocation import Allocation
 from jaxsurr._derivatives.at_point.lines import LineValues
 from jaxsurr._derivatives.at_point.probes import (
@@ -84,7 +85,10 @@ def select(
         earlier = gaps[:, candidate(stages - 3, stages - 3), 0]
     else:
         earlier = xp.abs(candidates[:, 0]) / noise / ERRORS.first_correction
-    rate = xp.maximum(gaps[:, top, 0] / (earlier + own[:, 0]), expected).clip(max=1)
+    # With two stages, a high rate more often means a value that is near 0 by chance than a series
+    # that diverges, and must not make the rougher candidate win.
+    slowest = ERRORS.slowest_rate if stages == 2 and order > 1 else 1
+    rate = xp.maximum(gaps[:, top, 0] / (earlier + own[:, 0]), expected).clip(max=slowest)
     is_top = (np.arange(top + 1) == top)[None, :, None]
     bias = bias * xp.where(is_top, rate[:, None], 1) * _tail(stages)
 
@@ -138,24 +142,33 @@ def _from_two_steps(
     return xp.where(is_central[:, None], bias, 0)
 
 
-def _from_own_lines(design: LineValues, centre: Array, noise: Array) -> Float[Array, "d o"]:
-    """The bias of a gradient from lines that move every input, and so bend sooner than the axes."""
+def _from_own_lines(
+    design: LineValues, order: int, centre: Array, noise: Array
+) -> Float[Array, "subsets o"]:
+    """The bias from lines that move every input, and so bend sooner than any probe may have."""
     block = design.lines.directions.block
     terms, term_noise = _terms(design, slice(block.dense), centre, noise)
     sizes = safe_rms(terms)[None]
     floor = PROBES.significant * term_noise
     radius, bends = taylor_radius(sizes, floor)
-    _, _, third, fourth = xp.where(sizes > floor, sizes, 0)[0]
-    rate = xp.where(bends[0], 1 / radius[0], 0).clip(max=1)
-    # The entries share out the lines' bias, and any one of them may get most of it.
-    bias = _BIAS * rate * xp.maximum(fourth, rate * third)
-    return xp.where(design.lines.sides()[0] == 0, bias, 0) / design.lines.step[0, :, None]
+    _, second, third, fourth = xp.where(sizes > floor, sizes, 0)[0]
+    rate, share = xp.where(bends[0], 1 / radius[0], 0), 1.0
+    if order > 1:  # the slope says nothing of such derivatives, and a steep one hides the rate
+        rate = xp.maximum(rate, xp.where(second > 0, xp.sqrt(fourth / second), 0))
+        share = min(2 / block.dense, 1) ** 0.5
+    rate = rate.clip(max=1)
+    # The entries share out the lines' bias, and any one of a gradient may get most of it.
+    bias = _BIAS * rate**order * xp.maximum(fourth, rate * third) * share
+    bias = xp.where(design.lines.sides()[0] == 0, bias, 0)
+    for column in subsets_of_size(block.d, order).T:
+        bias = bias / design.lines.step[0, column, None]
+    return bias
 
 
 def least_errors(
     allocation: Allocation, runs: list[LineValues], design: LineValues, centre: Array, noise: Array
-) -> Float[Array, "d o"] | None:
-    """Lower limits for the errors of a gradient, or of a Hessian's diagonal; NaN where unknown.
+) -> Float[Array, "entries o"] | None:
+    """Lower limits for the errors of the first entries, or of all; NaN where unknown.
 
     `runs` are the probes. The result is `None` for a design that needs or allows no such check.
     """
@@ -164,11 +177,12 @@ def least_errors(
         return None
     if rule.stages != 2 or rule.moves != SCALE_NODES.shape[1] or not allocation.shares_centre:
         return None
-    if 1 not in problem.orders and problem.task != "hessian":
-        return None
-    if block.depth and allocation.probes.axes:
+    if not block.depth:
+        least = [_from_own_lines(design, order, centre, noise) for order in problem.orders]
+        if 1 in problem.orders and allocation.probes.lines:  # which is enough for a gradient
+            least[0] = xp.zeros_like(least[0])
+        return xp.concatenate(least)
+    if allocation.probes.axes and (1 in problem.orders or problem.task == "hessian"):
         axes = runs[int(allocation.probes.noise > 0)]
         return _from_two_steps(design, axes, 2 if problem.task == "hessian" else 1, centre, noise)
-    if not block.depth and not allocation.probes.lines:
-        return _from_own_lines(design, centre, noise)
     return None

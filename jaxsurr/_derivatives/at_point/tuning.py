@@ -82,6 +82,9 @@ class StepTuning(NamedTuple):
     likely_share: float = 1 / 4  # of |x|: the scale of a large input before any probe
     only_rounding: float = 1e-10  # a smaller noise over amplitude is taken for float64's rounding
     caution: float = 16  # orders of accuracy that double a ladder's distrust of unseen terms
+    # Of the scale: how far a long ladder may reach at a high order in float32. The probes run to
+    # about an eighth of it, and a product of inputs can leave a domain that each alone stays in.
+    longest_reach: float = 0.3
     stagger: float = 8  # repeated blocks shorten the step by up to 1 / stagger, for fresh noise
 
 
@@ -96,6 +99,8 @@ class ErrorTuning(NamedTuple):
     significant: float = 6.0  # variances of its noise from which a squared difference is bias
     outlying: float = 16.0  # caps one entry's part in the bias that all entries show together
     first_correction: float = 4  # with two stages, the value over this stands for the term before
+    slowest_rate: float = 0.5  # under 1 / slow_tail, so that the second of two stages is preferred
+    hidden_terms: float = 2  # the size of terms that cancel in the output, over how much it varies
     slow_tail: float = 1.5  # next to a kink corrections fall slowly, and those left out add up
 
 
