@@ -28,6 +28,7 @@ class Learned(NamedTuple):
     used: Bool[Array, " n"]  # leaves out the runs at a cut-off that the process already puts there
     loss: Float[Array, ""]  # for each row, with the price of the projections
     outer: Float[Array, "columns columns"]  # the summed outer product of the fit's gradients
+    plain: Bool[Array, ""]  # whether later stages fit all the results as they are, with no warp
 
 
 def first_guess(data: Observations) -> Learned:
@@ -43,7 +44,7 @@ def first_guess(data: Observations) -> Learned:
         log_curvature=xp.asarray(np.log(TUNING.curvatures[0]), dtype),
     )
     one = xp.ones((), dtype)
-    first = Learned(hyper, one, data.used, xp.inf * one, xp.eye(columns, dtype=dtype))
+    first = Learned(hyper, one, data.used, xp.inf * one, xp.eye(columns, dtype=dtype), one < 0)
     return jax.tree.map(lambda a: xp.broadcast_to(a, (len(TUNING.stages), *a.shape)), first)
 
 
@@ -85,14 +86,14 @@ def _with_projections(start: Learned, rank: Array) -> Hyperparameters:
 
 
 def _climb(
-    hyper: Hyperparameters, sign: Array, stage: Stage, data: Observations, rows: Rows
+    hyper: Hyperparameters, sign: Array, stage: Stage, plain: Array, data: Observations, rows: Rows
 ) -> tuple[Hyperparameters, Array, Array]:
     """Run the optimiser. Gives the hyperparameters, their loss, and the rows' weights."""
     ones = jax.tree.map(xp.ones_like, hyper)
     units = ones._replace(
         bend=xp.where(stage.bends, TUNING.bend_unit * ones.bend, 0),
         projection=TUNING.projection_unit * ones.projection,
-        log_curvature=xp.where(stage.bends, ones.log_curvature, 0),
+        log_curvature=xp.where(stage.bends & ~plain, ones.log_curvature, 0),
     )
     origin, units = _ravel(hyper), _ravel(units)
 
@@ -124,7 +125,8 @@ def learn(
     members of the average move, by a few steps.
 
     A run at a cut-off says only that the smooth output lies beyond it. Such runs start unused, and
-    each joins once a stage predicts it on the wrong side.
+    each joins once a stage predicts it on the wrong side. But tied results that scatter, as counts
+    do, are no cut-off: leaving them out, or warping them, would bias the mean.
     """
     _, slots, q = data.y.shape
     values = data.y[:, 0]
@@ -148,7 +150,7 @@ def learn(
         hyper = _with_projections(start, xp.asarray(stage.rank))
         hyper = loops.select(resume, start.hyper, hyper)
         hyper = hyper._replace(log_curvature=log_curvature)
-        hyper, value, weights = _climb(hyper, sign, stage, own, rows)
+        hyper, value, weights = _climb(hyper, sign, stage, start.plain, own, rows)
 
         weights = by_point(weights, rows, points, slots)
         centres = data.t[:points]
@@ -162,12 +164,20 @@ def learn(
         wrong = (at_floor & (fitted > values)) | (at_ceiling & (fitted < values))
         used = start.used | (data.used & xp.any(wrong & live, axis=1))
 
+        missed = data.used[:, None] * (xp.clip(fitted, cut_offs[:1], cut_offs[1:]) - values) ** 2
+        scatters = missed.sum(axis=0) > TUNING.scatter_of_ties * data.used.sum()
+        turns_plain = stage.chooses_warp & xp.any(scatters & xp.isfinite(cut_offs).any(axis=0))
+        used = used | (turns_plain & data.used)
+        least = xp.full_like(hyper.log_curvature, np.log(TUNING.curvatures[0]))
+        hyper = hyper._replace(log_curvature=xp.where(turns_plain, least, hyper.log_curvature))
+
         price = TUNING.entry_price * xp.sum(hyper.projection != 0)
         count = xp.maximum(start.used[rows.point].sum() * live.sum(), 1)
         each = ((value + price) / count).astype(value.dtype)
-        result = Learned(hyper, sign, used, each, xp.nan_to_num(gradients.T @ gradients))
+        outer = xp.nan_to_num(gradients.T @ gradients)
+        result = Learned(hyper, sign, used, each, outer, start.plain | turns_plain)
         return jax.tree.map(lambda each, one: set_at(each, number, one), done, result)
 
     count = len(TUNING.stages)
-    earlier = earlier._replace(used=xp.broadcast_to(exact, earlier.used.shape))
+    earlier = earlier._replace(used=exact[None] | (earlier.plain[:, None] & data.used[None]))
     return loops.fori_loop(xp.where(resume, count - TUNING.members, 0), count, run_stage, earlier)

@@ -82,11 +82,13 @@ def _fit_group(data: Observations, earlier: Learned, resume: Array) -> tuple[Fit
     shares = shares / shares.sum()
 
     def finish(pair: tuple[Learned, Array]) -> tuple[Member, Array]:
-        (hyper, sign, used, _, _), share = pair
+        (hyper, sign, used, *_), share = pair
         warp, latent, log_slope = warp_outputs(data.y, used, sign, xp.exp(hyper.log_curvature))
         warped = data._replace(y=latent, used=used)
         weights, variance, noise = condition(hyper, warped, rows, centres, count > most)
         weights = loops.vmap(lambda w: by_point(w, centres, points, slots))(weights)
+        # The warp's inverse gives the median of noisy results. This is the log-normal law's mean.
+        warp = warp._replace(mean=warp.mean + warp.curvature * noise / 2)
         stretch = xp.sum(used[:, None] * xp.exp(-2 * log_slope), 0) / xp.maximum(used.sum(), 1)
         return Member(hyper, warp, weights, variance, share), noise * stretch
 

@@ -70,6 +70,9 @@ class ProcessTuning(NamedTuple):
     # The largest or least value is a cut-off if this many runs, and this share of all, equal it.
     least_ties: int = 4
     tied_share: float = 0.03
+    # Unless the fit misses its own runs by more than this share of their variance. Counts and
+    # outcomes of 0 or 1 leave several times more, and a smooth output with a cut-off far less.
+    scatter_of_ties: float = 0.02
 
     # Sizes, which bound time and memory. The likelihood costs the cube of its rows at each step.
     learning_rows: int = 400
