@@ -23,6 +23,7 @@ from jaxsurr._names.matching import is_series, labelled, match_names
 
 MOST_LEVELS = 1_000_000  # emulators and quadrature list every value
 ROUNDING = 2e-7  # the relative error of a number that has been through float32
+_FARTHEST_SCORE = 8.0  # stands for infinity: a normal score is beyond it once in 1e15
 _SUM_TOLERANCE = 1e-6  # probabilities in float32 sum to 1 within this
 
 
@@ -97,6 +98,17 @@ class DiscreteLaw(Law):
     def support(self) -> tuple[float, float]:
         values = self.levels()[0]
         return float(values[0]), float(values[-1])
+
+    def has_atoms(self) -> bool:
+        return True
+
+    def scores_alike(self, z: Array) -> tuple[Array, Array]:
+        from scipy import special
+
+        below = np.append(0, np.cumsum(self.levels()[1])).clip(0, 1)
+        edges = xp.asarray(special.ndtri(below).clip(-_FARTHEST_SCORE, _FARTHEST_SCORE), z.dtype)
+        level = _count_to(edges[1:-1], z)
+        return edges[level], edges[level + 1]
 
     def inside(self, x: Array) -> Array:
         return x

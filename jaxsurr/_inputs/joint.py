@@ -47,6 +47,8 @@ class JointLaw(Jittable):
     # The positions of the inputs with a correlation, and the Cholesky factor of their block.
     correlated: tuple[int, ...] = eqx.field(static=True)
     factor: EitherArray | None
+    # The varying inputs that take some values with a probability: discrete ones, and some of data.
+    tied: tuple[int, ...] = eqx.field(static=True)
     # How the inputs were written (`None` for plain names), and the traced arrays of its constants.
     tree: Branch | None = eqx.field(static=True)
     traced_constants: tuple[Array, ...]
@@ -92,6 +94,7 @@ class JointLaw(Jittable):
         self.families = tuple(
             jax.tree.map(_stack_parameters, *(laws[j] for j in family)) for family in self.members
         )
+        self.tied = tuple(j for j in self.free if laws[j].has_atoms())
         self.correlated, self.correlation = parse_correlation(correlation, self.names, laws)
         self.factor = None
         if self.correlation is not None:
@@ -171,6 +174,11 @@ class JointLaw(Jittable):
     def from_scores(self, z: ArrayLike) -> Float[Array, "*batch d"]:
         """The points whose normal scores are `z`, coordinate by coordinate: `z` is not mixed."""
         return self.quantile(_open_unit(ndtr(xp.asarray(z, float))))
+
+    def scores_alike(self, z: Float[Array, "*batch d"]) -> tuple[Array, Array]:
+        """The range of normal scores that give the same point as `z`, coordinate by coordinate."""
+        low = self._apply(lambda law, z: law.scores_alike(z)[0], z)
+        return low, self._apply(lambda law, z: law.scores_alike(z)[1], z)
 
     def pairs(self) -> list[tuple[str, str, float]]:
         """The names and the correlation of each correlated pair. The matrix must be concrete."""
@@ -357,6 +365,7 @@ class JointLaw(Jittable):
         return self.replace(
             correlation=correlation,
             correlated=tuple(place[j] for j in self.correlated),
+            tied=tuple(place[j] for j in self.tied),
             tree=None,
             traced_constants=(),
             names=tuple(self.names[j] for j in free),

@@ -56,6 +56,14 @@ class Law(Marginal):
     def is_fixed(self) -> bool:
         return False
 
+    def has_atoms(self) -> bool:
+        """Whether some single values have a probability of their own. The law is concrete."""
+        return False
+
+    def scores_alike(self, z: Array) -> tuple[Array, Array]:
+        """The least and the largest normal score that give the same value as each of `z`."""
+        return z, z
+
     def support(self) -> tuple[Parameter, Parameter]:
         """The least and the largest value: by default the parameters `low` and `high`, if any."""
         return getattr(self, "low", -math.inf), getattr(self, "high", math.inf)

@@ -6,6 +6,7 @@ from jaxtyping import Array
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import ndtr, ndtri
 from jaxsurr._backend.types import EitherArray
+from jaxsurr._core.checks import is_traced
 from jaxsurr._inputs.marginals import Law, Marginal, Parameter
 
 # Knots are evenly spaced in the normal score, which reaches far into both tails. Stored files
@@ -13,6 +14,7 @@ from jaxsurr._inputs.marginals import Law, Marginal, Parameter
 _REACH, _CELLS = 8.0, 1024
 _SPACING = 2 * _REACH / _CELLS
 SCORES = np.linspace(-_REACH, _REACH, _CELLS + 1)
+_LEAST_ATOM = 0.01  # less than this share at single values moves no index by more
 
 
 class Tabulated(Marginal):
@@ -51,6 +53,20 @@ class TabulatedLaw(Law, Tabulated):
     def _look_up(self, table: EitherArray, x: Array) -> Array:
         cell, t = self._locate(x)
         return xp.exp((1 - t) * table[cell] + t * table[cell + 1])
+
+    def has_atoms(self) -> bool:
+        if is_traced(self):
+            return False
+        # A column of data may repeat one value, as the days without rain do.
+        masses = np.exp(-(SCORES[1:] ** 2) / 2) * _SPACING / np.sqrt(2 * np.pi)
+        return bool(masses[np.diff(self.knots) == 0].sum() > _LEAST_ATOM)
+
+    def scores_alike(self, z: Array) -> tuple[Array, Array]:
+        cell = xp.clip(((z + _REACH) / _SPACING).astype(xp.int32), 0, _CELLS - 1)
+        value, scores = self.knots[cell], xp.asarray(SCORES, z.dtype)
+        first, end = (xp.searchsorted(self.knots, value, side=side) for side in ("left", "right"))
+        is_flat = end > cell + 1
+        return xp.where(is_flat, scores[first], z), xp.where(is_flat, scores[end - 1], z)
 
     def moments(self) -> tuple[Parameter, Parameter]:
         return self.mean, self.std
