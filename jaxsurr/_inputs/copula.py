@@ -12,6 +12,7 @@ import numpy as np
 FALSE_ALARM = 1e-4  # the chance of each kind of warning on sound data, over all inputs
 TESTED_ROWS = 20_000
 _FALSE_PAIR = 0.005  # the chance that independent columns are given any correlation at all
+_PERMUTATIONS, _PERMUTED_ROWS = 200, 2000  # the test of the whole table errs as often again
 _TERMS = 80  # of Mehler's series: for two fair flags at rho = 0.95 the rest is about 1e-5
 _MOST = 0.999  # the strongest correlation that is estimated
 # Real data are never exactly Gaussian. Gaps in correlation below these move indices little.
@@ -65,7 +66,8 @@ def estimate_correlation(x: np.ndarray) -> np.ndarray:
     """The positive definite correlation of the normal scores behind the columns of `x`.
 
     Columns that no chain of significant correlations joins are independent. Within a chain every
-    estimate is kept, since setting the weak ones to 0 would contradict the strong ones.
+    estimate is kept, since setting the weak ones to 0 would contradict the strong ones. If the
+    chains are dependent as a whole, as by many weak correlations, every estimate is kept.
     """
     from scipy import optimize, special
     from scipy.sparse import csgraph
@@ -80,6 +82,8 @@ def estimate_correlation(x: np.ndarray) -> np.ndarray:
         # Two rare flags that coincide once have a large correlation, which means nothing.
         joined[j, k] = abs(seen[j, k]) > 2 * _standard_error(scores[j], scores[k], 0)
     _, chain = csgraph.connected_components(joined, directed=False)
+    if _are_dependent(scores, chain):
+        chain = np.zeros(d, int)
     matrix = np.eye(d)
     for label in np.flatnonzero(np.bincount(chain) > 1):
         members = np.flatnonzero(chain == label)
@@ -97,6 +101,25 @@ def estimate_correlation(x: np.ndarray) -> np.ndarray:
         roots /= np.linalg.norm(roots, axis=1, keepdims=True)
         matrix[np.ix_(members, members)] = np.inner(roots, roots)
     return matrix
+
+
+def _are_dependent(scores: np.ndarray, chain: np.ndarray) -> bool:
+    """Wilks's test that sets of standardised rows are independent, with a permutation for its law.
+
+    The determinant of the correlations is small if any combination of the rows varies little.
+    """
+    rng, sets = np.random.default_rng(0), [chain == label for label in np.unique(chain)]
+    scores = scores[:, rng.permutation(scores.shape[1])[:_PERMUTED_ROWS]]
+
+    def log_determinant(rows: np.ndarray) -> float:
+        ridge = 0.01 * np.eye(len(rows))  # for a table with fewer rows than columns
+        return np.linalg.slogdet(rows @ rows.T / rows.shape[1] + ridge)[1]
+
+    def shuffled() -> np.ndarray:
+        return np.concatenate([rng.permutation(scores[own], axis=1) for own in sets])
+
+    seen = log_determinant(scores) + 1e-9
+    return len(sets) > 1 and all(seen < log_determinant(shuffled()) for _ in range(_PERMUTATIONS))
 
 
 def misfit_pairs(

@@ -14,9 +14,11 @@ from jaxsurr._inputs.columns import (
     read_values,
     row_labels,
 )
+from jaxsurr._inputs.constraints import lost_constraint
 from jaxsurr._inputs.copula import estimate_correlation, misfit_pairs
 from jaxsurr._inputs.correlation import has_no_order
 from jaxsurr._inputs.discrete import Categorical, DiscreteLaw, Integer, Listed
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.parse import parse_marginal
 from jaxsurr._inputs.tabulated import SCORES, Tabulated, from_quantiles
 from jaxsurr._names.matching import is_series, labelled, match_names
@@ -29,8 +31,8 @@ _GOOD_FIT = 1.0  # of Anderson and Darling's statistic: a true normal passes 99 
 
 def estimate(
     data: object, names: Sequence[Hashable] | None, stated: Mapping[str, object], independent: bool
-) -> tuple[dict[str, laws.Law], np.ndarray | None, tuple[str, ...]]:
-    """The marginals by name, the correlation, and the doubts about it."""
+) -> JointLaw:
+    """The inputs of a table, with any doubts about how well they describe it."""
     columns, found, coded = _choose(data, names), {}, []
     if unknown := [name for name in stated if name not in columns]:
         raise ValueError(f"marginals names {name_some(unknown)}, which is no chosen column.")
@@ -40,23 +42,24 @@ def estimate(
         coded.append(read_column(name, law if isinstance(law, DiscreteLaw) else None, column))
     free = [j for j, law in enumerate(found.values()) if not law.is_fixed()]
     if independent or len(free) < 2:
-        return found, None, ()
+        return JointLaw(found)
     x, labels = np.stack(coded, axis=1), list(found)
     unordered = np.array([has_no_order(law) for law in found.values()])
     correlation = np.eye(len(found))
     if len(ordered := [j for j in free if not unordered[j]]) > 1:
         correlation[np.ix_(ordered, ordered)] = estimate_correlation(x[:, ordered])
-    pairs = misfit_pairs(x[:, free], list(unordered[free]), correlation[np.ix_(free, free)])
-    if not pairs:
-        return found, correlation, ()
-    listed = "; ".join(f"{labels[free[j]]!r} and {labels[free[k]]!r}" for j, k, _ in pairs[:5])
-    if len(pairs) > 5:
-        listed += f"; and {len(pairs) - 5} more pairs"
-    doubt = (
-        f"A Gaussian copula describes the data badly for {listed}. It cannot express a dependence "
-        "that is not monotone, or one on a category: the indices may be wrong."
-    )
-    return found, correlation, (doubt,)
+    inputs, doubts = JointLaw(found, correlation=correlation), []
+    if pairs := misfit_pairs(x[:, free], list(unordered[free]), correlation[np.ix_(free, free)]):
+        listed = "; ".join(f"{labels[free[j]]!r} and {labels[free[k]]!r}" for j, k, _ in pairs[:5])
+        if len(pairs) > 5:
+            listed += f"; and {len(pairs) - 5} more pairs"
+        doubts.append(
+            f"A Gaussian copula describes the data badly for {listed}. It cannot express a "
+            "dependence that is not monotone, or one on a category: the indices may be wrong."
+        )
+    elif constraint := lost_constraint(inputs, x):
+        doubts.append(constraint)
+    return inputs.replace(doubts=tuple(doubts))
 
 
 def _choose(data: object, names: Sequence[Hashable] | None) -> dict[str, object]:

@@ -64,7 +64,8 @@ class Inputs(Jittable):
         """Inputs with the distributions and correlations seen in a table.
 
         Text and boolean columns become categories, and whole numbers or a few repeated values a
-        discrete input. It warns if a Gaussian copula describes the data badly.
+        discrete input. It warns if a Gaussian copula describes the data badly: a pair of columns,
+        or a tie among several, such as a fixed sum.
 
         Args:
             data: A data frame, or a dict of columns.
@@ -72,10 +73,10 @@ class Inputs(Jittable):
             marginals: Distributions by name, for the columns whose law you know.
             independent: Whether to estimate no correlations.
         """
-        laws, correlation, doubts = estimate(data, columns, marginals or {}, independent)
-        for doubt in doubts:
+        law = estimate(data, columns, marginals or {}, independent)
+        for doubt in law.doubts:
             warnings.warn(doubt, ResultWarning, stacklevel=2)
-        return public_inputs(JointLaw(laws, correlation=correlation).replace(doubts=doubts))
+        return public_inputs(law)
 
     @property
     def names(self) -> tuple[str, ...]:
