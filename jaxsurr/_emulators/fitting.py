@@ -17,11 +17,12 @@ from jaxsurr._core.subsets import check_order
 from jaxsurr._core.waiting import waiting
 from jaxsurr._emulators.base import join_surrogates
 from jaxsurr._emulators.fitted import FittedSurrogate
+from jaxsurr._emulators.folds import table_folds
 from jaxsurr._emulators.limits import padded_size
 from jaxsurr._emulators.running import ModelResults
 from jaxsurr._emulators.runs import Provenance, Runs, assign_folds, suits_numpy
 from jaxsurr._evaluation.failures import failure_notes
-from jaxsurr._inputs.doubts import doubts_about, few_levels
+from jaxsurr._inputs.doubts import doubts_about, few_levels, values_never_run
 from jaxsurr._inputs.joint import JointLaw
 
 _TELLING_REPEATS = 5  # fewer repeats that differ may be slips in a table, and not noise
@@ -72,21 +73,32 @@ def fit_runs(
     order: int | None,
     dtype: DTypeLike,
     provenance: Provenance | None = None,
+    is_table: bool = False,
 ) -> FittedSurrogate:
-    """Fit an emulator, in float64 whatever JAX's setting if that is the `dtype` of the data."""
+    """Fit an emulator, in float64 whatever JAX's setting if that is the `dtype` of the data.
+
+    `is_table` says that the user chose the points, so that some may be neighbours.
+    """
     size, provenance = padded_size(len(x)), provenance or Provenance(inputs.doubts)
+    if is_table and not is_traced((inputs, x)):
+        folds, crowding = in_precision_of(dtype, lambda: table_folds(inputs, np.asarray(x)))
+    else:
+        folds, crowding = assign_folds(x), ()
 
     def convert_and_fit(inputs: JointLaw, data: PyTree) -> FittedSurrogate:
         padded = jax.tree.map(lambda a: _padded(a, size, jnp.result_type(float)), data)
-        runs = Runs(inputs, *padded, folds=_padded(assign_folds(x), size, np.int32))
+        runs = Runs(inputs, *padded, folds=_padded(folds, size, np.int32))
         if kind.fits_in_numpy and gradients is None and suits_numpy(inputs, len(x), runs):
             return call_in_numpy(kind.fit, runs, interaction_order(inputs, order))
         return kind.fit(runs, interaction_order(inputs, order))
 
     with waiting(f"Fitting the emulator to {len(x):,} runs"):
         emulator = in_precision_of(dtype, convert_and_fit, inputs, (x, y, gradients))
-    if not is_traced((emulator, x, y)) and emulator.failed:
-        doubts = failure_notes(inputs, x, y) + provenance.doubts
+    if not is_traced((emulator, x, y)):
+        finished = np.isfinite(y).reshape(len(y), -1).all(axis=1)
+        doubts = provenance.doubts + crowding + values_never_run(inputs, np.asarray(x)[finished])
+        if emulator.failed:
+            doubts = failure_notes(inputs, x, y) + doubts
         provenance = provenance._replace(doubts=doubts)
     return dataclasses.replace(emulator, runs=len(x), provenance=provenance)
 
@@ -98,10 +110,11 @@ def fit_outputs(
     order: int | None,
     dtype: DTypeLike,
     provenance: Callable[[ModelResults], Provenance],
+    is_table: bool = False,
 ) -> FittedSurrogate:
     """`fit_runs` for each part of the output, as one emulator."""
     each = [
-        fit_runs(kind, inputs, own.x, own.y, own.gradients, order, dtype, provenance(own))
+        fit_runs(kind, inputs, own.x, own.y, own.gradients, order, dtype, provenance(own), is_table)
         for own in results.by_output(inputs)
     ]
     return join_surrogates(results.outputs, each)

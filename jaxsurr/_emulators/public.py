@@ -22,6 +22,7 @@ from jaxsurr._emulators.files import save
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.kernel.emulator import KernelSurrogate
 from jaxsurr._inputs.data import as_points
+from jaxsurr._inputs.doubts import far_out
 from jaxsurr._inputs.inputs import Inputs, public_inputs
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.by_output import ByOutput, for_each
@@ -47,10 +48,17 @@ def _read_points(inputs: JointLaw, x: object) -> _Points:
         raise ValueError(f"x must have shape ({d},) or (n, {d}), not {x.shape}.")
     # Under `jax.grad` alone, as in a calibration, the point still has a value.
     known = x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
-    if known is not None and (outside := inputs.outside(known)):
+    if known is None:
+        return _Points(x)
+    where = ""
+    if outside := inputs.outside(known):
+        where = f"outside the range of {name_some(outside)}"
+    elif far := far_out(inputs, known):
+        where = f"far from the usual values of {name_some(far)}"
+    if where:
         warnings.warn(
-            f"The emulator is asked outside the range of {name_some(outside)}. It has seen no "
-            "run there, and its q2 and intervals do not hold.",
+            f"The emulator is asked {where}. It has seen no run there, and its q2 and intervals "
+            "do not hold.",
             ResultWarning,
             stacklevel=3,
         )

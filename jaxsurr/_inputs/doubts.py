@@ -1,8 +1,9 @@
-"""Reasons to distrust a result from given points: where they do not fit the stated inputs."""
+"""Reasons to distrust a result: where its points do not fit the stated inputs."""
 
 import numpy as np
 
 from jaxsurr._backend.arrays import as_numpy
+from jaxsurr._backend.primitives import ndtri
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import name_some
@@ -10,8 +11,15 @@ from jaxsurr._inputs.copula import FALSE_ALARM, TESTED_ROWS, misfit_pairs
 from jaxsurr._inputs.correlation import has_no_order
 from jaxsurr._inputs.discrete import ROUNDING
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._inputs.marginals import Fixed, Uniform
 
 _FEW_LEVELS = 10  # with more, a smooth model has little room to stray between them
+# A discrete input is not covered if values beyond its runs hold this share of its variance.
+_UNSEEN_VARIANCE = 0.2
+# A point is far out if the inputs' law reaches it with less than this chance, in all the points
+# asked at once, and it lies this many standard deviations further still.
+_FAR_CHANCE, _FAR_MARGIN = 1e-4, 0.5
+_EDGE_SCORE = 2.3  # a bounded input's edge has an infinite normal score, but is near the runs
 
 
 def few_levels(inputs: JointLaw, x: EitherArray) -> tuple[int, ...]:
@@ -92,3 +100,56 @@ def _dependence(inputs: JointLaw, x: np.ndarray) -> list[str]:
             "may be wrong."
         ]
     return []
+
+
+def values_never_run(inputs: JointLaw, x: np.ndarray) -> tuple[str, ...]:
+    """A sentence on the values of discrete inputs of which the finished runs `x` tell nothing.
+
+    Those are categories that no run had, and weighty numbers beyond the least or the largest run.
+    """
+    found = []
+    for j in inputs.discrete if len(x) else ():
+        law = inputs.discrete_laws()[j]
+        (values, chances), seen = law.levels(), law.nearest(x[:, j])
+        unseen = ~np.isin(range(len(values)), seen)
+        if j not in inputs.unordered:
+            unseen[seen.min() : seen.max()] = False
+            mean, std = law.moments()
+            if np.sum(unseen * chances * (values - mean) ** 2) < _UNSEEN_VARIANCE * std**2:
+                continue
+        if unseen.any():
+            labels = [label for label, lacks in zip(law.labels(), unseen, strict=True) if lacks]
+            listed = name_some(labels, 3)  # pyright: ignore[reportArgumentType]
+            found.append(
+                f"{inputs.names[j]!r} at {listed} (probability {chances[unseen].sum():.2g})"
+            )
+    if not found:
+        return ()
+    more = f"; and so for {len(found) - 3} more inputs" if len(found) > 3 else ""
+    return (
+        f"No finished run has {'; or '.join(found[:3])}{more}. What the model does there is in no "
+        "index, prediction or interval: add runs with those values, and use js.fit.",
+    )
+
+
+def far_out(inputs: JointLaw, x: EitherArray) -> list[str]:
+    """The inputs in which some of the points `x` lie where no run is likely to have been."""
+    is_even = all(isinstance(law, Uniform | Fixed) for law in inputs.families)
+    if is_traced((inputs, x)) or not x.size or (is_even and not inputs.correlated):
+        return []
+    x = np.asarray(x, float).reshape(-1, inputs.dim)
+    chance = _FAR_CHANCE / len(x)
+    with as_numpy(inputs) as law:
+        margin = _FAR_MARGIN * np.asarray(law.std)
+        ends = np.stack([np.fmin.reduce(x) + margin, np.fmax.reduce(x) - margin])
+        below, above = np.asarray(law.cdf(ends))
+        far = (below < chance) | (above > 1 - chance)
+        far[list(inputs.discrete)] = False
+        # Correlated inputs may each be ordinary, and yet never occur together.
+        if len(joined := np.setdiff1d(inputs.correlated, inputs.tied).astype(int)) > 1:
+            precision = np.linalg.inv(np.asarray(law.correlation)[np.ix_(joined, joined)])
+            z = np.asarray(ndtri(law.cdf(x)[:, joined])).clip(-8, 8)
+            surprises = np.abs(np.stack([z, z.clip(-_EDGE_SCORE, _EDGE_SCORE)]) @ precision)
+            limit = (_FAR_MARGIN - ndtri(chance)) * np.sqrt(np.diag(precision))
+            far[joined] |= (surprises.min(axis=0) > limit).any(axis=0)
+    return [inputs.names[j] for j in np.flatnonzero(far)]
