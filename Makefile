@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo quick test lint docs bench
+.PHONY: demo quick newest test lint docs bench
 
 demo: $(VENV)/.core
 	$(BIN)/jaxsurr demo
@@ -24,6 +24,14 @@ test: $(VENV)/.dev
 quick: $(VENV)/.dev
 	JAX_COMPILATION_CACHE_DIR=$(VENV)/jax-cache $(FLAGS) \
 		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile @tests/quick.txt
+
+# The quick tests on what most new users get: Python 3.12 or later, and the newest JAX.
+NEWEST := .venv-newest
+newest:
+	python=$$(.ci/newer-python "$(CURDIR)/$(NEWEST)-python") && \
+		$(MAKE) $(NEWEST)/.dev VENV=$(NEWEST) PYTHON="$$python"
+	$(NEWEST)/bin/python -m pip install -q --upgrade jax jaxlib
+	$(MAKE) quick VENV=$(NEWEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
