@@ -10,6 +10,7 @@ import contextlib
 import contextvars
 import functools
 import importlib
+import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -126,13 +127,29 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
-def one_lapack_thread() -> contextlib.AbstractContextManager:
+# The limit is the whole process's. So the first thread to ask sets it, and the last one lifts it.
+_limit, _limit_lock, _limit_holders = contextlib.ExitStack(), threading.Lock(), 0
+
+
+@contextlib.contextmanager
+def one_lapack_thread() -> Iterator[None]:
     """A context for many small factorisations.
 
     LAPACK's threads spin while they wait for each other. With any other work on the machine, that
     makes them up to fifty times slower than one thread.
     """
-    return _thread_pools().limit(limits=1, user_api="blas")
+    global _limit_holders
+    with _limit_lock:
+        if not _limit_holders:
+            _limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        _limit_holders += 1
+    try:
+        yield
+    finally:
+        with _limit_lock:
+            _limit_holders -= 1
+            if not _limit_holders:
+                _limit.close()
 
 
 @contextlib.contextmanager
