@@ -1,9 +1,10 @@
-"""A long call says what it is doing, where someone watches."""
+"""A long call says what it is doing: on a terminal, in a notebook and in a log."""
 
 import io
 import sys
 import threading
 import time
+import types
 
 import jax
 import numpy as np
@@ -25,6 +26,7 @@ Notebook = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"
 def watch(monkeypatch):
     def start(kind=Terminal, delay=0):
         monkeypatch.setattr(waiting, "_DELAY", delay)
+        monkeypatch.setattr(waiting, "_LOG_DELAY", delay)
         monkeypatch.setattr(waiting, "_REFRESH", 0.002)
         monkeypatch.setattr(sys, "stderr", kind())
         return sys.stderr
@@ -53,8 +55,8 @@ def test_the_innermost_activity_shows_and_is_erased(watch, kind):
     assert text.rstrip("\r").rpartition("\r")[2].strip() in ("", "News")
 
 
-@pytest.mark.parametrize(("kind", "delay"), [(io.StringIO, 0), (Terminal, 1e3)])
-def test_a_file_or_a_short_wait_shows_nothing(watch, kind, delay):
+@pytest.mark.parametrize(("kind", "delay"), [(io.StringIO, 1e3), (Terminal, 1e3)])
+def test_a_short_wait_shows_nothing(watch, kind, delay):
     stream, before = watch(kind, delay), set(threading.enumerate())
     with waiting.waiting("Work"):
         time.sleep(0.05)
@@ -62,6 +64,27 @@ def test_a_file_or_a_short_wait_shows_nothing(watch, kind, delay):
     for thread in started:
         thread.join(30)
     assert stream.getvalue() == "" and not any(thread.is_alive() for thread in started)
+
+
+def test_a_log_gets_a_line_for_each_stage_and_ever_fewer_of_one_stage(watch, monkeypatch):
+    stream, clock = watch(io.StringIO, 5), types.SimpleNamespace(now=0, sleep=time.sleep)
+    clock.monotonic = lambda: clock.now
+    monkeypatch.setattr(waiting, "time", clock)
+    with waiting.waiting("Running"):
+        for clock.now in range(1900):  # noqa: B020
+            waiting._current().refresh()
+        with waiting.waiting("Fitting"):
+            wait_for("Fitting")
+    lines = [f"jaxsurr: Running ({t} s)" for t in (5, 10, 20, 40, 80, 160, 320, 640, 1240, 1840)]
+    assert stream.getvalue().splitlines() == [*lines, "jaxsurr: Fitting (1899 s)"]
+
+
+@pytest.mark.parametrize("kind", [Terminal, io.StringIO])
+def test_the_logger_silences_it(watch, caplog, kind):
+    stream = watch(kind)
+    with caplog.at_level("ERROR", "jaxsurr"), waiting.waiting("Work"):
+        waiting._current().refresh()
+    assert stream.getvalue() == ""
 
 
 def test_sobol_names_each_stage_from_before_its_first_run_ends(watch):

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -39,7 +40,8 @@ def test_the_worked_example(tmp_path):
     env = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
     env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # compiles sooner
     done = subprocess.run(["sh", "run.sh"], cwd=folder, env=env, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "") and "geometry" in done.stdout
+    said = re.sub(r"jaxsurr: .* \(\d+ s\)\n", "", done.stderr)  # a long wait names its stage
+    assert (done.returncode, said) == (0, "") and "geometry" in done.stdout
 
     # The model is a product, so its indices follow from each factor's variance over mean squared.
     grid = (np.arange(10_000) + 0.5) / 10_000
