@@ -11,8 +11,9 @@ from jaxsurr._backend.precision import in_float64, in_precision_of, is_eager
 from jaxsurr._core.checks import check_choice, check_key, is_traced
 from jaxsurr._core.container import PathLike, Stored
 from jaxsurr._core.waiting import waiting
-from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
-from jaxsurr._formats.plan_results import ID_HEADINGS, plain, read_plan_results
+from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, failure_notes
+from jaxsurr._evaluation.given import naming_short_rows
+from jaxsurr._formats.plan_results import ID_HEADINGS, plain, read_plan_results, set_aside
 from jaxsurr._formats.plans import read_plan, write_plan
 from jaxsurr._inputs.inputs import Inputs, joint_law, public_inputs
 from jaxsurr._inputs.joint import JointLaw
@@ -22,7 +23,8 @@ from jaxsurr._screening.plan import (
     ScreenPlan,
     screen_design,
     screen_reduce,
-    with_notes,
+    with_point_notes,
+    with_rounding_notes,
 )
 from jaxsurr._screening.result import Screening
 from jaxsurr._studies.sobol import sobol_design, sobol_reduce
@@ -81,6 +83,10 @@ class Plan(eqx.Module):
             method: The emulator of a plan for `sobol`.
             on_failure: `"raise"` or `"drop"`, for runs with NaN or infinity.
         """
+        with naming_short_rows(set_aside(y, self._law)[0]):
+            return self._analyze(y, method, on_failure)
+
+    def _analyze(self, y: PyTree, method: str, on_failure: str) -> SobolIndices | Screening:
         drop, screening = check_policy(on_failure), self._screening
         outputs, values = read_plan_results(self._law, self.points, y)
         if screening is None:
@@ -92,7 +98,8 @@ class Plan(eqx.Module):
         any_failed = not np.isfinite(values).all()
         with waiting("Screening"):
             result = in_float64(screen_reduce, screening, values, outputs, any_failed)
-            result = with_notes(result, screening, self.points, values, may_round=True)
+            result = with_rounding_notes(result, screening, values)
+            result = with_point_notes(result, failure_notes(self._law, self.points, values))
         return apply_failure_policy(result, on_failure, lambda: (self.points, values))
 
     def save(self, path: PathLike) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxsurr._core.checks import is_traced
@@ -52,7 +53,13 @@ class Result(eqx.Module):
             return ()
         if not np.asarray(cast(Any, self).failed).any():
             return tuple(self._doubts())
-        dropped = f"{describe_failures(self)} They were dropped, which may bias the result."
+        failures = describe_failures(self, "NaN, inf or no whole result")
+        if _is_void(self):
+            void = f"{failures} No error can be raised under jit or vmap, so the result is NaN."
+            # Other doubts would only be about that NaN, unless they are of a batch of results.
+            others = self._doubts() if np.ndim(cast(Any, self).failed) else ()
+            return (f"{void} {remedy_for_failures(self)}", *others)
+        dropped = f"{failures} They were dropped, which may bias the result."
         # Where they failed belongs to the same warning, which users filter as one.
         doubts = list(self._doubts())
         where = [doubt for doubt in doubts if doubt.startswith(CLUSTER_OPENING)]
@@ -107,11 +114,33 @@ def describe_point(point: np.ndarray, named: Any = None) -> str:
     return f"{text} ({_shorten(pairs, len(point))})"
 
 
-def describe_failures(result: Any) -> str:
+def describe_failures(result: Any, how: str) -> str:
     """How many runs failed, and one of their points. Of a batch of results, the worst."""
     counts = np.ravel(result.failed)
     point = np.reshape(result.failed_point, (len(counts), -1))[counts.argmax()]
     return (
-        f"{counts.max():,} of {int(np.max(result.runs)):,} runs failed (NaN or inf), "
+        f"{counts.max():,} of {int(np.max(result.runs)):,} runs failed{how and f' ({how})'}, "
         f"one of them at {describe_point(point, names_of(result))}."
     )
+
+
+def remedy_for_failures(result: Any) -> str:
+    """What to do about failed runs. A derivative has no inputs to narrow, but takes bounds."""
+    remedy = "Mend the model or keep it from such points with bounds="
+    if hasattr(names_of(result), "names"):
+        remedy = "Mend the model or narrow its inputs"
+    if np.max(result.failed) >= np.max(result.runs):
+        return f"{remedy}."
+    return f"{remedy}, or pass on_failure='drop'."
+
+
+def is_numbers_of_result(path: jax.tree_util.KeyPath, leaf: object) -> bool:
+    """Whether a leaf of a result is among those that turn to NaN if a run fails under `jit`."""
+    return eqx.is_inexact_array(leaf) and str(path[-1]) != ".failed_point"
+
+
+def _is_void(result: Any) -> bool:
+    """Whether all the numbers of a result are NaN. Of a batch, those of the worst result."""
+    worst = np.unravel_index(np.argmax(result.failed), np.shape(result.failed))
+    leaves = [pair[1] for pair in jax.tree.leaves_with_path(result) if is_numbers_of_result(*pair)]
+    return all(np.isnan(np.asarray(leaf)[worst]).all() for leaf in leaves)

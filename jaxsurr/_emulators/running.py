@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxsurr._backend.precision import is_eager
 from jaxsurr._core.checks import check_key, check_runs, is_traced
@@ -18,7 +18,8 @@ from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._emulators.limits import check_outputs, check_size, most_runs, padded_size
 from jaxsurr._emulators.runs import MIN_RUNS, Provenance
 from jaxsurr._evaluation.chunks import check_mesh
-from jaxsurr._evaluation.evaluator import Model, evaluator, wants_autodiff
+from jaxsurr._evaluation.disagreement import disagreement_notes
+from jaxsurr._evaluation.evaluator import Model, evaluator, has_gradients
 from jaxsurr._evaluation.failures import check_policy, fail_together
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Outputs, Part, split
@@ -42,9 +43,14 @@ class ModelResults(NamedTuple):
     outputs: Outputs
     stochastic: bool = False  # whether each run was given a key
     deterministic: bool = False  # whether the model is a JAX function without one
+    given: bool = False  # whether the gradients are the model's own, and so may be wrong
+    doubts: tuple[str, ...] = ()  # on the runs, for every output
 
     def by_output(self, inputs: JointLaw) -> list["ModelResults"]:
         """The runs of each part of the output. One that failed in any part has failed in all."""
+        if self.given and self.gradients is not None and not is_traced(self):
+            doubts = disagreement_notes(inputs, self.outputs, self.x, self.y, self.gradients)
+            return self._replace(given=False, doubts=doubts).by_output(inputs)
         if isinstance(self.outputs, Part):
             return [self]
         parts = self.outputs.parts.values()
@@ -54,11 +60,11 @@ class ModelResults(NamedTuple):
             y = fail_together(self.y, inputs.narrow(self.gradients))
             slopes = split(self.outputs, self.gradients)
         each = zip(split(self.outputs, y), slopes, parts, strict=True)
-        return [ModelResults(self.x, *own, self.stochastic, self.deterministic) for own in each]
+        return [ModelResults._make([self.x, *own, *self[4:]]) for own in each]
 
     def provenance(self, inputs: JointLaw) -> Provenance:
         """What is known of runs at a design of ours."""
-        return Provenance(inputs.doubts, 0.0, self.stochastic, self.deterministic)
+        return Provenance(inputs.doubts + self.doubts, 0.0, self.stochastic, self.deterministic)
 
 
 @eqx.filter_jit
@@ -73,53 +79,59 @@ def run_keys(key: PRNGKeyArray, runs: int) -> PRNGKeyArray:
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, _MODEL_KEYS), numbers)
 
 
-class _Request(NamedTuple):
+class _RunSettings(NamedTuple):
     """How to run a model. Every field is static."""
 
     points: Design
     size: int  # the budget of the design that the points are taken from
     fitted: int  # the runs that the emulator will take
-    autodiff: bool
+    derivatives: str | None
     drop: bool
     mesh: Mesh | None
 
+    @property
+    def has_gradients(self) -> bool:
+        return has_gradients(self.derivatives)
+
 
 def _run_rows(
-    f: Model, inputs: JointLaw, key: PRNGKeyArray, request: _Request, rows: Any
+    f: Model, inputs: JointLaw, key: PRNGKeyArray, settings: _RunSettings, rows: range | np.ndarray
 ) -> ModelResults | None:
     """Run the model at some rows of the design: a `range`, or an array that may repeat rows.
 
     Gives `None` for an array, if a repeat would be a real run of something outside JAX.
     """
-    check = functools.partial(check_outputs, inputs, request.fitted, request.autodiff)
-    bound = evaluator(f).bind(inputs, check)
-    if isinstance(rows, range):
-        rows = slice(rows.start, rows.stop)
-    elif bound.calls_out:
+    check = functools.partial(check_outputs, inputs, settings.fitted, settings.has_gradients)
+    given = settings.derivatives == "given"
+    bound = evaluator(f).bind(inputs, check, given=given)
+    if bound.calls_out and not isinstance(rows, range):
         return None
+    part = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
 
-    def take(array: Any) -> Any:
+    def take(array: PyTree) -> PyTree:
         """NumPy slices without compiling. The model gets a key's data in any case."""
-        return array[rows] if is_traced(array) else np.asarray(array)[rows]
+        return array[part] if is_traced(array) else np.asarray(array)[part]
 
-    model, everywhere = evaluator(bound.model), request.points(inputs, key, request.size)
+    model, everywhere = evaluator(bound.model), settings.points(inputs, key, settings.size)
     x, keys = take(everywhere), None
     if bound.stochastic:
         keys = run_keys(key, len(everywhere))
         keys = take(keys if is_traced(keys) else jax.random.key_data(keys))
-    if request.autodiff:
-        y, gradients = model.with_gradients(x, keys=keys, mesh=request.mesh)
+    if settings.derivatives == "autodiff":
+        y, gradients = model.with_gradients(x, keys=keys, mesh=settings.mesh)
     else:
-        y, gradients = model.at_points(x, keys=keys, drop=request.drop, mesh=request.mesh), None
+        y, gradients = model.at_points(x, keys=keys, drop=settings.drop, mesh=settings.mesh), None
+    if given:
+        y, gradients = y[..., 0], y[..., 1:]
     deterministic = not (bound.stochastic or evaluator(f).on_host)
-    return ModelResults(x, y, gradients, bound.outputs(), bound.stochastic, deterministic)
+    return ModelResults(x, y, gradients, bound.outputs(), bound.stochastic, deterministic, given)
 
 
 def _run_in_batches(
-    f: Model, inputs: JointLaw, key: PRNGKeyArray, request: _Request, rows: range
+    f: Model, inputs: JointLaw, key: PRNGKeyArray, settings: _RunSettings, rows: range
 ) -> ModelResults | None:
     """The runs of a pure JAX model, by one small program; `None` for any other model."""
-    small = request._replace(size=_BATCHED_RUNS, fitted=MIN_RUNS)
+    small = settings._replace(size=_BATCHED_RUNS, fitted=MIN_RUNS)
     batches = []
     for start in rows[::_BATCH]:
         # The spare lanes of the last batch repeat its last point.
@@ -128,7 +140,7 @@ def _run_in_batches(
         if found is None or is_traced(found):  # the model may close over a tracer of `jax.grad`
             return None
         if not batches:
-            check_outputs(inputs, request.fitted, request.autodiff, found.outputs)
+            check_outputs(inputs, settings.fitted, settings.has_gradients, found.outputs)
         batches.append(found)
     return concatenated(batches, len(rows))
 
@@ -157,21 +169,21 @@ def run_model(
     is the part of it to run now, by default all. This is compiled apart from the fit, so that
     another model of the same shape reuses the fit.
     """
-    key, drop, autodiff = check_key(key), check_policy(on_failure), wants_autodiff(derivatives)
+    key, drop, sloped = check_key(key), check_policy(on_failure), has_gradients(derivatives)
     check_mesh(mesh)
     fitted = runs = check_runs(runs, MIN_RUNS, "an emulator")
-    if points is not None and not autodiff:
+    if points is not None and not sloped:
         fitted = min(runs, most_runs(inputs))
-    check_size(inputs, fitted, autodiff)
+    check_size(inputs, fitted, sloped)
     rows = rows or range(runs)
-    request = _Request(points or design, rows.stop, fitted, autodiff, drop, mesh)
+    settings = _RunSettings(points or design, rows.stop, fitted, derivatives, drop, mesh)
     is_small = rows.stop <= _BATCHED_RUNS and is_eager(f, inputs, key)
     with waiting("Running the model"):
         found = None
         if is_small and evaluator(f).on_host:
-            request = request._replace(size=padded_size(rows.stop))
+            settings = settings._replace(size=padded_size(rows.stop))
         elif is_small and mesh is None and jax.default_backend() == "cpu":
-            found = _run_in_batches(f, inputs, key, request, rows)
-        found = found or evaluator(f).run(_run_rows, inputs, key, request, rows)
+            found = _run_in_batches(f, inputs, key, settings, rows)
+        found = found or evaluator(f).run(_run_rows, inputs, key, settings, rows)
     assert found is not None
     return found

@@ -1,7 +1,7 @@
 """The one structure that the results of all runs must have, given or learnt from them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from jaxtyping import Float, PyTree
@@ -11,6 +11,7 @@ from jaxsurr._evaluation.structure import Convert, IncompleteOutputError, take_a
 from jaxsurr._names.outputs import SCALAR, Group, Outputs, Part, places, stack
 
 Values = Float[np.ndarray, "runs ..."]
+COMMON_GRID = "If the length depends on the inputs, pad or resample each result to a common grid."
 
 
 class OutputChangedError(ValueError):
@@ -25,6 +26,17 @@ def fits(shape: tuple[int, ...], other: tuple[int, ...]) -> bool:
 def is_array(outputs: Outputs) -> bool:
     """Whether the output can stand for one array."""
     return isinstance(outputs, Part) or outputs.form == "array"
+
+
+def on_lengths(sizes: Collection[int]) -> str:
+    """Sentences on results that have these sizes, if they differ."""
+    if len(set(sizes)) < 2:
+        return ""
+    return (
+        f"The results differ in length, from {min(sizes):,} to {max(sizes):,} numbers, and the "
+        f"short ones count as failed. {COMMON_GRID} on_failure='drop' keeps the longest alone, "
+        "which is right only if the others are of runs that gave up."
+    )
 
 
 def _as_argument(outputs: Outputs) -> tuple[int, ...] | dict[str, tuple[int, ...]]:
@@ -112,6 +124,8 @@ class Agreement:
         outputs: The structure, or `None` before any result has shown one.
         restarts: How often a longer result has shown that all runs before it had failed.
         discarded: A sentence on the last such runs.
+        sizes: How many numbers the finite results had.
+        trailing: The axes that each number has besides: one for a value and its slopes, or none.
     """
 
     def __init__(self, given: Outputs | None = None, patience: int = 0) -> None:
@@ -119,11 +133,13 @@ class Agreement:
         self.restarts, self.discarded = 0, ""
         self._agreed, self._is_fixed, self._is_assumed = 0, given is not None, False
         self._takes_labels = True
+        self.trailing: tuple[int, ...] = ()
+        self.sizes: set[int] = set()
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one run's values."""
-        return () if self.outputs is None else self.outputs.shape
+        return (self.outputs or SCALAR).shape + self.trailing
 
     @property
     def is_settled(self) -> bool:
@@ -144,9 +160,11 @@ class Agreement:
         """
         whole = int(np.isfinite(values).reshape(len(values), -1).all(axis=1).sum())
         if seen == SCALAR and not whole:  # a bare NaN is a failed run of any model
-            return np.multiply.outer(values, np.ones(self.shape))
+            return np.multiply.outer(values.reshape(len(values), -1).sum(1), np.ones(self.shape))
+        if whole:
+            self.sizes.add(seen.size)
         if self._given is None and is_array(seen) and seen.size == 1:
-            seen, values = SCALAR, values.reshape(-1)
+            seen, values = SCALAR, values.reshape(-1, *self.trailing)
         known = self.outputs
         if known is None or (whole and not self._agreed and not self._is_fixed):
             known = self.outputs = seen
@@ -154,9 +172,9 @@ class Agreement:
             known = self._reconcile(known, seen, whole)
         self._agreed += whole
         if not _goes_by_position(known, seen) and list(known.parts) != list(seen.parts):
-            flat, where = values.reshape(len(values), -1), places(seen)
+            flat, where = values.reshape(len(values), -1, *self.trailing), places(seen)
             values = np.hstack([flat[:, where[name]] for name in known.parts])
-        return values.reshape(len(values), *known.shape)
+        return values.reshape(len(values), *self.shape)
 
     def _reconcile(self, known: Outputs, seen: Outputs, whole: int) -> Outputs:
         """The structure to go on with, after a result that is not exactly as `known`."""
@@ -200,14 +218,19 @@ class Agreement:
             )
         message = f"The model's output changes between runs: it returned {what}."
         if word == "longer":
-            message += f" If the shorter results are those of failed runs, {remedy}."
+            message += f" {COMMON_GRID} If the shorter results are those of failed runs, {remedy}."
         elif word == "relabelled":
             message += " Give all runs one index, or return arrays to match by position."
         return OutputChangedError(message)
 
 
-def stack_rows(rows: Sequence[PyTree], convert: Convert, by_name: bool) -> tuple[Outputs, Values]:
-    """The structure and the values of a list of results. A short or missing one gives NaN."""
+def stack_rows(
+    rows: Sequence[PyTree], convert: Convert, by_name: bool, sizes: set[int]
+) -> tuple[Outputs, Values]:
+    """The structure and the values of a list of results. A short or missing one gives NaN.
+
+    The sizes of the finite results are added to `sizes`.
+    """
     found: dict[int, tuple[Outputs, Values]] = {}
     for k, row in enumerate(rows):
         try:
@@ -233,4 +256,5 @@ def stack_rows(rows: Sequence[PyTree], convert: Convert, by_name: bool) -> tuple
             raise OutputChangedError(
                 f"The model's output changes between runs: row {k} has {what}."
             ) from None
+    sizes |= agreement.sizes
     return agreement.fix(), values

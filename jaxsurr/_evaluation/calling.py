@@ -1,9 +1,10 @@
 """How a model takes its inputs: as one array, by keyword, or as one pytree."""
 
 import inspect
+import itertools
 from collections.abc import Callable
 from inspect import Parameter
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -95,7 +96,9 @@ def _top_level(inputs: JointLaw) -> tuple[tuple[str, ...], list[str]]:
     """The names at the top of the inputs' structure, and those of them that hold inputs."""
     tree = inputs.tree or structure.plain(inputs.names)
     pairs = zip(tree.keys, tree.children, strict=True)
-    return tree.keys, [key for key, child in pairs if not isinstance(child, structure.Constant)]
+    return cast(tuple[str, ...], tree.keys), [
+        str(key) for key, child in pairs if not isinstance(child, structure.Constant)
+    ]
 
 
 def _wants_keywords(parameters: dict[str, Parameter], inputs: JointLaw) -> bool:
@@ -111,8 +114,14 @@ def _wants_keywords(parameters: dict[str, Parameter], inputs: JointLaw) -> bool:
     return len(names) == 1 or (inputs.tree is not None and inputs.tree.form == "dict")
 
 
-def calling_of(model: Callable[..., object], inputs: JointLaw) -> Calling | None:
-    """How to call the model by name, or `None` if it takes one array."""
+def calling_of(
+    model: Callable[..., object], inputs: JointLaw, by_position: bool = False
+) -> Calling | None:
+    """How to call the model by name, or `None` if it takes one array.
+
+    With `by_position`, inputs are matched by name but passed by position where they can be, as
+    `jax.value_and_grad` needs them.
+    """
     parameters = _parameters(model)
     by_keyword = _wants_keywords(parameters, inputs)
     if not (by_keyword or inputs.is_tree):
@@ -133,6 +142,13 @@ def calling_of(model: Callable[..., object], inputs: JointLaw) -> Calling | None
     if lacking or unfilled:
         raise TypeError(_mismatch(lacking, unfilled))
     keywords = [name for name in offered if (takes_any or name in own) and name not in positional]
+    if by_position:
+        leading = itertools.takewhile(
+            lambda name: name in offered and own[name].kind is not Parameter.KEYWORD_ONLY, own
+        )
+        positional = tuple(leading)
+        ordered = dict.fromkeys([*own, *keywords])
+        keywords = [name for name in ordered if name in keywords and name not in positional]
     return Calling(bare, tuple(keywords), positional)
 
 

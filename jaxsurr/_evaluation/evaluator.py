@@ -32,6 +32,7 @@ from jaxsurr._evaluation.fused import (
     uses_key,
     value_and_jacobian,
 )
+from jaxsurr._evaluation.gradients import GivenGradients
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Outputs, Part
 
@@ -118,11 +119,14 @@ class Evaluator(abc.ABC):
         """A context in which an exception, the estimator's own too, loses no finished run."""
 
     @abc.abstractmethod
-    def bind(self, inputs: JointLaw, check: Check, keyless: str | None = None) -> BoundModel:
+    def bind(
+        self, inputs: JointLaw, check: Check, keyless: str | None = None, given: bool = False
+    ) -> BoundModel:
         """Match the model to its inputs, inside an estimator that `run` has called.
 
         `check` sees the outputs as soon as they are known. `keyless` names an estimator that gives
-        no keys, and so refuses a model that needs one.
+        no keys, and so refuses a model that needs one. With `given`, the model returns its gradient
+        too, and the bound one has a last axis of the value and then its slope in each input.
         """
 
     @abc.abstractmethod
@@ -246,12 +250,16 @@ class FusedEvaluator(Evaluator):
     def keeping_runs(self) -> contextlib.AbstractContextManager[object]:
         return contextlib.nullcontext()
 
-    def bind(self, inputs: JointLaw, check: Check, keyless: str | None = None) -> BoundModel:
+    def bind(
+        self, inputs: JointLaw, check: Check, keyless: str | None = None, given: bool = False
+    ) -> BoundModel:
         model = self._model
         if isinstance(model, _ByIdentity):
             model = model.model
-        calling = calling_of(model, inputs)
-        parameter, flat = key_parameter(model, calling), FlatFunction(model, inputs, calling)
+        calling = calling_of(model, inputs, by_position=given)
+        gradients = GivenGradients.of(inputs, calling) if given else None
+        parameter = key_parameter(model, calling)
+        flat = FlatFunction(model, inputs, calling, gradients)
 
         def run(key: Array | None, x: Array) -> Array:
             return call(flat, x, (), key)
@@ -263,7 +271,7 @@ class FusedEvaluator(Evaluator):
         program = jax.make_jaxpr(run)(jax.eval_shape(jax.random.key, 0) if stochastic else None, x)
         outputs = flat.outputs
         check(outputs)
-        if calling is not None or outputs != Part(outputs.shape):
+        if given or calling is not None or outputs != Part(outputs.shape):
             model = flat  # a function from an array to an array is left as it is
         return BoundModel(model, stochastic, lambda: outputs, calls_out(program))
 
@@ -347,16 +355,19 @@ class HostEvaluator(Evaluator):
     def keeping_runs(self) -> contextlib.AbstractContextManager[object]:
         return self._model.analysis(None)
 
-    def bind(self, inputs: JointLaw, check: Check, keyless: str | None = None) -> BoundModel:
+    def bind(
+        self, inputs: JointLaw, check: Check, keyless: str | None = None, given: bool = False
+    ) -> BoundModel:
         function = self._model.__wrapped__
-        calling = calling_of(function, inputs)
+        calling = calling_of(function, inputs, by_position=given)
         if inputs.traced_constants:
             raise TypeError(
                 "The constant fields of a black box's inputs cannot be traced: make the inputs "
                 "outside jit and vmap."
             )
         stochastic = _offers_key(key_parameter(function, calling), keyless)
-        box = self._model.bound(calling, check)
+        gradients = GivenGradients.of(inputs, calling) if given else None
+        box = self._model.bound(calling, check, gradients)
         check(box.outputs())
         return BoundModel(box, stochastic, box.outputs, True)
 
@@ -366,8 +377,8 @@ class HostEvaluator(Evaluator):
 
     def jax_function(self) -> Model:
         raise TypeError(
-            "Autodiff cannot see into a black box: leave out derivatives='autodiff', or give its "
-            "gradients to js.screen_gradients or js.fit."
+            "Autodiff cannot see into a black box: leave out derivatives='autodiff', or have it "
+            "return (value, gradient) and pass derivatives='given'."
         )
 
     def identity(self, x: PyTree, args: tuple[PyTree, ...]) -> tuple[str, list[EitherArray]] | None:
@@ -424,7 +435,7 @@ def evaluator(model: Model) -> Evaluator:
     return FusedEvaluator(model)
 
 
-def wants_autodiff(derivatives: str | None) -> bool:
-    """Read `derivatives=`. `None` and `"estimate"` both mean the model's values alone."""
-    check_choice("derivatives", derivatives, (None, "estimate", "autodiff"))
-    return derivatives == "autodiff"
+def has_gradients(derivatives: str | None) -> bool:
+    """Whether `derivatives=` says that each run has its gradient, by autodiff or from the model."""
+    check_choice("derivatives", derivatives, (None, "estimate", "autodiff", "given"))
+    return derivatives in ("autodiff", "given")

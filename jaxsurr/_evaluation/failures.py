@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,14 @@ from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_choice, is_traced
 from jaxsurr._core.clusters import cluster_notes
-from jaxsurr._core.diagnostics import Result, ResultWarning, describe_failures, names_of
+from jaxsurr._core.diagnostics import (
+    Result,
+    ResultWarning,
+    describe_failures,
+    is_numbers_of_result,
+    names_of,
+    remedy_for_failures,
+)
 
 R = TypeVar("R", bound=Result)
 # The points that were run, one a row, and their results; `None` if there are too many to hold.
@@ -80,19 +86,24 @@ def failure_notes(named: object, points: EitherArray, values: EitherArray) -> tu
     return cluster_notes(named, points, ~np.isfinite(values).reshape(len(values), -1).all(axis=1))
 
 
-def _failure_message(result: Any, points: np.ndarray | None, values: np.ndarray | None) -> str:
-    sentences = [describe_failures(result)]
-    if points is not None and values is not None:
-        sentences.extend(failure_notes(names_of(result), points, values))
-    if np.max(result.failed) >= np.max(result.runs):
-        sentences.append("Mend the model or narrow its inputs.")
-    else:
-        sentences.append("Mend the model or narrow its inputs, or pass on_failure='drop'.")
+def _failure_message(error: FailedRunsError, cause: str, has_remedy: bool) -> str:
+    result = cast(Any, error.result)
+    sentences = [describe_failures(result, "" if cause else "NaN or inf"), cause]
+    if error.points is not None and error.values is not None:
+        sentences.extend(failure_notes(names_of(result), error.points, error.values))
+    if not has_remedy:
+        sentences.append(remedy_for_failures(result))
     sentences.append(
         "This error keeps the runs in .points and .values, and the result without the failed ones "
         "in .result."
     )
-    return " ".join(sentences)
+    return " ".join(filter(None, sentences))
+
+
+def restate(error: FailedRunsError, cause: str, has_remedy: bool) -> None:
+    """Have the error name this cause, where the runs returned something other than NaN."""
+    if cause and error.result is not None:
+        error.args = (_failure_message(error, cause, has_remedy),)
 
 
 def apply_failure_policy(
@@ -109,15 +120,16 @@ def apply_failure_policy(
             return result
 
         def poison(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
-            is_point = leaf is outcome.failed_point or str(path[-1]) == ".failed_point"
-            if is_point or not eqx.is_inexact_array(leaf):
+            if not is_numbers_of_result(path, leaf):
                 return leaf
             return leaf * jnp.where(outcome.failed > 0, jnp.nan, 1).astype(jnp.result_type(leaf))
 
         return jax.tree_util.tree_map_with_path(poison, result)
     if not drop and np.asarray(outcome.failed).any():
         points, values = jax.tree.map(np.asarray, finished()) if finished else (None, None)
-        raise FailedRunsError(_failure_message(outcome, points, values), points, values, result)
+        error = FailedRunsError("", points, values, result)
+        error.args = (_failure_message(error, "", has_remedy=False),)
+        raise error
     for message in outcome.warnings:
         warnings.warn(message, ResultWarning, stacklevel=3)
     return result

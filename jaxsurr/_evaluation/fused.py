@@ -12,7 +12,8 @@ from jaxtyping import Array, PyTree
 
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._evaluation.calling import Calling
-from jaxsurr._evaluation.structure import not_numbers, take_apart
+from jaxsurr._evaluation.gradients import GivenGradients
+from jaxsurr._evaluation.structure import IncompleteOutputError, not_numbers, take_apart
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import SCALAR, Outputs, stack
 
@@ -129,8 +130,15 @@ class FlatFunction:
         dtype: The precision of its least precise part.
     """
 
-    def __init__(self, model: Model, inputs: JointLaw, calling: Calling | None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        inputs: JointLaw,
+        calling: Calling | None,
+        gradients: GivenGradients | None,
+    ) -> None:
         self._model, self._inputs, self._calling = model, inputs, calling
+        self._take_apart = take_apart if gradients is None else gradients.take_apart
         self.outputs: Outputs = SCALAR
         self.dtype = jnp.result_type(float)
 
@@ -139,7 +147,11 @@ class FlatFunction:
         if self._calling is not None:
             args, keywords = self._calling.arguments(self._inputs.to_jax(x))
         output = self._model(*args, **keywords, **key)
-        self.outputs, arrays = take_apart(output, _convert, by_name=self._calling is not None)
+        by_name = self._calling is not None
+        try:
+            self.outputs, arrays = self._take_apart(output, _convert, by_name=by_name)
+        except IncompleteOutputError as incomplete:  # what is traced holds for every run
+            raise incomplete.mistake from None
         if not arrays:
             raise not_numbers(output, "")
         self.dtype = max((array.dtype for array in arrays), key=lambda t: float(jnp.finfo(t).eps))

@@ -1,6 +1,7 @@
 """Results that the user brings to `fit` or to a plan, with the names that they have."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import jax
@@ -9,7 +10,8 @@ from jaxtyping import PyTree
 
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
-from jaxsurr._evaluation.agreement import stack_rows
+from jaxsurr._evaluation.agreement import COMMON_GRID, on_lengths, stack_rows
+from jaxsurr._evaluation.failures import FailedRunsError, restate
 from jaxsurr._evaluation.structure import has_names, take_apart
 from jaxsurr._inputs.columns import aligned, read_values, row_labels
 from jaxsurr._names.matching import is_series
@@ -23,15 +25,42 @@ def _what(name: str) -> str:
     return f"Output {name!r}" if name else "y"
 
 
+def _read(value: PyTree, name: str) -> EitherArray:
+    if isinstance(value, list | tuple):
+        lengths = {len(row) for row in value if isinstance(row, list) or getattr(row, "ndim", 0)}
+        if len(lengths) > 1:
+            raise ValueError(
+                f"The rows of {_what(name)} differ in length, from {min(lengths):,} to "
+                f"{max(lengths):,}. {COMMON_GRID} For a run that failed, give a row of NaN."
+            )
+    return read_values(value, _what(name))
+
+
+def _has_named_rows(y: PyTree) -> bool:
+    return type(y) in (list, tuple) and any(map(has_names, y))
+
+
+@contextlib.contextmanager
+def naming_short_rows(y: PyTree) -> Iterator[None]:
+    """A context in which a `FailedRunsError` says so, if its runs are the short results in `y`."""
+    try:
+        yield
+    except FailedRunsError as error:
+        if _has_named_rows(y):
+            stack_rows(y, _read, False, sizes := set())
+            restate(error, on_lengths(sizes), has_remedy=True)
+        raise
+
+
 def read_results(y: PyTree, rows: "pandas.Index | None" = None) -> tuple[Outputs, EitherArray]:
     """The structure of one run's result, and the values of all runs as `(n, *outputs.shape)`.
 
     `y` is an array, a frame, a dict or another pytree of columns, or a list with a result for
     each run. pandas objects are put in the order of the index `rows`, or else of the first.
     """
-    if type(y) in (list, tuple) and any(map(has_names, y)):
+    if _has_named_rows(y):
         if not is_traced(y):
-            return stack_rows(y, lambda value, name: read_values(value, _what(name)), False)
+            return stack_rows(y, _read, False, set())
         y = jax.tree.map(lambda *cells: jnp.stack(cells), *y)
     if rows is None:
         rows = row_labels(y)
@@ -42,7 +71,7 @@ def read_results(y: PyTree, rows: "pandas.Index | None" = None) -> tuple[Outputs
         value = aligned(value, rows, _what(name))
         if is_series(value) and value.dtype == object:
             value = value.tolist()  # its cells may be vectors
-        return read_values(value, _what(name))
+        return _read(value, name)
 
     outputs, arrays = take_apart(y, convert, lead=1)
     if isinstance(outputs, Part):

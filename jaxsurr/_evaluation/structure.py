@@ -92,6 +92,12 @@ def has_names(value: object) -> bool:
     return is_series(value) or _container(value) is not None
 
 
+def entries_of(value: PyTree) -> dict[Any, PyTree]:
+    """The entries of a value that `has_names`."""
+    found = _container(value)
+    return found[1] if found else dict(value.items())
+
+
 class _Walk:
     """One pass over an output, whose arrays have `lead` axes of runs before their own."""
 

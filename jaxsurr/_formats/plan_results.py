@@ -30,7 +30,7 @@ def _is_id(label: object, inputs: JointLaw) -> bool:
     return isinstance(label, str) and label not in inputs.names and plain(label) in ID_HEADINGS
 
 
-def _set_aside(y: PyTree, inputs: JointLaw) -> tuple[PyTree, dict[str, PyTree]]:
+def set_aside(y: PyTree, inputs: JointLaw) -> tuple[PyTree, dict[str, PyTree]]:
     """The outputs in `y`, and apart from them its columns of ids and of inputs."""
 
     def aside(labels: Iterable[str]) -> list[str]:
@@ -100,7 +100,7 @@ def read_plan_results(
 ) -> tuple[Outputs, EitherArray]:
     """The structure of the outputs in `y`, and their values in the order of `points`."""
     n, index = points.shape[-2], row_labels(y)
-    y, columns = _set_aside(y, inputs)
+    y, columns = set_aside(y, inputs)
     columns = {label: aligned(column, index, repr(label)) for label, column in columns.items()}
     order = _order(columns, index, inputs, n)
     outputs, values = read_results(y, index)

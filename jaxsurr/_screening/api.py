@@ -1,7 +1,5 @@
 """`screen` and `screen_gradients`: the paper's indices from a model, or from given gradients."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +11,11 @@ from jaxsurr._backend.precision import in_float64, in_precision_of
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_key, is_traced
 from jaxsurr._core.waiting import waiting
-from jaxsurr._derivatives.at_sample.field import Autodiff, Sites
+from jaxsurr._derivatives.at_sample.field import Autodiff, Given, Sites
 from jaxsurr._derivatives.at_sample.layouts import Steps
 from jaxsurr._derivatives.at_sample.sampling import (
     digits_ratio,
+    gradient_notes,
     measure,
     place,
     precision,
@@ -24,6 +23,7 @@ from jaxsurr._derivatives.at_sample.sampling import (
 )
 from jaxsurr._designs.scheme import Scheme, as_scheme
 from jaxsurr._evaluation.chunks import check_mesh
+from jaxsurr._evaluation.disagreement import CHECKED_RUNS
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, failure_notes
 from jaxsurr._inputs.data import given_data
@@ -40,12 +40,20 @@ from jaxsurr._screening.design import (
     check_statistics,
     choose_settings,
 )
-from jaxsurr._screening.plan import ScreenPlan, draw_plan, reduce_plan, with_notes
+from jaxsurr._screening.plan import (
+    ScreenPlan,
+    draw_plan,
+    reduce_plan,
+    with_point_notes,
+    with_rounding_notes,
+)
 from jaxsurr._screening.result import Screening
 from jaxsurr._screening.tuning import BLOCKS
 
 # The sites and the values of each layout, as far as they are kept for a look at the single runs.
 _Held = tuple[tuple[Sites, ...] | None, tuple[Array, ...] | None]
+# A few points of each block with their values and gradients, if those are given and may be wrong.
+_Sample = tuple[Array, Array] | None
 
 
 def _screen(
@@ -57,8 +65,8 @@ def _screen(
     ratio: float,
     drop: bool,
     mesh: Mesh | None,
-) -> tuple[Screening, Steps, Outputs, _Held]:
-    """The result, the steps, the outputs' structure, and what each block holds for `_review`."""
+) -> tuple[Screening, Steps, Outputs, _Held, _Sample]:
+    """The result, the steps, the outputs' structure, and what the blocks hold of their runs."""
 
     def check(outputs: Outputs) -> None:
         numbers = settings.block_numbers * outputs.size
@@ -69,40 +77,39 @@ def _screen(
                 "fewer outputs at a time."
             )
 
-    f, _, outputs, _ = evaluator(f).bind(inputs, check, keyless="A screening")
+    given = isinstance(settings.layouts[0], Given)
+    f, _, outputs, _ = evaluator(f).bind(inputs, check, "A screening", given)
     model, varying = evaluator(f), inputs.varying()
     hold = settings.block_numbers * outputs().size * settings.blocks <= BLOCKS.held_values
     steps = steps_for_model(f, inputs, scheme, settings.layouts[0].order, ratio, key, drop)
 
-    def block(drawn: tuple[Array, Array | None], mesh: Mesh | None) -> tuple[BlockSummary, _Held]:
+    def block(
+        drawn: tuple[Array, Array | None], mesh: Mesh | None
+    ) -> tuple[BlockSummary, _Held, _Sample]:
         sites = place(settings.layouts, varying, *drawn, settings.n, steps)
         pairs = zip(settings.layouts, sites, strict=True)
         values = tuple(measure(f, inputs, *pair, drop, mesh) for pair in pairs)
         summary = reduce_block(settings, inputs, sites, values, drop)
+        sample, count = None, -(-CHECKED_RUNS // settings.blocks)
+        if given:
+            sample = sites[0].x[:, :count], values[0][..., :count]
         if model.on_host:
-            return summary, (sites, values)
-        if hold:  # only a failure needs the sites, and they can be drawn again
-            return summary, (None, values)
-        return summary, (None, None)
+            return summary, (sites, values), sample
+        # Only a failure needs the sites, and they can be drawn again.
+        return summary, (None, values if hold else None), sample
 
-    blocks, held = model.map_blocks(block, settings.draw(key), mesh)
+    blocks, held, sample = model.map_blocks(block, settings.draw(key), mesh)
     result = combine(settings, inputs, blocks, outputs(), precision(f, inputs.dim))
-    return result, steps, outputs(), held
+    return result, steps, outputs(), held, sample
 
 
 def _review(
-    result: Screening,
-    plan: ScreenPlan,
-    values: tuple[Array, ...],
-    outputs: Outputs,
-    drop: bool,
-    may_round: bool,
+    result: Screening, plan: ScreenPlan, values: tuple[Array, ...], outputs: Outputs, drop: bool
 ) -> tuple[Screening, tuple[Array, Array]]:
-    """The result without failed runs and with any notes on rounding; and the points and values."""
-    points, rows = plan.rows(values)
+    """The result without failed runs, and the points and values one a row."""
     if not drop and int(result.failed):
         result = call_compiled(reduce_plan, plan, values, outputs, True)
-    return with_notes(result, plan, points, rows, may_round), (points, rows)
+    return result, plan.rows(values)
 
 
 def screen(
@@ -135,8 +142,8 @@ def screen(
         method: `"plugin"` gets a whole gradient at each point and uses all pairs of points.
             `"direct"` takes three noisy estimates a pair of points, whatever `d` is; it needs far
             more runs for the same accuracy.
-        derivatives: `"estimate"` or `None` for differences; or `"autodiff"`, where a value with its
-            derivatives is one run.
+        derivatives: `"estimate"` or `None` for differences; `"autodiff"`; or `"given"`, if the
+            model returns `(value, gradient)`. A value with its derivatives is one run.
         order: Above 1, also the interactions of up to this many inputs, and their bounds.
         scheme: How to difference. By default each input takes a small one-sided step in turn. A
             stencil or a perturbation selects the paper's estimator; `noise` widens the steps.
@@ -170,20 +177,24 @@ def screen(
     arguments = law, key, settings, scheme, digits_ratio(digits), drop, mesh
     with evaluator(f).keeping_runs():
         with waiting(f"Screening with {settings.runs:,} runs"):
-            result, steps, outputs, (sites, values) = evaluator(f).run(_screen, *arguments)
-        if is_traced(result) or values is None:
+            result, steps, outputs, (sites, values), sample = evaluator(f).run(_screen, *arguments)
+        if is_traced(result):
             return apply_failure_policy(result, on_failure)
-        if sites is not None:  # a black box, whose values may be rounded
+        finished, notes = (None, None), ()
+        if sample is not None:
+            x, rows = (np.concatenate(np.asarray(blocks), axis=-1) for blocks in sample)
+            notes = gradient_notes(law, outputs, x, rows)
+        if values is not None and sites is not None:  # a black box, whose values may be rounded
             plan = ScreenPlan(law, settings, sites)
-            result, finished = in_float64(
-                _review, result, plan, values, outputs, drop, may_round=True
-            )
-        elif int(result.failed):
+            result, finished = in_float64(_review, result, plan, values, outputs, drop)
+            if sample is None:
+                result = with_rounding_notes(result, plan, finished[1])
+        elif values is not None and int(result.failed):
             plan = call_compiled(draw_plan, law, settings, key, steps)
-            result, finished = _review(result, plan, values, outputs, drop, may_round=False)
-        else:
-            return apply_failure_policy(result, on_failure)
-        return apply_failure_policy(result, on_failure, lambda: finished)
+            result, finished = _review(result, plan, values, outputs, drop)
+        if finished[0] is not None:
+            notes = failure_notes(law, *finished) + notes
+        return apply_failure_policy(with_point_notes(result, notes), on_failure, lambda: finished)
 
 
 def _screen_given(
@@ -249,5 +260,4 @@ def screen_gradients(
     notes = doubts_about(law, data[0])
     if not is_traced(data):
         notes = failure_notes(law, *data[:2]) + notes
-    result = dataclasses.replace(result, _point_notes=notes)
-    return apply_failure_policy(result, on_failure, lambda: data[:2])
+    return apply_failure_policy(with_point_notes(result, notes), on_failure, lambda: data[:2])

@@ -11,7 +11,6 @@ from jaxsurr._derivatives.at_sample.layouts import choose_layout
 from jaxsurr._derivatives.at_sample.sampling import pilot_runs
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.sobol import check_dimension, draw_scramble
-from jaxsurr._evaluation.evaluator import wants_autodiff
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._screening.tuning import BLOCKS
 
@@ -97,7 +96,6 @@ def choose_settings(
     """Check the options of `screen`, and share out the budget."""
     inputs.require("Screening")
     check_choice("method", method, ("plugin", "direct"))
-    autodiff = wants_autodiff(derivatives)
     uncorrected, order = check_statistics(weight, statistic), check_order(order, inputs.dim)
     d = inputs.varying().dim
     # The direct method estimates the derivatives twice at a point, and once at its partner.
@@ -108,7 +106,7 @@ def choose_settings(
     if order > 1:
         list_subsets(inputs.dim, order, MAX_SUBSETS)
     layouts = tuple(
-        choose_layout(scheme, d, min(order, d), directions, autodiff, copies)
+        choose_layout(scheme, d, min(order, d), directions, derivatives, copies)
         for copies in estimates
     )
     first = layouts[0]

@@ -18,7 +18,6 @@ from jaxsurr._derivatives.at_sample.field import Sites
 from jaxsurr._derivatives.at_sample.layouts import Steps, choose_steps
 from jaxsurr._derivatives.at_sample.sampling import as_rows, digits_ratio, place
 from jaxsurr._designs.scheme import Scheme, as_scheme
-from jaxsurr._evaluation.failures import failure_notes
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.by_output import ByOutput, outputs_of, whole_of
 from jaxsurr._names.outputs import Outputs, split
@@ -135,19 +134,22 @@ def screen_reduce(plan: ScreenPlan, values: ArrayLike, outputs: Outputs, drop: b
     return call_compiled(reduce_plan, plan, tuple(parts), outputs, drop)
 
 
-def with_notes(
-    result: Screening, plan: ScreenPlan, points: EitherArray, values: EitherArray, may_round: bool
-) -> Screening:
-    """The result with what the runs show of failures, and of rounding if they `may_round`."""
-    on_points = failure_notes(plan.inputs, points, values)
-    share = functools.partial(in_float64, plan.noise_share)
-
-    def noted(one: Screening, own: EitherArray) -> Screening:
-        on_rounding = rounding_notes(np.asarray(own), share) if may_round else ()
-        return dataclasses.replace(one, _notes=on_rounding, _point_notes=on_points)
-
+def with_point_notes(result: Screening, notes: tuple[str, ...]) -> Screening:
+    """The result with these sentences on its runs, which hold for every output."""
     if not isinstance(result, ByOutput):
-        return noted(result, values)
+        return dataclasses.replace(result, _point_notes=notes)
+    each = tuple(with_point_notes(one, notes) for one in result.values())
+    whole = with_point_notes(whole_of(result), notes)
+    return cast(Screening, ByOutput(outputs_of(result), each, whole))
+
+
+def with_rounding_notes(result: Screening, plan: ScreenPlan, values: EitherArray) -> Screening:
+    """The result with a sentence for each output whose values are rounded too coarsely."""
+    if not isinstance(result, ByOutput):
+        notes = rounding_notes(np.asarray(values), functools.partial(in_float64, plan.noise_share))
+        return dataclasses.replace(result, _notes=notes)
     outputs = outputs_of(result)
-    each = tuple(map(noted, result.values(), split(outputs, values)))
-    return cast(Screening, ByOutput(outputs, each, noted(whole_of(result), values)))
+    pairs = zip(result.values(), split(outputs, values), strict=True)
+    each = tuple(with_rounding_notes(one, plan, own) for one, own in pairs)
+    whole = with_rounding_notes(whole_of(result), plan, values)
+    return cast(Screening, ByOutput(outputs, each, whole))

@@ -91,7 +91,7 @@ class Screening(IndexTable):
         return self._point_notes
 
     def _doubts(self) -> Iterator[str]:
-        def which(flags: np.ndarray) -> str:
+        def which(flags: np.ndarray | np.bool_) -> str:
             if np.size(flags) == 1:
                 return "The output"
             first = np.argwhere(flags)[0].tolist()

@@ -18,7 +18,7 @@ from jaxsurr._emulators.methods import KINDS, fitted_kind
 from jaxsurr._emulators.running import ModelResults, run_model
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy
-from jaxsurr._evaluation.given import read_results, read_slopes
+from jaxsurr._evaluation.given import naming_short_rows, read_results, read_slopes
 from jaxsurr._inputs.columns import row_labels
 from jaxsurr._inputs.data import given_data
 from jaxsurr._inputs.inputs import Inputs, joint_law
@@ -51,7 +51,8 @@ def emulate(
         method: `"auto"` blends the next two by their held-out errors, and is the most accurate.
             `"spectral"` is a sparse expansion, and the quickest. `"process"` is a Gaussian process.
             `"kernel"` is the paper's emulator, which integrates cross-partials and fits nothing.
-        derivatives: `"autodiff"` uses exact derivatives; a value with its derivatives is one run.
+        derivatives: `"autodiff"` uses exact derivatives, and `"given"` those of a model that
+            returns `(value, gradient)`. A value with its derivatives is one run.
         sampling: For the kernel method, the paper's `G`: where to put the points, within the
             inputs' support. By default, the inputs' own distributions.
         scheme: For the kernel method, how to difference, as in `screen`.
@@ -138,5 +139,9 @@ def fit(
             order,
             _precision_of(y),
             lambda r: provenance_of(law, r.x, r.y),
+            is_table=True,
         )
-    return apply_failure_policy(public_emulator(surrogate), on_failure, lambda: (points, values))
+    with naming_short_rows(y):
+        return apply_failure_policy(
+            public_emulator(surrogate), on_failure, lambda: (points, values)
+        )

@@ -1,6 +1,7 @@
 import functools
 import importlib
 import multiprocessing
+import pickle
 import threading
 from concurrent import futures
 
@@ -25,7 +26,7 @@ def evaluate(model, points, **options):
 
 # Workers import this module, and through it neither JAX nor jaxsurr.
 SOURCE = """
-import os, random, sys
+import os, random, sys, threading
 from pathlib import Path
 
 def product(x):
@@ -36,6 +37,13 @@ def fragile(x):
     if x[0] == 14:
         raise ZeroDivisionError("singular")
     return product(x)
+
+own = threading.local()
+
+def reuses_its_array(x):
+    out = vars(own).setdefault("out", x.copy())
+    out[:] = x
+    return out
 
 def noisy(x, *, key):
     return random.random()
@@ -99,6 +107,38 @@ def test_a_remote_exception_arrives_as_itself_or_is_dropped(remote, models):
         run(evaluate, box, POINTS)
     values = run(evaluate, box, POINTS, drop=True)
     np.testing.assert_array_equal(values, np.where(POINTS[:, 0] == 14, np.nan, VALUES))
+
+
+def test_a_remote_model_may_reuse_its_array(remote, models):
+    box = js.blackbox(models.reuses_its_array, executor=remote)
+    np.testing.assert_array_equal(run(evaluate, box, POINTS), POINTS)
+
+
+class Deferred:
+    """Makes all its runs before it gives any result, as a busy pool does."""
+
+    def __init__(self, send):
+        self.send, self.made = send, []
+
+    def submit(self, task):
+        self.made.append((futures.Future(), self.send(task)()))
+        if len(self.made) == len(POINTS):
+            for future, output in self.made:
+                future.set_result(output)
+        return self.made[-1][0]
+
+
+@pytest.mark.parametrize("wrap", [lambda a: a, lambda a: {"y": a[:]}, lambda a: [a], memoryview])
+def test_a_result_is_copied_before_the_next_run(models, wrap):
+    box = js.blackbox(lambda x: wrap(models.reuses_its_array(x)), executor=Deferred(lambda t: t))
+    with box.analysis(None):
+        np.testing.assert_array_equal(box.batch(POINTS, (), None, False).reshape(20, 2), POINTS)
+
+
+def test_a_task_that_was_sent_away_copies_its_result_too(models):
+    executor = Deferred(lambda task: pickle.loads(pickle.dumps(task)))
+    box = js.blackbox(models.reuses_its_array, executor=executor)
+    np.testing.assert_array_equal(run(evaluate, box, POINTS), POINTS)
 
 
 def test_repeated_points_are_separate_runs(remote, models):

@@ -215,3 +215,57 @@ def test_a_short_result_under_jit_is_nan():
     box = js.blackbox(lambda x: x[:1] if x[0] > 0.9 else x, output_shape=3)
     values = jax.jit(jax.vmap(box))(POINTS)
     np.testing.assert_array_equal(np.isnan(values[:, 0]), POINTS[:, 0] > 0.9)
+
+
+def curve(x):
+    return {"volts": 4 - x[1] - np.arange(int(5 + 3 * x[0])) / 5}
+
+
+@pytest.mark.parametrize("how", ["one by one", "vectorized", "plan", "fit"])
+def test_results_of_different_lengths_are_named_as_the_cause(how):
+    inputs, options = [(0, 1)] * 2, {"key": jax.random.key(0), "runs": 16}
+    plan = js.plan(inputs, **options)
+    with pytest.raises(js.FailedRunsError, match="length, from 5 to 7.*resample") as caught:
+        if how == "plan":
+            plan.analyze(list(map(curve, plan.points)), method="spectral")
+        elif how == "fit":
+            js.fit(inputs, plan.points, list(map(curve, plan.points)), method="spectral")
+        elif how == "vectorized":
+            box = js.blackbox(lambda points: list(map(curve, points)), vectorized=True)
+            js.sobol(box, inputs, method="spectral", **options)
+        else:
+            js.sobol(js.blackbox(curve), inputs, method="spectral", **options)
+    assert "NaN" not in str(caught.value) and caught.value.result.failed > 8
+    with pytest.raises(ValueError, match="length, from 5 to 7.*resample"):
+        plan.analyze([curve(x)["volts"] for x in plan.points])
+
+
+def test_a_result_that_is_none_is_not_called_nan():
+    box = js.blackbox(lambda x: None if x[0] < 0 else x[0] * x[1])
+    with pytest.raises(js.FailedRunsError, match="returned None.*bounds=") as caught:
+        js.gradient(box, np.array([0.0, 1.0]), key=jax.random.key(0))
+    assert "NaN" not in str(caught.value)
+
+
+def test_a_result_that_jit_has_made_nan_does_not_say_that_runs_were_dropped():
+    def finish(values, policy):
+        return apply_failure_policy(Held(values, np.int32(1), np.ones(2)), policy)
+
+    for transform in (jax.jit, jax.vmap):
+        (void,) = transform(lambda v: finish(v, "raise"))(np.ones(3)).warnings
+        (dropped,) = transform(lambda v: finish(v, "drop"))(np.ones(3)).warnings
+        assert "result is NaN" in void and "bounds=" in void and "were dropped" not in void
+        assert "were dropped" in dropped
+
+
+class Held(Result):
+    value: np.ndarray
+    failed: np.ndarray
+    failed_point: np.ndarray
+    runs = 9
+
+    def _doubts(self):
+        return iter(())
+
+    def _text(self):
+        return ""

@@ -85,3 +85,30 @@ def test_macos_flushes_the_drives_cache_for_journals_and_stored_files(tmp_path, 
     js.blackbox(np.sum, journal=tmp_path / "runs")([1.0])
     container.write(tmp_path / "stored", "plan", 1, {}, {})
     assert synced == {((tmp_path / name).stat().st_ino, 51) for name in ("runs", "stored")}
+
+
+def test_where_locks_are_mandatory_only_the_holder_touches_the_file(tmp_path, monkeypatch):
+    import fcntl
+
+    path, holders, flock, real_open = tmp_path / "runs", set(), fcntl.flock, open
+
+    def lock(descriptor, how):
+        flock(descriptor, how)
+        (holders.remove if how == fcntl.LOCK_UN else holders.add)(descriptor)
+
+    def guarded_open(file, *args, **options):
+        if holders and file == path:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return real_open(file, *args, **options)
+
+    def model(x):
+        calls.append(x)
+        if len(calls) == 1:
+            path.unlink()
+        return x[0]
+
+    monkeypatch.setattr("fcntl.flock", lock)
+    monkeypatch.setattr("builtins.open", guarded_open)
+    calls = []
+    assert [js.blackbox(model, journal=path)([x]) for x in (1.0, 2.0, 1.0, 2.0)] == [1, 2, 1, 2]
+    assert len(calls) == 2 and not holders

@@ -83,6 +83,10 @@ class Autodiff(Layout):
         return Derivatives(values[0], values[1:], (values[1:], values[1:]))
 
 
+class Given(Autodiff):
+    """The same at order 1, from a model that returns its gradient with its value."""
+
+
 class Coordinate(Layout):
     """One-sided differences: the point, then one run a subset with just those inputs stepped.
 

@@ -9,11 +9,12 @@ from jaxtyping import Array
 
 from jaxsurr._backend.types import Scalar
 from jaxsurr._core.checks import is_whole
-from jaxsurr._derivatives.at_sample.field import Autodiff, Coordinate, Directional, Layout
+from jaxsurr._derivatives.at_sample.field import Autodiff, Coordinate, Directional, Given, Layout
 from jaxsurr._derivatives.estimator import weight_tables
 from jaxsurr._designs import perturbations, walsh
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.stencils import Stencil
+from jaxsurr._evaluation.evaluator import has_gradients
 from jaxsurr._inputs.data import per_input
 from jaxsurr._inputs.joint import JointLaw
 
@@ -55,7 +56,7 @@ def choose_layout(
     d: int,
     order: int,
     directions: int | None,
-    autodiff: bool,
+    derivatives: str | None,
     copies: int | None = None,
 ) -> Layout:
     """One-sided differences, unless the scheme or `directions` asks for the paper's estimator.
@@ -65,11 +66,20 @@ def choose_layout(
     if directions is not None and (not is_whole(directions) or directions < 1):
         raise ValueError(f"directions must be a whole number from 1 up, not {directions!r}.")
     kind = scheme.perturbation
-    if autodiff:
+    if has_gradients(derivatives):
         given = (kind, scheme.stencil, scheme.step, scheme.scale, scheme.noise, directions)
         if any(option is not None for option in given):
-            raise ValueError("Autodiff takes no steps: leave out scheme= and directions=.")
-        return Autodiff(d, order)
+            raise ValueError(
+                f"derivatives={derivatives!r} takes no steps: leave out scheme= and directions=."
+            )
+        if derivatives == "autodiff":
+            return Autodiff(d, order)
+        if order > 1:
+            raise ValueError(
+                "derivatives='given' has first derivatives only, and so order 1. For interactions "
+                "use js.sobol, which takes the same model."
+            )
+        return Given(d, order)
     if kind == "coordinate" and directions is not None:
         raise ValueError("The 'coordinate' perturbation has its own directions: leave them out.")
     plain = kind is None and directions is None and copies is None

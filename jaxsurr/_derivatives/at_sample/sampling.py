@@ -10,9 +10,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from jaxsurr._backend.types import Scalar
+from jaxsurr._backend.types import EitherArray, Scalar
 from jaxsurr._core.subsets import list_subsets
-from jaxsurr._derivatives.at_sample.field import Autodiff, Coordinate, Directional, Layout, Sites
+from jaxsurr._derivatives.at_sample.field import (
+    Autodiff,
+    Coordinate,
+    Directional,
+    Given,
+    Layout,
+    Sites,
+)
 from jaxsurr._derivatives.at_sample.layouts import SAMPLE_STEPS, Steps, choose_steps
 from jaxsurr._derivatives.exact import exact_partials
 from jaxsurr._designs import perturbations
@@ -20,10 +27,12 @@ from jaxsurr._designs.net import latin_net
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.sobol import draw_scramble
 from jaxsurr._evaluation.chunks import chunk_size, map_columns
+from jaxsurr._evaluation.disagreement import disagreement_notes
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import finite_rows
 from jaxsurr._evaluation.fused import call, value_and_jacobian
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.outputs import Outputs
 
 # The median size of a second difference of independent normal noise, in standard deviations.
 _MEDIAN_BEND = 0.6745 * math.sqrt(6)
@@ -99,10 +108,13 @@ def measure(
     f: Model, inputs: JointLaw, layout: Layout, sites: Sites, drop: bool, mesh: Mesh | None
 ) -> Float[Array, "*output rows n"]:
     """The values that `layout.reduce` takes."""
-    if not isinstance(layout, Autodiff):
-        return evaluator(f).at_columns(
+    if type(layout) is not Autodiff:
+        values = evaluator(f).at_columns(
             lambda part: full_points(inputs, layout, part), sites, drop=drop, mesh=mesh
         )
+        if isinstance(layout, Given):  # its one run has the value, and a slope in every input
+            return values[..., 0, :][..., np.array([0, *(1 + j for j in inputs.free)]), :]
+        return values
     model, larger = evaluator(f).jax_function(), list_subsets(layout.d, layout.order)[layout.d :]
 
     def function(x: Array) -> Array:
@@ -226,3 +238,14 @@ def as_rows(
         return points, None
     rows = jnp.moveaxis(values[..., : layout.runs, :], (-1, -2), (0, 1))
     return points, rows.reshape(len(points), *values.shape[:-2])
+
+
+def gradient_notes(
+    inputs: JointLaw,
+    outputs: Outputs,
+    x: Float[EitherArray, "d n"],
+    values: Float[EitherArray, "*output rows n"],
+) -> tuple[str, ...]:
+    """`disagreement_notes` for the concrete sites and values of the layout `Given`."""
+    rows = np.moveaxis(np.asarray(values), -1, 0)
+    return disagreement_notes(inputs.varying(), outputs, x.T, rows[..., 0], rows[..., 1:])

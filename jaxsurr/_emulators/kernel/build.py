@@ -1,5 +1,6 @@
 """Building a kernel emulator from a model."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -12,11 +13,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsurr._backend.precision import in_precision_of
 from jaxsurr._core.checks import check_key, check_runs, is_traced
 from jaxsurr._core.subsets import check_order
-from jaxsurr._derivatives.at_sample.field import Layout, Sites
+from jaxsurr._derivatives.at_sample.field import Given, Layout, Sites
 from jaxsurr._derivatives.at_sample.layouts import choose_layout
 from jaxsurr._derivatives.at_sample.sampling import (
     as_rows,
     count_failures,
+    gradient_notes,
     measure,
     pilot_runs,
     place,
@@ -30,11 +32,12 @@ from jaxsurr._emulators.kernel.emulator import KernelSurrogate
 from jaxsurr._emulators.kernel.expansion import expand, predict
 from jaxsurr._emulators.kernel.tuning import KERNEL
 from jaxsurr._evaluation.chunks import check_mesh
-from jaxsurr._evaluation.evaluator import Model, evaluator, wants_autodiff
+from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import check_policy, fail_together
 from jaxsurr._inputs.inputs import Inputs, joint_law
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.parse import are_default
+from jaxsurr._names.by_output import for_each
 from jaxsurr._names.matching import match_names
 from jaxsurr._names.outputs import Outputs, Part, split
 
@@ -131,8 +134,8 @@ def _build(
     scheme: Scheme,
     drop: bool,
     mesh: Mesh | None,
-) -> tuple[KernelSurrogate, Sites, Array]:
-    """Run the model. Returns the emulator, and the sites and values in case a run failed."""
+) -> tuple[KernelSurrogate, Outputs, Sites, Array]:
+    """Run the model. Returns the emulator, and the outputs' structure, the sites and the values."""
 
     def check(outputs: Outputs) -> None:
         for part in outputs.parts.values():
@@ -143,7 +146,9 @@ def _build(
                     f"{MAX_NUMBERS:,}: use fewer runs or outputs, or a lower order."
                 )
 
-    f, _, outputs, _ = evaluator(f).bind(inputs, check, keyless="The kernel emulator")
+    f, _, outputs, _ = evaluator(f).bind(
+        inputs, check, "The kernel emulator", isinstance(layout, Given)
+    )
     source = inputs if sampling is None else sampling
     steps = steps_for_model(f, source, scheme, layout.order, 0.0, key, drop)
     scramble, directions = draw_scramble(key, layout.d), jax.random.fold_in(key, 2)
@@ -152,7 +157,7 @@ def _build(
     runs, eps = n * layout.runs + pilot_runs(scheme), precision(f, inputs.dim)
     parts = _by_output(outputs(), values)
     each = [_reduce(inputs, sampling, layout, sites, part, runs, eps) for part in parts]
-    return join_surrogates(outputs(), each), sites, values
+    return join_surrogates(outputs(), each), outputs(), sites, values
 
 
 def emulate_kernel(
@@ -173,16 +178,22 @@ def emulate_kernel(
     law, key, scheme = joint_law(inputs), check_key(key), as_scheme(scheme)
     law.require("The kernel emulator")
     drop, d = check_policy(on_failure), law.varying().dim
-    autodiff = wants_autodiff(derivatives)
     check_mesh(mesh)
     if order is None:
         order = 1
     order = min(d, check_order(order, law.dim))
     source = None if sampling is None else _check_sampling(law, sampling)
-    layout = choose_layout(scheme, d, order, directions, autodiff)
+    layout = choose_layout(scheme, d, order, directions, derivatives)
     what = f"a kernel emulator of order {order} in {d} inputs"
     runs = check_runs(runs, MIN_POINTS * layout.runs + pilot_runs(scheme), what)
     n = (runs - pilot_runs(scheme)) // layout.runs
-    surrogate, *held = evaluator(f).run(_build, law, source, key, layout, n, scheme, drop, mesh)
-    rows = functools.partial(in_precision_of, surrogate.q2.dtype, as_rows, law, layout, *held)
+    surrogate, outputs, sites, values = evaluator(f).run(
+        _build, law, source, key, layout, n, scheme, drop, mesh
+    )
+    if isinstance(layout, Given) and not is_traced(values):
+        notes = gradient_notes(law, outputs, sites.x, values)
+        surrogate = for_each(lambda one: dataclasses.replace(one, notes=notes), surrogate)
+    rows = functools.partial(
+        in_precision_of, surrogate.q2.dtype, as_rows, law, layout, sites, values
+    )
     return surrogate, rows

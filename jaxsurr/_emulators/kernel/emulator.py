@@ -44,6 +44,7 @@ class KernelSurrogate(Surrogate):
     sampling: JointLaw | None
     expansion: DbAnovaTerms
     order: int = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)  # on given gradients
 
     def choose_component(self, subset: Sequence[int], kind: str) -> np.ndarray:
         check_choice("kind", kind, tuple(_FUNCTIONALS))
@@ -90,8 +91,11 @@ class KernelSurrogate(Surrogate):
     def _title(self) -> str:
         return f"Kernel emulator of order {self.order}"
 
+    def _doubts_about_runs(self) -> tuple[str, ...]:
+        return self.inputs.doubts + self.notes
+
     def _doubts(self) -> Iterator[str]:
-        yield from self.inputs.doubts
+        yield from self._doubts_about_runs()
         constant, q2 = np.asarray(self.constant), np.asarray(self.q2)
         if constant.any():
             yield f"{constant.sum()} of {constant.size} outputs are constant, up to rounding."

@@ -1,11 +1,17 @@
 """What can go wrong with an executor, as opposed to the function that it runs."""
 
+import copy
+import functools
 import logging
+import operator
 import pickle
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent import futures
 from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import PyTree
 
 if TYPE_CHECKING:
     from distributed import LocalCluster
@@ -34,6 +40,27 @@ def check_executor(executor: object, fn: Callable[..., object]) -> None:
                 "The function cannot be sent to another process: define it at the top level of a "
                 "module, or use a ThreadPoolExecutor."
             ) from error
+
+
+class CopyingTask(functools.partial[PyTree]):
+    """A call for an executor, whose result is copied before the worker can begin another.
+
+    A model may fill one work array again and again, and return that.
+    """
+
+    def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
+        output = super().__call__(*args, **kwargs)
+        if isinstance(output, memoryview):
+            return np.array(output)
+        try:
+            return copy.deepcopy(output)
+        except (TypeError, RuntimeError):  # it holds a handle, or is a view of a dict
+            return copy.deepcopy(dict(output)) if isinstance(output, Mapping) else output
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """The same in the standard library's terms, since a worker need not have jaxsurr."""
+        task = functools.partial(self.func, *self.args, **self.keywords)
+        return functools.partial, (next, map(copy.deepcopy, map(operator.call, [task])))
 
 
 def is_dask(value: object) -> bool:

@@ -158,11 +158,14 @@ class Journal:
             self._runs[run.identity] = known
         is_unchecked = header.output_shape is None and self._output_shape is not None
         if is_unchecked and np.isfinite(run.value).all():
-            self._shapes.add(np.shape(run.value))
+            shape = np.shape(run.value)
+            self._shapes.add(
+                shape[:-1] if run.identity[0].startswith(lines.WITH_GRADIENT) else shape
+            )
 
     def _catch_up(self) -> None:
         """Read what any process has added; start again if the file was deleted or replaced."""
-        with open(self.path, "a+b") as file:
+        with self.writer_lock.opened() as file:
             file.seek(0)
             first_line = file.readline()
             if first_line != self._first_line or file.seek(0, os.SEEK_END) < self._offset:
@@ -236,8 +239,8 @@ class Journal:
 
     def _write(self, text: str, sync: bool) -> None:
         """Add whole lines at the end of the file."""
-        with self._lock, open(self.path, "a+b") as file:
-            if file.tell():
+        with self._lock, self.writer_lock.opened() as file:
+            if file.seek(0, os.SEEK_END):
                 file.seek(-1, os.SEEK_END)
                 if file.read(1) != b"\n":
                     text = "\n" + text  # a torn line must not swallow the next

@@ -25,6 +25,9 @@ VERSION = 2
 # Version 2 knows arguments by their content. Such a digest has this prefix, so that it can stand
 # in a file begun by version 1, and neither kind is ever taken for the other.
 BY_CONTENT = "2:"
+# The digest of a run that gave its gradient has this further prefix. Its result has a last axis
+# of the value and then the slopes, so it must never be taken for a run that gave a value alone.
+WITH_GRADIENT = "gradient:"
 _FORMAT = "jaxsurr journal"
 _TRANSCRIPT_KEYS = ("zlib", "cut", "reading", "files")
 OPENING = json.dumps({"format": _FORMAT}).encode()[:-1]  # the first bytes of every journal

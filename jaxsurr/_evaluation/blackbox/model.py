@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_key, is_number, is_traced, is_whole
 from jaxsurr._core.container import PathLike
+from jaxsurr._evaluation.agreement import on_lengths
 from jaxsurr._evaluation.blackbox.batch import Batch
 from jaxsurr._evaluation.blackbox.callback import call_host, to_numpy, unwrap_keys
 from jaxsurr._evaluation.blackbox.executors import check_executor
@@ -28,6 +29,7 @@ from jaxsurr._evaluation.blackbox.outputs import OutputReader, OutputShape, pars
 from jaxsurr._evaluation.blackbox.run_log import RunLog
 from jaxsurr._evaluation.blackbox.workers import Dispatcher, Job
 from jaxsurr._evaluation.calling import Calling
+from jaxsurr._evaluation.gradients import GivenGradients
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import SCALAR, Outputs, Part, restore, split
 
@@ -142,6 +144,7 @@ class BlackBox:
         self._memory, self._thread = _Memory(), threading.local()
         self._calling: Calling | None = None
         self._check: Callable[[Outputs], None] | None = None
+        self._gradients: GivenGradients | None = None
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -153,10 +156,15 @@ class BlackBox:
         """Whether this is from `bound`, for an estimator that can wait for the output's shape."""
         return self._check is not None
 
-    def bound(self, calling: Calling | None, check: Callable[[Outputs], None]) -> "BlackBox":
+    def bound(
+        self,
+        calling: Calling | None,
+        check: Callable[[Outputs], None],
+        gradients: GivenGradients | None = None,
+    ) -> "BlackBox":
         """The same black box, called in this way. `check` sees the outputs once they are known."""
         box = copy.copy(self)
-        box._calling, box._check = calling, check
+        box._calling, box._check, box._gradients = calling, check, gradients
         return box
 
     def outputs(self, fix: bool = False) -> Outputs:
@@ -211,14 +219,14 @@ class BlackBox:
 
             def run(batches: list[Batch]) -> None:
                 with self._new_run_log() as run_log:
-                    run_log.reader.fix()
+                    self._prepare(run_log.reader).fix()
                     self._run(batches, run_log, drop, traced=True)
 
-            outputs = self._given or SCALAR
-            return call_host(run, points, args, keys, outputs.shape, self._calling), outputs
+            reader = self._prepare(OutputReader(self._given))
+            return call_host(run, points, args, keys, reader.shape, self._calling), reader.fix()
         with self.analysis(None):
             run_log: RunLog = self._thread.run_log
-            reader = run_log.reader
+            reader = self._prepare(run_log.reader)
             reader.check = self._check
             batch = Batch(
                 to_numpy(points), to_numpy(args), to_numpy(keys), reader.shape, self._calling
@@ -228,13 +236,19 @@ class BlackBox:
             batch.conform(reader)
         return batch.values, outputs
 
+    def _prepare(self, reader: OutputReader) -> OutputReader:
+        """Tell the reader how the function is called, and what it returns."""
+        reader.by_name = self._calling is not None
+        if self._gradients is not None:
+            reader.expect_gradients(self._gradients)
+        return reader
+
     def _new_run_log(self) -> RunLog:
         reader = OutputReader(self._given)
         return RunLog(self._journal, self._memory.kept, self._retry_failed, reader)
 
     def _run(self, batches: list[Batch], run_log: RunLog, drop: bool, traced: bool) -> None:
         """Fill in the values of the batches: from earlier runs, or else from the function."""
-        run_log.reader.by_name = self._calling is not None
         run_log.open(batches)
         jobs = []
         for batch in batches:
@@ -252,7 +266,7 @@ class BlackBox:
         dispatcher.work(jobs, self._executor)
         self._memory.has_worked |= run_log.any_succeeded
         if discarded := run_log.reader.discarded:
-            _log.warning("%s They count as failed.", discarded)
+            _log.warning("%s They count as failed. %s", discarded, on_lengths(run_log.reader.sizes))
             run_log.first_cause, run_log.reader.discarded = discarded, ""
         if not drop and not all(batch.succeeded().all() for batch in batches):
             run_log.note_failures()

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from jaxsurr._core.checks import is_whole
 from jaxsurr._evaluation.agreement import Agreement, fits, stack_rows
 from jaxsurr._evaluation.blackbox.journal_format import Numbers
+from jaxsurr._evaluation.gradients import GivenGradients
 from jaxsurr._evaluation.structure import IncompleteOutputError, has_names, not_numbers, take_apart
 from jaxsurr._inputs.columns import is_missing
 from jaxsurr._names.matching import is_frame
@@ -42,6 +43,11 @@ class OutputReader(Agreement):
         self.by_name = False
         self.check: Callable[[Outputs], None] | None = None
         self._checked: Outputs | None = None
+        self._take_apart = take_apart
+
+    def expect_gradients(self, gradients: GivenGradients) -> None:
+        """Read each result as a pair of a value and its gradient."""
+        self._take_apart, self.trailing = gradients.take_apart, (1 + gradients.inputs.dim,)
 
     def expect(self, dim: int) -> None:
         """Prepare for points of `dim` inputs."""
@@ -57,29 +63,31 @@ class OutputReader(Agreement):
 
     def read_one(self, output: PyTree) -> np.ndarray | float:
         """The result of one run as numbers of the agreed shape."""
-        if self.is_settled and isinstance(self.outputs, Part):  # the usual cases, quickly
+        # The usual cases, quickly.
+        if self.is_settled and isinstance(self.outputs, Part) and not self.trailing:
             is_array = type(output) is np.ndarray and output.dtype == np.float64
             if (is_array or isinstance(output, float)) and np.shape(output) == self.outputs.shape:
                 return output
         if isinstance(self._given, Part) and is_frame(output):
             output = _as_numbers(output, "")  # the shape that was given is that of the table
-        seen, arrays = take_apart(output, _as_numbers, by_name=self._keeps_tuples)
+        seen, arrays = self._take_apart(output, _as_numbers, by_name=self._keeps_tuples)
         if not arrays:
             raise IncompleteOutputError("nothing", not_numbers(output, ""))
         return self.accept(seen, stack(seen, arrays)[None])
 
     def read_many(self, output: PyTree, count: int) -> np.ndarray:
         """The results of a vectorized call on `count` points."""
-        if type(output) in (list, tuple) and len(output) == count and any(map(has_names, output)):
-            return self.accept(*stack_rows(output, _as_numbers, self._keeps_tuples))
-        seen, arrays = take_apart(output, _as_numbers, lead=1, by_name=self._keeps_tuples)
+        has_rows = type(output) in (list, tuple) and len(output) == count and not self.trailing
+        if has_rows and any(map(has_names, output)):
+            return self.accept(*stack_rows(output, _as_numbers, self._keeps_tuples, self.sizes))
+        seen, arrays = self._take_apart(output, _as_numbers, lead=1, by_name=self._keeps_tuples)
         if not arrays:
             raise IncompleteOutputError("nothing", not_numbers(output, ""))
         if isinstance(seen, Part) and arrays[0].shape[:1] != (count,):
             # Axes of length 1 may be missing or spare.
-            for shape in (self.shape, ()):
-                if fits(arrays[0].shape, (count, *shape)):
-                    return self.accept(Part(shape), np.reshape(arrays[0], (count, *shape)))
+            for shape in ((self.outputs or SCALAR).shape, ()):
+                if fits(arrays[0].shape, whole := (count, *shape, *self.trailing)):
+                    return self.accept(Part(shape), np.reshape(arrays[0], whole))
         # Too few rows are never a failure: a function of one point could give them, by accident.
         for name, array in zip(seen.parts, arrays, strict=True):
             if array.shape[:1] != (count,):
@@ -97,12 +105,14 @@ class OutputReader(Agreement):
             return self.by_name
         return isinstance(self._given, Group)
 
-
-def structure_of(outputs: Outputs | None, value: Numbers | np.ndarray) -> Outputs:
-    """The structure of a value that an earlier call stored, with its `outputs` if it had any."""
-    if outputs is not None:
-        return outputs
-    return SCALAR if isinstance(value, float) else Part(np.shape(value))
+    def structure_of(self, outputs: Outputs | None, value: Numbers | np.ndarray) -> Outputs:
+        """The structure of a value that an earlier call stored, with its `outputs` if any."""
+        if outputs is not None:
+            return outputs
+        if isinstance(value, float):
+            return SCALAR
+        shape = np.shape(value)
+        return Part(shape[: len(shape) - len(self.trailing)])
 
 
 def _as_numbers(output: PyTree, name: str) -> np.ndarray:

@@ -8,12 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxsurr._evaluation.agreement import on_lengths
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
 from jaxsurr._evaluation.blackbox.content import UnknownContentError
 from jaxsurr._evaluation.blackbox.journal import Journal, KnownRuns
-from jaxsurr._evaluation.blackbox.journal_format import Identity, Transcript
-from jaxsurr._evaluation.blackbox.outputs import OutputReader, structure_of
-from jaxsurr._evaluation.failures import FailedRunsError
+from jaxsurr._evaluation.blackbox.journal_format import WITH_GRADIENT, Identity, Transcript
+from jaxsurr._evaluation.blackbox.outputs import OutputReader
+from jaxsurr._evaluation.failures import FailedRunsError, restate
 from jaxsurr._evaluation.structure import IncompleteOutputError
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Outputs
@@ -68,8 +69,10 @@ class RunLog:
     def _identify(self, batch: Batch) -> list[Identity]:
         """The identity of each run. Batches must come in the order in which they were opened."""
         if batch not in self._identities:
-            identities = []
-            for pair in zip(batch.contexts(), map(np.ndarray.tobytes, batch.rows), strict=True):
+            identities, contexts = [], batch.contexts()
+            if self.reader.trailing:
+                contexts = [WITH_GRADIENT + context for context in contexts]
+            for pair in zip(contexts, map(np.ndarray.tobytes, batch.rows), strict=True):
                 identities.append((*pair, self._repeats[pair]))
                 self._repeats[pair] += 1
             self._identities[batch] = identities
@@ -105,7 +108,7 @@ class RunLog:
     def _fill_from_journal(self, batch: Batch, journal: Journal) -> None:
         identities = self._identify(batch)
         known = journal.read(batch.rows.shape[1])
-        if journal.version == 1 and (contexts := batch.contexts_v1()):
+        if journal.version == 1 and not self.reader.trailing and (contexts := batch.contexts_v1()):
             pairs = zip(contexts, identities, strict=True)
             self._fill(batch, [(old, point, repeat) for old, (_, point, repeat) in pairs], known)
         self._fill(batch, identities, known)
@@ -115,7 +118,7 @@ class RunLog:
         alike: dict[Outputs, list[int]] = collections.defaultdict(list)
         for k, identity in enumerate(identities):
             if identity in known:
-                alike[structure_of(*known[identity])].append(k)
+                alike[self.reader.structure_of(*known[identity])].append(k)
         # The longest first, so that the short results of failed runs are known for what they are.
         for outputs in sorted(alike, key=lambda outputs: -outputs.size):
             values = np.array([known[identities[k]][1] for k in alike[outputs]], float)
@@ -185,8 +188,12 @@ class RunLog:
         finished = list(self._finished())
         points = np.concatenate([batch.rows[rows] for batch, rows in finished])
         values = np.concatenate([batch.values[rows] for batch, rows in finished])
-        if self.first_cause and isinstance(error, FailedRunsError):
-            add_note(error, self.first_cause)
+        if self.reader.trailing:
+            _add_attributes(error, gradients=values[..., 1:])
+            values = values[..., 0]
+        if isinstance(error, FailedRunsError):
+            lengths = on_lengths(self.reader.sizes)
+            restate(error, lengths or self.first_cause, has_remedy=bool(lengths))
         where = f"the journal {self._journal.path}" if self._journal else "the black box"
         note = f"{len(points):,} finished run(s) are kept in {where}: the same call with it runs "
         note += "only what is missing."

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from jaxsurr._core.diagnostics import describe_point
 from jaxsurr._core.waiting import say, waiting
+from jaxsurr._evaluation.agreement import on_lengths
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
 from jaxsurr._evaluation.blackbox.early_stop import (
     FIRST_RUNS,
@@ -26,6 +27,7 @@ from jaxsurr._evaluation.blackbox.early_stop import (
     signature_mistake,
 )
 from jaxsurr._evaluation.blackbox.executors import (
+    CopyingTask,
     DaskWatch,
     is_dask,
     is_executors_fault,
@@ -100,7 +102,8 @@ class Dispatcher:
             else:
                 self._run_in_executor(executor)
         if self._failed:
-            _log.warning("%d run(s) count as failed. %s", self._failed, self._first_cause)
+            cause = on_lengths(self._reader.sizes) or self._first_cause
+            _log.warning("%d run(s) count as failed. %s", self._failed, cause)
 
     def _progress_bar(self, total: int, start: float) -> str:
         from tqdm import tqdm
@@ -140,7 +143,8 @@ class Dispatcher:
         watch, alone = DaskWatch(executor), None
 
         def submit(job: Job) -> Future:
-            future = executor.submit(self._task(job), **options)
+            task = self._task(job)
+            future = executor.submit(CopyingTask(task.func, *task.args, **task.keywords), **options)
             submitted[future] = job
             future.add_done_callback(ended.put)
             return future
