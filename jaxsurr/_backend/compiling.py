@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
-from jaxsurr._backend.arrays import in_numpy
-from jaxsurr._backend.precision import is_eager
+from jaxsurr._backend.arrays import call_in_numpy, in_numpy
+from jaxsurr._backend.precision import in_precision_of, is_eager
 from jaxsurr._core.waiting import is_watched, waiting
 
 T = TypeVar("T")
@@ -77,3 +77,24 @@ def call_program(function: Callable[..., T], *args: Any, effort: Effort = Effort
     if in_numpy():
         return function(*args)
     return call_compiled(function, *args, effort=effort)
+
+
+def call_once(function: Callable[..., T], *args: object) -> T:
+    """Call a small function on `xp`: in NumPy if that gives numbers now, and else compiled.
+
+    It works in float64 if its first array is of that type, whatever JAX's setting.
+    """
+    if not is_eager(args):
+        return call_compiled(function, *args)
+    return in_precision_of(jax.tree.leaves(args)[0].dtype, call_in_numpy, function, *args)
+
+
+def computed_once(compute: Callable[[], jax.Array], word: jax.Array) -> jax.Array:
+    """Keep XLA from repeating cheap integer work in every kernel that reads its result.
+
+    It fuses across `optimization_barrier`, but not across a branch. No square is 2 modulo 4.
+    """
+    if in_numpy():
+        return compute()
+    shape = jax.eval_shape(compute)
+    return jax.lax.cond(word * word != 2, compute, lambda: jax.numpy.zeros_like(shape))

@@ -8,15 +8,14 @@ of the digits before it, which is the nested scramble. It takes six random words
 import functools
 import importlib.resources
 import math
-from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxsurr._backend import loops
-from jaxsurr._backend.arrays import in_numpy, xp
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.compiling import computed_once
 from jaxsurr._core.checks import check_key
 
 T = TypeVar("T", Array, np.ndarray)
@@ -60,15 +59,19 @@ def _directions_from_file(digits: int, d: int) -> np.ndarray:
     return (np.array(rows, np.int64) << (31 - np.arange(digits))).T.astype(np.uint32)
 
 
+def _directions(digits: int, d: int) -> np.ndarray:
+    """The direction numbers, lowest bit first."""
+    try:
+        return _reverse_bits(_directions_from_file(digits, d))
+    except (OSError, KeyError):  # the file is no part of SciPy's promises
+        return _reverse_bits(_directions_from_engine(digits, d))
+
+
 @functools.lru_cache(maxsize=32)
 def _tables(digits: int, d: int) -> tuple[np.ndarray, np.ndarray]:
     """Two tables of shape `(d, rows)`; the sequence is the XOR of an entry from each."""
-    try:
-        directions = _directions_from_file(digits, d)
-    except (OSError, KeyError):  # the file is no part of SciPy's promises
-        directions = _directions_from_engine(digits, d)
     tables = [np.zeros((d, 1), np.uint32), np.zeros((d, 1), np.uint32)]
-    for k, direction in enumerate(_reverse_bits(directions)):
+    for k, direction in enumerate(_directions(digits, d)):
         which = int(k < 8)
         tables[which] = np.hstack([tables[which], tables[which] ^ direction[:, None]])
     return tables[0], tables[1]
@@ -98,7 +101,7 @@ def draw_scramble(
     return _scramble_from(jax.random.key_data(key), d, batch)
 
 
-def _scramble_from(key_words: Any, d: int, batch: tuple[int, ...]) -> UInt32[Array, "... 6 d"]:
+def _scramble_from(key_words: Array, d: int, batch: tuple[int, ...]) -> UInt32[Array, "... 6 d"]:
     words = mix(xp.arange(1, math.prod(batch) * 6 * d + 1, dtype=xp.uint32))
     for part in key_words:
         words = mix(words + mix(part + np.uint32(0x9E3779B9)))
@@ -112,27 +115,33 @@ def _scrambled(x: Array, words: Array) -> Array:
     return x ^ (x * (words[4] << 1)) ^ words[5]
 
 
-def computed_once(compute: Callable[[], Array], word: Array) -> Array:
-    """Keep XLA from repeating cheap integer work in every kernel that reads its result.
-
-    It fuses across `optimization_barrier`, but not across a branch. No square is 2 modulo 4.
-    """
-    if in_numpy():
-        return compute()
-    shape = jax.eval_shape(compute)
-    return loops.cond(word * word != 2, compute, lambda: xp.zeros_like(shape))
-
-
 def sobol_bits(scramble: UInt32[Array, "6 d"], n: int) -> UInt32[Array, "d n"]:
     """The first `n` scrambled points times 2^32, one row an input.
 
     With `n = 2^m`, the top `m` bits of a coordinate are its rank among the points.
     """
+    return _finished(_unscrambled(n, scramble.shape[1]), scramble)
+
+
+def sobol_chunk(
+    scramble: UInt32[Array, "6 d"], start: UInt32[Array, ""], n: int, digits: int
+) -> UInt32[Array, "d n"]:
+    """`sobol_bits` from point `start` on: a multiple of `n`, a power of two, below `2^digits`."""
     d = scramble.shape[1]
+    has_digit = (start >> np.arange(digits, dtype=np.uint32)) & 1
+    terms = has_digit[:, None] * xp.asarray(_directions(digits, d))
+    first = jax.lax.reduce(terms, np.uint32(0), jax.lax.bitwise_xor, (0,))
+    return _finished(_unscrambled(n, d) ^ first[:, None], scramble)
+
+
+def _unscrambled(n: int, d: int) -> UInt32[Array, "d n"]:
     check_dimension(d)
     coarse, fine = _tables((n - 1).bit_length(), d)
     coarse = coarse[:, : -(-n // fine.shape[1])]
-    x = (xp.asarray(coarse)[:, :, None] ^ xp.asarray(fine)[:, None, :]).reshape(d, -1)[:, :n]
+    return (xp.asarray(coarse)[:, :, None] ^ xp.asarray(fine)[:, None, :]).reshape(d, -1)[:, :n]
+
+
+def _finished(x: UInt32[Array, "d n"], scramble: UInt32[Array, "6 d"]) -> UInt32[Array, "d n"]:
     return computed_once(lambda: _reverse_bits(_scrambled(x, scramble[:, :, None])), scramble[0, 0])
 
 

@@ -17,8 +17,12 @@ _ALL: list[type[Surrogate]] = [
 KINDS = {kind.kind: kind for kind in _ALL}
 
 
+def fitted_kinds() -> dict[str, type[FittedSurrogate]]:
+    """The kinds that are fitted to runs at any points."""
+    return {name: kind for name, kind in KINDS.items() if issubclass(kind, FittedSurrogate)}
+
+
 def fitted_kind(method: str) -> type[FittedSurrogate]:
-    """The kind of emulator that `method` fits to runs at any points."""
-    fitted = {name: kind for name, kind in KINDS.items() if issubclass(kind, FittedSurrogate)}
-    check_choice("method", method, tuple(fitted))
-    return fitted[method]
+    """The one of them that `method` names."""
+    check_choice("method", method, tuple(fitted_kinds()))
+    return fitted_kinds()[method]

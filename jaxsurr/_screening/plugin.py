@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsurr._backend.compiling import computed_once
 from jaxsurr._derivatives.at_sample.integral import integrate
 from jaxsurr._designs.net import running_sum, to_point_order, to_rank_order
-from jaxsurr._designs.sobol import computed_once
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._screening.sums import (
     DerivativeSample,

@@ -7,14 +7,30 @@ the emulator is least sure.
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from jaxsurr._analyses.sobol.result import SobolIndices
+from jaxsurr._analyses.sobol.sampled import SampledIndices
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_number, is_traced
+from jaxsurr._core.waiting import say
 from jaxsurr._emulators.limits import most_runs
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.by_output import ByOutput, outputs_of, whole_of
+
+Indices = SobolIndices | SampledIndices
+R = TypeVar("R", bound=Indices)
+Finished = tuple[EitherArray, EitherArray] | None  # the points and values, unless too many to hold
+
+
+class Round(NamedTuple, Generic[R]):
+    """The result of all the runs so far."""
+
+    result: R
+    finished: Finished
 
 
 class RoundTuning(NamedTuple):
@@ -57,17 +73,31 @@ def first_round(inputs: JointLaw, budget: int) -> int:
     return min(budget, max(TUNING.least_runs, TUNING.runs_per_input * len(inputs.free)))
 
 
-def half_width(result: SobolIndices) -> float:
-    """The largest half-width of an output's intervals, as far as it is to be trusted."""
+def _by_name(result: R) -> dict[str, R]:
+    if isinstance(result, ByOutput):
+        return dict(result.items())
+    return {"": result}
+
+
+def _own_half_width(result: Indices) -> float:
     if np.all(result.constant):
         return TUNING.unseen / max(1, result.runs - int(result.failed))
     widths = np.diff(np.array([result.main_interval, result.total_interval], float))
     return float(np.where(np.isnan(widths), np.inf, widths).max() / 2)  # infinite with no fit
 
 
-def with_verdict(result: SobolIndices, tolerance: float) -> SobolIndices:
-    """An output's last result, with `converged`, and a warning if it has not."""
-    width = half_width(result)
+def half_width(result: Indices) -> tuple[float, str]:
+    """The largest half-width of the intervals, as far as it is to be trusted, and its output."""
+    return max((_own_half_width(each), name) for name, each in _by_name(result).items())
+
+
+def _with_verdict(result: R, tolerance: float) -> R:
+    """The last result, with `converged`, and a warning for each output that has not."""
+    width, _ = half_width(result)
+    if isinstance(result, ByOutput):
+        each = tuple(_with_verdict(one, tolerance) for one in result.values())
+        whole = dataclasses.replace(whole_of(result), converged=width <= tolerance)
+        return cast(R, ByOutput(outputs_of(result), each, whole))
     if width <= tolerance:
         return dataclasses.replace(result, converged=True)
     found = f"the widest interval has a half-width of {width:.2g}"
@@ -80,6 +110,22 @@ def with_verdict(result: SobolIndices, tolerance: float) -> SobolIndices:
         "larger budget begins with the same points, so a journal spares them."
     )
     return dataclasses.replace(result, converged=False, _shortfall=(doubt,))
+
+
+def until_within(rounds: Iterator[Round[R]], tolerance: float, drop: bool) -> Round[R]:
+    """Go through the rounds until the intervals are within the tolerance, or a run has failed."""
+    last = next(rounds)
+    while True:
+        result, (width, name) = last.result, half_width(last.result)
+        whose = f", of {name!r}" if len(_by_name(result)) > 1 else ""
+        aim = f"(aim: {tolerance:g})"
+        say(f"{result.runs:,} runs: the largest half-width is {width:.3g}{whose} {aim}")
+        if width <= tolerance or (result.failed and not drop):
+            break
+        if (following := next(rounds, None)) is None:
+            break
+        last = following
+    return Round(_with_verdict(result, tolerance), last.finished)
 
 
 def next_round(inputs: JointLaw, runs: int, width: float, tolerance: float, budget: int) -> int:

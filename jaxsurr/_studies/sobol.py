@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Literal, overload
 
 import numpy as np
 from jax.sharding import Mesh
@@ -10,22 +11,30 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._analyses.emulator import Emulator, join_emulated
 from jaxsurr._analyses.sobol.model_runs import design_size, further_runs, long_design
-from jaxsurr._analyses.sobol.result import SobolIndices, indices_of
+from jaxsurr._analyses.sobol.result import SobolIndices, indices_of, with_sample
+from jaxsurr._analyses.sobol.sampled import SampledIndices
 from jaxsurr._backend.precision import in_precision_of, is_eager
-from jaxsurr._core.checks import check_key, check_runs, is_traced
-from jaxsurr._core.waiting import say, waiting
+from jaxsurr._core.checks import check_choice, check_key, check_runs, is_traced
+from jaxsurr._core.waiting import waiting
+from jaxsurr._emulators import limits
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.fitting import check_method, fit_runs
 from jaxsurr._emulators.limits import check_outputs, check_size, most_runs
-from jaxsurr._emulators.methods import fitted_kind
+from jaxsurr._emulators.methods import fitted_kind, fitted_kinds
 from jaxsurr._emulators.running import ModelResults, concatenated, run_model
 from jaxsurr._emulators.runs import MIN_RUNS
+from jaxsurr._evaluation.chunks import check_mesh
 from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, find_failures
 from jaxsurr._inputs.inputs import Inputs, joint_law
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Outputs, Part
 from jaxsurr._studies import rounds
+from jaxsurr._studies.rounds import Round
+from jaxsurr._studies.sampling import Sampler, kind_of, least_runs
+
+# The runs of a cheap model's emulator. Sampling gives the accuracy; these take seconds to fit.
+_SHORT_RUNS, _SHORT_RUNS_PER_INPUT = (256, 1024), 5
 
 
 def sobol_design(inputs: JointLaw, key: PRNGKeyArray, runs: int) -> Float[Array, "runs d"]:
@@ -63,34 +72,59 @@ def _reduce(
     return join_emulated(runs.outputs, each)
 
 
-def _in_rounds(
+def _emulated_rounds(
     kind: type[FittedSurrogate],
     inputs: JointLaw,
     run: Callable[[range], ModelResults],
     budget: int,
-    tolerance: float,
-    drop: bool,
-) -> tuple[SobolIndices, ModelResults]:
-    """Add runs until the intervals are within the tolerance. `run` makes rows of the design."""
-    size = rounds.first_round(inputs, budget)
+    tolerance: float | None,
+) -> Iterator[Round[SobolIndices[Emulator]]]:
+    """The results of more and more runs; with no tolerance, of all at once.
+
+    `run` makes rows of the design.
+    """
+    size = budget if tolerance is None else rounds.first_round(inputs, budget)
     found = run(range(size))
-    if is_traced(found.y):  # the model closes over something that is being differentiated
-        raise ValueError(rounds.UNDER_JIT)
+    if tolerance is not None and is_traced(found.y):
+        raise ValueError(rounds.UNDER_JIT)  # the model closes over something being differentiated
     while True:
-        each = [_reduce_part(kind, inputs, own) for own in found.by_output(inputs)]
-        width, name = max(zip(map(rounds.half_width, each), found.outputs.parts, strict=True))
-        done, whose = len(found.x), f", of {name!r}" if len(each) > 1 else ""
-        say(f"{done:,} runs: the largest half-width is {width:.3g}{whose} (aim: {tolerance:g})")
-        if width <= tolerance or (each[0].failed and not drop):
-            break
+        result, done = _reduce(kind, inputs, found), len(found.x)
+        yield Round(result, (found.x, found.y))
+        if tolerance is None:
+            return
         # Past the emulator's limit the design grows in strides, so a round may add nothing.
         while size < budget and design_size(inputs, size) == done:
-            size = rounds.next_round(inputs, size, width, tolerance, budget)
+            size = rounds.next_round(inputs, size, rounds.half_width(result)[0], tolerance, budget)
         if design_size(inputs, size) == done:
-            break
+            return
         found = concatenated([found, run(range(done, size))])
-    each = [rounds.with_verdict(result, tolerance) for result in each]
-    return join_emulated(found.outputs, each), found
+
+
+def _short_fit(inputs: JointLaw) -> int:
+    """The runs that the emulator of a cheap model takes: few enough to be fitted in seconds."""
+    return int(np.clip(_SHORT_RUNS_PER_INPUT * len(inputs.free), *_SHORT_RUNS))
+
+
+def _is_cheap(f: Model, inputs: JointLaw, runs: int) -> bool:
+    """Whether this is a JAX model that is run so often that a full fit would be the longer wait."""
+    if runs <= limits.MAX_RUNS or not (kind := kind_of(f, inputs)).is_pure:
+        return False
+    return runs - _short_fit(inputs) >= least_runs(inputs, kind)
+
+
+def _cheap_rounds(
+    emulated: Iterator[Round[SobolIndices[Emulator]]],
+    sampled: Iterator[Round[SampledIndices]],
+    is_last_only: bool,
+) -> Iterator[Round[SobolIndices[Emulator]]]:
+    """The rounds of a short fit, and then its last result weighed against each of sampling's."""
+    last = next(emulated)
+    if not is_last_only:
+        yield last
+        for last in emulated:
+            yield last
+    for sample, _ in sampled:
+        yield Round(with_sample(last.result, sample), None)
 
 
 def sobol_reduce(
@@ -113,6 +147,29 @@ def sobol_reduce(
     return apply_failure_policy(result, on_failure, lambda: (points, values))
 
 
+def _check_budget_for_many(f: Model, inputs: JointLaw, runs: int) -> None:
+    if runs < (least := least_runs(inputs, kind_of(f, inputs))):
+        raise ValueError(
+            f"An emulator takes up to {limits.MAX_INPUTS} varying inputs, not "
+            f"{len(inputs.free):,}, and sampling needs at least {least:,} runs for so many. With "
+            "fewer runs use js.screen, and fix the inputs that do not matter."
+        )
+
+
+@overload
+def sobol(  # pyright: ignore[reportOverlappingOverload]
+    f: Model,
+    inputs: Inputs,
+    *,
+    key: PRNGKeyArray,
+    runs: int,
+    tolerance: float | None = None,
+    method: Literal["sampling"],
+    derivatives: str | None = None,
+    on_failure: str = "raise",
+    mesh: Mesh | None = None,
+) -> SampledIndices: ...
+@overload
 def sobol(
     f: Model,
     inputs: Inputs,
@@ -124,7 +181,19 @@ def sobol(
     derivatives: str | None = None,
     on_failure: str = "raise",
     mesh: Mesh | None = None,
-) -> SobolIndices[Emulator]:
+) -> SobolIndices[Emulator]: ...
+def sobol(
+    f: Model,
+    inputs: Inputs,
+    *,
+    key: PRNGKeyArray,
+    runs: int,
+    tolerance: float | None = None,
+    method: str = "auto",
+    derivatives: str | None = None,
+    on_failure: str = "raise",
+    mesh: Mesh | None = None,
+) -> SobolIndices[Emulator] | SampledIndices:
     """Main, total, pair, group and Shapley indices, from few runs of a model.
 
     The model runs at scrambled Sobol' points, an emulator is fitted to the results, and the indices
@@ -134,13 +203,17 @@ def sobol(
         f: The model: a JAX function or a `blackbox`. It takes a point `(d,)`, or the inputs by
             name. It returns a number, an array, or outputs by name, as in a dict. If it has a
             parameter `key`, it is stochastic, and each run gets a key of its own.
-        inputs: The inputs' distributions. Up to 300 may vary; for more, use `screen`.
+        inputs: The inputs' distributions. If over 300 vary, the default is `"sampling"`.
         key: A JAX PRNG key, which scrambles the points.
         runs: The budget of model runs, from 10. The emulator takes up to 20,000. Further ones
-            correct its main and total indices, by pick-freeze on the model itself.
+            correct its main and total indices, by pick-freeze on the model itself. A JAX model
+            with such a budget is taken to be cheap: by default its emulator then gets only a few
+            hundred runs, and the rest are sampled.
         tolerance: Add runs in rounds, and stop once every main and total interval has a half-width
             within this, or `runs` is spent. `converged` says which. Not under `jit`.
-        method: The emulator: `"auto"`, `"spectral"` or `"process"`, as in `emulate`.
+        method: The emulator: `"auto"`, `"spectral"` or `"process"`, as in `emulate`. Or
+            `"sampling"`, for a cheap model: pick-freeze with no emulator, from about 128 runs an
+            input. It gives main and total indices, and those of the groups in `inputs`.
         derivatives: `"autodiff"` fits the gradients too. A value with its gradient is one run.
         on_failure: `"raise"` or `"drop"`, for runs that give NaN or infinity.
         mesh: Devices to share the model runs among.
@@ -149,21 +222,48 @@ def sobol(
         The indices with their intervals, and the emulator. Of named outputs, `result[name]` is the
         result of one.
     """
-    law, kind = joint_law(inputs), fitted_kind(method)
-    check_method(kind, law, None)
-    run = functools.partial(
-        run_model, f, law, key, runs, derivatives, on_failure, mesh, long_design
-    )
+    law, key, drop = joint_law(inputs), check_key(key), check_policy(on_failure)
+    check_choice("method", method, (*fitted_kinds(), "sampling"))
+    check_mesh(mesh)
+    runs = check_runs(runs, MIN_RUNS, "an emulator" if method != "sampling" else "sampling")
     if tolerance is not None:
         tolerance = rounds.check_tolerance(tolerance)
         if not is_eager(f, law, key):
             raise ValueError(rounds.UNDER_JIT)
+    is_default = method == "auto" and derivatives in (None, "estimate")
+    if is_default and law.varying().dim > limits.MAX_INPUTS:
+        _check_budget_for_many(f, law, runs)
+        method = "sampling"
+
+    def sampled(runs: int) -> Iterator[Round[SampledIndices]]:
+        sampler = Sampler(evaluator(f), law, kind_of(f, law), key, drop, mesh)
+        if tolerance is None:
+            yield sampler.sample(runs)
+        else:
+            yield from sampler.rounds(runs)
+
+    def emulated(runs: int) -> Iterator[Round[SobolIndices[Emulator]]]:
+        kind = fitted_kind(method)
+        check_method(kind, law, None)
+        run = functools.partial(
+            run_model, f, law, key, runs, derivatives, on_failure, mesh, long_design
+        )
+        return _emulated_rounds(kind, law, run, runs, tolerance)
+
     with evaluator(f).keeping_runs():
         with waiting("Sobol' indices"):
-            if tolerance is None:
-                found = run()
-                result = _reduce(kind, law, found)
+            study: Iterator[Round]
+            if method == "sampling":
+                if derivatives not in (None, "estimate"):
+                    raise ValueError("Sampling uses no gradients: leave out derivatives=.")
+                study = sampled(runs)
+            elif is_default and _is_cheap(f, law, runs):
+                short = _short_fit(law)
+                study = _cheap_rounds(emulated(short), sampled(runs - short), tolerance is None)
             else:
-                budget, drop = check_runs(runs, MIN_RUNS, "an emulator"), check_policy(on_failure)
-                result, found = _in_rounds(kind, law, run, budget, tolerance, drop)
-        return apply_failure_policy(result, on_failure, lambda: (found.x, found.y))
+                study = emulated(runs)
+            if tolerance is None:
+                result, finished = next(study)
+            else:
+                result, finished = rounds.until_within(study, tolerance, drop)
+        return apply_failure_policy(result, on_failure, lambda: finished or (None, None))

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsurr._analyses.sobol import dependent, pick_freeze
-from jaxsurr._analyses.sobol.estimates import coherent_shapley
+from jaxsurr._analyses.sobol.weighing import coherent_shapley
 
 
 def test_the_estimators_are_exact_over_all_pairs_of_corners():

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurr._analyses.sobol.model_runs import ModelRuns, differences, measured_noise
 from jaxsurr._analyses.sobol.quadrature import REPLICATES, Quadrature, integrate
+from jaxsurr._analyses.sobol.weighing import coherent_shapley, ratio, weigh
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._emulators.fitted import FittedSurrogate
@@ -71,10 +72,6 @@ def _rounding(index: Array) -> float:
     return max(1e-6, 100 * float(xp.finfo(index.dtype).eps))
 
 
-def _ratio(part: Array, whole: Array) -> Array:
-    return xp.where(whole > 0, part, 0) / xp.where(whole > 0, whole, 1)
-
-
 def _interval(index: Array, own: Array, blocks: Array, folds: Array, budget: _Budget) -> Array:
     """`own` is the emulator's index, `blocks` that on each block, and `folds` the folds' fits'."""
     share = xp.clip(own, 0, 1)
@@ -99,14 +96,14 @@ def _mean(blocks: Variances) -> Variances:
 
 def _set_shares(found: Quadrature, budget: _Budget, independent: bool) -> SetShares:
     own = _mean(found.replicates)
-    main, total = (xp.clip(_ratio(a, own.whole), 0, 1) for a in (own.main, own.total))
+    main, total = (xp.clip(ratio(a, own.whole), 0, 1) for a in (own.main, own.total))
     if independent:
         main = xp.minimum(main, total)
     # What is missed is mostly interaction. It is taken to lie among two inputs, drawn by their
     # shares: that keeps a set's main index and the others' total one adding up to 1.
     main_index = budget.explained * main + budget.missed * main**2
     total_index = budget.explained * total + budget.missed * total * (2 - total)
-    blocks, folds = ([_ratio(a, v.whole) for a in (v.main, v.total)] for v in found)
+    blocks, folds = ([ratio(a, v.whole) for a in (v.main, v.total)] for v in found)
     return SetShares(
         main_index,
         total_index,
@@ -123,33 +120,18 @@ def set_shares(emulator: FittedSurrogate, sets: Bool[Array, "sets free"]) -> Set
     return _set_shares(integrate(emulator, sets), _budget(emulator), independent)
 
 
-def coherent_shapley(shapley: Array, main: Array, total: Array, whole: Array) -> Array:
-    """Effects from `main` to `(main + total) / 2` that are near `shapley` and add up to `whole`.
-
-    The sum comes first, where the errors of `main` and `total` leave no room for both.
-    """
-    top = (main + total) / 2
-    shapley = xp.clip(shapley, main, xp.maximum(main, top))
-    short = whole - shapley.sum(axis=1, keepdims=True)
-    room = xp.maximum(xp.where(short > 0, top - shapley, shapley - main), 0)
-    shapley = shapley + room * xp.clip(_ratio(short, room.sum(axis=1, keepdims=True)), -1, 1)
-    return shapley * _ratio(whole, shapley.sum(axis=1, keepdims=True))
-
-
 def _order_shares(own: Variances, pairs: Array) -> Float[Array, "outputs d"]:
     """The shares of each order. Above 2 they fall geometrically, at the rate that the totals imply.
 
     The total indices add up to the mean order of the components.
     """
     d = pairs.shape[-1]
-    first = xp.clip(_ratio(own.main, own.whole).sum(axis=1, keepdims=True), 0, 1)
+    first = xp.clip(ratio(own.main, own.whole).sum(axis=1, keepdims=True), 0, 1)
     second = xp.clip(pairs.sum(axis=(1, 2))[:, None] / 2, 0, 1 - first)
     if d <= 2:
         return xp.concatenate([xp.ones_like(first) if d == 1 else first, 1 - first], axis=1)[:, :d]
     rest = 1 - first - second
-    mean_order = _ratio(
-        _ratio(own.total, own.whole).sum(axis=1)[:, None] - first - 2 * second, rest
-    )
+    mean_order = ratio(ratio(own.total, own.whole).sum(axis=1)[:, None] - first - 2 * second, rest)
     beyond = xp.clip(mean_order - 3, 1e-3, d)
     tail = (beyond / (1 + beyond)) ** np.arange(d - 2, dtype=beyond.dtype)[None]
     return xp.concatenate([first, second, rest * tail / tail.sum(axis=1, keepdims=True)], axis=1)
@@ -162,13 +144,7 @@ def _better_of(
     other = blocks.mean(axis=0)
     reach = _STUDENT * xp.sqrt(stop_gradient(xp.var(blocks, axis=0)) / (REPLICATES - 1))
     reach = reach + (_rounding(index) + margin)
-    own = (interval[..., 1] - interval[..., 0]) / 2
-    # If the two intervals do not meet, the emulator has missed something.
-    agree = (other + reach >= interval[..., 0]) & (other - reach <= interval[..., 1])
-    weight = stop_gradient(xp.where(agree, own**2 / (own**2 + reach**2), 1))
-    ends = xp.stack([other - reach, other + reach], axis=-1)
-    interval = interval + weight[..., None] * (ends - interval)
-    return index + weight * (other - index), xp.clip(interval, 0, 1)
+    return weigh(index, interval, other, xp.stack([other - reach, other + reach], axis=-1))[:2]
 
 
 def _with_model_runs(
@@ -178,8 +154,8 @@ def _with_model_runs(
     gaps = differences(emulator, runs)
     whole, main, total = (a + b for a, b in zip(own[:3], gaps[:3], strict=True))
     variance = whole.mean(axis=(0, 2))
-    noise, error = (_ratio(a, variance) for a in measured_noise(emulator, runs))
-    main, total = _ratio(main, whole), _ratio(total, whole) - noise[None, :, None]
+    noise, error = (ratio(a, variance) for a in measured_noise(emulator, runs))
+    main, total = ratio(main, whole), ratio(total, whole) - noise[None, :, None]
     main, main_interval = _better_of(singles.main, singles.main_interval, main, 0)
     margin = TUNING.z * stop_gradient(error)[:, None]
     total, total_interval = _better_of(singles.total, singles.total_interval, total, margin)
@@ -195,14 +171,14 @@ def all_shares(emulator: FittedSurrogate, runs: ModelRuns | None) -> Shares:
 
     def effects(v: Variances) -> Array:
         assert v.joint is not None
-        return _ratio(v.main + v.joint, v.whole)
+        return ratio(v.main + v.joint, v.whole)
 
     own, inputs_share = _mean(found.replicates), 1 - singles.noise[:, None]
     shapley = inputs_share * effects(own)
     pairs = orders = None
     if own.pairs is not None:
         shapley = coherent_shapley(shapley, singles.main, singles.total, inputs_share)
-        pairs = _ratio(own.pairs, own.whole.mean(axis=1)[:, None, None])
+        pairs = ratio(own.pairs, own.whole.mean(axis=1)[:, None, None])
         orders = _order_shares(own, pairs)
         pairs = pairs * budget.explained[..., None]
     interval = _interval(

@@ -1,14 +1,13 @@
 """The arrays of a result, from an emulator: in closed form if it has one, else by quadrature."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurr._analyses.sobol import estimates
+from jaxsurr._analyses.sobol.groups import GroupIndices
 from jaxsurr._analyses.sobol.model_runs import ModelRuns
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
@@ -17,40 +16,6 @@ from jaxsurr._emulators.fitted import ClosedFormSurrogate, FittedSurrogate
 from jaxsurr._emulators.shares import SetShares, Shares
 
 T = TypeVar("T")
-
-
-class GroupIndices(eqx.Module):
-    """The indices of a set of inputs. It unpacks as `main, total`.
-
-    Attributes:
-        main: The share of the variance that the set explains by itself, its own interactions
-            included: its first-order (closed) index.
-        total: The share that involves any of its inputs.
-        main_interval: A 95% interval, with a last axis (low, high).
-        total_interval: The same for `total`.
-    """
-
-    main: Float[Array, "*output"]
-    total: Float[Array, "*output"]
-    main_interval: Float[Array, "*output 2"]
-    total_interval: Float[Array, "*output 2"]
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.main, self.total))
-
-    def __getitem__(self, position: int) -> Array:
-        return (self.main, self.total)[position]
-
-    def __repr__(self) -> str:
-        return f"GroupIndices(main={self.main}, total={self.total})"
-
-
-def pool(values: Array, variance: Array) -> Array:
-    """Average over the outputs' axes, which lead. A constant output has no weight."""
-    weights = variance.reshape(variance.shape + (1,) * (values.ndim - variance.ndim))
-    where = np.where if isinstance(values, np.ndarray) else xp.where
-    parts, total = where(weights == 0, 0, values) * weights, variance.sum()
-    return parts.sum(axis=tuple(range(variance.ndim))) / where(total == 0, 1, total)
 
 
 def _in_output_shape(emulator: FittedSurrogate, shares: Float[Array, "outputs ..."]) -> Array:

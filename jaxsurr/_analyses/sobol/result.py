@@ -10,23 +10,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._analyses.sobol.fields import (
-    GroupIndices,
-    choose_route,
-    group_indices,
-    pool,
-    result_fields,
-)
+from jaxsurr._analyses.sobol.fields import choose_route, group_indices, result_fields
+from jaxsurr._analyses.sobol.groups import GroupIndices, group_table, members, pool
 from jaxsurr._analyses.sobol.model_runs import ModelRuns
-from jaxsurr._backend.compiling import Effort
-from jaxsurr._core.checks import is_whole
-from jaxsurr._core.diagnostics import doubts_of, name_some
-from jaxsurr._core.subsets import check_subset
+from jaxsurr._analyses.sobol.sampled import SampledIndices, measured_group
+from jaxsurr._analyses.sobol.weighing import weigh_sets, weigh_shares
+from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.compiling import Effort, call_once
+from jaxsurr._core.diagnostics import doubts_of
 from jaxsurr._core.waiting import waiting
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.public import Predictor, surrogate_of
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._names.by_output import ByOutput, for_each, join
+from jaxsurr._names.by_output import ByOutput, for_each, join, outputs_of, whole_of
 from jaxsurr._names.labels import Labels
 from jaxsurr._names.outputs import Outputs, Part
 from jaxsurr._names.tables import SHOWN_NOISE, IndexTable, Table
@@ -76,6 +72,8 @@ class SobolIndices(IndexTable, Generic[E]):
     _pairs: Float[Array, "*output d d"] | None
     _order_shares: Float[Array, "*output d"] | None
     _weights: Float[Array, "..."] | None = None  # of an aggregate: the variance of each output
+    # Of a JAX model with a large budget: the result of the runs that the emulator did not take.
+    _sample: SampledIndices | None = None
     converged: bool | None = eqx.field(static=True, default=None, kw_only=True)
     _shortfall: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)  # its warning
 
@@ -108,27 +106,36 @@ class SobolIndices(IndexTable, Generic[E]):
     @property
     def runs(self) -> int:
         """The number of model runs, failed ones included."""
-        return self._source.runs
+        if self._sample is None:
+            return self._source.runs
+        return self._source.runs + self._sample.runs
 
     @property
     def failed(self) -> Int[Array, ""]:
         """How many runs gave NaN or infinity."""
-        return self._source.failed
+        if self._sample is None:
+            return self._source.failed
+        return self._source.failed + self._sample.failed
 
     @property
     def failed_point(self) -> Float[Array, " d"]:
         """The first point that failed, or NaN."""
-        return self._source.failed_point
+        if self._sample is None:
+            return self._source.failed_point
+        where = np.where if isinstance(self._source.failed_point, np.ndarray) else xp.where
+        own, sampled = self._source.failed_point, self._sample.failed_point
+        return cast(Array, where(self._source.failed[..., None] > 0, own, sampled))
 
     @property
     def constant(self) -> Bool[Array, "*output"]:
         """Whether each output is constant up to rounding."""
-        return self._source.constant if self._weights is None else self._source.constant.all()
+        flags = (self._source if self._sample is None else self._sample).constant
+        return flags if self._weights is None else flags.all()
 
     @property
     def heavy_tails(self) -> Bool[Array, "*output"]:
         """Whether much of each output's variance lies where no run has been."""
-        flags = self._source.heavy_tails
+        flags = (self._source if self._sample is None else self._sample).heavy_tails
         return flags if self._weights is None else flags.any()
 
     def __getitem__(self, name: str) -> "SobolIndices[E]":
@@ -144,8 +151,15 @@ class SobolIndices(IndexTable, Generic[E]):
         return doubts_of(self._source)[0]
 
     def _doubts(self) -> Iterator[str]:
-        for doubts in doubts_of(self._source):
-            yield from doubts
+        about_runs, own = doubts_of(self._source)
+        yield from about_runs
+        if self._sample is None:
+            yield from own
+        else:
+            sampled = doubts_of(self._sample)[1]
+            yield from sampled
+            taken = f"Of the emulator, which took only the first {self._source.runs:,} runs"
+            yield from (f"{taken}: {doubt}" for doubt in own if doubt not in sampled)
         yield from self._shortfall
 
     @property
@@ -165,9 +179,11 @@ class SobolIndices(IndexTable, Generic[E]):
         Args:
             names: Names of inputs, names of groups from `Inputs.groups`, or 0-based positions.
         """
-        chosen = _members(self._source.inputs, names)
+        chosen = members(self._source.inputs, names)
         with waiting("Computing the indices of a group"):
             found = for_each(lambda source: self._group_of(source, chosen), self._source)
+        if self._sample is not None and (sampled := measured_group(self._sample, chosen)):
+            found = call_once(weigh_sets, found, sampled)[0]
         if self._weights is None:
             return found
         return jax.tree.map(functools.partial(pool, variance=self._weights), found)
@@ -181,6 +197,8 @@ class SobolIndices(IndexTable, Generic[E]):
         if np.all(self.constant):
             return title
         title += f": q2 = {float(whole.q2):.4f}"
+        if self._sample is not None:
+            title += f" for an emulator of the first {self._source.runs:,}"
         if self._pairs is not None:
             title += f", interaction order {int(whole.order)}"
         if whole.noise >= SHOWN_NOISE:
@@ -215,31 +233,7 @@ class SobolIndices(IndexTable, Generic[E]):
         return [Table("largest pairs", labels, {"interaction": values[shown]})]
 
     def _further_tables(self) -> list[Table]:
-        tables = self._largest_pairs()
-        inputs = self._source.inputs
-        if groups := list(dict.fromkeys(g for g in inputs.groups if g is not None)):
-            found = [self.group([j for j, g in enumerate(inputs.groups) if g == n]) for n in groups]
-            names = "main", "main_interval", "total", "total_interval"
-            columns = {name: np.array([getattr(one, name) for one in found]) for name in names}
-            tables.append(Table("group", groups, columns))
-        return tables
-
-
-def _members(inputs: JointLaw, names: str | Sequence[str | int]) -> np.ndarray:
-    chosen = np.zeros(inputs.dim, bool)
-    for name in [names] if isinstance(names, str) or is_whole(names) else names:
-        if not isinstance(name, str):
-            chosen[check_subset(name, inputs.dim)[0]] = True
-        elif name in inputs.names:
-            chosen[inputs.names.index(name)] = True
-        elif name in inputs.groups:
-            chosen |= np.array([group == name for group in inputs.groups])
-        else:
-            known = [*inputs.names, *dict.fromkeys(g for g in inputs.groups if g is not None)]
-            raise ValueError(f"No input or group is named {name!r}: use {name_some(known, 20)}.")
-    if not chosen.any():
-        raise ValueError("A group needs at least one input.")
-    return chosen
+        return [*self._largest_pairs(), *group_table(self._source.inputs, self.group)]
 
 
 def indices_of(emulator: P, runs: ModelRuns | None = None) -> SobolIndices[P]:
@@ -252,13 +246,26 @@ def indices_of(emulator: P, runs: ModelRuns | None = None) -> SobolIndices[P]:
     return SobolIndices(names=fit.inputs.names, q2=fit.q2, emulator=emulator, **fields)
 
 
+def with_sample(result: SobolIndices[E], sample: SampledIndices) -> SobolIndices[E]:
+    """An emulator's indices, weighed against those that sampling gives from further runs."""
+    if isinstance(result, ByOutput) and isinstance(sample, ByOutput):
+        each = tuple(map(with_sample, result.values(), sample.values()))
+        whole = with_sample(whole_of(result), whole_of(sample))
+        return cast(SobolIndices[E], ByOutput(outputs_of(result), each, whole))
+    own, sampled = (
+        GroupIndices(r.main, r.total, r.main_interval, r.total_interval) for r in (result, sample)
+    )
+    shapley, is_independent = (result.shapley, result.shapley_interval), result._pairs is not None
+    fields = call_once(weigh_shares, own, sampled, *shapley, sample.noise, is_independent)
+    return dataclasses.replace(
+        result, **fields, noise=sample.noise, variance=sample.variance, _sample=sample
+    )
+
+
 def join_indices(outputs: Outputs, each: Sequence[SobolIndices[E]], emulator: E) -> SobolIndices[E]:
     """The result for the whole output, from one for each of its parts."""
     if isinstance(outputs, Part):
         return each[0]
     arrays = [{name: getattr(one, name) for name in (*_SHARES, "variance")} for one in each]
-    converged = each[0].converged and all(one.converged for one in each)
-    whole = dataclasses.replace(
-        each[0], **join(outputs, arrays), emulator=emulator, converged=converged, _shortfall=()
-    )
+    whole = dataclasses.replace(each[0], **join(outputs, arrays), emulator=emulator)
     return cast(SobolIndices[E], ByOutput(outputs, tuple(each), whole))
