@@ -232,7 +232,7 @@ class _ZerothOrder:
         if new is not None and state.step is None:
             warnings.warn(
                 "This state is from an earlier release, so its step cannot tune itself. Go on "
-                "from js.ZerothOrderState(*state[:4], *optimizer.init(params)[4:]).",
+                "from state._make(state[:4] + optimizer.init(params)[4:]).",
                 stacklevel=4,
             )
             return None

@@ -147,6 +147,7 @@ def screen(
         order: Above 1, also the interactions of up to this many inputs, and their bounds.
         scheme: How to difference. By default each input takes a small one-sided step in turn. A
             stencil or a perturbation selects the paper's estimator; `noise` widens the steps.
+            With `sparse=True`, many inputs are ranked from fewer runs than there are inputs.
         directions: The paper's `N0`, directions in each estimate of a gradient. By default one
             orthogonal block, or `2 d` independent directions; 1 for the direct method.
         digits: How many significant digits the model's results keep, if they are rounded.

@@ -18,6 +18,7 @@ from jaxsurr._derivatives.at_sample.field import (
 )
 from jaxsurr._derivatives.at_sample.integral import slice_edges
 from jaxsurr._derivatives.at_sample.sampling import count_failures
+from jaxsurr._derivatives.sparse.layout import Shrunk
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._screening import pairs
@@ -134,6 +135,9 @@ def _reduce_output(
     if settings.blocks == 1:  # several blocks show their error by their differences
         errors = error_draws(estimates.errors, sample, settings.given)
 
+    if isinstance(layout, Shrunk):
+        seen = sample.mean((sample.derivatives * root_weight) ** 2)
+        estimates = estimates._replace(guessed=jnp.maximum(sample.mean(squares) - seen, 0))
     if isinstance(layout, Coordinate):
         rises = sample.derivatives[:d] * sites[0].step
     statistics = symptom_statistics(sample, squares[:d], residual, rises, kept)

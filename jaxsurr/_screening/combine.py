@@ -38,9 +38,8 @@ def _pool(blocks: BlockSummary) -> VarianceEstimates:
         return mean
     errors = jax.tree.map(lambda a, m: (a - m[None]).swapaxes(0, 1), estimates.sums, mean.sums)
     between = blocks.statistics.mean.var(0, ddof=1)[:, None]
-    return VarianceEstimates(
-        mean.sums._replace(variance=mean.sums.variance + between), errors, mean.bias
-    )
+    sums = mean.sums._replace(variance=mean.sums.variance + between)
+    return mean._replace(sums=sums, errors=errors)
 
 
 def _shares(estimates: VarianceEstimates, blocks: int, relative_step: Array) -> tuple[Array, Array]:
@@ -54,6 +53,9 @@ def _shares(estimates: VarianceEstimates, blocks: int, relative_step: Array) -> 
         margin = NORMAL_95 / _NORMAL_MEDIAN * jnp.sort(jnp.abs(draws), axis=0)[len(draws) // 2]
     else:
         margin = _student_95(blocks - 1) * jnp.sqrt((draws**2).mean(0) / (blocks - 1))
+    if estimates.guessed is not None:  # the change in a square, if its root is two deviations off
+        guessed = jax.lax.stop_gradient(estimates.guessed) / variance
+        margin += (4 * guessed + 4 * jnp.sqrt(jnp.abs(fixed[1] - guessed) * guessed))[None]
     return shares, margin + jax.lax.stop_gradient(
         jnp.stack([estimates.bias / variance, INTERVALS.kink * relative_step * jnp.abs(fixed[1])])
     )
@@ -157,6 +159,8 @@ def _combine_array(
         lambda a: a.reshape(shape + a.shape[1:]), (shares, margins, symptoms, variance, gradients)
     )
     rest = {"variance": variance, "_gradients": gradients, "_aggregate": aggregate, **failures}
+    if estimates.guessed is not None:
+        rest["_guessed"] = (estimates.guessed.sum(1) / estimates.sums.bound.sum(1)).reshape(shape)
     return _screening(settings, inputs, shares, margins, symptoms, **rest)
 
 

@@ -9,6 +9,7 @@ from jaxsurr._core.subsets import check_order, list_subsets
 from jaxsurr._derivatives.at_sample.field import Directional, Layout
 from jaxsurr._derivatives.at_sample.layouts import choose_layout
 from jaxsurr._derivatives.at_sample.sampling import pilot_runs
+from jaxsurr._derivatives.sparse.layout import Shrunk, sparse_layout
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.sobol import check_dimension, draw_scramble
 from jaxsurr._inputs.joint import JointLaw
@@ -50,7 +51,7 @@ class ScreenSettings(eqx.Module):
         """Each block's scramble, and its key for directions if there are any."""
         layout = self.layouts[0]
         scrambles = draw_scramble(key, layout.d * len(self.layouts), (self.blocks,))
-        if not isinstance(layout, Directional):
+        if not isinstance(layout, Directional | Shrunk):
             return scrambles, None
         return scrambles, jax.random.split(jax.random.fold_in(key, 2), self.blocks)
 
@@ -105,10 +106,14 @@ def choose_settings(
     check_dimension(d * len(estimates))
     if order > 1:
         list_subsets(inputs.dim, order, MAX_SUBSETS)
-    layouts = tuple(
-        choose_layout(scheme, d, min(order, d), directions, derivatives, copies)
-        for copies in estimates
-    )
+    if scheme.sparse and method == "plugin" and order == 1 and derivatives in (None, "estimate"):
+        budget = check_runs(runs, 1, "a screening") - pilot_runs(scheme)
+        layouts = (sparse_layout(d, budget, MIN_POINTS, directions),)
+    else:
+        layouts = tuple(
+            choose_layout(scheme, d, min(order, d), directions, derivatives, copies)
+            for copies in estimates
+        )
     first = layouts[0]
     if isinstance(first, Directional) and first.count == 1 < d and not uncorrected:
         raise ValueError("The bounds need two independent estimates: pass directions=2 or more.")

@@ -101,6 +101,8 @@ def screen_design(
             "Sizing steps for Scheme(noise=...) takes runs before the design, which a plan cannot "
             "have: pass digits= (how many significant digits of a result are sound), or a step."
         )
+    if scheme.sparse:
+        raise ValueError("A plan cannot store a sparse screening: use js.screen on a js.blackbox.")
     settings = choose_settings(inputs, runs, scheme, **rest)
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
     steps = choose_steps(scheme, inputs, settings.layouts[0].order, eps, digits_ratio(digits))

@@ -58,6 +58,7 @@ class Screening(IndexTable):
     _gradients: Float[Array, "*output factors d points"]
     _order: int = eqx.field(static=True)
     _aggregate: "Screening | None" = None
+    _guessed: Float[Array, "*output"] | None = None  # the bounds' share that sparse runs left open
     _notes: tuple[str, ...] = eqx.field(static=True, default=())  # on rounding
     _point_notes: tuple[str, ...] = eqx.field(static=True, default=())  # on the points themselves
     _axis: Labels | None = eqx.field(static=True, default=None)
@@ -120,6 +121,12 @@ class Screening(IndexTable):
             found.append(
                 f"{which(heavy)} has heavy tails: one point carries much of the variance or of a "
                 "bound, so the intervals may be too narrow. Use more runs, or a logarithm."
+            )
+        if self._guessed is not None and (is_open := np.asarray(self._guessed) > 0.25).any():
+            found.append(
+                f"{which(is_open)} has gradients that are not sparse enough for {self.runs:,} "
+                "runs: over a quarter of the bounds' sum cannot be traced to particular inputs, so "
+                "at most the largest are ranked rightly. Allow more runs."
             )
         lost = ~(np.isfinite(self.main) & np.isfinite(self.total_bound)).all(axis=-1)
         if lost.any():

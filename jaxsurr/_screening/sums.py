@@ -67,12 +67,14 @@ class VarianceEstimates(NamedTuple):
 
     `errors` has a leading axis of draws that resemble the error of `sums`; it is `None` where
     several blocks show that by their differences. `bias` is the size of a bias in the effects that
-    the draws do not show.
+    the draws do not show. `guessed` is the part of each bound that is the posterior variance of
+    sparse gradients.
     """
 
     sums: PartialVariances
     errors: PyTree
     bias: Float[Array, "... subsets"]
+    guessed: Float[Array, "... subsets"] | None = None
 
 
 def fixed_signs(n: int) -> Float[np.ndarray, " n"]:

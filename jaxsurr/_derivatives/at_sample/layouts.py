@@ -65,6 +65,11 @@ def choose_layout(
     """
     if directions is not None and (not is_whole(directions) or directions < 1):
         raise ValueError(f"directions must be a whole number from 1 up, not {directions!r}.")
+    if scheme.sparse:
+        raise ValueError(
+            "Scheme(sparse=True) suits js.gradient, the optimisers, and js.screen with its default "
+            "method, order and derivatives: leave it out here."
+        )
     kind = scheme.perturbation
     if has_gradients(derivatives):
         given = (kind, scheme.stencil, scheme.step, scheme.scale, scheme.noise, directions)

@@ -22,6 +22,7 @@ from jaxsurr._derivatives.at_sample.field import (
 )
 from jaxsurr._derivatives.at_sample.layouts import SAMPLE_STEPS, Steps, choose_steps
 from jaxsurr._derivatives.exact import exact_partials
+from jaxsurr._derivatives.sparse.layout import Shrunk
 from jaxsurr._designs import perturbations
 from jaxsurr._designs.net import latin_net
 from jaxsurr._designs.scheme import Scheme
@@ -89,6 +90,9 @@ def place(
             size = jnp.minimum(size, SAMPLE_STEPS.range_share * (high - low))
             up = (at + size < high) & (coin | (at - size <= low))
             step = (at + jnp.where(up, size, -size)) - at  # exactly the step that will be taken
+        if isinstance(layout, Shrunk):
+            assert key is not None
+            directions = layout.draw(key, n)
         found.append(Sites(x, rank, step, directions))
     return tuple(found)
 
