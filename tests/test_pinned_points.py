@@ -53,6 +53,8 @@ CASES = {
     "cross_partial": called(js.cross_partial, POINT, (0, 2)),
     "cross_partials": called(js.cross_partials, POINT, order=3, runs=200),
 }
+# These take XLA's logarithm and JAX's normal quantile, whose last bits differ between its releases.
+WITH_LAWS, PINNED_JAX = ("screen_pairs", "plan_sobol", "plan_screen"), (0, 10)
 
 
 def points_of(case):
@@ -72,4 +74,7 @@ def points_of(case):
 @pytest.mark.parametrize("case", CASES)
 def test_the_points_are_those_of_the_first_release(case):
     with np.load(FIXTURE) as pinned:
-        np.testing.assert_array_equal(points_of(case), pinned[case], strict=True)
+        if case in WITH_LAWS and jax.__version_info__[:2] != PINNED_JAX:
+            np.testing.assert_allclose(points_of(case), pinned[case], 1e-14, 1e-14, strict=True)
+        else:
+            np.testing.assert_array_equal(points_of(case), pinned[case], strict=True)
