@@ -11,22 +11,26 @@ from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
 
+from jaxsurr import _plans
 from jaxsurr._cli.commands.options import check_method, design_options, read_inputs
 from jaxsurr._cli.program import processes
 from jaxsurr._cli.program.journals import choose_journal
-from jaxsurr._cli.program.options import make_program
-from jaxsurr._cli.program.program import SEED, Program
+from jaxsurr._cli.program.options import check_placeholders, make_program, targets_of
+from jaxsurr._cli.program.program import SEED, Program, SharedFileError
+from jaxsurr._cli.program.shared_files import named_paths
+from jaxsurr._cli.program.transcripts import NoResultsError, ProgramTranscriber
 from jaxsurr._cli.reports import formats
 from jaxsurr._cli.reports.publishing import check_reports, emulator_paths, publish
-from jaxsurr._core.diagnostics import ResultWarning, name_some
+from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._core.waiting import saying_everywhere
 from jaxsurr._evaluation.agreement import OutputChangedError
 from jaxsurr._evaluation.blackbox.early_stop import AllRunsFailedError, RunFailedError
+from jaxsurr._evaluation.blackbox.journal import Journal
 from jaxsurr._evaluation.blackbox.model import blackbox
 from jaxsurr._inputs.inputs import public_inputs
 from jaxsurr._inputs.joint import JointLaw
@@ -36,6 +40,7 @@ from jaxsurr._studies.rounds import check_tolerance
 from jaxsurr._studies.sobol import sobol
 
 _CONNECT_SECONDS = 10
+_MOST_CHECKED = 2000  # points at which the placeholders' formats are tried
 
 
 @contextlib.contextmanager
@@ -115,62 +120,86 @@ def _analyses(result: ByOutput[formats.Indices], doubts: list[str]) -> list[form
     return found
 
 
-def _explained(error: Exception, journal: Path) -> ChildProcessError:
+def _explained(error: Exception, journal: Path, has_results: bool) -> ChildProcessError:
     """The error of a run, or of the cluster, with what it means for the command's user."""
-    notes = getattr(error, "__notes__", [])
-    if not isinstance(error, RunFailedError):
-        lines = [str(error), *notes[:1]]
-    elif isinstance(error, AllRunsFailedError):
-        lines = [f"The run at {error.where} {error}", "Every run so far has failed in this way."]
-    else:
-        lines = [f"The run at {error.where} {error}", "--on-failure drop goes on without it."]
+    lines = [str(error), *getattr(error, "__notes__", [])[:1]]
+    if isinstance(error, RunFailedError):
+        lines = [f"The run at {error.where} {error}"]
+        if isinstance(error, AllRunsFailedError):
+            lines.append("Every run so far has failed in this way.")
+        elif isinstance(error, NoResultsError) and not has_results:
+            lines.append(
+                "If the results are in this text, name them with --column or --pattern: the run "
+                "need not be made again. If it has failed, --on-failure drop goes on without it."
+            )
+        elif not isinstance(error, SharedFileError):
+            lines.append("--on-failure drop goes on without it.")
     return ChildProcessError("\n".join([*lines, f"The finished runs are in {journal}."]))
+
+
+def _open_journal(
+    options: argparse.Namespace, inputs: JointLaw, program: Program
+) -> tuple[Journal, ProgramTranscriber, list[str]]:
+    """The journal, what stands between it and the program, and notes for the user."""
+    left_out = program.scratch.left_out if program.scratch else targets_of(options)
+    choice = choose_journal(options, inputs, left_out)
+    left_out.add(choice.path.resolve())
+    named = named_paths(options.program[1:])
+    transcriber = ProgramTranscriber(program, choice, named, left_out, options.same_model)
+    notes = [*choice.notes, f"Each finished run is kept in {choice.path}."]
+    return Journal(choice.path, None, choice.model, transcriber), transcriber, notes
 
 
 def run(options: argparse.Namespace) -> None:
     """Run the study, or what the journal lacks of it, and report its indices."""
     inputs = read_inputs(options)
-    design = design_options(options)
+    design, stated = design_options(options), public_inputs(inputs)
     _check_options(options, inputs)
-    program, used = make_program(options, inputs)
-    journal, name, notes = choose_journal(options, inputs)
-    doubts = []
-    if unused := [inputs.names[j] for j in inputs.free if inputs.names[j] not in used]:
-        doubts.append(f"The program is not given {name_some(unused)}: no placeholder names it.")
-    is_seeded = SEED in used and SEED not in inputs.names
+    program, key = make_program(options, inputs), jax.random.key(options.seed)
+
+    def first_points() -> np.ndarray:
+        runs = options.runs if options.task == "screen" else min(options.runs, _MOST_CHECKED)
+        return np.asarray(
+            _plans.plan(stated, key=key, runs=runs, task=options.task, **design).points
+        )
+
+    doubts = check_placeholders(program, inputs, options.task, first_points)
+    is_seeded = SEED not in inputs.names and any(slot.name == SEED for slot in program.slots)
     if is_seeded and options.task == "screen":
         raise ValueError("A screening cannot tell noise from a jump: give the program one seed.")
-    model: Any = functools.partial(program.with_seed if is_seeded else program)
-    model.__name__ = name  # which the journal records
+    journal, transcriber, notes = _open_journal(options, inputs, program)
     if options.scheduler:
         workers = _on_cluster(program, options.scheduler)
         if options.jobs:
             notes.append("--jobs has no effect with --scheduler: the cluster's workers decide.")
     else:
         workers = _on_this_machine(program, options.jobs or 1)
-    for note in [*notes, *doubts, f"Each finished run is kept in {journal}."]:
+    for note in [*doubts, *notes]:
         print(f"jaxsurr: note: {note}", file=sys.stderr)
 
     estimator = functools.partial(screen, **design)
     if options.task == "sobol":
         estimator = functools.partial(sobol, method=options.method, tolerance=options.tolerance)
-    shared = {"runs": options.runs, "on_failure": options.on_failure}
+    shared = {"key": key, "runs": options.runs, "on_failure": options.on_failure}
+    path = transcriber.path
     try:
         with _stopping_on_signals(), workers as executor, saying_everywhere():
-            box = blackbox(model, executor=executor, journal=journal)
+            model = program.with_seed if is_seeded else program
+            box = blackbox(model, executor=executor, journal=cast(Path, journal))
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ResultWarning)  # they are printed with the tables
-                result = estimator(
-                    box, public_inputs(inputs), key=jax.random.key(options.seed), **shared
-                )
+                result = cast(ByOutput[formats.Indices], estimator(box, stated, **shared))
     except KeyboardInterrupt:
-        print(f"jaxsurr: stopped. The same command goes on from {journal}.", file=sys.stderr)
+        print(f"jaxsurr: stopped. The same command goes on from {path}.", file=sys.stderr)
         raise
     except (RunFailedError, BrokenExecutor) as error:
-        raise _explained(error, journal) from None
-    except OutputChangedError as error:
-        raise ValueError(f"{error} Name the results that you want with --column.") from None
+        raise _explained(error, path, transcriber.first is not None) from None
+    except OutputChangedError:
+        raise ChildProcessError(
+            f"The results change between runs: {transcriber.difference()}\nName the results that "
+            f"you want with --column or --pattern. The finished runs are in {path}."
+        ) from None
 
     method = options.method if options.task == "sobol" else None
     study = formats.Study(inputs, options.task, int(result.runs), method, (), options.tolerance)
-    publish(options, study, _analyses(result, doubts), "")
+    publish(options, study, _analyses(result, [*doubts, *transcriber.warnings]), "")

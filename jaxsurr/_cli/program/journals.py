@@ -1,73 +1,123 @@
 """Which journal `jaxsurr run` keeps. The runs of one model must never be taken for another's."""
 
 import argparse
+import functools
 import hashlib
 import json
 import shutil
+from collections.abc import Callable, Collection
 from pathlib import Path
+from typing import NamedTuple
 
-from jaxsurr._cli.program.options import template_source
+from jaxsurr._cli.program.options import SCRIPTS, template_source
+from jaxsurr._cli.program.shared_files import content_digest
 from jaxsurr._cli.reports.publishing import check_target
 from jaxsurr._evaluation.blackbox import journal_format
 from jaxsurr._inputs.joint import JointLaw
 
-# An argument with such a name is the model's code. Any other file may be one that it writes.
-_SCRIPTS = (".py", ".sh", ".bash", ".r", ".jl", ".m", ".js", ".pl", ".rb", ".lua", ".jar", ".ps1")
+# Tools change these folders without any change to the model beside them.
+_BOOKKEEPING = {".git", "__pycache__"}
 
 
-def _model_files(options: argparse.Namespace) -> list[Path]:
-    """The scripts, or else the program; the templates; and the files that are copied."""
+class JournalChoice(NamedTuple):
+    """The journal of a call.
+
+    Attributes:
+        path: The file.
+        model: The model's name in its first line.
+        notes: What the user should know of the choice.
+        value_columns: For runs that it holds without their printouts, the `--column`s that their
+            values were picked by; `None` if they were read in some other way than is now asked.
+    """
+
+    path: Path
+    model: str
+    notes: list[str]
+    value_columns: list[str] | None
+
+
+def _code_files(options: argparse.Namespace) -> list[Path]:
+    """The scripts, or else the program; and the templates."""
     name, *words = options.program
-    code = [Path(word) for word in words if word.lower().endswith(_SCRIPTS)]
+    code = [Path(word) for word in words if word.lower().endswith(SCRIPTS)]
     if "/" in name or not code:
         code.append(Path(shutil.which(name) or name))
-    copied = [file for path in options.copy for file in (path, *sorted(path.rglob("*")))]
-    return [*code, *(template_source(option)[0] for option in options.template), *copied]
+    return [*code, *(template_source(option)[0] for option in options.template)]
 
 
-def model_name(options: argparse.Namespace, inputs: JointLaw) -> str:
-    """A digest of all that decides a run's results, as far as that can be seen from here."""
-    reading = [options.result, options.pattern, options.column, options.decimal]
-    stated = [options.program, options.template, reading, inputs.description()]
-    digest = hashlib.sha256(json.dumps(stated).encode())
-    for path in _model_files(options):
-        try:
-            with open(path, "rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
-        except OSError:
-            continue  # a folder, or a word that only looks like a script
-    return digest.hexdigest()[:8]
+def _copied_files(options: argparse.Namespace, left_out: Collection[Path] | None) -> list[Path]:
+    """The files that are copied; with `left_out`, only those that may change a run."""
+    found = []
+    for top in options.copy:
+        for path in (top, *sorted(top.rglob("*"))):
+            parts = path.relative_to(top).parts
+            within = (top.resolve().joinpath(*parts[: k + 1]) for k in range(len(parts)))
+            if left_out is None or not any(p in left_out or p.name in _BOOKKEEPING for p in within):
+                found.append(path)
+    return found
+
+
+def _namer(options: argparse.Namespace, inputs: JointLaw) -> Callable[..., str]:
+    """A function from the copied files, and any options for reading, to a name for the model."""
+    digest_of = functools.cache(content_digest)
+
+    def name(
+        copied: list[Path],
+        pattern: str | None = None,
+        columns: Collection[str] = (),
+        decimal: str | None = None,
+    ) -> str:
+        reading = [options.result, pattern, list(columns), decimal]
+        stated = [options.program, options.template, reading, inputs.description()]
+        contents = b"".join(map(digest_of, [*_code_files(options), *copied]))
+        return hashlib.sha256(json.dumps(stated).encode() + contents).hexdigest()[:8]
+
+    return name
 
 
 def _begun_by(path: Path) -> str | None:
     """The name of the model in a journal's first line."""
-    if not path.is_file():
+    try:
+        with open(path, "rb") as file:
+            header = journal_format.parse_line(file.readline())
+    except OSError:  # there is none yet; or it is locked, which is reported when it is opened
         return None
-    with open(path, "rb") as file:
-        header = journal_format.parse_line(file.readline())
     return header.model if isinstance(header, journal_format.Header) else None
 
 
-def choose_journal(options: argparse.Namespace, inputs: JointLaw) -> tuple[Path, str, list[str]]:
-    """The journal, the model's name in it, and any note for the user."""
-    name, notes = model_name(options, inputs), []
-    path = options.journal or Path(f"{options.params.stem}-{name}.journal")
-    check_target(path, options.params, option="--journal")
+def choose_journal(
+    options: argparse.Namespace, inputs: JointLaw, left_out: Collection[Path]
+) -> JournalChoice:
+    """The journal for all that decides what a run prints. `left_out` are files that do not."""
     if options.journal is None and options.same_model:
         raise ValueError("--same-model needs --journal, to say whose runs still hold.")
-    if options.journal is None and not path.exists():
-        prefix = f"{options.params.stem}-"
-        others = [p for p in Path().glob("*.journal") if p.name.startswith(prefix)]
-        if others:
-            latest = max(others, key=lambda other: other.stat().st_mtime)
-            notes.append(
-                f"{latest} is of another command, or the inputs or the program have changed, so "
-                f"a new journal is begun. If its runs still hold: --journal {latest} --same-model"
-            )
-    earlier = _begun_by(path)
-    if earlier not in (None, name) and not options.same_model:
+    namer, stem = _namer(options, inputs), options.params.stem
+    copied, every = _copied_files(options, left_out), _copied_files(options, None)
+    name = namer(copied)
+    # Journals with no printouts were named for the options for reading too, and for every file.
+    names = {
+        namer(files, options.pattern, columns, options.decimal): columns
+        for columns in (options.column, [])
+        for files in (copied, every)
+    }
+    paths = [Path(f"{stem}-{each}.journal") for each in (*names, name)]
+    existing = [path for path in paths if path.is_file()]
+    path = options.journal or max(existing, key=lambda p: p.stat().st_size, default=paths[-1])
+    check_target(path, options.params, option="--journal")
+
+    notes, model = [], _begun_by(path) or name
+    others = [p for p in Path().glob("*.journal") if p.name.startswith(f"{stem}-")]
+    if options.journal is None and not existing and others:
+        latest = max(others, key=lambda other: other.stat().st_mtime)
+        notes.append(
+            f"A new journal is begun, since {latest} is of another command line, other inputs, or "
+            "another content of the program, a template or a copied file. If its runs still hold: "
+            f"--journal {latest} --same-model"
+        )
+    if model != name and model not in names and not options.same_model:
         raise ValueError(
             f"{path}: the command, the inputs or the program have changed since this journal was "
             "begun. If its runs still hold, pass --same-model; else name another journal."
         )
-    return path, earlier or name, notes
+    reads_alike = options.same_model or options.pattern is None and options.decimal != ","
+    return JournalChoice(path, model, notes, names.get(model, [] if reads_alike else None))

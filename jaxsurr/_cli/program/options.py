@@ -1,19 +1,28 @@
 """From the options of `jaxsurr run` to a `Program`. All that is wrong is refused before any run."""
 
 import argparse
+import glob
 import os
 import re
 import shutil
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+
+import numpy as np
 
 from jaxsurr._cli.program import printouts
 from jaxsurr._cli.program.placeholders import Template, Value
-from jaxsurr._cli.program.program import SEED, InputFile, Program, Scratch
+from jaxsurr._cli.program.program import MOST_SEED, SEED, STREAMS, InputFile, Program, Scratch
+from jaxsurr._cli.program.shared_files import is_the_commands, stamp
+from jaxsurr._cli.program.value_formats import check_formats
 from jaxsurr._cli.tables.decoding import encoding_of
 from jaxsurr._cli.tables.levels import cell_text
+from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.joint import JointLaw
 
+# An argument with such a name is the model's code, which may import the files beside it.
+SCRIPTS = (".py", ".sh", ".bash", ".r", ".jl", ".m", ".js", ".pl", ".rb", ".lua", ".jar", ".ps1")
 _TEMPLATE_SUFFIXES = (".template", ".tmpl", ".tpl")
 
 
@@ -43,7 +52,7 @@ def find_program(name: str) -> Path:
 def _inside_folder(name: str, option: str) -> str:
     if not Path(name).name or Path(name).is_absolute() or ".." in Path(name).parts:
         raise ValueError(f"{option} {name}: give a name within the run's own folder.")
-    return name
+    return os.path.normpath(name)
 
 
 def template_source(option: str) -> tuple[Path, str]:
@@ -59,17 +68,39 @@ def _input_file(option: str, examples: dict[str, Value], encoding: str | None) -
     """Every byte but the placeholders' stays as it is, line endings and marks too."""
     source, name = template_source(option)
     data = source.read_bytes()
-    encoding = encoding_of(data, encoding)
+    encoding = encoding_of(data, encoding, list(examples))
     try:
         text = data.decode(encoding, "surrogateescape")
     except (LookupError, UnicodeDecodeError):
         raise ValueError(f"{source}: this is not text in {encoding}: see --encoding.") from None
-    return InputFile(name, Template(text, examples, str(source)), encoding)
+    mode = source.stat().st_mode & 0o777 | 0o700  # it may be a script, which is then started
+    return InputFile(name, Template(text, examples, str(source)), encoding, mode)
 
 
-def _scratch(options: argparse.Namespace, examples: dict[str, Value]) -> Scratch | None:
+def targets_of(options: argparse.Namespace) -> set[Path]:
+    """The resolved paths that the options tell the command to write."""
+    paths = [*options.output, options.journal, options.save]
+    if options.save:
+        paths += options.save.parent.glob(f"{glob.escape(options.save.stem)}-[0-9]*")
+    return {path.resolve() for path in paths if path}
+
+
+def _left_out(copies: list[Path], targets: set[Path], result: str | None) -> set[Path]:
+    """What copied folders hold that is no part of the model: the command's files, an old result."""
+    found = set(targets)
+    for top in copies:
+        for path in top.resolve().rglob("*"):
+            is_result = result and Path(top.name, path.relative_to(top.resolve())) == Path(result)
+            if is_result or is_the_commands(path, targets):
+                found.add(path)
+    return found
+
+
+def _scratch(
+    options: argparse.Namespace, result: str | None, examples: dict[str, Value]
+) -> Scratch | None:
     """Runs that write or read files of fixed names must not share a folder."""
-    needs = options.template, options.result, options.copy, options.scratch_in, options.keep_scratch
+    needs = options.template, result, options.copy, options.scratch_in, options.keep_scratch
     if not (options.scratch or any(needs)):
         return None
     parent = options.scratch_in or Path(tempfile.gettempdir())
@@ -79,27 +110,62 @@ def _scratch(options: argparse.Namespace, examples: dict[str, Value]) -> Scratch
         if not path.exists():
             raise ValueError(f"--copy {path}: there is no such file or folder.")
     files = [_input_file(option, examples, options.encoding) for option in options.template]
-    names = [*(file.name for file in files), *(path.name for path in options.copy)]
-    if options.result in names:
-        raise ValueError(f"--result {options.result} would be there before the run: rename one.")
     copies = [Path(os.path.abspath(path)) for path in options.copy]
-    return Scratch(parent.absolute(), options.keep_scratch, copies, files)
+    if result in [*(file.name for file in files), *(path.name for path in copies)]:
+        raise ValueError(f"--result {result} would be there before the run: rename one.")
+    left_out = _left_out(copies, targets_of(options), result)
+    return Scratch(parent.absolute(), options.keep_scratch, copies, files, left_out)
 
 
-def _seen_from_anywhere(argument: str, own_names: set[str]) -> str:
-    """An argument that names a file here, also after `=`, with the absolute path of that file."""
-    option, equals, value = argument.partition("=")
-    for prefix, path in (("", argument), (option + equals, value)):
-        is_own = Path(path).parts[:1] in [(), *((name,) for name in own_names)]
-        # A bare word may name a folder by chance, and a program may write into the one it names.
-        is_path = os.path.isfile(path) or (os.sep in path and os.path.isdir(path))
-        if is_path and not is_own:
-            folder = str(Path.cwd()).replace("{", "{{").replace("}", "}}")
-            return prefix + os.path.join(folder, path)
-    return argument
+def _literal(text: str) -> str:
+    return text.replace("{", "{{").replace("}", "}}")
 
 
-def _reading(options: argparse.Namespace) -> printouts.ResultOptions:
+class _Places:
+    """Where a run in a folder of its own finds the files that the command line names.
+
+    Attributes:
+        shared: The files that all runs have been pointed to.
+    """
+
+    def __init__(self, options: argparse.Namespace, scratch: Scratch, result: str | None) -> None:
+        sources = map(template_source, options.template)
+        self._templates = {source.resolve(): name for source, name in sources}
+        self._copies = {path.resolve(): path.name for path in scratch.copies}
+        own = [*self._templates.values(), *self._copies.values(), result]
+        self._own_names = {Path(name).parts[:1] for name in own if name}
+        self.shared: list[Path] = []
+
+    def own_copy(self, path: str, is_code: bool) -> str | None:
+        """The place of a run's own copy. Code that is copied alone may need the files beside it."""
+        resolved = Path(os.path.realpath(path))
+        if os.path.normpath(path) in self._templates.values():
+            return path
+        if resolved in self._templates:
+            return self._templates[resolved]
+        if os.path.isabs(path) or not os.path.exists(path):
+            return None
+        for source, name in self._copies.items():
+            if source in resolved.parents or source == resolved and not is_code:
+                return os.path.normpath(Path(name, resolved.relative_to(source)))
+        return None
+
+    def argument(self, word: str) -> str:
+        """A file in an argument, also after `=`, as its own copy or else by its absolute path."""
+        option, equals, value = word.partition("=")
+        for prefix, path in (("", word), (option + equals, value)):
+            # A bare word may name a folder by chance.
+            if not (os.path.isfile(path) or os.sep in path and os.path.isdir(path)):
+                continue
+            if copy := self.own_copy(path, path.lower().endswith(SCRIPTS)):
+                return prefix + _literal(copy)
+            if not (os.path.isabs(path) or Path(path).parts[:1] in self._own_names | {()}):
+                self.shared += [Path(path).absolute()] * os.path.isfile(path)
+                return prefix + os.path.join(_literal(os.getcwd()), path)
+        return word
+
+
+def _reading(options: argparse.Namespace, is_file: bool) -> printouts.ResultOptions:
     pattern = None
     if options.pattern is not None:
         try:
@@ -107,38 +173,63 @@ def _reading(options: argparse.Namespace) -> printouts.ResultOptions:
         except re.error as error:
             raise ValueError(f"--pattern is no regular expression: {error}.") from None
     return printouts.ResultOptions(
-        pattern, options.column, options.decimal, options.encoding, bool(options.result)
+        pattern, options.column, options.decimal, options.encoding, is_file
     )
 
 
-def make_program(options: argparse.Namespace, inputs: JointLaw) -> tuple[Program, set[str]]:
-    """The program, and the names of the placeholders that it is given."""
+def make_program(options: argparse.Namespace, inputs: JointLaw) -> Program:
+    """The program as the options describe it."""
     levels = _levels(inputs)
     examples: dict[str, Value] = dict.fromkeys(inputs.names, 1.0)
     examples |= {inputs.names[j]: next(iter(values.values())) for j, values in levels.items()}
     examples.setdefault(SEED, 1)
-    name, *words = options.program
-    # On a cluster, only the workers need have a program that is named without a path.
-    if not options.scheduler or os.sep in name or shutil.which(name):
-        name = str(find_program(name))
-    scratch, result = _scratch(options, examples), None
-    if options.result:
-        result = Template(_inside_folder(options.result, "--result"), examples, "--result")
+    file, result = None, STREAMS.get(options.result or "/dev/stdout")
+    if result is None:
+        file = _inside_folder(options.result, "--result")
+        result = Template(file, examples, "--result")
+    scratch, (name, *words) = _scratch(options, file, examples), options.program
+    own, shared = None, []
     if scratch is not None:
-        own = [*(file.name for file in scratch.files), *(path.name for path in scratch.copies)]
-        own_names = {Path(name).parts[0] for name in filter(None, [*own, options.result])}
-        words = [_seen_from_anywhere(word, own_names) for word in words]
-    words.insert(0, name.replace("{", "{{").replace("}", "}}"))
-    arguments = [Template(word, examples, "the command") for word in words]
-    templates = [*arguments, *(file.template for file in (scratch.files if scratch else ()))]
-    used = set().union(*(template.names for template in templates))
-    if not used & set(inputs.names):
-        raise ValueError(
-            f"The program is given no input: write {{{inputs.names[0]}}} and the others among its "
+        places = _Places(options, scratch, file)
+        words, shared = list(map(places.argument, words)), places.shared
+        if os.path.dirname(name) or not shutil.which(name):
+            own = places.own_copy(name, is_code=True)
+    if own:
+        name = os.path.join(os.curdir, own)
+    elif not options.scheduler or os.sep in name or shutil.which(name):
+        name = str(find_program(name))  # a bare name need be known only to a cluster's workers
+    arguments = [Template(word, examples, "the command") for word in (_literal(name), *words)]
+    return Program(
+        inputs.names,
+        levels,
+        arguments,
+        Path.cwd(),
+        scratch,
+        result,
+        _reading(options, file is not None),
+        options.timeout,
+        is_parallel=bool(options.scheduler) or (options.jobs or 1) > 1,
+        shared={path: stamp(path) for path in shared},
+    )
+
+
+def check_placeholders(
+    program: Program, inputs: JointLaw, task: str, design: Callable[[], np.ndarray]
+) -> list[str]:
+    """Warnings of inputs that do not reach the program whole. `design` gives points to try."""
+    slots, names = program.slots, inputs.names
+    used = {slot.name for slot in slots}
+    doubts = list(dict.fromkeys(d for text in program.templates for d in text.doubts(names)))
+    if not used & set(names):
+        problem = (
+            f"The program is given no input: write {{{names[0]}}} and the others among its "
             "arguments, or in a --template."
         )
-    reading = _reading(options)
-    home = Path.cwd()
-    return Program(
-        inputs.names, levels, arguments, home, scratch, result, reading, options.timeout
-    ), used
+        raise ValueError(" ".join([problem, *doubts[:1]]))
+    if unused := [names[j] for j in inputs.free if names[j] not in used]:
+        doubts.append(f"The program is not given {name_some(unused)}: no placeholder names it.")
+    if any(slot.format for slot in slots):
+        rows = list(map(program.values, design()))
+        columns = {SEED: [1, MOST_SEED]} | {name: [row[name] for row in rows] for name in names}
+        doubts += check_formats(slots, columns, {names[j] for j in inputs.discrete}, task)
+    return doubts

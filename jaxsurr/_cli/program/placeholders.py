@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,9 @@ _LIKE_A_NAME = re.compile(r"\s*\w[\w.\[\] -]*(:[<>^]?[+ ]?0?\d*(\.\d+)?[a-zA-Z]?
 Value = float | int | str
 
 
-class _Slot(NamedTuple):
+class Slot(NamedTuple):
+    """The place of an input's value, and its format, which may be empty."""
+
     name: str
     format: str
 
@@ -30,12 +32,27 @@ def _as_text(value: Value, form: str) -> str:
     return repr(value)
 
 
-def _find_slot(content: str, names: Collection[str]) -> _Slot | None:
+def _find_slot(content: str, names: Collection[str]) -> Slot | None:
     content = unicodedata.normalize("NFC", content)
     for name, form in ((content, ""), content.rpartition(":")[::2]):
         if name.strip() in names:
-            return _Slot(name.strip(), form)
+            return Slot(name.strip(), form)
     return None
+
+
+def _checked_slot(content: str, examples: Mapping[str, Value]) -> Slot | None:
+    slot = _find_slot(content, examples)
+    if slot is None and _LIKE_A_NAME.fullmatch(content):
+        raise ValueError(
+            f"{{{content}}} names no input: use {name_some(list(examples), 20)}. For the braces "
+            f"themselves, write {{{{{content}}}}}."
+        )
+    if slot is not None:
+        try:
+            _as_text(examples[slot.name], slot.format)
+        except ValueError as error:
+            raise ValueError(f"the format in {{{content}}} is wrong: {error}.") from None
+    return slot
 
 
 class Template:
@@ -45,44 +62,39 @@ class Template:
     """
 
     def __init__(self, text: str, examples: Mapping[str, Value], where: str) -> None:
-        self._pieces: list[str | _Slot] = []
-        place = open_pairs = 0
+        self._pieces: list[str | Slot] = []
+        self.text, place, open_pairs = text, 0, 0
         while match := _BRACES.search(text, place):
             self._pieces.append(text[place : match.start()])
-            piece: str | _Slot = match[0]
+            piece: str | Slot = match[0]
             if match[0] == "{{":
                 piece, open_pairs = "{", open_pairs + 1
             elif match[0] == "}}":
                 if open_pairs:
                     piece, open_pairs = "}", open_pairs - 1
             else:
-                row = f", row {text.count(chr(10), 0, match.start()) + 1}" if "\n" in text else ""
-                piece = self._checked(match[1], examples, where + row) or piece
+                try:
+                    piece = _checked_slot(match[1], examples) or piece
+                except ValueError as error:
+                    row = len(re.findall(r"\r\n?|\n", text[: match.start()])) + 1
+                    at = f"{where}, row {row}" if re.search("[\r\n]", text) else where
+                    raise ValueError(f"{at}: {error}") from None
             self._pieces.append(piece)
             place = match.end()
         self._pieces.append(text[place:])
 
-    @staticmethod
-    def _checked(content: str, examples: Mapping[str, Value], where: str) -> _Slot | None:
-        slot = _find_slot(content, examples)
-        if slot is None and _LIKE_A_NAME.fullmatch(content):
-            raise ValueError(
-                f"{where}: {{{content}}} names no input: use {name_some(list(examples), 20)}. For "
-                f"the braces themselves, write {{{{{content}}}}}."
-            )
-        if slot is not None:
-            try:
-                _as_text(examples[slot.name], slot.format)
-            except ValueError as error:
-                raise ValueError(
-                    f"{where}: the format in {{{content}}} is wrong: {error}."
-                ) from None
-        return slot
-
     @property
-    def names(self) -> set[str]:
-        """The names that it has a place for."""
-        return {piece.name for piece in self._pieces if isinstance(piece, _Slot)}
+    def slots(self) -> list[Slot]:
+        """Its places for values."""
+        return [piece for piece in self._pieces if isinstance(piece, Slot)]
+
+    def doubts(self, names: Collection[str]) -> Iterator[str]:
+        """Warnings of inputs that are marked as other tools have it: `${name}` or `{{name}}`."""
+        for match in re.finditer(r"\$\{([^{}\r\n]*)\}|\{\{([^{}\r\n]*)\}\}", self.text):
+            is_escaped = self.text[match.start() - 1 : match.start()] == "$"  # a shell's ${{name}}
+            if not is_escaped and (slot := _find_slot(match[1] or match[2] or "", names)):
+                effect = "$ and then the value" if match[1] else "the name itself in braces"
+                yield f"{match[0]} is written as {effect}. For the value alone: {{{slot.name}}}."
 
     def fill(self, values: Mapping[str, Value]) -> str:
         """The text with these values. A number has all its digits, unless it has a format."""

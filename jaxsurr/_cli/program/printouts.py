@@ -1,24 +1,30 @@
-"""The results in what one run of a program prints, or writes to its result file."""
+"""The results in what one run of a program prints, or writes to its result file.
 
-import csv
-import json
+A result is a number or a list of numbers, named by the text beside it or by its column. The text is
+read from its end, since a log comes before the results.
+"""
+
+import collections
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxsurr._cli.program import labels
+from jaxsurr._cli.program.columns import UNNAMED, comma_in_doubt, table_ending_at
+from jaxsurr._cli.program.rows import Rows
+from jaxsurr._cli.program.tokens import Candidate, Kind, Rank, Token, split_lines, tokenise
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.decoding import decode
 from jaxsurr._core.diagnostics import name_some
 
 Results = dict[str, float | list[float]]
-UNNAMED = "output"
-_MOST_UNNAMED = 8  # more numbers than this in one row, with no header, are a series
-# A name, and a word that may hold a comma before a digit. A time such as 12:30 is no pair.
-_PAIR = re.compile(r"([^\W\d][^=:,;]{0,80}?)\s*(?:=|:(?<!\d:)|:(?!\d))\s*((?:[^\s,;=]|,(?=\d))+)")
-_DECIMAL_COMMAS = re.compile(r"([+-]?\d+,\d+([eE][+-]?\d+)?(\s+|$))+")
-_NO_RESULT = "no result, such as a number, 'name = number' or JSON"
+# Each result gets a fit and a table. More names than this are those of a log's steps.
+_MOST_NAMES = 100
+_HEADING = re.compile(r"([^=]*[^=\s]) *:|\[([^\W\d][^\]]*)\]")
+_PICK = "pick the results with --column or --pattern"
+_NONE = Candidate("", [], Rank.ASIDE, (0, 0))
 
 
 class UnreadableError(ValueError):
@@ -35,165 +41,207 @@ class ResultOptions(NamedTuple):
     is_file: bool = False
 
 
-def _number(text: str, decimal: str | None) -> float | None:
-    """The number in a word. A comma in it needs `decimal`, since it may have three meanings."""
-    if "," in text and decimal is None and numbers.is_number(text):
-        raise UnreadableError(f"{text!r}, in which the comma is in doubt: pass --decimal")
-    value = numbers.parse(text, decimal or ".")
-    return numbers.parse_failure(text) if value is None and text else value
+class Taken(NamedTuple):
+    """The results of a text, and where in it they are."""
+
+    results: Results
+    text: str
+    sources: list[Candidate]
+
+    @property
+    def rank(self) -> Rank:
+        """How sure the least sure of them is."""
+        return min(source.rank for source in self.sources)
 
 
-def _cells(line: str, decimal: str | None, is_csv: bool = False) -> list[str]:
-    """A tab or a semicolon outranks a comma, and that outranks blanks."""
-    marks = "\t;" if decimal == "," else "\t;,"
-    if decimal is None and not is_csv and _DECIMAL_COMMAS.fullmatch(line):
-        marks = ""  # `_number` asks what the comma means
-    mark = next((mark for mark in marks if mark in line), None)
-    if mark is None:
-        return line.split()
-    return [cell.strip() for cell in next(csv.reader([line.rstrip(mark)], delimiter=mark), [])]
+def candidates(text: str, options: ResultOptions, is_cut: bool = False) -> Iterator[Candidate]:
+    """All that could be a result, from the last to the first.
 
-
-def _row(line: str, decimal: str | None, is_csv: bool) -> list[float] | None:
-    """The numbers of a line that holds nothing else. Brackets around them are allowed."""
-    cells = _cells(line.strip("[]() "), decimal, is_csv)
-    if not cells or not all(numbers.is_value(cell) or not cell for cell in cells):
-        return None
-    if not any(map(numbers.is_number, cells)) and set(line) <= set("*,; \t"):
-        return None  # a rule of stars, which alone looks like Fortran's overflow
-    values = [_number(cell, decimal) for cell in cells]
-    return [math.nan if value is None else value for value in values]
-
-
-def _table(lines: list[str], end: int, reading: ResultOptions, is_csv: bool) -> Results:
-    """The rows of numbers that end at line `end`, under the names of any header above them."""
-    rows: list[list[float]] = []
-    decimal = reading.decimal
-    while end >= 0 and (row := _row(lines[end], decimal, is_csv)):
-        if rows and len(row) != len(rows[0]):
-            raise UnreadableError("rows of numbers of unequal length")
-        rows.append(row)
-        end -= 1
-    columns = [list(column) for column in zip(*rows[::-1], strict=True)]
-    header = _cells(lines[end].lstrip("#% "), decimal) if end >= 0 else []
-    # One word above one column may be a log's, unless it begins a file or the user has named it.
-    is_sure = len(columns) > 1 or (reading.is_file and end == 0) or header == list(reading.columns)
-    if len(set(header)) == len(header) == len(columns) and is_sure:
-        names = header
-    elif len(columns) == 1:
-        names = [UNNAMED]
-    elif len(rows) == 1 and len(columns) > _MOST_UNNAMED:
-        return {UNNAMED: rows[0]}
-    else:
-        names = [f"column {k + 1}" for k in range(len(columns))]
-    pairs = zip(names, columns, strict=True)
-    return {name: column[0] if len(rows) == 1 else column for name, column in pairs}
-
-
-def _pairs(line: str, decimal: str | None) -> Results:
-    """Each `name = number` or `name: number` in a line."""
-    found = {}
-    for name, text in _PAIR.findall(line):
-        value = _number(text if numbers.is_value(text) else text.rstrip(".)"), decimal)
-        if value is not None:
-            found[name.strip()] = value
-    return found
-
-
-def _from_json(value: object, name: str) -> Results:
-    """The numbers and lists of numbers in a JSON value. Text is left out, and null is a failure."""
-    if isinstance(value, dict):
-        prefix = f"{name}." if name else ""
-        parts = (_from_json(part, prefix + key) for key, part in value.items())
-        return {key: number for part in parts for key, number in part.items()}
-    entries: list = value if isinstance(value, list) else [value]
-    if not entries or not all(isinstance(entry, int | float | None) for entry in entries):
-        return {}
-    found = [math.nan if entry is None else float(entry) for entry in entries]
-    return {name: found if isinstance(value, list) else found[0]}
-
-
-def _json_object(text: str) -> Results:
-    if not text.startswith("{"):
-        return {}
-    try:
-        return _from_json(json.loads(text), "")
-    except ValueError:
-        return {}
-
-
-def _recognised(text: str, reading: ResultOptions) -> Results:
-    """The last JSON object or table of numbers, with any named numbers after it.
-
-    With neither of those, all named numbers; and with none, lines of a name and a number.
+    If the text `is_cut` at its beginning, a table at its top may lack rows, and does not count.
     """
-    lines = [line.strip() for line in text.splitlines() if line.strip()]
-    named: Results = {}
-    decimal = reading.decimal
-    # A first line of names between commas shows that commas part the cells.
-    is_csv = bool(lines and re.fullmatch(r'("?[^\W\d][^,;\t]*,)+"?[^\W\d][^,;\t]*', lines[0]))
-    is_csv = is_csv and ", " not in lines[0]
-    for end in reversed(range(len(lines))):
-        if lines[end].startswith("{"):
-            found = _json_object(lines[end]) or _json_object("\n".join(lines[end:]))
-            if found:
-                return found
-        if _row(lines[end], decimal, is_csv):
-            if any(line.startswith("{") for line in lines[:end]) and lines[-1].endswith("}"):
-                continue  # an entry of a list in JSON of many lines
-            return _table(lines, end, reading, is_csv) | named
-        if not lines[end].startswith(("#", '"')):
-            named = _pairs(lines[end], decimal) | named
-    if named:
-        return named
-    for cells in (_cells(line, decimal) for line in lines):
-        if len(cells) == 2 and (value := _number(cells[1], decimal)) is not None:
-            named[cells[0]] = value
+    lines = split_lines(text)
+    rows = Rows(text, lines, options.decimal, options.is_file)
+    headings = [""]  # the last such line as `inlet:` or `[inlet]` above each line
+    for line in lines:
+        match = _HEADING.fullmatch(text, line.start, line.end)
+        headings.append(match[1] or match[2] if match else headings[-1])
+    place = len(lines) - 1
+    while place >= 0:
+        line = lines[place]
+        own, tokens = text[line.start : line.end], tokenise(text, line, options.decimal)
+        found = list(labels.pairs(text, tokens))
+        if line.is_cut:
+            problem = f"a bracket that is never closed, in {own[:40].splitlines()[0]!r}"
+            found = [Candidate(UNNAMED, [], Rank.BLOCK, (line.start, line.start), problem=problem)]
+        elif found and own[0] in "{[" and len(tokens) == 1:
+            found = [entry._replace(rank=Rank.BLOCK) for entry in found]
+        elif not any(entry.cells for entry in found) and (table := table_ending_at(rows, place)):
+            if is_cut and table.top == 0:
+                return
+            found, place = table
+        elif not found:
+            found = labels.labelled(text, tokens)
+        if numbers.is_comment(own):
+            found = [entry._replace(rank=Rank.ASIDE) for entry in found]
+        for entry in reversed(found):
+            yield entry._replace(scope=entry.scope or headings[place], line=place)
+        place -= 1
+
+
+def _last_part(found: Iterator[Candidate]) -> list[Candidate]:
+    """The last block and the pairs after it; failing those, all pairs; or else all labels."""
+    part: list[Candidate] = []
+    for entry in found:
+        if part and part[-1].rank is Rank.BLOCK and entry.line != part[-1].line:
+            break
+        if entry.rank is Rank.BLOCK and any(e.aliases and e.rank is Rank.PAIR for e in part[-1:]):
+            break  # a column under a label was the last block
+        part.append(entry)
+    surest = max((entry.rank for entry in part if entry.cells), default=Rank.PHRASE)
+    least = Rank.PAIR if surest >= Rank.PAIR else Rank.PHRASE
+    return [entry for entry in reversed(part) if entry.rank >= least]
+
+
+def _by_name(part: list[Candidate]) -> dict[str, Candidate]:
+    """The last of each name. Where scopes differ in more than numbers, they join the name."""
+    scopes: dict[str, set[str]] = {}
+    for entry in part:
+        if entry.cells or entry.rank is Rank.BLOCK:
+            scopes.setdefault(entry.name, set()).add(re.sub(r"[\d.]+", "", entry.scope))
+    named: dict[str, Candidate] = {}
+    for entry in part:
+        if entry.name not in scopes:
+            continue  # a word such as `status = ok`
+        name = entry.name
+        if entry.scope and len(scopes[name] - {""}) > 1:
+            name = f"{entry.scope}: {name}"
+        if name in named and entry.cells and entry.cells[0].start < entry.label[0]:
+            entry = entry._replace(problem=f"several numbers before {name!r}: pass --pattern")
+        named[name] = entry
     return named
 
 
-def _matched(text: str, pattern: re.Pattern[str], decimal: str | None) -> Results:
+def _default(text: str, options: ResultOptions) -> dict[str, Candidate]:
+    named = _by_name(_last_part(candidates(text, options)))
+    if not named:
+        raise UnreadableError("no result, such as a number, 'name = number', a table or JSON")
+    if len(named) > _MOST_NAMES:
+        last = name_some(list(named)[::-1], 3)
+        raise UnreadableError(f"{len(named):,} named numbers, the last being {last}: {_PICK}")
+    return named
+
+
+def _ends_label(text: str, entry: Candidate, column: str) -> bool:
+    """Whether `column` is the last words before a value, as `loss` is in `step 7 loss = 0.1`."""
+    start = entry.label[1] - len(column)
+    return text.endswith(column, 0, entry.label[1]) and not text[start - 1 : start].isalnum()
+
+
+def _chosen(text: str, options: ResultOptions, is_cut: bool) -> dict[str, Candidate]:
+    """For each `--column`: the last of that name, or else its place from 1, or else a near name."""
+    exact: dict[str, Candidate] = {}
+    near: dict[str, dict[str, Candidate]] = {column: {} for column in options.columns}
+    for entry in candidates(text, options, is_cut):
+        for column, matches in near.items():
+            is_named = column in (entry.name, f"{entry.scope}: {entry.name}")
+            if is_named and entry.rank > exact.get(column, _NONE).rank:
+                exact[column] = entry
+            if column in (entry.name, *entry.aliases) or _ends_label(text, entry, column):
+                matches.setdefault(re.sub(r"[\d.]+", "", entry.name), entry)
+        if all(exact.get(column, _NONE).rank >= Rank.PAIR for column in near):
+            break
+    chosen = {}
+    for column, matches in near.items():
+        if column in exact:
+            chosen[column] = exact[column]
+        elif len(matches) == 1 and not column.isdecimal() or column == UNNAMED and matches:
+            chosen[column] = next(iter(matches.values()))
+        elif len(matches) > 1 and not column.isdecimal():
+            names = name_some([entry.name for entry in matches.values()])
+            raise UnreadableError(f"{names}, and --column {column} could be any of them")
+        elif is_cut:
+            raise UnreadableError(
+                f"no {column!r} in the end of its text, which is all that is read"
+            )
+        else:
+            chosen |= _by_place(_by_name(_last_part(candidates(text, options))), column)
+    return chosen
+
+
+def _by_place(named: dict[str, Candidate], column: str) -> dict[str, Candidate]:
+    """The result with this name, or at this place from 1."""
+    name = (
+        column
+        if column in named
+        else dict(enumerate(named, 1)).get(int(column) if column.isdecimal() else 0)
+    )
+    if name is None:
+        problems = [entry.problem for entry in named.values() if entry.problem]
+        others = f"only {name_some(list(named), 12)}" if named else "and no other result"
+        raise UnreadableError(problems[0] if problems else f"no {column!r}, {others}")
+    return {name: named[name]}
+
+
+def _matched(text: str, pattern: re.Pattern[str]) -> dict[str, Candidate]:
     """The groups of the pattern's last match."""
-    matches = list(pattern.finditer(text.replace("\r\n", "\n")))
+    matches = collections.deque(pattern.finditer(text), maxlen=1)
     if not matches:
         raise UnreadableError("nothing that --pattern matches")
     names = {number: name for name, number in pattern.groupindex.items()}
     if not names and pattern.groups > 1:
         names = {number: f"group {number}" for number in range(1, pattern.groups + 1)}
-    found: Results = {}
+    found = {}
     for number, name in (names or {pattern.groups: UNNAMED}).items():
-        word = (matches[-1][number] or "").strip()
-        value = _number(word, decimal)
-        if value is None:
-            raise UnreadableError(f"{word[:40]!r} where --pattern expects a number")
-        found[name] = value
+        word, problem = (matches[0][number] or "").strip(), ""
+        if not numbers.is_value(word):
+            problem = f"{word[:40]!r} where --pattern expects a number"
+        cell = Token(Kind.WORD, word, *matches[0].span(number))
+        found[name] = Candidate(name, [cell], Rank.BLOCK, (cell.start, cell.start), problem=problem)
     return found
 
 
-def _chosen(found: Results, columns: Sequence[str]) -> Results:
-    """The results with these names, or at these places from 1."""
-    places = {str(place): name for place, name in enumerate(found, start=1)}
-    names = [column if column in found else places.get(column, column) for column in columns]
-    for name in names:
-        if name not in found:
-            raise UnreadableError(f"no {name!r}, only {name_some(list(found), 12)}")
-    return {name: found[name] for name in names or found}
+def _number(cell: str, name: str, decimal: str | None) -> float:
+    """The finite number in a cell. A comma in it needs `decimal`: it may have three meanings."""
+    if "," in cell and decimal is None and numbers.is_number(cell):
+        raise UnreadableError(comma_in_doubt(cell))
+    value = numbers.parse(cell, decimal or ".")
+    if value is not None and math.isfinite(value):
+        return value
+    if cell == "...":
+        raise UnreadableError(
+            f"'...' in place of some numbers of {name!r}: print them all, as with array.tolist()"
+        )
+    if value is not None or numbers.parse_failure(cell) is not None:
+        raise UnreadableError(f"NaN or infinity for {name!r}, written as {cell!r}")
+    if numbers.is_number(cell):
+        raise UnreadableError(f"{cell!r} for {name!r}, which has not the mark that --decimal names")
+    raise UnreadableError(f"{cell[:40]!r} among the numbers of {name!r}")
 
 
-def read(data: bytes, reading: ResultOptions) -> Results:
-    """The finite results in the bytes of a text, by name."""
+def text_of(data: bytes, options: ResultOptions) -> str:
+    """The text in some bytes, with one kind of line ending."""
     try:
-        text, _ = decode(Path("text"), data, reading.encoding, reading.columns)
+        text, _ = decode(Path("text"), data, options.encoding, options.columns)
     except ValueError:
         raise UnreadableError("something that is not text in the expected encoding") from None
-    if reading.pattern is None:
-        found = _recognised(text, reading)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read(data: bytes, options: ResultOptions, is_cut: bool = False) -> Taken:
+    """The finite results in the bytes of a text, by name. With `is_cut`, its beginning is lost."""
+    text = text_of(data, options)
+    if options.pattern is not None:
+        named = _matched(text, options.pattern)
+        picks = (_by_place(named, column) for column in options.columns)
+        named = {name: entry for pick in picks for name, entry in pick.items()} or named
+    elif options.columns:
+        named = _chosen(text, options, is_cut)
     else:
-        found = _matched(text, reading.pattern, reading.decimal)
-    if not found:
-        raise UnreadableError(_NO_RESULT)
-    found = _chosen(found, reading.columns)
-    for name, values in found.items():
-        if not all(map(math.isfinite, values if isinstance(values, list) else [values])):
-            raise UnreadableError(f"NaN or infinity for {name!r}")
-    return found
+        named = _default(text, options)
+    results: Results = {}
+    for name, entry in named.items():
+        if entry.problem:
+            raise UnreadableError(entry.problem)
+        values = [_number(cell.text, name, options.decimal) for cell in entry.cells]
+        results[name] = values if entry.is_series else values[0]
+    return Taken(results, text, list(named.values()))

@@ -3,13 +3,14 @@
 import atexit
 import contextlib
 import functools
+import os
+import secrets
 import subprocess
 import sys
-import tempfile
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 from jaxsurr._cli.program import guardian
 
@@ -23,19 +24,26 @@ _start_apart = functools.partial(
 )
 
 
+class Text(NamedTuple):
+    """What a program wrote, and whether the beginning of that is lost."""
+
+    data: bytes
+    is_cut: bool = False
+
+
 class Ended(NamedTuple):
     """How a program ended, and what it printed."""
 
     status: int | None  # negative for a signal; `None` if it ran out of time
-    output: bytes
-    errors: bytes
+    output: Text
+    errors: Text
 
 
 class _Children:
     """The programs that this process is running, each under the name of its study."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self.lock = threading.Lock()
         self._running: dict[int, str] = {}
         self._stopped: set[str] = set()
         self._guardian: subprocess.Popen[bytes] | None = None
@@ -53,7 +61,7 @@ class _Children:
     def start(
         self, study: str, arguments: Sequence[str], folder: Path, output: int, errors: int
     ) -> subprocess.Popen[bytes]:
-        with self._lock:
+        with self.lock:
             self.check(study)
             if self._guardian is None:
                 self._guardian = _start_apart(
@@ -80,12 +88,12 @@ class _Children:
         if child.returncode is None or sys.platform != "win32":
             guardian.kill(child.pid)
         child.wait()
-        with self._lock:
+        with self.lock:
             self._tell_guardian(f"-{child.pid}")
             del self._running[child.pid]
 
     def stop(self, study: str) -> None:
-        with self._lock:
+        with self.lock:
             self._stopped.add(study)
             for pid, owner in self._running.items():
                 if owner == study:
@@ -93,6 +101,9 @@ class _Children:
 
 
 _children = _Children()
+# Held while a program starts. Linux will not run a file that is open for writing, as one is in a
+# child that starts just while another run's script is being written.
+starting = _children.lock
 
 
 def stop(study: str) -> None:
@@ -100,24 +111,52 @@ def stop(study: str) -> None:
     _children.stop(study)
 
 
-def _end_of(file: IO[bytes]) -> bytes:
-    size = file.seek(0, 2)
-    file.seek(max(0, size - MOST_BYTES))
-    if size > MOST_BYTES:
-        file.readline()
-    return file.read()
+class _Capture:
+    """A pipe whose end is kept. Unlike a file, it can be opened again as `/dev/stdout` unharmed."""
+
+    def __init__(self) -> None:
+        self._source, self.sink = os.pipe()
+        # What the program has started may hold the pipe open for ever, so this marks the end.
+        self._mark = secrets.token_bytes(16)
+        self._data, self._is_cut, self._ended = bytearray(), False, threading.Event()
+        threading.Thread(target=self._drain, daemon=True).start()
+
+    def _drain(self) -> None:
+        with open(self._source, "rb", buffering=0) as pipe:
+            while chunk := pipe.read(2**16):
+                if self._ended.is_set():
+                    continue
+                self._data += chunk
+                if (end := self._data.find(self._mark, -len(chunk) - len(self._mark))) >= 0:
+                    del self._data[end:]
+                    self._ended.set()
+                elif len(self._data) > MOST_BYTES:
+                    del self._data[:-MOST_BYTES]
+                    self._is_cut = True
+        self._ended.set()
+
+    def close(self) -> Text:
+        """All that has been written, or the whole lines at its end."""
+        with contextlib.suppress(BlockingIOError):  # the program may have changed the pipe's mode
+            os.write(self.sink, self._mark)
+        os.close(self.sink)
+        self._ended.wait()
+        data = bytes(self._data)
+        return Text(data.partition(b"\n")[2] if self._is_cut else data, self._is_cut)
 
 
 def run(study: str, arguments: Sequence[str], folder: Path, timeout: float | None) -> Ended:
     """Run a program in a folder, with no shell and no input."""
-    # Files, since a pipe stays open for as long as anything that the program started lives.
-    with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
-        child = _children.start(study, arguments, folder, output.fileno(), errors.fileno())
+    output, errors = _Capture(), _Capture()
+    try:
+        child = _children.start(study, arguments, folder, output.sink, errors.sink)
         try:
             status = child.wait(timeout)
         except subprocess.TimeoutExpired:
             status = None
         finally:
             _children.end(child)
-        _children.check(study)
-        return Ended(status, _end_of(output), _end_of(errors))
+    finally:
+        texts = output.close(), errors.close()
+    _children.check(study)
+    return Ended(status, *texts)

@@ -1,21 +1,30 @@
 """An external program as a function of a point. It can be sent to Dask's workers."""
 
+import contextlib
 import dataclasses
+import errno
+import os
 import secrets
 import shutil
 import signal
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurr._cli.program import printouts, processes
-from jaxsurr._cli.program.placeholders import Template, Value
+from jaxsurr._cli.program.accounts import quoted
+from jaxsurr._cli.program.placeholders import Slot, Template, Value
+from jaxsurr._cli.program.shared_files import SCRATCH_NAME, Stamp, stamp
+from jaxsurr._cli.program.tokens import Rank
+from jaxsurr._cli.tables.decoding import encoding_of
 from jaxsurr._evaluation.blackbox.early_stop import RunFailedError
-from jaxsurr._names.tables import printable
 
 SEED = "seed"  # the placeholder for a random seed, unless an input has this name
-_SHOWN_LINES, _SHOWN_WIDTH = 10, 300
+MOST_SEED = 2**31 - 1
+_SHOWN_LINES = 10
+STREAMS = {"/dev/stdout": "output", "/dev/stderr": "error output"}
 
 
 class InputFile(NamedTuple):
@@ -24,15 +33,41 @@ class InputFile(NamedTuple):
     name: str
     template: Template
     encoding: str
+    mode: int
 
 
 class Scratch(NamedTuple):
-    """How each run gets a folder of its own."""
+    """How each run gets a folder of its own. What is `left_out` of copied folders is resolved."""
 
     parent: Path
     keep: bool
     copies: list[Path]
     files: list[InputFile]
+    left_out: set[Path]
+
+
+class Printout(NamedTuple):
+    """What a run that ended well has left.
+
+    Attributes:
+        data: The text that the results are read from.
+        is_cut: Whether its beginning is lost.
+        ending: Its last lines, to follow a sentence.
+        results: By name.
+        rank: How sure it is that they are results.
+        problem: Why there are none, in sentences that can follow "The run at x".
+    """
+
+    data: bytes
+    is_cut: bool
+    ending: str
+    results: printouts.Results
+    rank: Rank
+    problem: str = ""
+
+
+class SharedFileError(RunFailedError):
+    """A run has written a file that other runs are using at the same time."""
 
 
 def _how_it_ended(status: int | None, timeout: float | None) -> str:
@@ -46,13 +81,12 @@ def _how_it_ended(status: int | None, timeout: float | None) -> str:
         return f"was killed by signal {-status}"
 
 
-def _last_lines(ended: processes.Ended) -> str:
-    """The end of what the program said, to follow a sentence."""
-    for name, data in (("error output", ended.errors), ("output", ended.output)):
-        lines = data[-100_000:].decode(errors="replace").strip().splitlines()[-_SHOWN_LINES:]
-        if lines:
-            shown = (f"    {printable(line.expandtabs()[-_SHOWN_WIDTH:])}" for line in lines)
-            return "\n".join([f"Its {name} ends:", *shown])
+def _last_lines(*texts: tuple[str, bytes]) -> str:
+    """The end of the first of these texts that holds anything, under its name."""
+    for name, data in texts:
+        text = data[-100_000:].decode(encoding_of(data, None), "replace")
+        if lines := text.strip().splitlines()[-_SHOWN_LINES:]:
+            return "\n".join([f"Its {name} ends:", *quoted(lines)])
     return "It printed nothing."
 
 
@@ -65,7 +99,12 @@ class Program:
         levels: For each discrete input, the value that each of its codes stands for.
         arguments: The command line.
         home: The folder that the command was started in.
-        result: The file that holds the results, or `None` for the standard output.
+        scratch: How each run gets a folder of its own, if it does.
+        result: The file that holds the results, or else a value of `STREAMS`.
+        reading: How the results are read.
+        timeout: The seconds that a run may take.
+        is_parallel: Whether runs may go on at the same time.
+        shared: The files here that runs in folders of their own are pointed to, as they were.
         study: Names this call of the command, so that its programs can be stopped anywhere.
     """
 
@@ -74,17 +113,19 @@ class Program:
     arguments: list[Template]
     home: Path
     scratch: Scratch | None
-    result: Template | None
+    result: Template | str
     reading: printouts.ResultOptions
     timeout: float | None
+    is_parallel: bool
+    shared: dict[Path, Stamp]
     study: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))
 
-    def __call__(self, row: np.ndarray, /) -> printouts.Results:
+    def __call__(self, row: np.ndarray, /) -> Printout:
         return self.run(self.values(row))
 
-    def with_seed(self, row: np.ndarray, /, key: np.ndarray) -> printouts.Results:
+    def with_seed(self, row: np.ndarray, /, key: np.ndarray) -> Printout:
         """The same for a stochastic program. Its seed fits any program's integers, and is not 0."""
-        seed = int(np.bitwise_xor.reduce(key)) % (2**31 - 1) + 1
+        seed = int(np.bitwise_xor.reduce(key)) % MOST_SEED + 1
         return self.run(self.values(row) | {SEED: seed})
 
     def values(self, row: np.ndarray) -> dict[str, Value]:
@@ -94,49 +135,111 @@ class Program:
             found[j] = levels[found[j]]
         return dict(zip(self.names, found, strict=True))
 
-    def run(self, values: dict[str, Value]) -> printouts.Results:
-        """The results for these values. The folder of a run that fails is kept."""
+    @property
+    def templates(self) -> list[Template]:
+        """All the texts through which values reach the program."""
+        return [
+            *self.arguments,
+            *(file.template for file in (self.scratch.files if self.scratch else ())),
+        ]
+
+    @property
+    def slots(self) -> list[Slot]:
+        """The places for values in those texts."""
+        return [slot for template in self.templates for slot in template.slots]
+
+    @property
+    def source(self) -> str:
+        """What the results are read from, in words."""
+        return self.result if isinstance(self.result, str) else f"file {self.result.text}"
+
+    def run(self, values: dict[str, Value]) -> Printout:
+        """Make the run for these values. The folder of one that fails is kept."""
         if self.scratch is None:
             return self._run_in(self.home, values)
         folder = self.scratch.parent / f"jaxsurr-{secrets.token_hex(6)}"
         folder.mkdir(mode=0o700)
-        keep = self.scratch.keep
+        keep, kept = self.scratch.keep, f"\nIts folder is kept: {folder}"
         try:
             _furnish(folder, self.scratch, values)
-            return self._run_in(folder, values)
+            if isinstance(self.result, Template):  # a copied folder may hold one from a trial
+                (folder / self.result.fill(values)).unlink(missing_ok=True)
+            printout = self._run_in(folder, values)
+            if printout.problem:
+                keep, printout = True, printout._replace(problem=printout.problem + kept)
+            return printout
         except RunFailedError as error:
             keep = True
-            raise RunFailedError(f"{error}\nIts folder is kept: {folder}") from None
+            raise type(error)(f"{error}{kept}") from None
         finally:
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def _run_in(self, folder: Path, values: dict[str, Value]) -> printouts.Results:
-        arguments = [argument.fill(values) for argument in self.arguments]
+    def _run_in(self, folder: Path, values: dict[str, Value]) -> Printout:
+        name, *words = (argument.fill(values) for argument in self.arguments)
+        path = os.path.join(folder, name) if os.path.dirname(name) else name
         try:
-            ended = processes.run(self.study, arguments, folder, self.timeout)
+            ended = processes.run(self.study, [path, *words], folder, self.timeout)
         except OSError as error:
             if error.filename is None:
                 raise
-            raise RunFailedError(f"could not start {arguments[0]}: {error.strerror}.") from None
+            hint = ""
+            if error.errno in (errno.ENOEXEC, errno.ENOENT) and os.path.isfile(path):
+                hint = " A script must begin with a #! line that ends as Unix lines do."
+            raise RunFailedError(f"could not start {name}: {error.strerror}.{hint}") from None
+        for file, before in self.shared.items():
+            if self.is_parallel and stamp(file) != before:
+                raise SharedFileError(
+                    f"is not used: {file} was written while several runs were using it. Pass "
+                    f"--copy {os.path.relpath(file, self.home)} so that each run has its own, or "
+                    "move the file away if the program makes it."
+                )
+        said = ("error output", ended.errors.data), ("output", ended.output.data)
         if ended.status != 0:
-            how = _how_it_ended(ended.status, self.timeout)
-            raise RunFailedError(f"{how}. {_last_lines(ended)}")
+            raise RunFailedError(
+                f"{_how_it_ended(ended.status, self.timeout)}. {_last_lines(*said)}"
+            )
+        if isinstance(self.result, str):
+            return self._read(ended.output if self.result == "output" else ended.errors, said)
+        file = self.result.fill(values)
         try:
-            if self.result is None:
-                return printouts.read(ended.output, self.reading)
-            return printouts.read((folder / self.result.fill(values)).read_bytes(), self.reading)
+            return self._read(processes.Text((folder / file).read_bytes()), said)
+        except OSError:
+            raise RunFailedError(f"left no file {file} to read. {_last_lines(*said)}") from None
+
+    def _read(self, text: processes.Text, said: Sequence[tuple[str, bytes]]) -> Printout:
+        ending = _last_lines((self.source, text.data))
+        if not text.data.strip():
+            ending = f"Its {self.source} is empty."
+        if self.source != said[0][0] and said[0][1].strip():
+            ending += f"\n{_last_lines(said[0])}"
+            if not text.data.strip() and not self.reading.is_file:
+                ending += "\nIf the results are there, pass --result /dev/stderr."
+        try:
+            taken = printouts.read(text.data, self.reading, text.is_cut)
         except printouts.UnreadableError as error:
-            raise RunFailedError(f"gave {error}. {_last_lines(ended)}") from None
-        except OSError as error:
-            name = Path(error.filename).name
-            raise RunFailedError(f"left no file {name} to read. {_last_lines(ended)}") from None
+            return Printout(*text, ending, {}, Rank.ASIDE, f"gave {error}. {ending}")
+        return Printout(*text, ending, taken.results, taken.rank)
 
 
 def _furnish(folder: Path, scratch: Scratch, values: dict[str, Value]) -> None:
+    def left_out(parent: str, names: list[str]) -> list[str]:
+        place = Path(parent).resolve()
+        return [n for n in names if place / n in scratch.left_out or SCRATCH_NAME.fullmatch(n)]
+
+    def copy(source: str, target: str) -> None:
+        with processes.starting if os.access(source, os.X_OK) else contextlib.nullcontext():
+            shutil.copy2(source, target)
+
     for source in scratch.copies:
-        copy = shutil.copytree if source.is_dir() else shutil.copy2
-        copy(source, folder / source.name)
-    for name, template, encoding in scratch.files:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(template.fill(values).encode(encoding, "surrogateescape"))
+        if source.is_dir():
+            shutil.copytree(source, folder / source.name, ignore=left_out, copy_function=copy)
+        else:
+            copy(str(source), str(folder / source.name))
+    for name, template, encoding, mode in scratch.files:
+        path, data = folder / name, template.fill(values).encode(encoding, "surrogateescape")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.unlink(missing_ok=True)
+        with processes.starting:
+            path.write_bytes(data)
+        path.chmod(mode)

@@ -20,7 +20,7 @@ _CODE_PAGES = (
     "mac_roman",
 )
 # Marks inside joined files, padding after text, the Ctrl-Z of DOS, a terminal's colours.
-_INVISIBLE = re.compile(r"[\ufeff\u200b\x1a]|(?<=[^\W\d])\0+|\x1b\[[0-9;]*m")
+_INVISIBLE = re.compile(r"[\ufeff\u200b\x1a]|(?<=[^\W\d])\0+|\x1b\[[0-9;?]*[A-Za-z]")
 _CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
@@ -64,12 +64,23 @@ def decode(
     return _decode_lines(data, "cp1252"), [note]
 
 
-def encoding_of(data: bytes, stated: str | None) -> str:
-    """An encoding in which the text can be read and written again unchanged, its mark included."""
+def encoding_of(data: bytes, stated: str | None, names: Sequence[str] = ()) -> str:
+    """An encoding in which the text can be read and written again unchanged, its mark included.
+
+    If it is not UTF-8, that is the code page that spells most of the `names`, if any does.
+    """
     for mark, name in _MARKS:
         if data.startswith(mark):
             return "utf-8" if name == "utf-8-sig" else f"{name}-{'le' if mark[0] == 0xFF else 'be'}"
-    return stated or _unmarked_utf16(data) or "utf-8"
+    if known := stated or _unmarked_utf16(data):
+        return known
+    telling = [name for name in names if not name.isascii()]
+
+    def spelled(page: str) -> int:
+        text = data.decode(page, "replace")
+        return sum(name in text for name in telling)
+
+    return max(("utf-8", *_CODE_PAGES), key=spelled) if telling else "utf-8"
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

@@ -1,0 +1,217 @@
+"""The command's side of each run: showing the first, and keeping what each printed.
+
+Results are read again from the kept text when the options for reading change, so that no choice of
+results costs a run.
+"""
+
+import base64
+import hashlib
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+
+from jaxsurr._cli.program import printouts
+from jaxsurr._cli.program.accounts import account
+from jaxsurr._cli.program.journals import JournalChoice
+from jaxsurr._cli.program.program import Printout, Program
+from jaxsurr._cli.program.shared_files import RewriteWatch, content_digest, is_the_commands, stamp
+from jaxsurr._cli.program.tokens import Rank
+from jaxsurr._core.diagnostics import name_some
+from jaxsurr._core.waiting import say
+from jaxsurr._evaluation.blackbox.early_stop import RunFailedError
+from jaxsurr._evaluation.blackbox.journal import KnownRun
+from jaxsurr._evaluation.blackbox.journal_format import Run, Transcript
+from jaxsurr._names.outputs import Group, Outputs, Part, split, stack
+
+# The end of a longer text is kept. A thousand such logs of numbers make a journal of about 100 MB.
+_KEPT_BYTES = 2**18
+
+
+class NoResultsError(RunFailedError):
+    """A run that ended well, but whose text does not have the results."""
+
+
+def _sizes(results: printouts.Results) -> dict[str, int]:
+    return {name: np.size(value) for name, value in results.items()}
+
+
+def _as_known(results: printouts.Results) -> KnownRun:
+    arrays = [np.asarray(value, float) for value in results.values()]
+    outputs = Group("dict", tuple(results), tuple(Part(array.shape) for array in arrays))
+    return outputs, stack(outputs, arrays)
+
+
+class ProgramTranscriber:
+    """Stands between the program and its journal.
+
+    Args:
+        program: Its options for reading are narrowed if the journal has only some results.
+        choice: The journal.
+        named: The files and folders that the program's arguments name.
+        targets: The resolved paths that the command writes.
+        same_model: Whether the user has said that changed files change no run.
+
+    Attributes:
+        path: The journal.
+        warnings: Reasons to distrust the runs, as sentences.
+        first: The first run with results, once there is one.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        choice: JournalChoice,
+        named: list[Path],
+        targets: Collection[Path],
+        same_model: bool,
+    ) -> None:
+        self._program, self._choice, self._same_model = program, choice, same_model
+        files = [path for path in named if path.is_file() and not is_the_commands(path, targets)]
+        self._stamps = {path: stamp(path) for path in files}
+        self._digests = {str(path): content_digest(path).hex()[:16] for path in files}
+        shared = named if program.scratch else [Path(), *named]
+        self._watch = RewriteWatch(shared if program.is_parallel else [], targets)
+        self._said: set[str] = set()
+        self._columns = list(program.reading.columns)
+        self._other: printouts.Results = {}  # the latest results unlike the first
+        self.path = choice.path
+        self.warnings: list[str] = []
+        self.first: printouts.Taken | None = None
+
+    def _note(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            say(f"jaxsurr: note: {text}")
+
+    def _warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+        self._note(text)
+
+    def _reading_digest(self) -> str:
+        pattern, columns, *others = self._program.reading
+        stated = [pattern and pattern.pattern, list(columns), *others]
+        return hashlib.sha256(repr(stated).encode()).hexdigest()[:8]
+
+    def _show(self, data: bytes, is_cut: bool) -> printouts.Taken:
+        """The first run's results, of which the user is told."""
+        if self.first is None:
+            self.first = printouts.read(data, self._program.reading, is_cut)
+            self._note(account(self.first, self._program.reading, self._program.source))
+        return self.first
+
+    def read(self, printout: Printout) -> printouts.Results:
+        """The results of a run that has just ended."""
+        if printout.problem:
+            raise NoResultsError(printout.problem)
+        first = self._show(printout.data, printout.is_cut)
+        if lack := self._lack(first, printout.results, printout.rank):
+            raise NoResultsError(f"gave {lack}. {printout.ending}")
+        return printout.results
+
+    def _lack(self, first: printouts.Taken, results: printouts.Results, rank: Rank) -> str:
+        """What a run lacks of the first one's results, if that makes it a failed run."""
+        sizes, own = _sizes(first.results), _sizes(results)
+        if sizes == own:
+            return ""
+        self._other = results
+        # A program that gives up may say `diverged at step 12`, which looks like a weak label.
+        is_excuse = rank < first.rank and sizes.keys().isdisjoint(own)
+        if is_excuse or own.keys() < sizes.keys():
+            return (
+                f"no {name_some([name for name in sizes if name not in own])}, unlike the first run"
+            )
+        short = [name for name in own if own[name] < sizes.get(name, 0)]
+        if short and own.keys() == sizes.keys():
+            name = short[0]
+            return f"{own[name]:,} numbers for {name!r}, where the first run gave {sizes[name]:,}"
+        return ""
+
+    def difference(self) -> str:
+        """A sentence on how the results of a run have differed from the first one's."""
+
+        def listed(results: printouts.Results) -> str:
+            sizes = list(_sizes(results).items())
+            names = [
+                f"{name!r} ({size:,} numbers)" if size > 1 else repr(name) for name, size in sizes
+            ]
+            return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+
+        first = self.first.results if self.first else {}
+        return f"the first gave {listed(first)}; another gave {listed(self._other) or 'others'}."
+
+    def transcript(self, printout: Printout) -> Transcript:
+        """What the journal keeps of a run that has just ended."""
+        self._check_shared_files()
+        data, is_cut = printout.data, printout.is_cut or len(printout.data) > _KEPT_BYTES
+        if is_cut:
+            data = data[-_KEPT_BYTES:].partition(b"\n")[2]
+        packed = base64.b64encode(zlib.compress(data)).decode()
+        files = {str(path): self._digests[str(path)] for path in self._stamps}
+        return Transcript(packed, is_cut, self._reading_digest(), files)
+
+    def _check_shared_files(self) -> None:
+        for path in [path for path, before in self._stamps.items() if stamp(path) != before]:
+            del self._stamps[path]  # the runs write it, so its content says nothing of the model
+            if path.absolute() in self._program.shared:
+                self._warn(
+                    f"{path} changed during a run, and all runs are given this one file. If a run "
+                    f"reads what an earlier one left in it, pass --copy {path}."
+                )
+        for path in self._watch.look():
+            remedy = "give each run its own" if self._program.scratch else "pass --scratch"
+            self._warn(
+                f"Runs that go on at the same time write the same file, {path}. If they also read "
+                f"it, their results are mixed up: {remedy}, and delete {self.path}."
+            )
+
+    def recall(self, run: Run, outputs: Outputs | None) -> KnownRun | None:
+        """A run of the journal, as the present options read it; `None` to make it again."""
+        is_whole = outputs is not None and bool(np.isfinite(run.value).all())
+        if run.transcript is None:
+            return self._recall_values(outputs, run) if outputs and is_whole else None
+        packed, is_cut, reading, files = run.transcript
+        changed = [name for name, was in files.items() if self._digests.get(name, was) != was]
+        if changed and not self._same_model:
+            self._note(
+                f"{name_some(changed)} changed since runs in the journal were made, so they are "
+                f"made again. If they still hold: --journal {self.path} --same-model"
+            )
+            return None
+        is_current = is_whole and reading == self._reading_digest()
+        if is_current and (self.first or is_cut):
+            return outputs, run.value
+        options = self._program.reading
+        if is_cut and not (options.columns or options.pattern):
+            return None  # only the whole text shows what all its results are
+        try:
+            data = zlib.decompressobj().decompress(base64.b64decode(packed), _KEPT_BYTES)
+            taken, first = printouts.read(data, options, is_cut), self._show(data, is_cut)
+        except (ValueError, zlib.error):
+            return (outputs, run.value) if is_current else None
+        if not is_current and self._lack(first, taken.results, taken.rank):
+            return None
+        return (outputs, run.value) if is_current else _as_known(taken.results)
+
+    def _recall_values(self, outputs: Outputs, run: Run) -> KnownRun | None:
+        """A run whose printout was not kept. It serves if it has the results that are asked for."""
+        if self._choice.value_columns is None:
+            return None
+        parts = split(outputs, np.array([run.value], float))
+        stored = {name: part[0].tolist() for name, part in zip(outputs.parts, parts, strict=True)}
+        reading = self._program.reading
+        if not (reading.columns or reading.pattern):
+            self._program.reading = reading._replace(columns=list(stored))
+            self._note(
+                f"The journal has runs without their printouts, with only {name_some(list(stored))}"
+                ". New runs give those results too. To read all afresh, name a new --journal."
+            )
+        if self._columns in ([], self._choice.value_columns):
+            return outputs, run.value
+        places = {str(place): name for place, name in enumerate(stored, start=1)}
+        names = [name if name in stored else places.get(name, name) for name in self._columns]
+        if all(name in stored for name in names):
+            return _as_known({name: stored[name] for name in names})
+        return None
