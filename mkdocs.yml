@@ -26,6 +26,7 @@ nav:
   - Benchmarks:
       - benchmarks/emulators.md
       - benchmarks/indices.md
+      - benchmarks/sampling.md
       - benchmarks/screening.md
       - benchmarks/derivatives.md
       - benchmarks/speed.md

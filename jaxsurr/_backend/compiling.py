@@ -4,13 +4,14 @@ import enum
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 
 from jaxsurr._backend.arrays import call_in_numpy, in_numpy
 from jaxsurr._backend.precision import in_precision_of, is_eager
+from jaxsurr._core.checks import is_traced
 from jaxsurr._core.waiting import is_watched, waiting
 
 T = TypeVar("T")
@@ -25,7 +26,7 @@ class Effort(enum.Enum):
     FULL = enum.auto()
 
 
-def _is_known(options: dict[str, Any]) -> bool:
+def _is_known(options: dict[str, int | bool]) -> bool:
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -34,7 +35,7 @@ def _is_known(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def _options(effort: Effort) -> dict[str, Any] | None:
+def _options(effort: Effort) -> dict[str, int | bool] | None:
     """Options for less optimisation, if this is a CPU and this release of XLA knows them."""
     if effort is Effort.FULL or jax.default_backend() != "cpu":
         return None
@@ -51,12 +52,12 @@ def _options(effort: Effort) -> dict[str, Any] | None:
 
 @functools.cache
 def _jit(function: Callable[..., T], effort: Effort) -> Callable[..., T]:
-    options: Any = {"compiler_options": _options(effort)} if _options(effort) else {}
+    options: dict = {"compiler_options": _options(effort)} if _options(effort) else {}
     return eqx.filter_jit(function, **options)
 
 
 def call_compiled(
-    function: Callable[..., T], *args: Any, effort: Effort = Effort.FULL, **kwargs: Any
+    function: Callable[..., T], *args: object, effort: Effort = Effort.FULL, **kwargs: object
 ) -> T:
     """Call `function` under `jit`, with all arguments but arrays static.
 
@@ -65,14 +66,16 @@ def call_compiled(
     if effort is not Effort.FULL and not is_eager(args, kwargs):
         effort = Effort.FULL
     # By default a GPU multiplies float32 matrices with 10 bits, which no fit survives.
-    with jax.default_matmul_precision("highest"):
-        if not (is_watched() and is_eager(args, kwargs)):
-            return _jit(function, effort)(*args, **kwargs)
-        with waiting("Compiling and running", unless_said=True):
-            return jax.block_until_ready(_jit(function, effort)(*args, **kwargs))
+    with (
+        jax.default_matmul_precision("highest"),
+        waiting("Compiling and running", unless_said=True),
+    ):
+        result = _jit(function, effort)(*args, **kwargs)
+        # JAX returns before the work is done, and the wait for it would then go unexplained.
+        return jax.block_until_ready(result) if is_watched() and not is_traced(result) else result
 
 
-def call_program(function: Callable[..., T], *args: Any, effort: Effort = Effort.FULL) -> T:
+def call_program(function: Callable[..., T], *args: object, effort: Effort = Effort.FULL) -> T:
     """`call_compiled` for a function that is written on `xp`. In NumPy it is simply called."""
     if in_numpy():
         return function(*args)

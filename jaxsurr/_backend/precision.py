@@ -3,11 +3,12 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import ResultWarning
@@ -15,12 +16,12 @@ from jaxsurr._core.diagnostics import ResultWarning
 T = TypeVar("T")
 
 
-def is_eager(*arguments: Any) -> bool:
+def is_eager(*arguments: object) -> bool:
     """Whether work on `arguments` gives numbers now, under no JAX transformation."""
     return not is_traced((arguments, jnp.add(0, 0)))
 
 
-def _default_device() -> Any:
+def _default_device() -> jax.Device:
     """The device on which JAX puts new arrays."""
     chosen = jax.config.values["jax_default_device"]
     if chosen is None or isinstance(chosen, str):  # a string names a platform
@@ -29,7 +30,7 @@ def _default_device() -> Any:
 
 
 @functools.cache
-def _has_float64(device: Any) -> bool:
+def _has_float64(device: jax.Device) -> bool:
     """Whether the device computes in float64. Of those that do not, some raise and some round."""
     if device.platform == "cpu":
         return True
@@ -43,7 +44,7 @@ def _has_float64(device: Any) -> bool:
         return False
 
 
-def _cpu_device() -> Any:
+def _cpu_device() -> jax.Device | None:
     """The CPU, or `None` if JAX was started without that platform."""
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -51,7 +52,7 @@ def _cpu_device() -> Any:
         return None
 
 
-def _to_default_device(leaf: Any) -> Any:
+def _to_default_device(leaf: object) -> object:
     """A copy that is committed to no device, so that it can be combined with any other array."""
     if not isinstance(leaf, jax.Array) or is_traced(leaf):
         return leaf
@@ -61,7 +62,9 @@ def _to_default_device(leaf: Any) -> Any:
     return jax.device_put(np.asarray(leaf))
 
 
-def _without_float64(device: Any, function: Callable[..., T], args: tuple, kwargs: dict) -> T:
+def _without_float64(
+    device: jax.Device, function: Callable[..., T], args: tuple, kwargs: dict
+) -> T:
     """Call `function` on the CPU, or else in float32, since `device` has no float64."""
     cpu = _cpu_device()
     if cpu is None:
@@ -83,7 +86,7 @@ def _without_float64(device: Any, function: Callable[..., T], args: tuple, kwarg
         return _with_x64(function, args, kwargs)
 
 
-def in_float64(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+def in_float64(function: Callable[..., T], *args: object, **kwargs: object) -> T:
     """Call `function` with 64-bit floats on. If they were off, its arrays come back as NumPy's.
 
     A device that has no float64 hands the work to the CPU, or else does it in float32, and warns.
@@ -101,14 +104,14 @@ def _with_x64(function: Callable[..., T], args: tuple, kwargs: dict) -> T:
     with jax.enable_x64(True):
         result = function(*args, **kwargs)
 
-        def keep(leaf: Any) -> Any:
+        def keep(leaf: object) -> object:
             is_wide = isinstance(leaf, jax.Array) and leaf.dtype in (np.float64, np.int64)
             return np.asarray(leaf) if is_wide else leaf
 
         return jax.tree.map(keep, result)
 
 
-def in_precision_of(dtype: Any, function: Callable[..., T], *args: Any) -> T:
+def in_precision_of(dtype: DTypeLike, function: Callable[..., T], *args: object) -> T:
     """Call `function` in float64 if the data are of that `dtype`, whatever JAX's setting.
 
     Under a JAX transformation the precision is the caller's, and cannot be changed.

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeGuard
 
 import jax
 import jax.core
@@ -11,17 +11,17 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf of `tree` is abstract, as under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_whole(value: Any) -> bool:
+def is_whole(value: object) -> TypeGuard[int]:
     """Whether `value` is a concrete integer, and not a flag."""
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     """Whether `value` is one real number, of Python, NumPy or JAX."""
     if isinstance(value, jax.Array | np.ndarray):
         kinds = jnp.floating, jnp.integer
@@ -29,7 +29,7 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real)
 
 
-def check_key(key: Any) -> PRNGKeyArray:
+def check_key(key: object) -> PRNGKeyArray:
     """Return `key` as one typed PRNG key."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32:  # raw data, as from jax.random.PRNGKey
@@ -50,7 +50,7 @@ def check_key(key: Any) -> PRNGKeyArray:
     )
 
 
-def check_runs(runs: Any, minimum: int, what: str) -> int:
+def check_runs(runs: object, minimum: int, what: str) -> int:
     """Return the budget as an integer, if it is enough for `what`."""
     if isinstance(runs, float) and runs.is_integer():
         runs = int(runs)
@@ -61,7 +61,7 @@ def check_runs(runs: Any, minimum: int, what: str) -> int:
     return int(runs)
 
 
-def check_choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
+def check_choice(name: str, value: object, allowed: Sequence[str | None]) -> None:
     """Refuse an option that is not one of `allowed`."""
     if not isinstance(value, str | None) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 from scipy.special import xlogy
 
 _LEVEL = 0.01  # the chance that failures which strike at random are said to cluster
@@ -28,7 +29,7 @@ class Range(NamedTuple):
         return (points[:, self.column] >= self.low) & (points[:, self.column] <= self.high)
 
 
-def _log_likelihood(failed: Any, runs: Any) -> Any:
+def _log_likelihood(failed: np.ndarray, runs: np.ndarray) -> np.ndarray:
     """That of `failed` failures in `runs` runs, at the rate that they show."""
     rate = failed / np.maximum(runs, 1)
     return xlogy(failed, rate) + xlogy(runs - failed, 1 - rate)
@@ -109,10 +110,10 @@ def _describe_range(inputs: Any, found: Range, values: np.ndarray) -> str:
     return f"{low} <= {name} <= {high}"
 
 
-def cluster_notes(named: Any, points: Any, failed: Any) -> tuple[str, ...]:
+def cluster_notes(named: Any, points: ArrayLike, failed: ArrayLike) -> tuple[str, ...]:
     """A sentence on where the runs marked in `failed` cluster, if they do.
 
-    `named` is an `Inputs`, or anything else with their `names`. `points` has a row for each run.
+    `named` is a `JointLaw`, or anything else with their `names`. `points` has a row for each run.
     """
     points, failed = np.asarray(points, float), np.asarray(failed, bool)
     if not failed.any() or points.shape != (len(failed), len(getattr(named, "names", ()))):

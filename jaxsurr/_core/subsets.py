@@ -3,7 +3,8 @@
 import functools
 import itertools
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 from jaxtyping import Int
@@ -13,11 +14,11 @@ from jaxsurr._core.checks import is_whole
 MAX_SUBSETS = 200_000  # beyond this, listing them in Python takes longer than the estimate
 
 
-def check_subset(subset: Any, d: int) -> tuple[int, ...]:
+def check_subset(subset: int | Iterable[int], d: int) -> tuple[int, ...]:
     """Return `subset` as a sorted tuple of distinct positions below `d`."""
     allowed = f"a subset is a non-empty tuple of distinct integers from 0 to {d - 1}"
     try:
-        members = (subset,) if is_whole(subset) else tuple(subset)
+        members = (subset,) if is_whole(subset) else tuple(cast(Iterable[int], subset))
     except TypeError:
         raise TypeError(f"Got {subset!r}, but {allowed}.") from None
     if not all(map(is_whole, members)):
@@ -29,7 +30,7 @@ def check_subset(subset: Any, d: int) -> tuple[int, ...]:
     return tuple(sorted(int(j) for j in members))
 
 
-def check_order(order: Any, d: int) -> int:
+def check_order(order: object, d: int) -> int:
     """Return `order` as an integer from 1 to `d`."""
     if not is_whole(order):
         raise TypeError(f"order must be an integer from 1 to {d}, not {order!r}.")

@@ -157,7 +157,7 @@ def join(outputs: Outputs, each: Sequence[U], lead: int = 0) -> U:
     if isinstance(first, Result):
         return cast(U, ByOutput(outputs, cast(tuple[Result, ...], tuple(each))))
 
-    def stacked(*leaves: object) -> object:
+    def stacked(*leaves: jax.Array) -> jax.Array:
         if eqx.is_array(leaves[0]):
             return stack(outputs, leaves, lead)
         return leaves[0]

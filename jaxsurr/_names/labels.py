@@ -1,9 +1,12 @@
 """The labels along an output's axis, such as the dates of a pandas Series."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas
 
 KINDS = ("text", "number", "date", "duration")
 
@@ -21,7 +24,7 @@ class Labels:
     """
 
     kind: str
-    labels: tuple[Any, ...] = dataclasses.field(repr=False)
+    labels: tuple[str | float, ...] = dataclasses.field(repr=False)
     name: str | None = None
     unit: str | None = None
     zone: str | None = None
@@ -34,17 +37,18 @@ class Labels:
             return np.array(self.labels, np.int64).view(f"timedelta64[{self.unit}]")
         return np.array(self.labels)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.Index":
         """The index that the labels came from."""
         import pandas
 
-        index: Any = pandas.Index(self.to_numpy(), name=self.name)
+        index = pandas.Index(self.to_numpy(), name=self.name)
         if self.zone is None:
             return index
+        in_utc = pandas.DatetimeIndex(index).tz_localize("UTC")
         try:
-            return index.tz_localize("UTC").tz_convert(self.zone)
+            return in_utc.tz_convert(self.zone)
         except (KeyError, ValueError):  # a zone that this machine does not know by that name
-            return index.tz_localize("UTC")
+            return in_utc
 
 
 def axis_of(index: Any) -> Labels | None:

@@ -8,11 +8,12 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsurr._names.labels import Labels
 from jaxsurr._names.named_values import Fields, NamedArray
@@ -21,6 +22,8 @@ from jaxsurr._names.tree import Tree
 # How a group is given back: "record" has attributes, "array" is a `NamedArray`, and "none" is the
 # `None` in a JAX model's pytree.
 FORMS = ("dict", "list", "tuple", "record", "array", "none")
+
+A = TypeVar("A", bound=jax.Array | np.ndarray)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,15 +92,15 @@ def places(outputs: Outputs) -> dict[str, slice]:
     return {name: slice(end - part.size, end) for (name, part), end in pairs}
 
 
-def split(outputs: Outputs, values: Any) -> list[Any]:
+def split(outputs: Outputs, values: A) -> list[A]:
     """Each part of `values`, whose shape is `(n, *outputs.shape, ...)`."""
     n, own = len(values), values.shape[1 + len(outputs.shape) :]
     flat = values.reshape(n, outputs.size, *own)
     pairs = zip(outputs.parts.values(), places(outputs).values(), strict=True)
-    return [flat[:, place].reshape(n, *part.shape, *own) for part, place in pairs]
+    return [cast(A, flat[:, place].reshape(n, *part.shape, *own)) for part, place in pairs]
 
 
-def stack(outputs: Outputs, arrays: Sequence[Any], lead: int = 0) -> Any:
+def stack(outputs: Outputs, arrays: Sequence[A], lead: int = 0) -> A:
     """One array of the parts, which may have `lead` axes before their own, and more after."""
     if isinstance(outputs, Part):
         return arrays[0]
@@ -109,10 +112,10 @@ def stack(outputs: Outputs, arrays: Sequence[Any], lead: int = 0) -> Any:
     else:
         with jax.numpy_dtype_promotion("standard"):
             joined = jnp.concatenate(flat, axis=lead)
-    return joined.reshape(*before, *outputs.shape, *after)
+    return cast(A, joined.reshape(*before, *outputs.shape, *after))
 
 
-def restore(outputs: Outputs, arrays: Sequence[Any], lead: int = 0) -> Any:
+def restore(outputs: Outputs, arrays: Sequence[A], lead: int = 0) -> PyTree:
     """The parts in the model's own structure. The arguments are those of `stack`."""
     if isinstance(outputs, Part):
         return arrays[0]

@@ -1,20 +1,19 @@
 """An output's structure as JSON data. The quoted keys are the format: never change one."""
 
-from typing import Any
-
 from jaxsurr._core.checks import check_choice
+from jaxsurr._core.container import Json
 from jaxsurr._names.labels import KINDS, Labels
 from jaxsurr._names.outputs import FORMS, Group, Outputs, Part
 
 
-def outputs_to_record(outputs: Outputs) -> dict[str, Any]:
+def outputs_to_record(outputs: Outputs) -> Json:
     """The names, shapes and labels. Classes are left out, since a file holds no code."""
     if isinstance(outputs, Group):
         # Pairs, since the order of a JSON object's keys may not be kept.
         keys = [key if type(key) is int else str(key) for key in outputs.keys]
         pairs = zip(keys, map(outputs_to_record, outputs.children), strict=True)
         return {"form": outputs.form, "entries": [list(pair) for pair in pairs]}
-    record: dict[str, Any] = {"shape": list(outputs.shape)}
+    record: Json = {"shape": list(outputs.shape)}
     if axis := outputs.axis:
         record["axis"] = {
             "kind": axis.kind,
@@ -26,7 +25,7 @@ def outputs_to_record(outputs: Outputs) -> dict[str, Any]:
     return record
 
 
-def outputs_from_record(record: dict[str, Any]) -> Outputs:
+def outputs_from_record(record: Json) -> Outputs:
     """The inverse of `outputs_to_record`."""
     if "form" in record:
         check_choice("form", record["form"], FORMS)

@@ -214,7 +214,8 @@ def sobol(
         method: The emulator: `"auto"`, `"spectral"` or `"process"`, as in `emulate`. Or
             `"sampling"`, for a cheap model: pick-freeze with no emulator, from about 128 runs an
             input. It gives main and total indices, and those of the groups in `inputs`.
-        derivatives: `"autodiff"` fits the gradients too. A value with its gradient is one run.
+        derivatives: `"autodiff"` fits the gradients too, and `"given"` those of a model that
+            returns `(value, gradient)`. A value with its gradient is one run.
         on_failure: `"raise"` or `"drop"`, for runs that give NaN or infinity.
         mesh: Devices to share the model runs among.
 

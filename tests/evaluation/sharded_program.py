@@ -26,6 +26,9 @@ mesh = jax.make_mesh((jax.device_count(),), ("runs",))
 calls = {
     "one net": lambda **m: js.screen(f, f.inputs, key=key, runs=2012, **m).main_interval,
     "nine blocks": lambda **m: js.screen(f, f.inputs, key=key, runs=150_000, **m).main_interval,
+    "sampling": lambda **m: (
+        js.sobol(f, f.inputs, key=key, runs=9999, method="sampling", **m).main_interval
+    ),
     "gradient": lambda **m: js.gradient(f, jnp.array([0.3, 1.0, 2.0]), key=key, runs=16, **m).value,
 }
 if not distributed:

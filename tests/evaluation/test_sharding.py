@@ -19,7 +19,7 @@ def outputs(*argument_lists):
 
 
 def test_four_devices_give_the_same_results():
-    assert "5 agree on 4 devices" in outputs([4])[0]
+    assert "6 agree on 4 devices" in outputs([4])[0]
 
 
 def test_two_processes_give_the_same_results():
@@ -27,4 +27,4 @@ def test_two_processes_give_the_same_results():
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     for output in outputs([1, 0, port], [1, 1, port]):
-        assert "3 agree on 2 devices" in output
+        assert "4 agree on 2 devices" in output
