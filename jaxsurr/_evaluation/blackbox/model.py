@@ -145,6 +145,7 @@ class BlackBox:
         self._calling: Calling | None = None
         self._check: Callable[[Outputs], None] | None = None
         self._gradients: GivenGradients | None = None
+        self._in_parts: dict[bool, BlackBox] = {}
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -166,6 +167,29 @@ class BlackBox:
         box = copy.copy(self)
         box._calling, box._check, box._gradients = calling, check, gradients
         return box
+
+    def in_parts(self, wrap: Callable[..., Callable[..., PyTree]], traced: bool) -> "BlackBox":
+        """The black box of `wrap(fn, name)`, which gives two parts for each number of the output.
+
+        It is made once, so that it keeps its finished runs and its compiled programs.
+        """
+        if traced not in self._in_parts:
+            name, shape, journal = _name(self.__wrapped__), None, None
+            if self._given is not None:
+                shape = (*self._given.shape, 2)
+            if self._journal:
+                journal = Journal(self._journal.path, shape, name)
+            outputs = Part(shape or (2,)) if shape or traced else None
+            self._in_parts[traced] = BlackBox(
+                wrap(self.__wrapped__, name),
+                outputs,
+                self._batch_size,
+                self._vectorized,
+                self._executor,
+                journal,
+                self._retry_failed,
+            )
+        return self._in_parts[traced]
 
     def outputs(self, fix: bool = False) -> Outputs:
         """The structure of the output as far as this call knows it; with `fix`, for good."""
