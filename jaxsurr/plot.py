@@ -2,24 +2,28 @@
 
 They need matplotlib. Where a result has an array output, `output` picks one of its entries; by
 default the outputs are aggregated. Named outputs get a panel each, unless `output` names one: `ax`
-is then divided among them, or may list axes for each, and the first panel is returned. A result's
-warnings are printed at the foot of the figure, which grows to hold them.
+is then divided among them, or may list axes for each, and the first panel is returned. The warnings
+about what a figure shows are printed at its foot, which grows to hold them.
 """
 
+import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from jaxsurr import _drawing as draw
+from jaxsurr._analyses.emulator import Emulator
+from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._core import hooks
 from jaxsurr._core.checks import check_choice
 from jaxsurr._drawing import bars, effects, panels
 from jaxsurr._drawing import series as along_axis
 from jaxsurr._inputs.inputs import joint_law
-from jaxsurr._names.by_output import whole_of
+from jaxsurr._names.by_output import ByOutput, whole_of
 from jaxsurr._names.labels import Labels
+from jaxsurr._names.matching import labelled, match_names
 from jaxsurr._names.tables import view_of
 
 if TYPE_CHECKING:
@@ -30,7 +34,11 @@ __all__ = ["convergence", "indices", "interactions", "main_effects", "predicted"
 
 @hooks.draw_indices.define
 def indices(
-    result: Any, ax: "Axes | None" = None, *, top: int | None = 20, output: draw.Output = None
+    result: draw.Indices,
+    ax: "Axes | None" = None,
+    *,
+    top: int | None = 20,
+    output: draw.Output = None,
 ) -> "Axes":
     """Main and total indices with their 95% intervals, the largest total first.
 
@@ -46,18 +54,20 @@ def indices(
     if named := panels.chosen(result, output):
         height = bars.height(2 + draw.check_top(top, len(result.names)))
         return panels.each(named, ax, lambda name, ax: indices(named[name], ax, top=top), height)
-    has_one_axis, labels = (
-        draw.all_columns(result)["main"].ndim == 2,
-        view_of(whole_of(result)).labels,
-    )
+    has_one_axis = draw.all_columns(result)["main"].ndim == 2
+    labels = view_of(whole_of(result)).labels
     if output is None and has_one_axis and labels is not None and labels.kind != "text":
         return series(result, ax, top=top)
     ax = bars.bars(ax, draw.columns(result, output), draw.noise(result, output), result.names, top)
-    return draw.finish(ax, result.warnings, grid="x")
+    return panels.finish(ax, result, output, grid="x")
 
 
 def interactions(
-    result: Any, ax: "Axes | None" = None, *, top: int | None = 20, output: draw.Output = None
+    result: draw.Indices,
+    ax: "Axes | None" = None,
+    *,
+    top: int | None = 20,
+    output: draw.Output = None,
 ) -> "Axes":
     """A map of the interaction index of each pair of inputs.
 
@@ -93,11 +103,11 @@ def interactions(
         for i, j in np.argwhere(pairs >= 0.0005):
             color = "white" if pairs[i, j] > 0.6 * largest else "black"
             ax.text(j, i, f"{pairs[i, j]:.3f}", ha="center", va="center", color=color, size=8)
-    return draw.finish(ax, result.warnings, grid=None)
+    return panels.finish(ax, result, output, grid=None)
 
 
 def main_effects(
-    emulator: Any,
+    emulator: Emulator | SobolIndices,
     ax: "Axes | None" = None,
     *,
     names: str | Sequence[str] | None = None,
@@ -139,23 +149,20 @@ def main_effects(
     else:
         lines = []
         for rank, k in enumerate(order):
-            j, style = chosen[k], draw.style(rank)
-            if j in inputs.unordered:
-                lines.append(
-                    effects.category_steps(ax, inputs, j, points[:, j], curves[k], **style)
-                )
+            if (j := chosen[k]) in inputs.unordered:
+                lines.append(effects.category_steps(ax, inputs, j, points[:, j], curves[k], rank))
             else:
-                lines += ax.plot(levels, curves[k], **style)
+                lines += ax.plot(levels, curves[k], **draw.style(rank))
         draw.legend(ax, lines, [inputs.names[chosen[k]] for k in order], len(chosen))
         ax.set(xlabel="quantile of the input", xlim=(0, 1))
     ax.set_ylabel("main effect on the output")
-    return draw.finish(ax, emulator.warnings)
+    return panels.finish(ax, emulator, output)
 
 
 def predicted(
-    emulator: Any,
-    x: Any = None,
-    y: Any = None,
+    emulator: Emulator | SobolIndices,
+    x: PyTree = None,
+    y: PyTree = None,
     ax: "Axes | None" = None,
     *,
     output: draw.Output = None,
@@ -164,7 +171,7 @@ def predicted(
 
     Args:
         emulator: An emulator, or what `sobol` returns.
-        x: Points of shape `(n, d)` that it was not fitted to. Without them, a spectral emulator
+        x: Points of shape `(n, d)` that it was not fitted to. Without them, a fitted emulator
             shows its own runs, each predicted by a fit that did not see it.
         y: The model's values there. Failed runs are left out.
         ax: Axes to draw on.
@@ -173,6 +180,7 @@ def predicted(
     """
     emulator = draw.emulator_of(emulator)
     if named := panels.chosen(emulator, output):
+        assert isinstance(emulator, ByOutput)
         given = draw.observed_by_name(emulator, x, y)
         if list(given) == [""] and len(named) == 1:
             given = dict.fromkeys(named, y)
@@ -202,11 +210,11 @@ def predicted(
     ax.set(xlabel="observed", ylabel="predicted" if x is not None else "predicted, held out")
     ax.set_aspect("equal", adjustable="datalim")
     ax.text(0.04, 0.96, f"{label}{len(seen):,} points", transform=ax.transAxes, va="top")
-    return draw.finish(ax, emulator.warnings)
+    return panels.finish(ax, emulator, output)
 
 
 def series(
-    result: Any,
+    result: draw.Indices,
     ax: "Axes | None" = None,
     *,
     steps: ArrayLike | None = None,
@@ -232,8 +240,8 @@ def series(
     check_choice("index", index, (None, "main", "total", "shapley"))
     check_choice("style", style, (None, "lines", "map"))
     if named := panels.chosen(result, output, axes=1):
-        options: dict[str, Any] = {"steps": steps, "index": index, "top": top, "style": style}
-        return panels.each(named, ax, lambda name, ax: series(named[name], ax, **options))
+        one = functools.partial(series, steps=steps, index=index, top=top, style=style)
+        return panels.each(named, ax, lambda name, ax: one(named[name], ax))
     columns = draw.all_columns(result)
     name = index or ("shapley" if draw.is_dependent(columns) else "main")
     if name == "total":
@@ -243,7 +251,7 @@ def series(
     values, labels = columns[name], view_of(whole_of(result)).labels
     if values.ndim != 2:
         raise ValueError(f"series needs an output with one axis, not of shape {values.shape[:-1]}.")
-    if hasattr(result, "keys") and len(result) == len(values):  # named outputs, a number each
+    if isinstance(result, ByOutput) and len(result) == len(values):  # named outputs, a number each
         labels = Labels("text", tuple(result))
     along = along_axis.positions(labels, len(values))
     if steps is not None:
@@ -271,7 +279,7 @@ def series(
 
 
 def convergence(
-    results: Sequence[Any],
+    results: Sequence[draw.Indices],
     ax: "Axes | None" = None,
     *,
     truth: ArrayLike | None = None,
@@ -296,15 +304,15 @@ def convergence(
     if not isinstance(results, Sequence) or not results:
         raise TypeError("convergence takes a list of results, one for each budget.")
     if (truth is None or isinstance(output, str)) and (named := panels.chosen(results[0], output)):
-        options: dict[str, Any] = {"truth": truth, "index": index, "top": top, "label": label}
-        return panels.each(
-            named, ax, lambda name, ax: convergence([r[name] for r in results], ax, **options)
-        )
+        one = functools.partial(convergence, truth=truth, index=index, top=top, label=label)
+        return panels.each(named, ax, lambda name, ax: one([r[name] for r in results], ax))
     tables = [draw.columns(r, output) if truth is None else draw.all_columns(r) for r in results]
     name = "main" if index == "main" else draw.total_name(tables[0])
     if any(r.names != results[0].names for r in results) or any(name not in t for t in tables):
         raise ValueError("The results must be of the same inputs and the same kind of index.")
     runs = np.array([np.max(result.runs) for result in results])
+    if entries := labelled(truth, results[0].names):
+        truth = np.stack(match_names("truth", entries, results[0].names, or_position=True), axis=-1)
     if truth is not None and np.shape(truth)[-1:] != (len(results[0].names),):
         raise ValueError(f"truth needs one value for each of the {len(results[0].names)} inputs.")
     ax = draw.axes(ax)
@@ -315,9 +323,13 @@ def convergence(
         )
         draw.bands(ax, runs[order], values, bands, results[0].names, top, marker="o")
         ax.set_ylabel(draw.TITLES[name])
-        warnings = [f"At {runs[k]:,} runs: {w}" for k in order for w in results[k].warnings]
+        captions, doubts = zip(*(panels.scope(r, output) for r in results), strict=True)
+        caption, warnings = (
+            captions[0],
+            [f"At {runs[k]:,} runs: {w}" for k in order for w in doubts[k]],
+        )
     else:
-        warnings = []  # the true error says more than they would
+        caption, warnings = "", []  # the true error says more than they would
         squares = np.array([np.mean((t[name] - np.asarray(truth)) ** 2) for t in tables])
         errors = [np.sqrt(squares[runs == budget].mean()) for budget in np.unique(runs)]
         ax.plot(np.unique(runs), errors, marker="o", label=label and draw.literal(label))
@@ -325,4 +337,4 @@ def convergence(
         if label:
             ax.legend(frameon=False)
     draw.budget_axis(ax)
-    return draw.finish(ax, warnings)
+    return draw.finish(ax, warnings, caption=caption)

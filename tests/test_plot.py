@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
+from jaxsurr._emulators.public import surrogate_of
 
 pytest.importorskip("matplotlib").use("Agg")
 from matplotlib import pyplot  # noqa: E402
@@ -80,6 +81,29 @@ def test_array_outputs_are_aggregated_or_picked_and_warnings_shown(screened):
     assert "constant" in texts(screened.plot(output=2).texts)[0]
 
 
+def warnings_on(ax):
+    return " ".join(text for text in texts(ax.texts) if text.startswith("Warning"))
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurr.ResultWarning")
+def test_a_figure_says_which_entries_it_shows_and_warns_only_of_those(screened):
+    x = js.plan(INPUTS, key=KEY, runs=30).points
+    rough, smooth = 1e-3 * np.sin(300 * x[:, 0] * x[:, 1]), x[:, 0] + 2 * x[:, 2]
+    found = js.fit(INPUTS, x, np.c_[rough, smooth], method="process").indices()
+    for figure in (js.plot.indices, js.plot.interactions, js.plot.main_effects, js.plot.predicted):
+        first, last = figure(found, output=0), figure(found, output=-1)
+        assert "poor" in warnings_on(first) and not warnings_on(last)
+        assert "entry 1 of the output" in last.get_xlabel()
+    for whole in (found.plot(), found.aggregate.plot()):
+        assert "all 2 entries" in whole.get_xlabel() and not warnings_on(whole)
+    assert "poor" in warnings_on(js.plot.series(found))
+    assert not warnings_on(screened.plot(output=0))
+
+    named = js.fit(INPUTS, x, {"rough": rough, "smooth": smooth}, method="process").indices()
+    assert "poor" in warnings_on(named.plot(output=0)) and not warnings_on(named.plot(output=1))
+    assert "smooth" in named.plot(output=1).get_xlabel()
+
+
 def test_interactions(result, screened):
     ax = js.plot.interactions(result, top=2)
     assert texts(ax.get_yticklabels()) == ["_a", "c"]
@@ -130,12 +154,18 @@ def test_series(screened):
 
 def test_convergence(result):
     def off_by(error, runs):
-        emulator = dataclasses.replace(result.emulator, runs=runs)
+        emulator = type(result.emulator)(
+            dataclasses.replace(surrogate_of(result.emulator), runs=runs)
+        )
         return dataclasses.replace(result, main=result.main + error, emulator=emulator)
 
     results = [off_by(0.01, 800), off_by(0.1, 50), off_by(-0.7, 50)]
     ax = js.plot.convergence(results, truth=result.main, label="sobol")
     np.testing.assert_allclose(ax.lines[0].get_data(), [[50, 800], [0.5, 0.01]])
+    by_name = dict(zip(NAMES[::-1], result.main[::-1], strict=True))
+    np.testing.assert_allclose(
+        js.plot.convergence(results, truth=by_name).lines[0].get_ydata(), [0.5, 0.01]
+    )
     assert ax.get_xscale() == ax.get_yscale() == "log"
     ax = js.plot.convergence(results[:2])
     np.testing.assert_allclose(

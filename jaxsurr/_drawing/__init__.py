@@ -1,10 +1,13 @@
 """What the figures of `plot` share: reading results, and labelling axes."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsurr._analyses.emulator import Emulator
+from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._backend.precision import in_float64
 from jaxsurr._core.checks import is_whole
 from jaxsurr._core.diagnostics import name_some
@@ -16,17 +19,20 @@ from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.by_output import ByOutput, outputs_of, whole_of
 from jaxsurr._names.outputs import split, stack
 from jaxsurr._names.tables import IndexTable, printable, view_of
+from jaxsurr._screening.result import Screening
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
+Indices = SobolIndices | Screening  # of named outputs, a `ByOutput` stands in for these
 Output = str | int | tuple[int, ...] | None
 TITLES = {"main": "main index", "total": "total index", "total_bound": "bound on the total index"}
 TITLES["shapley"] = "Shapley effect"
 _LONGEST_LABEL = 28
 
 
-def all_columns(result: Any) -> dict[str, np.ndarray]:
+def all_columns(result: IndexTable) -> dict[str, np.ndarray]:
     """The result's indices and intervals, with the axes of its output."""
     if not isinstance(whole_of(result), IndexTable):
         raise TypeError(
@@ -37,37 +43,35 @@ def all_columns(result: Any) -> dict[str, np.ndarray]:
     return {name: np.array(column, float) for name, column in columns.items()}
 
 
-def _position(output: Output, shape: tuple[int, ...]) -> tuple[Any, ...]:
-    if output is None:
-        output = ()
-    position: tuple[Any, ...] = output if isinstance(output, tuple) else (output,)
-    if len(position) != len(shape) or not all(
-        is_whole(k) and -size <= k < size for k, size in zip(position, shape, strict=True)
-    ):
-        raise ValueError(
-            f"output= must be a position in an output of shape {shape}, not {position}."
-        )
-    return position
+def entry_of(output: Output, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The entry of an array of this shape that `output=` stands for, counted from the start."""
+    given = () if output is None else output
+    if not isinstance(given, tuple):
+        given = (given,)
+    pairs = [(int(k), size) for k, size in zip(given, shape, strict=False) if is_whole(k)]
+    if not len(given) == len(pairs) == len(shape) or any(not -n <= k < n for k, n in pairs):
+        raise ValueError(f"output= must be a position in an output of shape {shape}, not {given}.")
+    return tuple(k % size for k, size in pairs)
 
 
-def _select(result: Any, output: Output) -> tuple[Any, tuple[int, ...]]:
+def _select(result: Indices, output: Output) -> tuple[Indices, tuple[int, ...]]:
     """The result to read from, and the position in its output."""
     shape = all_columns(result)["main"].shape[:-1]
     if shape and output is None:
         return result.aggregate, ()
-    return result, _position(output, shape)
+    return result, entry_of(output, shape)
 
 
-def columns(result: Any, output: Output) -> dict[str, np.ndarray]:
+def columns(result: Indices, output: Output) -> dict[str, np.ndarray]:
     """The indices and intervals of one output, or of their aggregate."""
     result, position = _select(result, output)
     return {name: column[position] for name, column in all_columns(result).items()}
 
 
-def noise(result: Any, output: Output) -> float:
+def noise(result: Indices, output: Output) -> float:
     """The share of noise in one output, or in their aggregate. A screening has none."""
     result, position = _select(result, output)
-    return float(np.asarray(result.noise)[position]) if hasattr(result, "noise") else 0.0
+    return float(np.asarray(getattr(result, "noise", np.zeros_like(result.variance)))[position])
 
 
 def is_dependent(columns: dict[str, np.ndarray]) -> bool:
@@ -80,12 +84,13 @@ def total_name(columns: dict[str, np.ndarray]) -> str:
     return "total" if "total" in columns else "total_bound"
 
 
-def pairs(result: Any, output: Output) -> np.ndarray:
+def pairs(result: Indices, output: Output) -> np.ndarray:
     """The symmetric matrix of interaction indices."""
     result, position = _select(result, output)
-    if hasattr(result, "pairs"):
+    result = whole_of(result)
+    if not isinstance(result, Screening):
         return np.array(result.pairs, float)[position]
-    if not getattr(result, "subsets", None):
+    if not result.subsets:
         raise ValueError("This screening has no interactions: use order=2, or sobol.")
     matrix = np.zeros((len(result.names),) * 2)
     for subset, value in zip(result.subsets, np.asarray(result.interaction)[position], strict=True):
@@ -94,25 +99,29 @@ def pairs(result: Any, output: Output) -> np.ndarray:
     return matrix
 
 
-def emulator_of(source: Any) -> Any:
+def emulator_of(source: Emulator | SobolIndices) -> Emulator:
     """The emulator itself, or the one behind a result."""
-    emulator = getattr(source, "emulator", source)
+    emulator: PyTree = getattr(source, "emulator", source)
     if not hasattr(emulator, "component"):
         raise TypeError(f"Expected an emulator or what sobol returns, not {type(source).__name__}.")
     return emulator
 
 
-def observed_by_name(emulator: Any, x: Any, y: Any) -> dict[str, Any]:
+def observed_by_name(
+    emulator: ByOutput[Emulator], x: PyTree, y: PyTree
+) -> dict[str, np.ndarray | None]:
     """The values in `y` of each of the emulator's named outputs; `None` for each without `y`."""
     if y is None:
         return dict.fromkeys(emulator)
-    outputs, values = read_results(y, row_labels(x))
+    outputs, values = read_results(y, row_labels(x, emulator.inputs.names))
     if "" in outputs.parts and outputs.shape == outputs_of(emulator).shape:
         outputs = outputs_of(emulator)
     return dict(zip(outputs.parts, split(outputs, values), strict=True))
 
 
-def observed_and_predicted(emulator: Any, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+def observed_and_predicted(
+    emulator: Emulator, x: PyTree, y: PyTree
+) -> tuple[np.ndarray, np.ndarray]:
     """At the given runs, or else at the emulator's own."""
     if isinstance(emulator, ByOutput):
         seen = observed_by_name(emulator, x, y)
@@ -123,7 +132,10 @@ def observed_and_predicted(emulator: Any, x: Any, y: Any) -> tuple[np.ndarray, n
         return fit.held_out()
     if x is None or y is None:
         raise TypeError("Pass both x and y: runs that the emulator was not fitted to.")
-    seen, guess = read_results(y, row_labels(x))[1], np.asarray(emulator(x), float)
+    seen, guess = (
+        read_results(y, row_labels(x, emulator.inputs.names))[1],
+        np.asarray(emulator(x), float),
+    )
     if guess.ndim != 1 + emulator.q2.ndim or guess.shape != seen.shape:
         raise ValueError(f"x must be (n, d), and y then {guess.shape}, not {seen.shape}.")
     return seen, guess
@@ -131,7 +143,7 @@ def observed_and_predicted(emulator: Any, x: Any, y: Any) -> tuple[np.ndarray, n
 
 def one_output(values: np.ndarray, output: Output) -> np.ndarray:
     """One entry of the output at each point."""
-    return values[:, *_position(output, values.shape[1:])]
+    return values[:, *entry_of(output, values.shape[1:])]
 
 
 def quantiles(inputs: JointLaw, levels: np.ndarray) -> np.ndarray:
@@ -147,7 +159,7 @@ def positions(known: Sequence[str], names: str | Sequence[str]) -> list[int]:
     return [known.index(name) for name in names]
 
 
-def check_top(top: Any, count: int) -> int:
+def check_top(top: int | None, count: int) -> int:
     """How many of `count` inputs to show."""
     if top is not None and not (is_whole(top) and top > 0):
         raise ValueError(f"top must be a positive integer or None, not {top!r}.")
@@ -179,17 +191,17 @@ def axes(ax: "Axes | None", height: float = 3.8, width: float = 6.4) -> "Axes":
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def style(rank: int) -> dict[str, Any]:
+def style(rank: int) -> dict[str, PyTree]:
     """A colour and a dash for each curve, so that one drawn over another leaves it visible."""
     return {"color": f"C{rank % 10}", "linestyle": ("-", "--", ":")[rank % 3]}
 
 
 def legend(
     ax: "Axes",
-    lines: list[Any],
+    lines: list["Line2D"],
     names: Sequence[str],
     of: int,
-    others: dict[str, Any] | None = None,
+    others: dict[str, "Line2D"] | None = None,
 ) -> None:
     """Name the curves of some `of` the inputs, and any `others`, beside the axes."""
     title = f"{len(lines)} of {of} inputs" if len(lines) < of else None
@@ -216,7 +228,7 @@ def bands(
     names: Sequence[str],
     top: int | None,
     marker: str = "",
-    others: dict[str, Any] | None = None,
+    others: dict[str, "Line2D"] | None = None,
 ) -> None:
     """A curve in a band for each of the inputs whose values `(steps, d)` peak highest."""
     shown = largest(np.fmax.reduce(values, axis=0))[: check_top(top, len(names))]
@@ -246,9 +258,14 @@ def show_warnings(ax: "Axes", warnings: Sequence[str]) -> None:
 
 
 def finish(
-    ax: "Axes", warnings: Sequence[str], grid: Literal["x", "both"] | None = "both"
+    ax: "Axes",
+    warnings: Sequence[str],
+    grid: Literal["x", "both"] | None = "both",
+    caption: str = "",
 ) -> "Axes":
     """Add a light grid, and the result's warnings, since a figure travels without its result."""
+    if caption:
+        ax.set_xlabel(f"{ax.get_xlabel()}\n{caption}".strip())
     if grid:
         ax.grid(axis=grid, color="0.9")
         ax.set_axisbelow(True)

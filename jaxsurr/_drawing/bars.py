@@ -1,7 +1,7 @@
 """The indices of one output, or of an aggregate, as bars."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from jaxsurr._names.tables import SHOWN_NOISE
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+ABOVE = "legend above the axes"
 _ROW = 0.76  # the share of a row's height that its bars fill
 
 
@@ -53,8 +54,8 @@ def bars(
     ax.axvline(0, color="0.4", linewidth=0.8)
     ax.set_yticks(range(len(labels)), labels)
     ax.set(ylim=(len(labels) - 0.4, -0.6), xlabel="share of the variance, with 95% interval")
-    legend: Any = ax.legend(
+    legend = ax.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0
     )
-    legend.is_above = True  # a panel's title must clear it
+    legend.set_gid(ABOVE)  # a panel's title must clear it
     return ax

@@ -1,27 +1,29 @@
 """Main effects, over the quantiles or the values of the inputs."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxsurr import _drawing as draw
 from jaxsurr._inputs.discrete import label_text
 from jaxsurr._inputs.inputs import joint_law
+from jaxsurr._inputs.joint import JointLaw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 LEVELS = np.linspace(0.005, 0.995, 199)
 _MOST_LABELLED = 12  # the names of more categories than this would overlap along a curve
 
 
-def effect(emulator: Any, j: int, points: np.ndarray, output: draw.Output) -> np.ndarray:
+def effect(emulator: draw.Emulator, j: int, points: np.ndarray, output: draw.Output) -> np.ndarray:
     """The main effect of input `j` at each point."""
     return draw.one_output(np.asarray(emulator.component((j,))(points)), output)
 
 
 def category_bars(
-    ax: "Axes", emulator: Any, j: int, point: np.ndarray, output: draw.Output
+    ax: "Axes", emulator: draw.Emulator, j: int, point: np.ndarray, output: draw.Output
 ) -> None:
     """A bar for each category of input `j`, which have no order to draw a curve along."""
     codes = joint_law(emulator.inputs).levels(j)[0]
@@ -34,11 +36,11 @@ def category_bars(
 
 
 def category_steps(
-    ax: "Axes", inputs: Any, j: int, codes: np.ndarray, curve: np.ndarray, **style: Any
-) -> Any:
+    ax: "Axes", inputs: JointLaw, j: int, codes: np.ndarray, curve: np.ndarray, rank: int
+) -> "Line2D":
     """A level for each category, as wide as its probability and under its name."""
     changes = np.append(False, np.diff(codes) != 0)
-    (line,) = ax.plot(LEVELS, np.where(changes, np.nan, curve), **style)
+    (line,) = ax.plot(LEVELS, np.where(changes, np.nan, curve), **draw.style(rank))
     labels = inputs.labels(j)
     if len(labels) > _MOST_LABELLED:
         return line

@@ -5,10 +5,11 @@ This module imports matplotlib, so it is itself imported only to draw.
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
+from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
 from matplotlib.text import Text
 from matplotlib.transforms import Bbox
@@ -21,7 +22,7 @@ _NARROWEST_LETTER = 0.4
 class WarningText(Text):
     """One warning. It belongs to its axes, so clearing them removes it; the footer places it."""
 
-    def __init__(self, sentence: str, figure: Any) -> None:
+    def __init__(self, sentence: str, figure: Figure) -> None:
         super().__init__(text=f"Warning: {sentence}", color="firebrick", parse_math=False)
         self.sentence = sentence
         self.set(size="small", va="bottom", usetex=False, transform=figure.transFigure)
@@ -33,12 +34,12 @@ class Footer(Artist):
 
     zorder = -1  # drawn before the axes, so that it can still move them
 
-    def __init__(self, figure: Any) -> None:
+    def __init__(self, figure: Figure) -> None:
         super().__init__()
         self.root = figure
         self.added_inches = 0.0
 
-    def arrange(self, renderer: Any = None) -> Bbox | None:
+    def arrange(self, renderer: RendererBase | None = None) -> Bbox | None:
         """Wrap and stack the warnings. Returns their extent in pixels, if there are any."""
         page = self.root.transFigure.transform_bbox(Bbox.unit())
         margin = _MARGIN_INCHES * self.root.dpi
@@ -65,10 +66,10 @@ class Footer(Artist):
             engine.set(rect=(left, raised, right, top))
         self.added_inches = inches
 
-    def get_tightbbox(self, renderer: Any = None) -> Bbox | None:
+    def get_tightbbox(self, renderer: RendererBase | None = None) -> Bbox | None:
         return self.arrange(renderer)
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase | None) -> None:
         if box := self.arrange(renderer):
             # Axes of a fixed aspect rise by less than they are asked to, so it may take repeats.
             for _ in range(4):
@@ -89,13 +90,13 @@ class Footer(Artist):
             (text, f"Warning ({'; '.join(at)}): {text.sentence}") for text, at in owners.values()
         ]
 
-    def _floor(self, page: Bbox, renderer: Any) -> float:
+    def _floor(self, page: Bbox, renderer: RendererBase | None) -> float:
         """The top of any label or legend that the figure has along its lower edge."""
         boxes = [a.get_window_extent(renderer) for a in (*self.root.texts, *self.root.legends)]
         low = [box.y1 for box in boxes if box.y0 < page.y0 + 0.05 * page.height]
         return max([page.y0, *(y for y in low if y < page.y0 + 0.3 * page.height)])
 
-    def _lift_axes(self, level: float, renderer: Any) -> bool:
+    def _lift_axes(self, level: float, renderer: RendererBase | None) -> bool:
         """Squeeze all axes upward if any of their labels is below `level`. Says if they moved."""
         shown = [ax for ax in self.root.axes if ax.get_visible()]
         lowest = min(box.y0 for ax in shown if (box := ax.get_tightbbox(renderer)))
@@ -120,9 +121,8 @@ class Footer(Artist):
 
 def set_warnings(ax: Axes, sentences: Sequence[str]) -> None:
     """Make these the warnings of the axes."""
-    figure: Any = ax.figure
-    while figure.figure is not figure:  # from a subfigure to the whole
-        figure = figure.figure
+    figure = ax.get_figure(root=True)
+    assert isinstance(figure, Figure)
     for text in _warnings_of(ax):
         text.remove()
     for sentence in sentences:
@@ -149,9 +149,9 @@ def _panel_name(ax: Axes, panels: list[Axes]) -> str:
     return f"row {spec.rowspan.start + 1}, column {spec.colspan.start + 1}"
 
 
-def _wrap(text: Text, message: str, width: float, renderer: Any) -> Bbox:
+def _wrap(text: Text, message: str, width: float, renderer: RendererBase | None) -> Bbox:
     """Break the message into lines of at most `width` pixels. Returns its extent."""
-    figure: Any = text.figure
+    figure = text.figure
     letter = _NARROWEST_LETTER * float(text.get_fontsize()) * figure.dpi / 72
     letters = max(1, int(width / letter))
     while True:

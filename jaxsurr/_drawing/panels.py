@@ -1,19 +1,28 @@
-"""A panel for each named output."""
+"""Which outputs a figure shows: a panel for each named one, and an entry or all of an array."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+import copy
+import dataclasses
+from collections.abc import Callable, Collection
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 import numpy as np
 
 from jaxsurr import _drawing as draw
-from jaxsurr._core.diagnostics import name_some
+from jaxsurr._core.diagnostics import Result, doubts_of, name_some
+from jaxsurr._drawing.bars import ABOVE
 from jaxsurr._names.by_output import ByOutput, outputs_of
+from jaxsurr._names.outputs import places
+from jaxsurr._names.tables import IndexTable, view_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+R = TypeVar("R", bound=Result)
+# Entries that together hold less than this share of the variance do not show in an aggregate.
+_UNSEEN = 0.01
 
-def chosen(result: Any, output: draw.Output, axes: int | None = None) -> dict[str, Any]:
+
+def chosen(result: R, output: draw.Output, axes: int | None = None) -> dict[str, R]:
     """The named outputs to draw: that in `output`, or else all that have so many `axes`.
 
     It is empty if the result is to be drawn as one array.
@@ -34,11 +43,70 @@ def chosen(result: Any, output: draw.Output, axes: int | None = None) -> dict[st
     return {name: result[name] for name in parts if axes in (None, len(parts[name].shape))}
 
 
-def _room(ax: Any, count: int, height: float) -> list["Axes"]:
+def finish(
+    ax: "Axes",
+    result: draw.Indices | draw.Emulator,
+    output: draw.Output,
+    grid: Literal["x", "both"] | None = "both",
+) -> "Axes":
+    """`draw.finish`, with the caption and the warnings of what `output` picks."""
+    caption, warnings = scope(result, output)
+    return draw.finish(ax, warnings, grid, caption)
+
+
+def scope(result: draw.Indices | draw.Emulator, output: draw.Output) -> tuple[str, tuple[str, ...]]:
+    """A caption for a figure of one entry of an array, or of all together; and its warnings."""
+    # An aggregate has a single variance, but its emulator has each entry's.
+    emulator = getattr(result, "emulator", None)
+    variance = np.asarray((result if emulator is None else emulator).variance, float)
+    if not variance.ndim or (output is not None and not np.ndim(result.variance)):
+        return "", result.warnings
+    if output is None:
+        caption = f"aggregated over all {variance.size:,} entries of the output"
+        order = np.argsort(variance.ravel())
+        unseen = order[np.cumsum(variance.ravel()[order]) < _UNSEEN * variance.sum()]
+        if isinstance(result, ByOutput) or not len(unseen):
+            return caption, result.warnings
+        seen = _narrowed(
+            result, variance.shape, np.unravel_index(order[len(unseen) :], variance.shape)
+        )
+        # The warnings of the whole say which entries they are about.
+        return caption, result.warnings if doubts_of(seen)[1] else seen.warnings
+    entry = draw.entry_of(output, variance.shape)
+    if isinstance(result, ByOutput):
+        outputs, flat = outputs_of(result), int(np.ravel_multi_index(entry, variance.shape))
+        name, place = next(item for item in places(outputs).items() if flat < item[1].stop)
+        within = np.unravel_index(flat - place.start, outputs.parts[name].shape)
+        caption, warnings = scope(result[name], tuple(map(int, within)))
+        return f"{caption or 'the output'} {draw.literal(name)}", warnings
+    label = ", ".join(map(str, entry))
+    if isinstance(result, IndexTable) and (labels := view_of(result).labels):
+        texts = labels.to_pandas().astype(str) if labels.unit else labels.labels
+        label += f" ({draw.literal(str(texts[entry[0]]))})"
+    return f"entry {label} of the output", _narrowed(result, variance.shape, entry).warnings
+
+
+def _narrowed(result: R, shape: tuple[int, ...], entries: tuple) -> R:
+    """A copy of a result whose warnings are those of some entries. It is good for nothing else.
+
+    Warnings are read off the arrays whose annotations start with the output's axes.
+    """
+    narrow = copy.copy(result)
+    for field in dataclasses.fields(result):
+        value = getattr(result, field.name)
+        is_by_entry = getattr(field.type, "dim_str", "").startswith("*output")
+        if isinstance(value, Result):
+            vars(narrow)[field.name] = _narrowed(value, shape, entries)
+        elif is_by_entry and np.shape(value)[: len(shape)] == shape:
+            vars(narrow)[field.name] = np.asarray(value)[entries]
+    return narrow
+
+
+def _room(ax: "Axes | None", count: int, height: float) -> list["Axes"]:
     """`count` axes: those given, or one above the other in the place of `ax` or in a new figure."""
     if ax is None:
         ax = draw.axes(None, height=count * (height + 0.3))
-    given = list(np.ravel(ax))
+    given = list(np.array(ax).ravel())
     if len(given) == count:
         return given
     first = given[0]
@@ -50,7 +118,10 @@ def _room(ax: Any, count: int, height: float) -> list["Axes"]:
 
 
 def each(
-    named: dict[str, Any], ax: Any, figure: Callable[[str, "Axes"], Any], height: float = 3.4
+    named: Collection[str],
+    ax: "Axes | None",
+    figure: Callable[[str, "Axes"], "Axes"],
+    height: float = 3.4,
 ) -> "Axes":
     """Call `figure(name, ax)` for each output, under its name. Returns the first axes."""
     panels = _room(ax, len(named), height)
@@ -58,7 +129,7 @@ def each(
         for name, panel in zip(named, panels, strict=True):
             panel.set_title(draw.literal(name), loc="center")
             figure(name, panel)
-            if getattr(panel.get_legend(), "is_above", False):
+            if (legend := panel.get_legend()) and legend.get_gid() == ABOVE:
                 panel.set_title(draw.literal(name), pad=26)
     except (TypeError, ValueError):
         if ax is None:  # a mistake leaves no half-drawn figure behind

@@ -1,7 +1,7 @@
 """Indices along an output's axis, as curves or as a heat map."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -96,7 +96,7 @@ def heat_map(
         rows, labels = [*rows, -1], [*labels, "(noise)"]
     along = along[order]
     last_step = along[-1] - along[max(0, len(along) - 2)]
-    edges: Any = np.append(along[starts], along[-1] + last_step)
+    edges = np.append(along[starts], along[-1] + last_step)
     ax.set_facecolor("0.85")
     shown = np.ma.masked_invalid(cells[:, rows].T)
     mesh = ax.pcolormesh(edges, np.arange(len(rows) + 1) - 0.5, shown, cmap="Blues", vmin=0)
