@@ -1,6 +1,8 @@
 """Surrogates in files, whatever their kind. The quoted keys are the format: never change one."""
 
 import contextlib
+import dataclasses
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,16 +11,25 @@ from jaxsurr._core import container
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.container import Stored
 from jaxsurr._emulators.base import Surrogate, join_surrogates
+from jaxsurr._emulators.bounds import UNBOUNDED, read_range
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.methods import KINDS
 from jaxsurr._names.by_output import ByOutput, outputs_of
 from jaxsurr._names.outputs import Part
 from jaxsurr._names.outputs_format import outputs_from_record, outputs_to_record
 
-_OUTPUTS_KIND, _OUTPUTS_VERSION = "outputs", 1  # a file of named or labelled outputs
+# A file of named, labelled or bounded outputs. Only those with bounds need version 2.
+_OUTPUTS_KIND, _OUTPUTS_VERSION = "outputs", 2
 
 
 class _CannotSaveError(TypeError, ValueError):
     """Programs catch either type."""
+
+
+def _bounds_record(surrogate: Surrogate) -> container.Json:
+    if not isinstance(surrogate, FittedSurrogate) or surrogate.output_bounds == UNBOUNDED:
+        return {}
+    return {"bounds": [end if math.isfinite(end) else None for end in surrogate.output_bounds]}
 
 
 def save(path: container.PathLike, surrogate: Surrogate | ByOutput[Surrogate]) -> None:
@@ -33,7 +44,7 @@ def save(path: container.PathLike, surrogate: Surrogate | ByOutput[Surrogate]) -
         )
     if isinstance(surrogate, ByOutput):
         outputs, each = outputs_of(surrogate), surrogate.values()
-    elif surrogate.labels is not None:
+    elif surrogate.labels is not None or _bounds_record(surrogate):
         outputs, each = Part(surrogate.q2.shape, surrogate.labels), [surrogate]
     else:
         container.write(path, surrogate.kind, surrogate.file_version(), *surrogate.to_file())
@@ -41,10 +52,12 @@ def save(path: container.PathLike, surrogate: Surrogate | ByOutput[Surrogate]) -
     entries, arrays = [], {}
     for k, one in enumerate(each):
         meta, own = one.to_file()
-        entries.append({"kind": one.kind, "version": one.file_version(), "meta": meta})
+        entry = {"kind": one.kind, "version": one.file_version(), "meta": meta}
+        entries.append(entry | _bounds_record(one))
         arrays |= {f"{k}/{name}": array for name, array in own.items()}
     meta = {"outputs": outputs_to_record(outputs), "emulators": entries}
-    container.write(path, _OUTPUTS_KIND, _OUTPUTS_VERSION, meta, arrays)
+    version = _OUTPUTS_VERSION if any(map(_bounds_record, each)) else 1
+    container.write(path, _OUTPUTS_KIND, version, meta, arrays)
 
 
 @contextlib.contextmanager
@@ -82,4 +95,9 @@ def read(stored: Stored) -> Surrogate:
         shapes = [part.shape for part in outputs.parts.values()]
         if not files or shapes != [file.arrays["q2"].shape for file in files]:
             raise ValueError("the emulators do not fit the outputs")
-    return join_surrogates(outputs, [_read_one(file) for file in files])
+    each = [_read_one(file) for file in files]
+    with _reporting_damage():
+        for k, entry in enumerate(stored.meta["emulators"]):
+            if "bounds" in entry:
+                each[k] = dataclasses.replace(each[k], output_bounds=read_range(entry["bounds"]))
+    return join_surrogates(outputs, each)

@@ -19,8 +19,10 @@ from jaxsurr._core.subspace import ActiveSubspace, active_subspace
 from jaxsurr._designs.sobol import fixed_points
 from jaxsurr._emulators import moments
 from jaxsurr._emulators.base import POOR_Q2, Surrogate
+from jaxsurr._emulators.bounds import UNBOUNDED, Range
 from jaxsurr._emulators.runs import MIN_RUNS, CrossFit, FitNumber, Provenance, Runs, suits_numpy
 from jaxsurr._emulators.shares import SetShares, Shares, Variances
+from jaxsurr._emulators.suspects import OPENING
 from jaxsurr._inputs.joint import JointLaw
 
 T = TypeVar("T")
@@ -36,6 +38,8 @@ class FittedSurrogate(Surrogate):
 
     heavy_tails: Bool[Array, "*output"]
     provenance: Provenance = eqx.field(static=True)
+    # What `predict` and `interval` are clipped to. `standardised` is not, nor are the indices.
+    output_bounds: Range = eqx.field(static=True, default=UNBOUNDED, kw_only=True)
     # Whether a plain call fits few runs in NumPy. That needs `fit` to be written on `xp`.
     fits_in_numpy: ClassVar[bool] = False
 
@@ -95,11 +99,20 @@ class FittedSurrogate(Surrogate):
         return self.compute(function, *args, effort=effort)
 
     def predict(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
+        return self.within_bounds(self._unbounded(x))
+
+    def within_bounds(self, values: Array) -> Array:
+        """Values in the output's units, clipped to `output_bounds`."""
+        if self.output_bounds == UNBOUNDED:
+            return values
+        return xp.clip(values, *self.output_bounds)
+
+    def _unbounded(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:
         cross = self.cross_fit()
         return self.standardised(x, 0) * cross.scale[None] + cross.centre[None]
 
     def component(self, x: Float[Array, "n d"], chosen: Array) -> Float[Array, "n outputs"]:
-        return moments.component(self.predict, self.mean.ravel(), self.inputs, x, chosen)
+        return moments.component(self._unbounded, self.mean.ravel(), self.inputs, x, chosen)
 
     def with_moments(self) -> Self:
         """The emulator with its mean and variance, and any sign of heavy tails, by quadrature."""
@@ -122,16 +135,16 @@ class FittedSurrogate(Surrogate):
         both = np.stack([cross.values, cross.values - cross.residuals]).mT
         both = (cross.centre + cross.scale * both)[:, cross.folds > 0]
         observed, predicted = both.reshape(2, -1, *self.q2.shape)
-        return observed, predicted
+        return observed, np.clip(predicted, *self.output_bounds)
 
     def interval(self, x: Float[Array, "n d"], level: float) -> Float[Array, "n outputs 2"]:
         """Cross-conformal prediction intervals, from the residuals over their `uncertainty`."""
-        cross, values = self.cross_fit(), self.predict(x)
+        cross, values = self.cross_fit(), self._unbounded(x)
         scores = xp.abs(cross.residuals) / cross.uncertainties
         error = _conformal_quantile(scores, cross.folds > 0, level)
         half = xp.where(cross.scale > 0, error * cross.scale, 0)[None] * self.uncertainty(x)
         half = half + 8 * xp.finfo(values.dtype).eps * xp.abs(values)  # the prediction's rounding
-        return xp.stack([values - half, values + half], axis=-1)
+        return self.within_bounds(xp.stack([values - half, values + half], axis=-1))
 
     def choose_component(self, subset: Sequence[int], kind: str) -> np.ndarray:
         if kind != "interaction":
@@ -154,7 +167,7 @@ class FittedSurrogate(Surrogate):
         return active_subspace(loops.each(outer, blocks).mean(axis=0))
 
     def _doubts_about_runs(self) -> tuple[str, ...]:
-        return self.provenance.doubts
+        return tuple(doubt for doubt in self.provenance.doubts if not doubt.startswith(OPENING))
 
     def _doubts(self) -> Iterator[str]:
         yield from self.provenance.doubts
@@ -173,8 +186,8 @@ class FittedSurrogate(Surrogate):
         if poor.any():
             where = f" for {poor.sum()} of {poor.size} outputs, at worst" if poor.size > 1 else ":"
             yield (
-                f"The fit is poor{where} q2 = {q2[poor].min():.2f}. The model is noisy, or needs "
-                "more runs or a higher order. Go by the intervals, not by the estimates."
+                f"The fit is poor{where} q2 = {q2[poor].min():.2f}. The model is noisy or rough, "
+                "or needs more runs. Go by the intervals, not by the estimates."
             )
         if np.any(self.heavy_tails):
             yield (

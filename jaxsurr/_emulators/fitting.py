@@ -10,17 +10,19 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from jaxsurr._backend.arrays import call_in_numpy
+from jaxsurr._backend.compiling import Effort
 from jaxsurr._backend.precision import in_precision_of
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.subsets import check_order
 from jaxsurr._core.waiting import waiting
-from jaxsurr._emulators.base import join_surrogates
+from jaxsurr._emulators.base import POOR_Q2, join_surrogates
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.folds import table_folds
 from jaxsurr._emulators.limits import padded_size
 from jaxsurr._emulators.running import ModelResults
 from jaxsurr._emulators.runs import Provenance, Runs, assign_folds, suits_numpy
+from jaxsurr._emulators.suspects import result_notes
 from jaxsurr._evaluation.failures import failure_notes
 from jaxsurr._inputs.doubts import doubts_about, few_levels, values_never_run
 from jaxsurr._inputs.joint import JointLaw
@@ -99,6 +101,10 @@ def fit_runs(
         doubts = provenance.doubts + crowding + values_never_run(inputs, np.asarray(x)[finished])
         if emulator.failed:
             doubts = failure_notes(inputs, x, y) + doubts
+        cross = emulator.compute_once(type(emulator).cross_fit, effort=Effort.SMALL_ARRAYS)
+        is_poor = bool(np.any(np.asarray(emulator.q2) < POOR_Q2))
+        cross = jax.tree.map(np.asarray, cross)
+        doubts += result_notes(inputs, np.asarray(x), np.asarray(y), cross, is_poor)
         provenance = provenance._replace(doubts=doubts)
     return dataclasses.replace(emulator, runs=len(x), provenance=provenance)
 
@@ -113,8 +119,8 @@ def fit_outputs(
     is_table: bool = False,
 ) -> FittedSurrogate:
     """`fit_runs` for each part of the output, as one emulator."""
-    each = [
-        fit_runs(kind, inputs, own.x, own.y, own.gradients, order, dtype, provenance(own), is_table)
-        for own in results.by_output(inputs)
-    ]
+    each = []
+    for own in results.by_output(inputs):
+        fit = fit_runs(kind, inputs, *own[:3], order, dtype, provenance(own), is_table)
+        each.append(dataclasses.replace(fit, output_bounds=own.output_range()))
     return join_surrogates(results.outputs, each)

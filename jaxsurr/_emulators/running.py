@@ -15,6 +15,7 @@ from jaxsurr._backend.precision import is_eager
 from jaxsurr._core.checks import check_key, check_runs, is_traced
 from jaxsurr._core.waiting import waiting
 from jaxsurr._designs.sobol import sobol_points
+from jaxsurr._emulators.bounds import OutputBounds, Range, check_results, range_of_each
 from jaxsurr._emulators.limits import check_outputs, check_size, most_runs, padded_size
 from jaxsurr._emulators.runs import MIN_RUNS, Provenance
 from jaxsurr._evaluation.chunks import check_mesh
@@ -45,22 +46,34 @@ class ModelResults(NamedTuple):
     deterministic: bool = False  # whether the model is a JAX function without one
     given: bool = False  # whether the gradients are the model's own, and so may be wrong
     doubts: tuple[str, ...] = ()  # on the runs, for every output
+    bounds: OutputBounds = ()
 
     def by_output(self, inputs: JointLaw) -> list["ModelResults"]:
         """The runs of each part of the output. One that failed in any part has failed in all."""
         if self.given and self.gradients is not None and not is_traced(self):
             doubts = disagreement_notes(inputs, self.outputs, self.x, self.y, self.gradients)
             return self._replace(given=False, doubts=doubts).by_output(inputs)
+        y = self.y
+        if self.bounds:
+            y = check_results(self.bounds, inputs, self.outputs, self.x, y)
         if isinstance(self.outputs, Part):
-            return [self]
+            return [self._replace(y=y)]
         parts = self.outputs.parts.values()
         if self.gradients is None:
-            y, slopes = fail_together(self.y), [None] * len(parts)
+            y, slopes = fail_together(y), [None] * len(parts)
         else:
-            y = fail_together(self.y, inputs.narrow(self.gradients))
+            y = fail_together(y, inputs.narrow(self.gradients))
             slopes = split(self.outputs, self.gradients)
-        each = zip(split(self.outputs, y), slopes, parts, strict=True)
-        return [ModelResults._make([self.x, *own, *self[4:]]) for own in each]
+        ranges = range_of_each(self.bounds, self.outputs)
+        each = zip(split(self.outputs, y), slopes, parts, ranges, strict=True)
+        return [
+            self._replace(y=y, gradients=gradients, outputs=part, bounds=((None, pair),))
+            for y, gradients, part, pair in each
+        ]
+
+    def output_range(self) -> Range:
+        """The bounds of an output that has one part."""
+        return range_of_each(self.bounds, self.outputs)[0]
 
     def provenance(self, inputs: JointLaw) -> Provenance:
         """What is known of runs at a design of ours."""
@@ -88,10 +101,17 @@ class _RunSettings(NamedTuple):
     derivatives: str | None
     drop: bool
     mesh: Mesh | None
+    bounds: OutputBounds
 
     @property
     def has_gradients(self) -> bool:
         return has_gradients(self.derivatives)
+
+    def check(self, inputs: JointLaw, outputs: Outputs) -> None:
+        """Refuse, as soon as they are known, outputs that are too many or lack a bound's name."""
+        check_outputs(inputs, self.fitted, self.has_gradients, outputs)
+        if not isinstance(outputs, Part):  # a black box counts as one number until its first run
+            range_of_each(self.bounds, outputs)
 
 
 def _run_rows(
@@ -101,7 +121,7 @@ def _run_rows(
 
     Gives `None` for an array, if a repeat would be a real run of something outside JAX.
     """
-    check = functools.partial(check_outputs, inputs, settings.fitted, settings.has_gradients)
+    check = functools.partial(settings.check, inputs)
     given = settings.derivatives == "given"
     bound = evaluator(f).bind(inputs, check, given=given)
     if bound.calls_out and not isinstance(rows, range):
@@ -140,7 +160,7 @@ def _run_in_batches(
         if found is None or is_traced(found):  # the model may close over a tracer of `jax.grad`
             return None
         if not batches:
-            check_outputs(inputs, settings.fitted, settings.has_gradients, found.outputs)
+            settings.check(inputs, found.outputs)
         batches.append(found)
     return concatenated(batches, len(rows))
 
@@ -162,6 +182,7 @@ def run_model(
     mesh: Mesh | None,
     points: Design | None = None,
     rows: range | None = None,
+    bounds: OutputBounds = (),
 ) -> ModelResults:
     """Check the arguments, and run the model at its design.
 
@@ -176,7 +197,7 @@ def run_model(
         fitted = min(runs, most_runs(inputs))
     check_size(inputs, fitted, sloped)
     rows = rows or range(runs)
-    settings = _RunSettings(points or design, rows.stop, fitted, derivatives, drop, mesh)
+    settings = _RunSettings(points or design, rows.stop, fitted, derivatives, drop, mesh, bounds)
     is_small = rows.stop <= _BATCHED_RUNS and is_eager(f, inputs, key)
     with waiting("Running the model"):
         found = None
@@ -186,4 +207,4 @@ def run_model(
             found = _run_in_batches(f, inputs, key, settings, rows)
         found = found or evaluator(f).run(_run_rows, inputs, key, settings, rows)
     assert found is not None
-    return found
+    return found._replace(bounds=bounds)

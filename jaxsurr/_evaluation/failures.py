@@ -29,13 +29,13 @@ PointsAndValues = tuple[EitherArray, EitherArray] | tuple[None, None]
 
 
 class FailedRunsError(ValueError):
-    """Some runs gave NaN or infinity. Nothing that finished is lost.
+    """Some runs gave NaN or infinity, or left `output_bounds`. Nothing that finished is lost.
 
     Attributes:
         points: The points that were run, one row each, or `None` if there were too many to hold.
         values: Their results, failed ones included, or `None` likewise.
         result: What the call returns with `on_failure="drop"`, or `None` if it stopped early
-            because every run failed.
+            because every run failed, or a result was outside its bounds.
     """
 
     def __init__(

@@ -11,6 +11,7 @@ from jaxsurr._analyses.emulator import Emulator, public_emulator
 from jaxsurr._core.checks import check_choice
 from jaxsurr._core.waiting import waiting
 from jaxsurr._designs.scheme import Scheme
+from jaxsurr._emulators.bounds import GivenBounds, read_bounds
 from jaxsurr._emulators.fitting import check_method, fit_outputs, provenance_of
 from jaxsurr._emulators.kernel.build import emulate_kernel
 from jaxsurr._emulators.limits import check_outputs
@@ -36,6 +37,7 @@ def emulate(
     sampling: Inputs | None = None,
     scheme: Scheme | None = None,
     directions: int | None = None,
+    output_bounds: GivenBounds = None,
     on_failure: str = "raise",
     mesh: Mesh | None = None,
 ) -> Emulator:
@@ -57,6 +59,9 @@ def emulate(
             inputs' support. By default, the inputs' own distributions.
         scheme: For the kernel method, how to difference, as in `screen`.
         directions: For the kernel method, as in `screen`.
+        output_bounds: `(low, high)` that the output is known to keep within, with `None` for no
+            limit; for named outputs, also a dict of those. No prediction or interval leaves them,
+            and a result outside them raises `FailedRunsError`.
         on_failure: `"raise"` or `"drop"`, for runs that give NaN or infinity.
         mesh: Devices to share the model runs among.
 
@@ -66,7 +71,10 @@ def emulate(
     """
     check_choice("method", method, tuple(KINDS))
     own = {"sampling": sampling, "scheme": scheme, "directions": directions}
+    bounds = read_bounds(output_bounds)
     if method == "kernel":
+        if bounds:
+            raise ValueError("The kernel method takes no output_bounds: use the default method.")
         shared = {"key": key, "runs": runs, "order": order, "derivatives": derivatives}
         with evaluator(f).keeping_runs():
             built, rows = emulate_kernel(
@@ -80,7 +88,7 @@ def emulate(
     check_method(kind, law, order)
     with evaluator(f).keeping_runs():
         with waiting("Building the emulator"):
-            found = run_model(f, law, key, runs, derivatives, on_failure, mesh)
+            found = run_model(f, law, key, runs, derivatives, on_failure, mesh, bounds=bounds)
             surrogate = fit_outputs(
                 kind, law, found, order, found.x.dtype, lambda own: own.provenance(law)
             )
@@ -105,6 +113,7 @@ def fit(
     *,
     order: int | None = None,
     method: str = "auto",
+    output_bounds: GivenBounds = None,
     on_failure: str = "raise",
 ) -> Emulator:
     """Fit an emulator to runs that you already have.
@@ -118,6 +127,7 @@ def fit(
             named outputs, a dict of such arrays.
         order: The most inputs in one interaction. By default there is no limit.
         method: As in `emulate`, but not `"kernel"`, which needs points of its own.
+        output_bounds: As in `emulate`.
         on_failure: `"raise"` or `"drop"`, for rows with NaN or infinity.
 
     Returns:
@@ -130,7 +140,7 @@ def fit(
     outputs, values = read_results(y, row_labels(x, law.names))
     points, values, slopes = given_data(law, x, values, read_slopes(gradients, outputs))
     check_outputs(law, len(points), slopes is not None, outputs)
-    results = ModelResults(points, values, slopes, outputs)
+    results = ModelResults(points, values, slopes, outputs, bounds=read_bounds(output_bounds))
     with waiting("Building the emulator"):
         surrogate = fit_outputs(
             kind,

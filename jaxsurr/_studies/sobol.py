@@ -17,6 +17,7 @@ from jaxsurr._backend.precision import in_precision_of, is_eager
 from jaxsurr._core.checks import check_choice, check_key, check_runs, is_traced
 from jaxsurr._core.waiting import waiting
 from jaxsurr._emulators import limits
+from jaxsurr._emulators.bounds import GivenBounds, read_bounds
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.fitting import check_method, fit_runs
 from jaxsurr._emulators.limits import check_outputs, check_size, most_runs
@@ -54,7 +55,7 @@ def _reduce_part(
     def fitted(x: Array, y: Array) -> FittedSurrogate:
         provenance = runs.provenance(inputs)
         fit = fit_runs(kind, inputs, x, y, runs.gradients, None, x.dtype, provenance)
-        return dataclasses.replace(fit, labels=part.axis)
+        return dataclasses.replace(fit, labels=part.axis, output_bounds=runs.output_range())
 
     if len(x) <= first:
         return indices_of(Emulator(fitted(x, y)))
@@ -166,6 +167,7 @@ def sobol(  # pyright: ignore[reportOverlappingOverload]
     tolerance: float | None = None,
     method: Literal["sampling"],
     derivatives: str | None = None,
+    output_bounds: GivenBounds = None,
     on_failure: str = "raise",
     mesh: Mesh | None = None,
 ) -> SampledIndices: ...
@@ -179,6 +181,7 @@ def sobol(
     tolerance: float | None = None,
     method: str = "auto",
     derivatives: str | None = None,
+    output_bounds: GivenBounds = None,
     on_failure: str = "raise",
     mesh: Mesh | None = None,
 ) -> SobolIndices[Emulator]: ...
@@ -191,6 +194,7 @@ def sobol(
     tolerance: float | None = None,
     method: str = "auto",
     derivatives: str | None = None,
+    output_bounds: GivenBounds = None,
     on_failure: str = "raise",
     mesh: Mesh | None = None,
 ) -> SobolIndices[Emulator] | SampledIndices:
@@ -216,6 +220,9 @@ def sobol(
             input. It gives main and total indices, and those of the groups in `inputs`.
         derivatives: `"autodiff"` fits the gradients too, and `"given"` those of a model that
             returns `(value, gradient)`. A value with its gradient is one run.
+        output_bounds: `(low, high)` that the output is known to keep within, with `None` for no
+            limit; for named outputs, also a dict of those. No prediction or interval leaves them,
+            and a result outside them raises `FailedRunsError`.
         on_failure: `"raise"` or `"drop"`, for runs that give NaN or infinity.
         mesh: Devices to share the model runs among.
 
@@ -226,6 +233,7 @@ def sobol(
     law, key, drop = joint_law(inputs), check_key(key), check_policy(on_failure)
     check_choice("method", method, (*fitted_kinds(), "sampling"))
     check_mesh(mesh)
+    bounds = read_bounds(output_bounds)
     runs = check_runs(runs, MIN_RUNS, "an emulator" if method != "sampling" else "sampling")
     if tolerance is not None:
         tolerance = rounds.check_tolerance(tolerance)
@@ -247,7 +255,7 @@ def sobol(
         kind = fitted_kind(method)
         check_method(kind, law, None)
         run = functools.partial(
-            run_model, f, law, key, runs, derivatives, on_failure, mesh, long_design
+            run_model, f, law, key, runs, derivatives, on_failure, mesh, long_design, bounds=bounds
         )
         return _emulated_rounds(kind, law, run, runs, tolerance)
 
@@ -257,6 +265,8 @@ def sobol(
             if method == "sampling":
                 if derivatives not in (None, "estimate"):
                     raise ValueError("Sampling uses no gradients: leave out derivatives=.")
+                if bounds:
+                    raise ValueError("Sampling builds no emulator: leave out output_bounds=.")
                 study = sampled(runs)
             elif is_default and _is_cheap(f, law, runs):
                 short = _short_fit(law)
