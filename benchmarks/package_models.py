@@ -283,9 +283,7 @@ def circuit_board(u):
         for power, (a, b) in zip(within_factor(u[16:20], 1.6), chips, strict=True)
     )
     cooling = 10 * within_factor(u[20], 1.5)
-    form = skfem.BilinearForm(
-        lambda t, v, _: copper * dot(grad(t), grad(v)) + cooling * t * v
-    )
+    form = skfem.BilinearForm(lambda t, v, _: copper * dot(grad(t), grad(v)) + cooling * t * v)
     load = skfem.LinearForm(lambda v, _: 1e3 * heat * v)
     return (skfem.solve(form.assemble(basis), load.assemble(basis)).max(),)
 
