@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxsurr as js
-from jaxsurr._backend import loops, primitives, programs
+from jaxsurr._backend import loops, primitives, programs, tangents
 from jaxsurr._backend.arrays import call_in_numpy, in_numpy, xp
 from jaxsurr._designs.sobol import fixed_points, sobol_points
 from jaxsurr._emulators.public import surrogate_of
@@ -49,8 +49,8 @@ STEPS = {
     "eigh": lambda a: primitives.eigh(a[0])[0],
     "ties": lambda a: primitives.top_k(xp.ceil(xp.abs(a.ravel()) / 3), 20),
     "repeats": lambda a: primitives.add_at(a[0], np.array([1, 1, 3]), a[1, :3]),
-    "factored": lambda a: primitives.solve_factored(a[0], primitives.cholesky(a[0]), a[1]),
-    "borrowed derivative": lambda a: primitives.with_derivative_of(xp.sin, a[0], a[1]),
+    "undifferentiated": lambda a: tangents.instead_if_differentiated(xp.add, a[0], a[1]),
+    "linear in zero": lambda a: tangents.plus_linear_in_zero(xp.matmul, a[0], 0 * a[0], a[1]),
     "gradient": lambda a: primitives.value_and_grad(
         lambda b: (xp.sum(b * b), b), lambda b: ((xp.sum(b * b), b), 2 * b)
     )(a),

@@ -28,22 +28,6 @@ def stop_gradient(tree: T) -> T:
     return tree if in_numpy() else jax.lax.stop_gradient(tree)
 
 
-def with_derivative_of(function: Callable[..., T], value: T, *args: object) -> T:
-    """`value`, with the derivative of `function(*args)`. Only a derivative pays for that call."""
-    if in_numpy():
-        return value
-
-    @jax.custom_jvp
-    def given(value: T, args: tuple) -> T:
-        return value
-
-    @given.defjvp
-    def _(primals: tuple[T, tuple], tangents: tuple[T, tuple]) -> tuple[T, T]:
-        return given(*primals), jax.jvp(function, primals[1], tangents[1])[1]
-
-    return given(value, args)
-
-
 def value_and_grad(
     function: Callable[..., tuple], by_hand: Callable[..., tuple]
 ) -> Callable[..., tuple]:
@@ -151,15 +135,6 @@ def solve_lower(factor: Array, right: Array, transposed: bool = False) -> Array:
 def cho_solve(factor: Array, right: Array) -> Array:
     """`matrix^-1 right`, from the matrix's `cholesky` factor."""
     return solve_lower(factor, solve_lower(factor, right), transposed=True)
-
-
-def solve_factored(matrix: Array, factor: Array, right: Array) -> Array:
-    """`cho_solve`, whose derivative comes from the symmetric `matrix` and not from its factor."""
-    if in_numpy():
-        return cho_solve(factor, right)
-    return jax.lax.custom_linear_solve(
-        lambda v: matrix @ v, right, lambda _, v: cho_solve(factor, v), symmetric=True
-    )
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

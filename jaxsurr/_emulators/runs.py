@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.precision import is_eager
+from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._core.checks import is_traced
 from jaxsurr._evaluation.failures import find_failures, finite_rows
 from jaxsurr._inputs.joint import JointLaw
@@ -83,11 +84,11 @@ def suits_numpy(inputs: JointLaw, runs: int, arguments: object) -> bool:
 
 
 def final_scale(
-    y: Float[Array, "outputs n"], scale: Array, residuals: Array, good: Array
+    y: Float[Array, "n outputs"], scale: Array, residuals: Array, good: Array
 ) -> Float[Array, " outputs"]:
     """The scale for `CrossFit`, from the raw results `y` and their standardised residuals."""
     # Around 0 there is no size to compare rounding with: there it is tiny, and fits nothing.
-    tiny = xp.max(xp.abs(y), axis=1) <= 64 * xp.finfo(y.dtype).eps
+    tiny = xp.max(xp.where(good[:, None], xp.abs(y), 0), axis=0) <= 64 * xp.finfo(y.dtype).eps
     scale = xp.where(tiny & (xp.sum(residuals**2, axis=1) > 0.5 * good.sum()), 0, scale)
     return xp.where(good.sum() < MIN_RUNS, xp.nan, scale)
 
@@ -103,9 +104,15 @@ def assign_folds(x: Array | np.ndarray) -> Int[np.ndarray, " n"]:
 
 
 def standardise_outputs(
-    y: Float[Array, "outputs n"], used: Float[Array, " n"]
-) -> tuple[Array, Array, Array]:
-    """The centre and scale of each output, and its inverse scale: 0 if it is only rounding."""
+    results: Float[Array, "n outputs"], good: Bool[Array, " n"]
+) -> tuple[Float[Array, "outputs n"], Array, Array, Array]:
+    """The standardised results; and each output's centre, scale and inverse scale.
+
+    The last is 0 for an output that is only rounding. A fit is the same for any scale, which
+    therefore has no derivative.
+    """
+    moving, used = xp.where(good[None], results.T, 0), good.astype(results.dtype)
+    y = stop_gradient(moving)
     weights = used[None] / xp.maximum(used.sum(), 1)
     origin = y[:, xp.argmax(used), None]
     size = xp.max(xp.abs(y) * used[None], axis=1, keepdims=True)
@@ -115,4 +122,6 @@ def standardise_outputs(
     spread = xp.sqrt(xp.sum((shifted - mean) ** 2 * weights, axis=1, keepdims=True))
     varies = spread > 3 * xp.finfo(y.dtype).eps
     scale = xp.where(varies, spread * size, 0)
-    return (origin + mean * size)[:, 0], scale[:, 0], xp.where(varies, 1 / scale, 0)[:, 0]
+    centre = origin + mean * size + xp.sum((moving - y) * weights, axis=1, keepdims=True)
+    inverse = xp.where(varies, 1 / scale, 0)
+    return (moving - centre) * used[None] * inverse, centre[:, 0], scale[:, 0], inverse[:, 0]

@@ -86,7 +86,7 @@ def test_the_optimiser_steps_back_from_where_the_function_fails():
 
 def test_a_singular_matrix_gets_the_jitter_it_needs():
     matrix = np.ones((6, 6)) - 1e-9 * np.eye(6)
-    factor = jax.jit(condition._factor)(matrix)
+    factor = jax.jit(condition.jittered_factor)(matrix)
     assert_allclose(factor @ factor.T, matrix, atol=1e-7)
 
 

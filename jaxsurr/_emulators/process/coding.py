@@ -106,6 +106,9 @@ def reduce_outputs(
     live = sizes > 100 * xp.finfo(y.dtype).eps ** 0.75 * sizes[0]
     scores = y @ (axes * xp.where(live, 1 / sizes, 0)[:, None]).T
     loadings = axes * xp.where(live, sizes, 0)[:, None]
+    # A change of the outputs that the axes do not span turns them, as far as the scores explain it.
+    left = y[:, 0] - scores[:, 0] @ loadings
+    loadings = loadings + stop_gradient(scores[:, 0]).T @ (left - stop_gradient(left)) / n
 
     starts = [start for start in np.cumsum((0, *TUNING.bands[:-1])) if start < count]
     ends = [*starts[1:], count]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import is_double, xp
-from jaxsurr._backend.primitives import cholesky, solve_factored, solve_lower, stop_gradient
+from jaxsurr._backend.primitives import cho_solve, cholesky, solve_lower
 from jaxsurr._emulators.process.covariance import (
     Hyperparameters,
     Rows,
@@ -35,9 +35,8 @@ class Solution(NamedTuple):
     loss: Float[Array, ""]
 
 
-def _factor(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    """The Cholesky factor, with as much jitter as rounding calls for. It has no derivative."""
-    matrix = stop_gradient(matrix)
+def jittered_factor(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """The Cholesky factor, with as much jitter as rounding calls for."""
     least = least_nugget(len(matrix), matrix.dtype) * xp.diag(matrix)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -54,8 +53,8 @@ def _factor(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
 
 def _solve(matrix: Float[Array, "m m"], right: Float[Array, "m q"]) -> tuple[Array, Array]:
     """`matrix^-1 right`, and the log determinant."""
-    factor = _factor(matrix)
-    return solve_factored(matrix, factor, right), 2 * xp.sum(xp.log(xp.diag(factor)))
+    factor = jittered_factor(matrix)
+    return cho_solve(factor, right), 2 * xp.sum(xp.log(xp.diag(factor)))
 
 
 def _exact(hyper: Hyperparameters, data: Observations, rows: Rows) -> Callable[..., Solution]:
@@ -77,7 +76,7 @@ def _on_centres(
     """Regression on the kernels of some rows (the subset of regressors), in linear time."""
     dtype, size = data.t.dtype, len(centres.point)
     basis, ones = features_of(hyper, data.t, centres, data.smooth), xp.ones(size, dtype)
-    root = _factor(with_noise(covariance(hyper.smoothness, basis, basis), 0 * ones, ones))
+    root = jittered_factor(with_noise(covariance(hyper.smoothness, basis, basis), 0 * ones, ones))
     least = least_nugget(size, dtype)
     noise = xp.exp(hyper.log_nugget[0]) + least
     # Rows are weighted so that all have the noise of a value.
@@ -85,7 +84,6 @@ def _on_centres(
     weight = xp.minimum(weight, 30)  # more would cost the values their digits
     y = data.y[rows.point, rows.slot] * weight[:, None]
 
-    @loops.checkpoint
     def add(sums: tuple[Array, Array], block: tuple[Rows, Array, Array]) -> tuple[tuple, None]:
         some, weight, y = block
         cross = covariance(hyper.smoothness, basis, features_of(hyper, data.t, some, data.smooth))

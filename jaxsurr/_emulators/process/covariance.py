@@ -4,16 +4,18 @@ It is a Matérn function of the distance between features. A point's features ar
 each with its own scale, followed by a few linear projections of them.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import softmax
+from jaxsurr._backend.primitives import softmax, stop_gradient
 
 # Matérn 3/2, 5/2 and 9/2 are exp(-r) times 1 + r + these multiples of r^2, r^3 and r^4.
 MATERN = np.array([[0, 0, 0], [1 / 3, 0, 0], [3 / 7, 2 / 21, 1 / 105]])
+_SERIES_REACH, _SERIES_DEGREE = 2.0, 13  # up to this distance, the series is exact in float32
 
 
 class Hyperparameters(NamedTuple):
@@ -77,7 +79,8 @@ def distance_shift(dtype: np.dtype) -> float:
 def _distances(a: Float[Array, "m features"], b: Float[Array, "k features"]) -> Float[Array, "m k"]:
     """The distances between two sets of positions."""
     squared = xp.sum(a * a, axis=1)[:, None] + xp.sum(b * b, axis=1)[None] - 2 * a @ b.T
-    return xp.sqrt(xp.maximum(squared, 0) + distance_shift(a.dtype))
+    # Rounding may leave 0 a little negative. Its derivatives still count, as in a Hessian at a run.
+    return xp.sqrt(squared - stop_gradient(xp.minimum(squared, 0)) + distance_shift(a.dtype))
 
 
 def _coefficients(smoothness: Float[Array, " 2"]) -> Float[Array, " 3"]:
@@ -90,6 +93,29 @@ def kernel(
     """The kernel between two sets of positions."""
     (c2, c3, c4), r = _coefficients(smoothness), _distances(a, b)
     return (1 + r * (1 + r * (c2 + r * (c3 + r * c4)))) * xp.exp(-r)
+
+
+def sum_of_kernels(
+    smoothness: Float[Array, " 2"],
+    a: Float[Array, "n features"],
+    b: Float[Array, "m features"],
+    weights: Float[Array, "m q"],
+) -> Float[Array, "n q"]:
+    """`kernel @ weights`. In float32 it is summed as a variogram, with a tenth of the rounding.
+
+    A close fit has kernels near 1, and large weights that cancel. `1 - kernel` is small, and its
+    power series keeps its digits.
+    """
+    if a.dtype != np.float32:
+        return kernel(smoothness, a, b) @ weights
+    own, r = _coefficients(smoothness), _distances(a, b)
+    near, series = xp.minimum(r, _SERIES_REACH), xp.zeros((), a.dtype)
+    for power in range(_SERIES_DEGREE, 1, -1):  # of exp(r), less the kernel's polynomial
+        series = series * near + (1 / math.factorial(power) - (own[power - 2] if power < 5 else 0))
+    small = series * near * near * xp.exp(-r)
+    variogram = xp.where(r < _SERIES_REACH, small, 1 - kernel(smoothness, a, b))
+    whole = xp.round(weights)  # whole numbers add up with no rounding
+    return (whole.sum(axis=0) + (weights - whole).sum(axis=0))[None] - variogram @ weights
 
 
 def matern(
@@ -118,8 +144,13 @@ def covariance(smoothness: Float[Array, " 2"], a: Features, b: Features) -> Floa
 
 
 def least_nugget(rows: int, dtype: np.dtype | type) -> float:
-    """The nugget that keeps a factorisation of this many rows clear of rounding."""
-    return max(1e-11, 2 * float(xp.finfo(dtype).eps) * rows**0.5)
+    """The nugget that keeps this many rows clear of rounding.
+
+    A factorisation needs the most. Where that is in float64 and only the weights are kept in
+    float32, as in NumPy, a seventh as much serves `sum_of_kernels`.
+    """
+    eps = max(2 * np.finfo(dtype).eps, 0.3 * xp.finfo(dtype).eps)
+    return max(1e-11, float(eps) * rows**0.5)
 
 
 def nuggets(hyper: Hyperparameters, rows: Rows) -> Float[Array, " m"]:

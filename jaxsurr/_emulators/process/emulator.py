@@ -82,10 +82,7 @@ def _cross_fitted(runs: Runs) -> tuple[Processes, CrossFit]:
     runs, _, _ = runs.flattened()
     inputs, good = runs.inputs, runs.folds > 0
     runs = runs._replace(x=xp.where(good[:, None], runs.x, inputs.mean[None]))
-    y = xp.where(good[None], runs.y.T, 0)
-    # The results are the same for any centre and scale, so these need no derivative.
-    centre, scale, inverse = standardise_outputs(stop_gradient(y), good.astype(y.dtype))
-    values = xp.where(good[None], y - centre[:, None], 0) * inverse[:, None]
+    values, centre, scale, inverse = standardise_outputs(runs.y, good)
     processes = train(runs, inverse, values.T)
 
     def judge(found: tuple[Array, Array], fold: Array) -> tuple[tuple[Array, Array], None]:
@@ -104,11 +101,11 @@ def _cross_fitted(runs: Runs) -> tuple[Processes, CrossFit]:
     ) / xp.maximum(good.sum(), 1)
     if not folds_resume(runs):
         unexplained = xp.sum(residuals**2, axis=1) / xp.maximum(good.sum(), 1)
-        misfit_share = xp.clip(1 - scatter / (unexplained + xp.finfo(y.dtype).tiny), 0, 1)
+        misfit_share = xp.clip(1 - scatter / (unexplained + xp.finfo(values.dtype).tiny), 0, 1)
         uncertainties = uncertainties * (
             1 + TUNING.fresh_excess * stop_gradient(misfit_share)[:, None]
         )
-    scale = final_scale(y, scale, residuals, good)
+    scale = final_scale(runs.y, scale, residuals, good)
     return processes, CrossFit(centre, scale, values, residuals, uncertainties, runs.folds, scatter)
 
 

@@ -11,6 +11,7 @@ from jaxsurr._emulators import format as shared
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.process.coding import Coding, encode, numbers, smooth_columns
 from jaxsurr._emulators.process.covariance import Hyperparameters
+from jaxsurr._emulators.process.tangent import Change, no_change
 from jaxsurr._emulators.process.training import Fit, Member, Processes
 from jaxsurr._emulators.process.warp import Warp
 from jaxsurr._emulators.runs import FOLDS
@@ -46,6 +47,7 @@ _KEYS = Processes(
             weights=_key("weights"),
             variance=_key("prior_variance"),
             share=_key("share"),
+            change=cast(Change, None),
         ),
         centres=_key("centres"),
         used=_key("used"),
@@ -62,10 +64,16 @@ _KEYS = Processes(
 )
 
 
+def _with_change(processes: Processes, change: Change) -> Processes:
+    members = processes.fits.members._replace(change=change)
+    return processes._replace(fits=processes.fits._replace(members=members))
+
+
 def to_file(emulator: FittedSurrogate, processes: Processes) -> Contents:
     """The header and the arrays."""
     meta, arrays = shared.summary_to_file(emulator)
-    own = zip(jax.tree.leaves(_KEYS), jax.tree.leaves(processes), strict=True)
+    stored = _with_change(processes, _KEYS.fits.members.change)
+    own = zip(jax.tree.leaves(_KEYS), jax.tree.leaves(stored), strict=True)
     return meta, arrays | shared.cross_fit_to_file(emulator.cross_fit()) | dict(own)
 
 
@@ -98,4 +106,6 @@ def from_file(stored: Stored) -> dict[str, Any]:
     """The fields of the emulator."""
     summary, processes = shared.summary_from_file(stored), jax.tree.map(stored.array, _KEYS)
     _check(stored, summary["inputs"], processes.coding)
+    zeros = no_change(processes.fits.members.weights[:, :, :, 0], processes.fits.centres.shape[-1])
+    processes = _with_change(processes, zeros)
     return summary | dict(processes=processes, cross=shared.cross_fit_from_file(stored))

@@ -13,6 +13,7 @@ from jaxsurr._emulators.process.covariance import (
     kernel,
     matern,
     metric,
+    sum_of_kernels,
     with_noise,
 )
 
@@ -33,10 +34,10 @@ def latent_mean(
     """The posterior mean at `t`. All the rows of a centre share one evaluation of the kernel."""
     matrix = metric(hyper)
     here, there = bent(hyper, t) @ matrix, bent(hyper, centres) @ matrix
+    mean = sum_of_kernels(hyper.smoothness, here, there, weights[:, 0])
     if weights.shape[1] == 1:
-        return kernel(hyper.smoothness, here, there) @ weights[:, 0]
-    value, first, _ = matern(hyper.smoothness, here, there)
-    mean = value @ weights[:, 0]
+        return mean
+    first = matern(hyper.smoothness, here, there)[1]
     columns = np.array(smooth, int)
     stretched = weights[:, 1:] * xp.exp(hyper.bend[None] * centres)[:, columns, None]
     pulls = xp.einsum("msq,sf->mqf", stretched, matrix[columns])

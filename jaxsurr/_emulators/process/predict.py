@@ -11,6 +11,7 @@ from jaxsurr._backend.programs import block_size, call_fused
 from jaxsurr._emulators.moments import joint_points
 from jaxsurr._emulators.process.coding import encode, smooth_columns
 from jaxsurr._emulators.process.posterior import latent_mean, latent_variance, uncertainty_factor
+from jaxsurr._emulators.process.tangent import Process, with_change
 from jaxsurr._emulators.process.training import Fit, Member, Processes
 from jaxsurr._emulators.process.tuning import TUNING
 from jaxsurr._evaluation.chunks import chunk_size
@@ -24,7 +25,9 @@ def _latent(smooth: tuple[int, ...], fit: Fit, member: Member, t: Array) -> Floa
     weights = member.weights[0 if is_double(t) else 1]
     # This one step is most of a quadrature.
     arguments = member.hyper, fit.centres, weights, smooth
-    return call_fused(latent_mean, arguments, t, chunk_size(2 * len(fit.centres)))
+    latent = call_fused(latent_mean, arguments, t, chunk_size(2 * len(fit.centres)))
+    process = Process(member.hyper, member.warp, fit.centres, weights)
+    return with_change(latent, member.change, process, smooth, t)
 
 
 def _each_group(

@@ -22,6 +22,7 @@ from jaxsurr._emulators.process.covariance import Hyperparameters, plan_rows
 from jaxsurr._emulators.process.learn import Learned, first_guess, learn
 from jaxsurr._emulators.process.likelihood import Observations
 from jaxsurr._emulators.process.posterior import by_point
+from jaxsurr._emulators.process.tangent import Change, Process, fit_change
 from jaxsurr._emulators.process.tuning import TUNING
 from jaxsurr._emulators.process.warp import Warp, find_cut_offs, warp_outputs
 from jaxsurr._emulators.runs import FOLDS, Runs
@@ -35,6 +36,7 @@ class Member(NamedTuple):
     weights: Float[Array, "2 m slots q"]  # for float64, and for float32
     variance: Float[Array, " q"]  # of the prior
     share: Float[Array, ""]  # in the average
+    change: Change
 
 
 class Fit(NamedTuple):
@@ -69,9 +71,10 @@ def _fit_group(data: Observations, earlier: Learned, resume: Array) -> tuple[Fit
     if size < count:
         centres, points = plan_rows(n, slots - 1, size)
 
+    # The fit itself has no derivative. That of its predictions comes from its `Change`.
     held = data._replace(t=stop_gradient(data.t), y=stop_gradient(data.y))
-    cut_offs = find_cut_offs(held.y[:, 0], data.used)
-    stages = learn(held, cut_offs, learning, learning_points, earlier, resume)
+    cut_offs = find_cut_offs(data.y[:, 0], data.used)
+    stages = learn(held, stop_gradient(cut_offs), learning, learning_points, earlier, resume)
     learned = jax.tree.map(lambda a: a[-TUNING.members :], stages)
     losses = xp.nan_to_num(learned.loss, nan=1e9, posinf=1e9)
     ranking = xp.argsort(losses)
@@ -83,17 +86,19 @@ def _fit_group(data: Observations, earlier: Learned, resume: Array) -> tuple[Fit
 
     def finish(pair: tuple[Learned, Array]) -> tuple[Member, Array]:
         (hyper, sign, used, *_), share = pair
-        warp, latent, log_slope = warp_outputs(data.y, used, sign, xp.exp(hyper.log_curvature))
-        warped = data._replace(y=latent, used=used)
+        warp, latent, log_slope = warp_outputs(held.y, used, sign, xp.exp(hyper.log_curvature))
+        warped = held._replace(y=latent, used=used)
         weights, variance, noise = condition(hyper, warped, rows, centres, count > most)
         weights = loops.vmap(lambda w: by_point(w, centres, points, slots))(weights)
         # The warp's inverse gives the median of noisy results. This is the log-normal law's mean.
         warp = warp._replace(mean=warp.mean + warp.curvature * noise / 2)
+        process = Process(hyper, warp, held.t[:points], weights[0])
+        change = fit_change(process, data._replace(used=used), centres)
         stretch = xp.sum(used[:, None] * xp.exp(-2 * log_slope), 0) / xp.maximum(used.sum(), 1)
-        return Member(hyper, warp, weights, variance, share), noise * stretch
+        return Member(hyper, warp, weights, variance, share, change), noise * stretch
 
     members, noise = loops.each(finish, (jax.tree.map(lambda a: a[ranking], learned), shares))
-    return Fit(members, data.t[:points], data.used[:points], cut_offs, shares @ noise), stages
+    return Fit(members, held.t[:points], data.used[:points], cut_offs, shares @ noise), stages
 
 
 def folds_resume(runs: Runs) -> bool:

@@ -65,6 +65,15 @@ class ProcessTuning(NamedTuple):
     bend_unit: float = 0.3
     projection_unit: float = 0.26
 
+    # The kernels of a derivative through the fit (tangent.py). They were chosen on fifteen models
+    # whose parameter turns a ridge, wakes an input, moves a resonance or scales a rate.
+    least_change_scale: float = 0.08
+    broad_scale: float = 0.25
+    broad_variance: float = 4.0  # over the learned kernel's
+    shift_share: float = 0.03  # of that variance, for a shift of the inputs
+    # The frequency and the size of each wave: about the spectrum of a Matérn 9/2 of scale 1.
+    waves: tuple[tuple[float, float], ...] = ((0.3, 0.4), (0.8, 0.17), (1.6, 0.03))
+
     # A warped prediction may pass the largest run by this much in the logarithm, and no more.
     overshoot: float = 1.25
     # The largest or least value is a cut-off if this many runs, and this share of all, equal it.

@@ -18,6 +18,13 @@ class Warp(NamedTuple):
     mean: Float[Array, " q"]
     top: Float[Array, " q"]  # the largest latent value that is mapped back
 
+    def forward(self, y: Float[Array, "n slots q"], used: Bool[Array, " n"]) -> Array:
+        """The latent values and slopes of the runs in use."""
+        signed = self.sign * y
+        raised = self.curvature * xp.where(used[:, None], signed[:, 0] - self.low[None], 0)
+        values = xp.log1p(raised) / self.curvature - self.mean[None]
+        return xp.concatenate([values[:, None], signed[:, 1:] / (1 + raised)[:, None]], axis=1)
+
     def inverse(self, latent: Float[Array, "n q"]) -> Float[Array, "n q"]:
         """The outputs at these latent values."""
         raised = xp.minimum(latent, self.top[None]) + self.mean[None]

@@ -73,15 +73,15 @@ def _low_degree_terms(d: int, degree: int, slots: int, count: int) -> np.ndarray
     return np.array(terms[:count], np.int32)
 
 
-def _first_distinct(terms: Terms, valid: Array, count: int) -> tuple[Terms, Bool[Array, " count"]]:
-    """The first `count` different valid terms, and which rows of those are not just fillers."""
+def _first_distinct(terms: Terms, valid: Array, count: int) -> tuple[Array, Bool[Array, " count"]]:
+    """The rows of the first `count` different valid terms, and which are not just fillers."""
     # Terms are compared by a hash: the sum of their atoms, each scrambled as in MurmurHash3.
     code, position = xp.sum(mix(terms.astype(xp.uint32)), 1, xp.uint32), xp.arange(len(terms))
     is_earlier = valid[None] & (position[None] < position[:, None])
     is_repeat = xp.any(is_earlier & (code[None] == code[:, None]), axis=1)
     # `top_k` keeps the order of ties, so it moves the wanted rows to the front.
     is_wanted, rows = top_k(valid & ~is_repeat, count)
-    return gather_rows(terms, rows), is_wanted > 0
+    return rows, is_wanted > 0
 
 
 def _parents(terms: Terms, active: Bool[Array, " k"], d: int, degree: int) -> Terms:
@@ -94,7 +94,8 @@ def _parents(terms: Terms, active: Bool[Array, " k"], d: int, degree: int) -> Te
     without = np.array([[*range(k), *range(k + 1, slots + 1)] for k in range(slots + 1)])
     relatives = xp.pad(terms, ((0, 0), (0, 1)))[:, without].reshape(-1, slots)
     valid = xp.pad(xp.repeat(active, slots + 1), (0, len(low)), constant_values=True)
-    return _first_distinct(xp.concatenate([relatives, low]), valid, most)[0]
+    options = xp.concatenate([relatives, low])
+    return gather_rows(options, _first_distinct(options, valid, most)[0])
 
 
 def _match_values(
@@ -168,15 +169,15 @@ def _impossible_children(parents: Terms, d: int, degree: int) -> Bool[Array, "pa
 
 def _best_children(
     parents: Terms, merit: Float[Array, "parents atoms"], count: int
-) -> tuple[Terms, Bool[Array, " count"]]:
-    """Up to `count` children in the order of their merit, and which of them are possible."""
+) -> tuple[Terms, Float[Array, " count"]]:
+    """Up to `count` children in the order of their merit, and that merit."""
     atoms = merit.shape[1]
     best, index = top_k(merit.ravel(), min(count, merit.size))
     parent, atom = divide(index, atoms)
     parents, atom = gather_rows(parents, parent), 1 + atom[:, None]
     # Insert the atom so that each row stays sorted from high to low.
     shifted = xp.pad(parents[:, :-1], ((0, 0), (1, 0)), constant_values=atoms)
-    return xp.maximum(parents, xp.minimum(shifted, atom)), best > -xp.inf
+    return xp.maximum(parents, xp.minimum(shifted, atom)), best
 
 
 def _starting_terms(
@@ -230,14 +231,46 @@ def propose(
     is_constant = np.arange(len(parents)) == 0
     merit = xp.where(offered[None] & is_constant[:, None], xp.inf, merit)
     merit = xp.where(_impossible_children(parents, d, degree) | xp.isnan(merit), -xp.inf, merit)
-    children, possible = _best_children(parents, merit, TUNING.children_per_term * most)
+    children, merit = _best_children(parents, merit, TUNING.children_per_term * most)
 
-    pool, valid = _first_distinct(
-        xp.concatenate([terms[RESERVED:], children]),
-        xp.concatenate([active[RESERVED:], possible]),
+    options = xp.concatenate([terms[RESERVED:], children])
+    kept, valid = _first_distinct(
+        options,
+        xp.concatenate([active[RESERVED:], merit > -xp.inf]),
         min(int(TUNING.pool_per_term * most), most + len(children)) - RESERVED,
     )
+    pool = gather_rows(options, kept)
     prices = _term_price(gather_rows(atom_lengths, pool).sum(axis=1) + constant)
     prices = xp.where(valid, prices, xp.inf)
     start = _starting_terms(pool, valid, offered, active, weights.effective)
     return xp.pad(pool, ((RESERVED, 0), (0, 0))), start, xp.pad(prices, (RESERVED, 0))
+
+
+def with_spare_terms(
+    terms: Terms, active: Bool[Array, " k"], sizes: Float[Array, " k"], d: int, degree: int
+) -> tuple[Terms, Float[Array, " k"]]:
+    """Fill the unused rows with the terms that a change of the model most likely brings in.
+
+    Those are the children of terms of low degree, of the largest terms, and of their derivatives.
+    `sizes` are those of the coefficients. Also gives the likely size of each term's change.
+    """
+    most, slots = terms.shape
+    decay = TUNING.spare_decay ** np.append(0, np.tile(np.arange(1, degree + 1), d))
+    decay, low = xp.asarray(decay, sizes.dtype), _low_degree_terms(d, degree, slots, most)
+    # Variant k of a term has one degree less in slot k. The last is the term itself.
+    lower = xp.where((terms - 1) % degree == 0, 0, xp.maximum(terms - 1, 0))
+    variants = xp.where(np.eye(slots + 1, slots, dtype=bool)[:, None], lower[None], terms[None])
+    parents = xp.concatenate([low, -xp.sort(-variants.reshape(-1, slots), axis=1)])
+    is_new = xp.pad(terms.T > 0, ((0, 1), (0, 0)), constant_values=True) & (terms[:, 0] > 0)[None]
+    of_low = set_at(decay[low].prod(axis=1), 0, TUNING.spare_main_effect)
+    weights = xp.concatenate([of_low, xp.where(is_new, sizes[None], 0).ravel()])
+    merit = xp.where(_impossible_children(parents, d, degree), 0, xp.outer(weights, decay[1:]))
+    children, merit = _best_children(parents, merit, TUNING.children_per_term * most)
+
+    options = xp.concatenate([terms[RESERVED:], children])
+    valid = xp.concatenate([active[RESERVED:], merit > 0])
+    kept, valid = _first_distinct(options, valid, most - RESERVED)
+    filled = xp.pad(xp.where(valid[:, None], options[kept], 0), ((RESERVED, 0), (0, 0)))
+    of_new = xp.pad(xp.where(valid, xp.pad(merit, (most - RESERVED, 0))[kept], 0), (RESERVED, 0))
+    of_chosen = TUNING.chosen_change * sizes + decay[terms].prod(axis=1)
+    return filled, xp.where(active, of_chosen, of_new.astype(sizes.dtype))

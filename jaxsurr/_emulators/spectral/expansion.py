@@ -36,6 +36,11 @@ class Expansion(eqx.Module):
         return self.terms.shape[-1] == self.coefficients.shape[-1] == 1
 
     @property
+    def chosen(self) -> Bool[Array, "*batch terms"]:
+        """Which terms are in use, beside the constant. A derivative adds spare ones, at 0."""
+        return (self.terms[..., 0] > 0) & xp.any(self.coefficients != 0, axis=-1)
+
+    @property
     def term_inputs(self) -> Bool[Array, "terms d"]:
         """Which inputs each term involves."""
         return term_inputs(self.terms, *self.basis.mix.shape[:2])

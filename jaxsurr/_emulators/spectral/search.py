@@ -8,14 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    cho_solve,
-    cholesky,
-    set_at,
-    stop_gradient,
-    with_derivative_of,
-)
+from jaxsurr._backend.primitives import cho_solve, cholesky, set_at, stop_gradient
+from jaxsurr._backend.tangents import instead_if_differentiated
 from jaxsurr._emulators.spectral.basis import Basis, RunTables, make_basis
+from jaxsurr._emulators.spectral.candidates import with_spare_terms
 from jaxsurr._emulators.spectral.expansion import Expansion, main_coefficients
 from jaxsurr._emulators.spectral.refit import FitProblem, Iterate, Trial, first_iterate, refit
 from jaxsurr._emulators.spectral.rows import (
@@ -129,21 +125,42 @@ def _search(problem: FitProblem, tolerance: Float[Array, ""]) -> Trial:
 
 
 def _gauss_newton_step(
-    tables: RunTables, y: Float[Array, "q blocks n"], trial: Trial
-) -> tuple[Basis, Array]:
-    """The basis, and the coefficients after one Gauss-Newton step on the chosen terms."""
-    old, terms, active, coefficients, (weights, _, _) = stop_gradient(trial)
+    tables: RunTables, y: Float[Array, "q blocks n"], trial: Trial, likely: Float[Array, " k"]
+) -> tuple[Basis, Float[Array, "k q"]]:
+    """The basis, and one Gauss-Newton step of the coefficients.
+
+    A ridge holds the step of each term to about its `likely` size. With 0 the term stays out.
+    """
+    old, terms, _, coefficients, (weights, rows, _) = trial
     basis = make_basis(tables.inputs, tables.recurrences, old.family, old.knot)
     table = tables.tabulate(basis)
     main = main_coefficients(terms, coefficients, *table.shape[1:3])
     product = linearise(xp.sum(main[None, :, :, :1] * table, axis=2), coefficients[COUPLING, 0])
     columns = (design_matrix(table, terms, product) * weights[None]).reshape(len(terms), -1)
-    columns = xp.where(active[:, None], columns, 0)
+    columns = xp.where((likely > 0)[:, None], columns, 0)
     target = (design_target(y, product) * weights[None]).reshape(len(y), -1)
     residual = target - coefficients.T @ columns
-    gram = columns @ columns.T
-    gram = gram + xp.diag(xp.where(active, 10 * xp.finfo(y.dtype).eps * xp.diag(gram), 1))
-    return basis, coefficients + cho_solve(cholesky(gram), columns @ residual.T)
+
+    columns, misfit = stop_gradient((columns, xp.sum(residual**2) / (rows * len(y))))
+    gram, eps = columns @ columns.T, xp.finfo(y.dtype).eps
+    ridge = (misfit + TUNING.least_change_misfit) / (likely**2 + eps)
+    gram = gram + xp.diag(10 * eps * xp.diag(gram) + ridge)
+    return basis, cho_solve(cholesky(gram), columns @ residual.T)
+
+
+def _differentiable(trial: Trial, tables: RunTables, y: Float[Array, "q blocks n"]) -> Trial:
+    """The same function, whose coefficients follow the data as in a Gauss-Newton step.
+
+    A change of the data may need terms that the data did not, such as those of an idle input. So
+    the unused rows get spare terms, with coefficients of 0.
+    """
+    sizes = xp.sqrt(xp.mean(trial.coefficients**2, axis=1))
+    terms, likely = with_spare_terms(trial.terms, trial.active, sizes, *trial.basis.mix.shape[:2])
+    trial = trial._replace(terms=terms)
+    basis, step = _gauss_newton_step(tables, y, trial, likely)
+    return trial._replace(
+        basis=basis, coefficients=trial.coefficients + (step - stop_gradient(step))
+    )
 
 
 def fit_expansion(problem: FitProblem, tolerance: Float[Array, ""]) -> Expansion:
@@ -151,20 +168,20 @@ def fit_expansion(problem: FitProblem, tolerance: Float[Array, ""]) -> Expansion
 
     With many outputs, random mixtures of them choose the terms, and one solve then fits them all.
     """
-    tables, y, mixtures = problem.tables, problem.y, TUNING.output_mixtures
-
-    def search_on(outputs: Array) -> Trial:
-        fixed_tables, outputs = stop_gradient((tables, outputs))
-        return _search(problem._replace(tables=fixed_tables, y=outputs), tolerance)
-
+    tables, y = stop_gradient((problem.tables, problem.y))
+    most, mixtures = problem.sizes.terms, TUNING.output_mixtures
     if len(y) > mixtures:
         sketch = np.random.RandomState(0).standard_normal((mixtures, len(y)))
-        trial = search_on(xp.tensordot(xp.asarray(sketch / np.sqrt(sketch.size), float), y, 1))
-        trial = trial._replace(coefficients=xp.zeros((problem.sizes.terms, len(y))))
-        basis, coefficients = _gauss_newton_step(tables, y, trial)
+        mixed = xp.tensordot(xp.asarray(sketch / np.sqrt(sketch.size), float), y, 1)
+        trial = _search(problem._replace(tables=tables, y=mixed), tolerance)
+        trial = trial._replace(coefficients=xp.zeros((most, len(y))))
+        free = xp.where(trial.active, xp.inf, xp.zeros(most))
+        trial = trial._replace(coefficients=_gauss_newton_step(tables, y, trial, free)[1])
     else:
-        trial = search_on(y)
-        found = trial.basis, trial.coefficients
-        basis, coefficients = with_derivative_of(_gauss_newton_step, found, tables, y, trial)
-    coupling = coefficients[COUPLING, 0]
-    return Expansion(basis, trial.terms, set_at(coefficients, COUPLING, 0), coupling)
+        trial = _search(problem._replace(tables=tables, y=y), tolerance)
+    trial = instead_if_differentiated(_differentiable, trial, problem.tables, problem.y)
+    coefficients, coupling = (
+        set_at(trial.coefficients, COUPLING, 0),
+        trial.coefficients[COUPLING, 0],
+    )
+    return Expansion(trial.basis, trial.terms, coefficients, coupling)

@@ -50,7 +50,7 @@ class Training(NamedTuple):
     @property
     def residual_variance(self) -> Float[Array, " outputs"]:
         """The full fit's error on new runs, by generalised cross-validation."""
-        chosen = xp.sum(self.fits.terms[0, ..., :1] > 0, axis=1).astype(self.misfit.dtype)
+        chosen = self.full_fits.chosen.sum(axis=1, keepdims=True).astype(self.misfit.dtype)
         misfit = self.misfit.reshape(len(chosen), -1)
         return (misfit / free_share(chosen, self.finished) ** 2).ravel()
 
@@ -58,7 +58,7 @@ class Training(NamedTuple):
         """The held-out residuals. They count as scatter if few terms are barely significant."""
         fits, residual = self.full_fits, self.residual_variance
         limit = TUNING.marginal_size * residual.reshape(len(fits.terms), 1, -1) / self.finished
-        marginal = (fits.terms[..., :1] > 0) & (fits.coefficients**2 < limit)
+        marginal = fits.chosen[..., None] & (fits.coefficients**2 < limit)
         belief = ramp(marginal.sum(axis=1, dtype=residual.dtype).ravel(), TUNING.marginal_terms)
         even = xp.ones_like(self.values)
         return CrossFit(
@@ -120,20 +120,20 @@ def train(
     (n, outputs), d = y.shape, len(inputs.free)
     good = folds > 0
     x = xp.where(good[:, None], x, inputs.mean[None])
-    y = xp.where(good[None], y.T, 0)
-    # The results are the same for any centre and scale, so these need no derivative.
-    centre, scale, inverse = standardise_outputs(stop_gradient(y), good.astype(y.dtype))
-    rows, stretch = xp.where(good[None], y - centre[:, None], 0)[:, None], None
+    values, centre, scale, inverse = standardise_outputs(y, good)
+    rows, stretch = values[:, None], None
     if gradients is not None:
         # Under this weight the slopes of the classical polynomials are orthogonal too.
         stretch = stop_gradient(xp.sqrt(inputs.stein(x)))
         stretch = xp.where(xp.isfinite(stretch), stretch, 0)
-        slopes = xp.where(good[:, None, None], gradients, 0) * stretch[:, None]
+        slopes = (
+            xp.where(good[:, None, None], gradients, 0) * stretch[:, None] * inverse[None, :, None]
+        )
         rows = xp.concatenate([rows, inputs.narrow(slopes).transpose(1, 2, 0)], axis=1)
     groups = outputs
     if outputs > TUNING.separate_outputs:
         groups = 1
-    rows = (rows * inverse[:, None, None]).reshape(groups, outputs // groups, -1, n)
+    rows = rows.reshape(groups, outputs // groups, -1, n)
 
     degree, terms = _degree_and_terms(n, d, rows.shape[2])
     tables = _tabulate_runs(inputs, x, degree, stretch)
@@ -158,6 +158,6 @@ def train(
     found = jax.tree.map(lambda a: a.reshape(-1, groups, *a.shape[1:]), found)
     fits, residuals, effects, moments = found
     misfit = xp.sum(residuals[0] ** 2, axis=-1).ravel() / good.sum()
-    values, residuals = rows[:, :, 0].reshape(outputs, n), residuals[1:].sum(0).reshape(outputs, n)
+    residuals = residuals[1:].sum(0).reshape(outputs, n)
     scale = final_scale(y, scale, residuals, good)
     return Training(fits, centre, scale, values, misfit, folds, residuals, effects.sum(0), moments)

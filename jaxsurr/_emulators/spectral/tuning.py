@@ -153,6 +153,14 @@ class SpectralTuning(NamedTuple):
     extra_sweep_divisor: int = 4
     spare_sweeps: int = 16
 
+    # --- Derivatives through the fit (search.py, candidates.py) ---
+    # The likely size of a new term's change, over its parent's size, for each further degree.
+    spare_decay: float = 0.35
+    spare_main_effect: float = 6.0  # the size that the constant counts as: main effects come first
+    chosen_change: float = 5.0  # the likely change of a chosen term, over its own size
+    # The share of a change that no term is expected to hold, if the fit itself misses less.
+    least_change_misfit: float = 1e-4
+
     # --- Indices and warnings (variance_parts.py, shares.py, training.py, emulator.py) ---
     # The folds keep their weight until their error is this many times the full fit's (trial).
     fold_error_ratio: int = 4

@@ -13,9 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import (
-    stop_gradient,
-)
+from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._emulators.spectral.expansion import Expansion, interactions
 from jaxsurr._emulators.spectral.stepwise import free_share
 from jaxsurr._emulators.spectral.tuning import TUNING
@@ -63,7 +61,7 @@ def _held_out_means(values: Array, residuals: Array, runs: Array) -> _HeldOutMea
 
 def _trust_in_folds(full: Expansion, misfit: Array, means: _HeldOutMeans, runs: Array) -> Array:
     """1, or less if the folds' error is far above what the full fit's own misfit predicts."""
-    terms = xp.sum(full.terms[:, 0] > 0).astype(misfit.dtype)
+    terms = full.chosen.sum().astype(misfit.dtype)
     predicted = misfit / free_share(terms, runs) ** 2
     return stop_gradient(xp.minimum(TUNING.fold_error_ratio * predicted / means.r2, 1))
 
