@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxsurr._core.checks import check_choice, is_traced, is_whole
+from jaxsurr._core.checks import check_choice, is_whole
+from jaxsurr._core.module import Printed
 from jaxsurr._core.subsets import check_order, list_subsets
 from jaxsurr._derivatives.at_point.arguments import Operands, Options, Problem, parse_arguments
 from jaxsurr._derivatives.at_point.driver import differentiate
@@ -213,7 +214,7 @@ def rate(stencil: Stencil, order: int) -> Rate:
     return Rate(-share, share * cancelled + (1 - share) * (2 if power == 1 else power))
 
 
-class Measurement(eqx.Module):
+class Measurement(Printed):
     """How a scheme's estimates fall around the truth. Arrays have the shape `(*output, subsets)`.
 
     Attributes:
@@ -235,12 +236,6 @@ class Measurement(eqx.Module):
     variance: Float[Array, "*output subsets"]
     mse: Float[Array, "*output subsets"]
     coverage: Float[Array, "*output subsets"]
-
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return eqx.tree_pformat(self)
-        with np.printoptions(precision=3, threshold=50):
-            return eqx.tree_pformat(self, short_arrays=False)
 
 
 def _measure(exact: Model, operands: Operands, problem: Problem, trials: int) -> Measurement:

@@ -8,6 +8,7 @@ import argparse
 import dataclasses
 import inspect
 import json
+import re
 import warnings
 from inspect import Parameter
 from pathlib import Path
@@ -194,6 +195,12 @@ def test_released_command_lines_are_still_accepted(path):
         if label in released:
             assert old["takes a value"] == new["takes a value"], label
             assert not new["choices"] or set(old["choices"]) <= set(new["choices"]), label
+
+
+def test_every_result_prints_its_numbers(today):
+    measured = js.theory.Measurement(((0,),), 4, *jnp.ones((6, 1)))
+    for name, subject in (today | {"measurement": measured}).items():
+        assert not re.search(r"\b(f32|f64|i32|bool)\[", repr(subject)), name
 
 
 def test_both_releases_are_held_and_each_kind_of_break_is_seen():

@@ -10,9 +10,9 @@ import equinox as eqx
 import jax
 
 from jaxsurr._backend.arrays import call_in_numpy, in_numpy
-from jaxsurr._backend.precision import in_precision_of, is_eager
+from jaxsurr._backend.precision import in_precision_of, is_eager, standard_promotion
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.waiting import is_watched, waiting
+from jaxsurr._core.waiting import is_waiting, is_watched, waiting
 
 T = TypeVar("T")
 
@@ -65,14 +65,16 @@ def call_compiled(
     """
     if effort is not Effort.FULL and not is_eager(args, kwargs):
         effort = Effort.FULL
+    # JAX returns before the work is done, and a longer call's wait for it would go unexplained.
+    awaited = is_waiting() or is_watched()
     # By default a GPU multiplies float32 matrices with 10 bits, which no fit survives.
     with (
         jax.default_matmul_precision("highest"),
+        standard_promotion(),
         waiting("Compiling and running", unless_said=True),
     ):
         result = _jit(function, effort)(*args, **kwargs)
-        # JAX returns before the work is done, and the wait for it would then go unexplained.
-        return jax.block_until_ready(result) if is_watched() and not is_traced(result) else result
+        return jax.block_until_ready(result) if awaited and not is_traced(result) else result
 
 
 def call_program(function: Callable[..., T], *args: object, effort: Effort = Effort.FULL) -> T:

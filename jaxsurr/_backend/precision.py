@@ -1,5 +1,6 @@
 """When to work in float64 although JAX is set to 32 bits, and where."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable
@@ -19,6 +20,17 @@ T = TypeVar("T")
 def is_eager(*arguments: object) -> bool:
     """Whether work on `arguments` gives numbers now, under no JAX transformation."""
     return not is_traced((arguments, jnp.add(0, 0)))
+
+
+def standard_promotion() -> contextlib.ExitStack:
+    """A context with JAX's usual promotion of types and ranks, although the user's may be strict.
+
+    The algorithms are written as NumPy's are, and multiply by masks and counts.
+    """
+    stack = contextlib.ExitStack()
+    stack.enter_context(jax.numpy_dtype_promotion("standard"))
+    stack.enter_context(jax.numpy_rank_promotion("allow"))
+    return stack
 
 
 def _default_device() -> jax.Device:
@@ -91,12 +103,13 @@ def in_float64(function: Callable[..., T], *args: object, **kwargs: object) -> T
 
     A device that has no float64 hands the work to the CPU, or else does it in float32, and warns.
     """
-    if jnp.result_type(float) == np.float64:
-        return function(*args, **kwargs)
-    device = _default_device()
-    if not _has_float64(device):
-        return _without_float64(device, function, args, kwargs)
-    return _with_x64(function, args, kwargs)
+    with standard_promotion():
+        if jnp.result_type(float) == np.float64:
+            return function(*args, **kwargs)
+        device = _default_device()
+        if not _has_float64(device):
+            return _without_float64(device, function, args, kwargs)
+        return _with_x64(function, args, kwargs)
 
 
 def _with_x64(function: Callable[..., T], args: tuple, kwargs: dict) -> T:
@@ -118,4 +131,5 @@ def in_precision_of(dtype: DTypeLike, function: Callable[..., T], *args: object)
     """
     if dtype == np.float64 and is_eager(args):
         return in_float64(function, *args)
-    return function(*args)
+    with standard_promotion():
+        return function(*args)

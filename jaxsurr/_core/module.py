@@ -1,6 +1,7 @@
-"""A base for modules that users hand to `jax.jit` as functions."""
+"""Bases for the modules that users hold."""
 
 import equinox as eqx
+import numpy as np
 
 
 class Jittable(eqx.Module):
@@ -8,3 +9,11 @@ class Jittable(eqx.Module):
 
     def __hash__(self) -> int:
         return id(self)
+
+
+class Printed(eqx.Module):
+    """Prints the numbers in its arrays, where equinox would give only their shapes."""
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=50):
+            return eqx.tree_pformat(self, short_arrays=False)

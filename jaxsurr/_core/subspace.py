@@ -1,11 +1,12 @@
 """The active subspace: the directions along which a model changes most."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsurr._core.module import Printed
 
-class ActiveSubspace(eqx.Module):
+
+class ActiveSubspace(Printed):
     """Eigenpairs of the mean outer product of gradients, the largest first.
 
     Each input is measured in its own standard deviations, and several outputs are summed.

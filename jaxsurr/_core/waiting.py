@@ -123,6 +123,11 @@ def _current() -> _StatusLine | None:
     return getattr(_thread, "line", None)
 
 
+def is_waiting() -> bool:
+    """Whether this thread is inside `waiting`."""
+    return _current() is not None
+
+
 def waiting(activity: Activity, *, unless_said: bool = False) -> contextlib.ExitStack:
     """Show the activity, once the outermost of these contexts has lasted a few seconds.
 

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from jaxsurr._backend.compiling import call_compiled
-from jaxsurr._backend.precision import in_float64, is_eager
+from jaxsurr._backend.precision import in_float64, is_eager, standard_promotion
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import check_choice
 from jaxsurr._evaluation.agreement import is_array
@@ -114,9 +114,9 @@ class Evaluator(abc.ABC):
         (model,), _ = self.tree_flatten()
         return self.call(estimator, model, *args, **kwargs)
 
-    @abc.abstractmethod
-    def keeping_runs(self) -> contextlib.AbstractContextManager[object]:
-        """A context in which an exception, the estimator's own too, loses no finished run."""
+    def keeping_runs(self) -> contextlib.ExitStack:
+        """The context of an estimator. An exception in it, its own too, loses no finished run."""
+        return standard_promotion()
 
     @abc.abstractmethod
     def bind(
@@ -247,9 +247,6 @@ class FusedEvaluator(Evaluator):
     def call(self, function: Callable[..., T], *args: PyTree, **kwargs: PyTree) -> T:
         return call_compiled(function, *args, **kwargs)
 
-    def keeping_runs(self) -> contextlib.AbstractContextManager[object]:
-        return contextlib.nullcontext()
-
     def bind(
         self, inputs: JointLaw, check: Check, keyless: str | None = None, given: bool = False
     ) -> BoundModel:
@@ -352,8 +349,10 @@ class HostEvaluator(Evaluator):
                 return in_float64(function, *args, **kwargs)
             return call_compiled(function, *args, **kwargs)
 
-    def keeping_runs(self) -> contextlib.AbstractContextManager[object]:
-        return self._model.analysis(None)
+    def keeping_runs(self) -> contextlib.ExitStack:
+        stack = self._model.analysis(None)
+        stack.enter_context(standard_promotion())
+        return stack
 
     def bind(
         self, inputs: JointLaw, check: Check, keyless: str | None = None, given: bool = False

@@ -109,9 +109,8 @@ class GivenGradients(NamedTuple):
                 if not isinstance(value, tuple):  # else a tuple has an entry for each output
                     own = self._with_names(own, array.shape)
                 slopes.append(self._slopes(own, array.shape, name, convert))
-        with jax.numpy_dtype_promotion("standard"):
-            pairs = zip(arrays, slopes, strict=True)
-            return outputs, [module.concatenate([a[..., None], s], axis=-1) for a, s in pairs]
+        pairs = zip(arrays, slopes, strict=True)
+        return outputs, [module.concatenate([a[..., None], s], axis=-1) for a, s in pairs]
 
     def _with_names(self, gradient: PyTree, shape: tuple[int, ...]) -> PyTree:
         """A dict in place of a tuple with an entry for each argument, as `argnums` gives."""

@@ -78,7 +78,7 @@ def _estimate(
     runner: Runner, operands: Operands, problem: Problem
 ) -> tuple[Estimate, Runs, Array | None]:
     """The estimate in the structure of `x`, its runs, and `f(x)` if an optimiser asks."""
-    with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
+    with np.errstate(all="ignore"):
         runs, flat = _engine(problem)(runner, operands, problem)
     value, error = (_arrange(a, problem.task, operands.unravel) for a in (flat.value, flat.error))
     if problem.for_optimiser:
