@@ -27,6 +27,11 @@ RELEASES = sorted((Path(__file__).parent / "fixtures").glob("interface_*.json"))
 SPECIAL = ("__call__", "__getitem__", "__iter__", "__len__")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
+# These handed their `*args` on to another method, and so took exactly its calls.
+FORWARDED = {
+    "named emulator.component": "default emulator.component",
+    "named kernel emulator.component": "kernel emulator.component",
+}
 
 
 def returned_objects():
@@ -171,8 +176,9 @@ def today():
 
 @pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
 def test_released_members_take_the_same_calls(path, today):
-    faults = []
-    for label, old in json.loads(path.read_text())["members"].items():
+    faults, members = [], json.loads(path.read_text())["members"]
+    for label, old in members.items():
+        old = members.get(FORWARDED.get(label), old)
         owner, _, name = label.rpartition(".")
         subject = today[owner]
         if name not in member_names(subject) and not hasattr(subject, name):
