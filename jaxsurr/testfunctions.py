@@ -25,6 +25,12 @@ class _Reference(Jittable):
     total: np.ndarray
     total_bound: np.ndarray
 
+    def __repr__(self) -> str:
+        fields = ("variance", "main", "total", "total_bound")
+        with np.printoptions(precision=4):
+            lines = [f"{name}: {getattr(self, name)}" for name in fields]
+        return "\n".join([f"Test function of {self.inputs.dim} inputs", *lines])
+
 
 class _Ishigami(_Reference):
     _a: float

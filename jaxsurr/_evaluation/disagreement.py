@@ -22,8 +22,8 @@ _FEWEST_RUNS = 8
 _CHECKED_NUMBERS = 4  # of a series, at even distances: an adjoint is seldom wrong at one step alone
 # Inverse lengths in standard deviations, and shares of noise, among which held-out error chooses.
 _RATES, _NUGGETS = (0.25, 1.0, 3.0), (1e-8, 1e-4, 1e-2)
-# In standard errors. Right gradients scored under 3.5 on 16 smooth, kinked and heavy-tailed models
-# with 12 to 100 runs, but for a front that is too steep for the runs to show.
+# In standard errors. Right gradients scored up to 4.4 on 16 smooth, kinked and heavy-tailed models
+# with 12 to 100 runs. Only a front too steep for the runs to show scored more.
 _LIMIT = 4.5
 
 Slopes = Float[np.ndarray, "n d"]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jaxsurr._backend.loops import select
+from jaxsurr._backend.precision import standard_promotion
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._derivatives.point import Unravel, flatten, join_complex, read_bounds, split_complex
@@ -33,7 +34,8 @@ def _gives_steps(optimizer: "optax.GradientTransformation", params: PyTree) -> F
     optax does not tell a transformation whether another follows it. One without a learning rate
     returns a small gradient unchanged, or scaled up to about 1.
     """
-    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, jnp.result_type(a, jnp.float32)), params)
+    with standard_promotion():
+        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, jnp.result_type(a, jnp.float32)), params)
     gradient = jax.tree.map(lambda a: a + _TRIAL, trained_part(zeros))
     try:
         response, _ = optimizer.update(gradient, optimizer.init(zeros), zeros)

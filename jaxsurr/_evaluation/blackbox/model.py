@@ -290,8 +290,10 @@ class BlackBox:
         dispatcher.work(jobs, self._executor)
         self._memory.has_worked |= run_log.any_succeeded
         if discarded := run_log.reader.discarded:
-            _log.warning("%s They count as failed. %s", discarded, on_lengths(run_log.reader.sizes))
+            _log.warning("%s They count as failed.", discarded)
             run_log.first_cause, run_log.reader.discarded = discarded, ""
+        if drop and jobs and (lengths := on_lengths(run_log.reader.sizes)):
+            _log.warning("%s", lengths)  # otherwise the error says it
         if not drop and not all(batch.succeeded().all() for batch in batches):
             run_log.note_failures()
 

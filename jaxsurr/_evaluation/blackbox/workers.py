@@ -15,7 +15,6 @@ from jaxtyping import PyTree
 
 from jaxsurr._core.diagnostics import describe_point
 from jaxsurr._core.waiting import say, waiting
-from jaxsurr._evaluation.agreement import on_lengths
 from jaxsurr._evaluation.blackbox.batch import Batch, Rows
 from jaxsurr._evaluation.blackbox.early_stop import (
     FIRST_RUNS,
@@ -102,8 +101,7 @@ class Dispatcher:
             else:
                 self._run_in_executor(executor)
         if self._failed:
-            cause = on_lengths(self._reader.sizes) or self._first_cause
-            _log.warning("%d run(s) count as failed. %s", self._failed, cause)
+            _log.warning("%d run(s) count as failed. %s", self._failed, self._first_cause)
 
     def _progress_bar(self, total: int, start: float) -> str:
         from tqdm import tqdm
