@@ -23,8 +23,7 @@ from jaxsurr._screening.plan import (
     ScreenPlan,
     screen_design,
     screen_reduce,
-    with_point_notes,
-    with_rounding_notes,
+    with_notes,
 )
 from jaxsurr._screening.result import Screening
 from jaxsurr._studies.sobol import sobol_design, sobol_reduce
@@ -98,8 +97,8 @@ class Plan(eqx.Module):
         any_failed = not np.isfinite(values).all()
         with waiting("Screening"):
             result = in_float64(screen_reduce, screening, values, outputs, any_failed)
-            result = with_rounding_notes(result, screening, values)
-            result = with_point_notes(result, failure_notes(self._law, self.points, values))
+            notes = failure_notes(self._law, self.points, values)
+            result = with_notes(result, notes, screening, values)
         return apply_failure_policy(result, on_failure, lambda: (self.points, values))
 
     def save(self, path: PathLike) -> None:

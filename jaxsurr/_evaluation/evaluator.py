@@ -46,12 +46,12 @@ def _as_it_is(row: Array) -> Array:
 
 
 class RunOptions(TypedDict, total=False):
-    """The options of `Evaluator.at_groups`."""
+    """How to run a model at some points."""
 
-    args: tuple[PyTree, ...]
-    unravel: Callable[[Array], PyTree]
-    keys: EitherArray | None
-    drop: bool
+    args: tuple[PyTree, ...]  # its further arguments
+    unravel: Callable[[Array], PyTree]  # turns a row into its first argument
+    keys: EitherArray | None  # one for each group of points, whose rows share it
+    drop: bool  # whether a run that raises gives NaN
     mesh: Mesh | None
 
 
@@ -94,12 +94,15 @@ class Evaluator(abc.ABC):
 
     on_host: ClassVar[bool]
 
-    @abc.abstractmethod
-    def __init__(self, model: Model) -> None: ...
+    def __init__(self, model: Model) -> None:
+        self._model = model
 
-    @abc.abstractmethod
     def tree_flatten(self) -> tuple[tuple[Model], None]:
         """The model, in a form that `jit` can take."""
+        model = self._model
+        if type(model).__hash__ is None and jax.tree_util.all_leaves([model]):
+            model = _ByIdentity(model)
+        return (model,), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple[Model]) -> "Evaluator":
@@ -146,17 +149,9 @@ class Evaluator(abc.ABC):
         self,
         build: Callable[[PyTree], Float[Array, "m d"]],
         items: PyTree,
-        *,
-        args: tuple[PyTree, ...] = (),
-        unravel: Callable[[Array], PyTree] = _as_it_is,
-        keys: EitherArray | None = None,
-        drop: bool = False,
-        mesh: Mesh | None = None,
+        **options: Unpack[RunOptions],
     ) -> Float[Array, "g m *output"]:
-        """Run the model on the points `build(item)` of each item, made only when they are needed.
-
-        `unravel` turns a row into the model's first argument. The rows of a group share its key.
-        """
+        """Run the model on the points `build(item)` of each item, made when they are needed."""
 
     def at_points(
         self, points: Float[Array, "n d"], **options: Unpack[RunOptions]
@@ -168,9 +163,7 @@ class Evaluator(abc.ABC):
         self,
         build: Callable[[PyTree], Float[Array, "m d c"]],
         columns: PyTree,
-        *,
-        drop: bool = False,
-        mesh: Mesh | None = None,
+        **options: Unpack[RunOptions],
     ) -> Float[Array, "*output m n"]:
         """Like `at_groups`, with the `n` items on the last axis; `build` takes any number."""
 
@@ -178,7 +171,7 @@ class Evaluator(abc.ABC):
             return build(jax.tree.map(lambda a: a[..., None], item))[..., 0]
 
         items = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), columns)
-        values = self.at_groups(build_one, items, drop=drop, mesh=mesh)
+        values = self.at_groups(build_one, items, **options)
         return jnp.moveaxis(values, (0, 1), (-1, -2))
 
     def with_gradients(
@@ -235,15 +228,6 @@ class FusedEvaluator(Evaluator):
 
     on_host = False
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
-
-    def tree_flatten(self) -> tuple[tuple[Model], None]:
-        model = self._model
-        if type(model).__hash__ is None and jax.tree_util.all_leaves([model]):
-            model = _ByIdentity(model)
-        return (model,), None
-
     def call(self, function: Callable[..., T], *args: PyTree, **kwargs: PyTree) -> T:
         return call_compiled(function, *args, **kwargs)
 
@@ -289,17 +273,10 @@ class FusedEvaluator(Evaluator):
         return f"{getattr(self._model, '__qualname__', '')}: {text}", constants
 
     def at_groups(
-        self,
-        build: Callable[[PyTree], Array],
-        items: PyTree,
-        *,
-        args: tuple[PyTree, ...] = (),
-        unravel: Callable[[Array], PyTree] = _as_it_is,
-        keys: EitherArray | None = None,
-        drop: bool = False,
-        mesh: Mesh | None = None,
+        self, build: Callable[[PyTree], Array], items: PyTree, **options: Unpack[RunOptions]
     ) -> Array:
         _, m, d = jax.eval_shape(jax.vmap(build), items).shape
+        args, unravel = options.get("args", ()), options.get("unravel", _as_it_is)
 
         def group(pair: tuple[PyTree, Array | None]) -> Array:
             item, key = pair
@@ -307,27 +284,20 @@ class FusedEvaluator(Evaluator):
                 lambda row: call(self._model, unravel(row), args, key), build(item), chunk_size(d)
             )
 
-        return map_chunks(group, (items, keys), chunk_size(m * d), mesh)
+        return map_chunks(
+            group, (items, options.get("keys")), chunk_size(m * d), options.get("mesh")
+        )
 
     def at_columns(
-        self,
-        build: Callable[[PyTree], Array],
-        columns: PyTree,
-        *,
-        drop: bool = False,
-        mesh: Mesh | None = None,
+        self, build: Callable[[PyTree], Array], columns: PyTree, **options: Unpack[RunOptions]
     ) -> Array:
         m, d, _ = jax.eval_shape(build, columns).shape
         if d > _NARROW:
-            return super().at_columns(build, columns, mesh=mesh)
+            return super().at_columns(build, columns, **options)
         # A CPU's vector units then work across points, which is about three times as fast.
         across = jax.vmap(jax.vmap(lambda x: call(self._model, x), -1, -1), 0, -2)
-        return map_columns(lambda part: across(build(part)), columns, chunk_size(m * d // 4), mesh)
-
-
-def _refuse_mesh(mesh: Mesh | None) -> None:
-    if mesh is not None:
-        raise ValueError("mesh= shards JAX models only: give js.blackbox an executor= instead.")
+        chunk = chunk_size(m * d // 4)
+        return map_columns(lambda part: across(build(part)), columns, chunk, options.get("mesh"))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -335,12 +305,7 @@ class HostEvaluator(Evaluator):
     """Runs a black box: directly and in float64, or through a callback under a transformation."""
 
     on_host = True
-
-    def __init__(self, model: BlackBox) -> None:
-        self._model = model
-
-    def tree_flatten(self) -> tuple[tuple[Model], None]:
-        return (self._model,), None
+    _model: BlackBox  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def call(self, function: Callable[..., T], *args: PyTree, **kwargs: PyTree) -> T:
         inputs = next((a for a in (*args, *kwargs.values()) if isinstance(a, JointLaw)), None)
@@ -396,28 +361,23 @@ class HostEvaluator(Evaluator):
         if not (self._model.is_bound and isinstance(points, np.ndarray)):
             return super().at_points(points, **options)
         # Points that are in hand need no JAX operation, which compiles for each shape.
-        _refuse_mesh(options.get("mesh"))
-        keys, drop = options.get("keys"), options.get("drop", False)
-        return cast(Array, self._model.batch(points, (), keys, drop))
+        return self._batch(points, options)
+
+    def _batch(self, rows: PyTree, options: RunOptions) -> Array:
+        if options.get("mesh") is not None:
+            raise ValueError("mesh= shards JAX models only: give js.blackbox an executor= instead.")
+        args, keys, drop = options.get("args", ()), options.get("keys"), options.get("drop", False)
+        return cast(Array, self._model.batch(rows, args, keys, drop))
 
     def at_groups(
-        self,
-        build: Callable[[PyTree], Array],
-        items: PyTree,
-        *,
-        args: tuple[PyTree, ...] = (),
-        unravel: Callable[[Array], PyTree] = _as_it_is,
-        keys: EitherArray | None = None,
-        drop: bool = False,
-        mesh: Mesh | None = None,
+        self, build: Callable[[PyTree], Array], items: PyTree, **options: Unpack[RunOptions]
     ) -> Array:
-        _refuse_mesh(mesh)
         points = jax.vmap(build)(items)
         g, m, d = points.shape
-        rows = eqx.filter_vmap(unravel)(points.reshape(g * m, d))
-        if keys is not None:
-            keys = keys[np.repeat(np.arange(g), m)]
-        values = jnp.asarray(self._model.batch(rows, args, keys, drop))
+        rows = eqx.filter_vmap(options.get("unravel", _as_it_is))(points.reshape(g * m, d))
+        if (keys := options.get("keys")) is not None:
+            options["keys"] = keys[np.repeat(np.arange(g), m)]
+        values = jnp.asarray(self._batch(rows, options))
         if not (self._model.is_bound or is_array(self._model.outputs())):
             raise TypeError(
                 "For derivatives the model must return a number or one array, not outputs by name."

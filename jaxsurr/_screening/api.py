@@ -40,13 +40,7 @@ from jaxsurr._screening.design import (
     check_statistics,
     choose_settings,
 )
-from jaxsurr._screening.plan import (
-    ScreenPlan,
-    draw_plan,
-    reduce_plan,
-    with_point_notes,
-    with_rounding_notes,
-)
+from jaxsurr._screening.plan import ScreenPlan, draw_plan, reduce_plan, with_notes
 from jaxsurr._screening.result import Screening
 from jaxsurr._screening.tuning import BLOCKS
 
@@ -181,7 +175,7 @@ def screen(
             result, steps, outputs, (sites, values), sample = evaluator(f).run(_screen, *arguments)
         if is_traced(result):
             return apply_failure_policy(result, on_failure)
-        finished, notes = (None, None), ()
+        finished, notes, rounded = (None, None), (), ()
         if sample is not None:
             x, rows = (np.concatenate(np.asarray(blocks), axis=-1) for blocks in sample)
             notes = gradient_notes(law, outputs, x, rows)
@@ -189,13 +183,14 @@ def screen(
             plan = ScreenPlan(law, settings, sites)
             result, finished = in_float64(_review, result, plan, values, outputs, drop)
             if sample is None:
-                result = with_rounding_notes(result, plan, finished[1])
+                rounded = plan, finished[1]
         elif values is not None and int(result.failed):
             plan = call_compiled(draw_plan, law, settings, key, steps)
             result, finished = _review(result, plan, values, outputs, drop)
         if finished[0] is not None:
             notes = failure_notes(law, *finished) + notes
-        return apply_failure_policy(with_point_notes(result, notes), on_failure, lambda: finished)
+        result = with_notes(result, notes, *rounded)
+        return apply_failure_policy(result, on_failure, lambda: finished)
 
 
 def _screen_given(
@@ -261,4 +256,4 @@ def screen_gradients(
     notes = doubts_about(law, data[0])
     if not is_traced(data):
         notes = failure_notes(law, *data[:2]) + notes
-    return apply_failure_policy(with_point_notes(result, notes), on_failure, lambda: data[:2])
+    return apply_failure_policy(with_notes(result, notes), on_failure, lambda: data[:2])

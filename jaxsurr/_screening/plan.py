@@ -68,11 +68,11 @@ class ScreenPlan(eqx.Module):
     def points(self) -> Float[Array, "runs d"]:
         return self.rows((None,) * len(self.sites))[0]
 
-    def noise_share(self, noise: float, variance: float) -> float:
-        """The most that noise of this standard deviation adds to the bound of any input."""
+    def noise_share(self, noise: float) -> float:
+        """The most that noise, in standard deviations of the output, adds to any input's bound."""
         first = jax.tree.map(lambda a: jnp.asarray(a[0]), self.sites[0])
         root = root_of_weight(self.settings, self.inputs.varying(), first.x)
-        return 2 * noise**2 / variance * float(jnp.median((root / first.step) ** 2, axis=1).max())
+        return 2 * noise**2 * float(jnp.median((root / first.step) ** 2, axis=1).max())
 
 
 def draw_plan(
@@ -88,10 +88,7 @@ def draw_plan(
 
 
 def screen_design(
-    inputs: JointLaw,
-    key: PRNGKeyArray,
-    runs: int,
-    **options: Unpack[DesignOptions],
+    inputs: JointLaw, key: PRNGKeyArray, runs: int, **options: Unpack[DesignOptions]
 ) -> ScreenPlan:
     """The design of `screen`, with its options."""
     rest: dict[str, Any] = dict(options)
@@ -136,22 +133,22 @@ def screen_reduce(plan: ScreenPlan, values: ArrayLike, outputs: Outputs, drop: b
     return call_compiled(reduce_plan, plan, tuple(parts), outputs, drop)
 
 
-def with_point_notes(result: Screening, notes: tuple[str, ...]) -> Screening:
-    """The result with these sentences on its runs, which hold for every output."""
-    if not isinstance(result, ByOutput):
-        return dataclasses.replace(result, _point_notes=notes)
-    each = tuple(with_point_notes(one, notes) for one in result.values())
-    whole = with_point_notes(whole_of(result), notes)
-    return cast(Screening, ByOutput(outputs_of(result), each, whole))
-
-
-def with_rounding_notes(result: Screening, plan: ScreenPlan, values: EitherArray) -> Screening:
-    """The result with a sentence for each output whose values are rounded too coarsely."""
-    if not isinstance(result, ByOutput):
-        notes = rounding_notes(np.asarray(values), functools.partial(in_float64, plan.noise_share))
-        return dataclasses.replace(result, _notes=notes)
-    outputs = outputs_of(result)
-    pairs = zip(result.values(), split(outputs, values), strict=True)
-    each = tuple(with_rounding_notes(one, plan, own) for one, own in pairs)
-    whole = with_rounding_notes(whole_of(result), plan, values)
-    return cast(Screening, ByOutput(outputs, each, whole))
+def with_notes(
+    result: Screening,
+    notes: tuple[str, ...],
+    plan: ScreenPlan | None = None,
+    values: EitherArray | None = None,
+) -> Screening:
+    """The result with these sentences on its runs, and any on the rounding of a plan's `values`."""
+    if isinstance(result, ByOutput):
+        outputs = outputs_of(result)
+        parts = [None] * len(result) if values is None else split(outputs, values)
+        pairs = zip([whole_of(result), *result.values()], [values, *parts], strict=True)
+        whole, *each = (with_notes(one, notes, plan, own) for one, own in pairs)
+        return cast(Screening, ByOutput(outputs, tuple(each), whole))
+    rounding = ()
+    if plan is not None and values is not None:
+        rounding = rounding_notes(
+            np.asarray(values), functools.partial(in_float64, plan.noise_share)
+        )
+    return dataclasses.replace(result, _notes=rounding, _point_notes=notes)

@@ -49,11 +49,11 @@ def find_rounding(values: Float[np.ndarray, " n"]) -> Rounding | None:
 
 
 def rounding_notes(
-    values: Float[np.ndarray, "n ..."], noise_share: Callable[[float, float], float]
+    values: Float[np.ndarray, "n ..."], noise_share: Callable[[float], float]
 ) -> tuple[str, ...]:
     """The sentence for a screening whose results are rounded too coarsely for its steps.
 
-    `noise_share(noise, variance)` is what noise in an output of that variance adds to each bound.
+    `noise_share` gives the most that noise of a relative size adds to a bound.
     """
     values = np.asarray(values, np.float64)
     coarse = []
@@ -61,7 +61,7 @@ def rounding_notes(
         if rounding := find_rounding(column):
             size = np.ptp(finite := column[np.isfinite(column)])
             relative = float(rounding.noise / size / np.std(finite / size))
-            if not noise_share(relative, 1.0) <= _TOLERATED_SHARE:
+            if not noise_share(relative) <= _TOLERATED_SHARE:
                 # Leading digits that all results share do nothing for their differences.
                 varying = round(1 - np.log10(relative * np.sqrt(12)))
                 coarse.append((max(1, min(varying, rounding.digits)), rounding.digits))
