@@ -10,6 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import NoReturn
 
+from jaxsurr._cli.advice import for_command, logging_as_notes
 from jaxsurr._cli.caching import keep_compiled_programs
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -180,7 +181,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack an input's letters
     try:
-        _dispatch(options)
+        with logging_as_notes():
+            _dispatch(options)
     except KeyboardInterrupt as stop:
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)
     except BrokenPipeError:
@@ -189,7 +191,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("jaxsurr: error:", error, file=sys.stderr)
         return 1
     except (OSError, ValueError, ImportError) as error:
-        message = str(error)
+        message = for_command(str(error))
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}."
         print("jaxsurr: error:", *message.splitlines(), file=sys.stderr)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import jaxsurr as js
+from jaxsurr._cli.advice import for_command
 from jaxsurr._cli.main import main
 
 ROOT = Path(__file__).parents[2]
@@ -193,7 +194,7 @@ def test_errors_are_one_line(command):
     for line, part in [
         ("sample bad.csv --runs 20", "bad.csv, row 2: Input 'b'"),
         ("sample none.csv --runs 20", "none.csv: No such file"),
-        ("sample params.csv --runs 1", "the minimum is"),
+        ("sample params.csv --runs 1", "--runs 1 is too few"),
         ("sample params.csv --runs 20 --digits 6", "--task screen"),
         ("sample params.csv --runs 20 --seed -1", "--seed"),
         ("sample params.csv --runs 20 --encoding klingon", "klingon"),
@@ -215,3 +216,17 @@ def test_wrong_arguments(line, capsys):
     with pytest.raises(SystemExit) as caught:
         main(line.split())
     assert caught.value.code == 2 and len(capsys.readouterr().err.splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    "library, command",
+    [
+        ("runs=3 is too few", "--runs 3 is too few"),
+        ("or pass on_failure='drop'.", "or pass --on-failure drop."),
+        ("use method='spectral', or js.screen and", "use --method spectral, or --task screen and"),
+        ("leave it out with columns=.", "leave it out with --ignore."),
+        ("'order=first' is not a number", "'order=first' is not a number"),
+    ],
+)
+def test_advice_names_options_and_no_python(library, command):
+    assert for_command(library) == command

@@ -118,6 +118,9 @@ def test_an_unknown_placeholder_is_refused_with_its_row(wrong):
         ("| a | b |\n|---|---|\n| 1.5 | 2 |", {"a": 1.5, "b": 2}),
         ('"unit","value","name"\n"kg","1.5","mass"\n"m","2","sag"', {"mass": 1.5, "sag": 2}),
         ('note,a,b\n"two\nlines; or\tso",1.5,2\nTotal,1.5,2', {"a": 1.5, "b": 2}),
+        ("sag ....... 1\nStress, peak [MPa] .. 2", {"sag": 1, "Stress, peak [MPa]": 2}),
+        ("m.py:12: slow\nx = [1, 2]\ny 1.5\nz 2", {"x": [1, 2], "y": 1.5, "z": 2}),
+        ("a = 1\n" + "step 7: loss = 9\n" * 300 + "step 8: loss = 2", {"a": 1, "loss": 2}),
         ("range 1.5, 2.5", {"range": [1.5, 2.5]}),
         ("a;b\n1,5;2", {"a": 1.5, "b": 2}),
         ("step 7\n1.5 2.5\n2 warnings", {"column 1": 1.5, "column 2": 2.5}),
@@ -221,7 +224,7 @@ def test_a_log_above_the_named_result_is_not_parsed(monkeypatch):
     monkeypatch.setattr(labels, "pairs", lambda *given: parsed.append(1) or pairs(*given))
     text = "".join(f"residual at step {k} = 1e-3\n" for k in range(1000)) + "y = 1.5\nbye"
     assert read(text.encode(), ResultOptions(columns=["y"])).results == {"y": 1.5}
-    assert len(parsed) == 2
+    assert len(parsed) == 1
 
 
 @given(st.lists(st.sampled_from([*"[]{}(),;:=|#'\" \n\t-", "1", "2.5", "y", "nan", "..."])))

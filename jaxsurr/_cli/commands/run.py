@@ -32,6 +32,7 @@ from jaxsurr._evaluation.agreement import OutputChangedError
 from jaxsurr._evaluation.blackbox.early_stop import AllRunsFailedError, RunFailedError
 from jaxsurr._evaluation.blackbox.journal import Journal
 from jaxsurr._evaluation.blackbox.model import blackbox
+from jaxsurr._evaluation.failures import FailedRunsError
 from jaxsurr._inputs.inputs import public_inputs
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.by_output import ByOutput
@@ -133,7 +134,8 @@ def _explained(error: Exception, journal: Path, has_results: bool) -> ChildProce
                 "need not be made again. If it has failed, --on-failure drop goes on without it."
             )
         elif not isinstance(error, SharedFileError):
-            lines.append("--on-failure drop goes on without it.")
+            lead = "" if has_results else "No run has succeeded yet. If only this one is at fault, "
+            lines.append(f"{lead}--on-failure drop goes on without it.")
     return ChildProcessError("\n".join([*lines, f"The finished runs are in {journal}."]))
 
 
@@ -145,7 +147,7 @@ def _open_journal(
     choice = choose_journal(options, inputs, left_out)
     left_out.add(choice.path.resolve())
     named = named_paths(options.program[1:])
-    transcriber = ProgramTranscriber(program, choice, named, left_out, options.same_model)
+    transcriber = ProgramTranscriber(program, choice, named, left_out, options)
     notes = [*choice.notes, f"Each finished run is kept in {choice.path}."]
     return Journal(choice.path, None, choice.model, transcriber), transcriber, notes
 
@@ -194,9 +196,11 @@ def run(options: argparse.Namespace) -> None:
         raise
     except (RunFailedError, BrokenExecutor) as error:
         raise _explained(error, path, transcriber.first is not None) from None
-    except OutputChangedError:
+    except (OutputChangedError, FailedRunsError):
+        if not (difference := transcriber.difference()):
+            raise
         raise ChildProcessError(
-            f"The results change between runs: {transcriber.difference()}\nName the results that "
+            f"The results change between runs: {difference}\nName the results that "
             f"you want with --column or --pattern. The finished runs are in {path}."
         ) from None
 

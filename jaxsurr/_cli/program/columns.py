@@ -154,6 +154,8 @@ def _table(rows: Rows, found: list[Row], top: int) -> Table | None:
 
     others = (cells for cells in grid if not _holds_numbers(cells))
     texts = [cells for cells in others if not all(_STAMPS.fullmatch(c.text) for c in cells)]
+    if texts and header and header.mark != found[0].mark:
+        header = None
     is_list = len(numeric) == 1 and _may_be_list(rows, found, header, numeric[0])
     rank = Rank.BLOCK if header else Rank.LABEL
     if is_list and (labelled := _by_labels(grid[numeric[0]], texts, rank)):

@@ -10,6 +10,7 @@ from jaxsurr._cli.tables.headers import is_unit
 
 _WITH_UNIT = re.compile(r"[$€£]?([-+]?[\d.,]+(?:[eE][-+]?\d+)?)(.*)")
 _FLAGS = {"true": "1", "false": "0", "True": "1", "False": "0"}
+_LONGEST_LABEL = 12  # tokens before a comma; more are a sentence or a header
 _COMMENT_MARKS = ("#", "//", "!")
 
 
@@ -71,7 +72,7 @@ def _ends_label(text: str, tokens: Sequence[Token], first: int, place: int) -> b
     """Whether a stop parts two entries. A line's first label may be like `Cost, total`."""
     if tokens[place].text != "," or first or text.endswith(("(", "[", "{"), 0, tokens[0].start):
         return True
-    return any(token.kind is Kind.NUMBER for token in tokens[:place])
+    return place > _LONGEST_LABEL or any(token.kind is Kind.NUMBER for token in tokens[:place])
 
 
 def _in_group(text: str, group: Token, depth: int) -> list[Candidate]:
@@ -148,8 +149,10 @@ def labelled(text: str, tokens: Sequence[Token]) -> list[Candidate]:
     is_sentence = any(not _is_unit(text, p[0]) and p[0].text not in _COMMENT_MARKS for p in rest)
     found = []
     for value, label in zip(values, labels, strict=False):
-        name, cells = _name(text, label), flat_numbers(value)
         rank = Rank.PHRASE if len(label) > 1 else Rank.LABEL
+        if len(label) > 1 and not label[-1].text.strip("."):  # the few dots after a long label
+            rank, label = Rank.PAIR, label[:-1]
+        name, cells = _name(text, label), flat_numbers(value)
         if is_sentence or not re.search(r"[^\W\d]|%", name):
             rank = Rank.ASIDE
         span = label[0].start, label[-1].end

@@ -5,6 +5,7 @@ read from its end, since a log comes before the results.
 """
 
 import collections
+import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -23,8 +24,10 @@ Results = dict[str, float | list[float]]
 # Each result gets a fit and a table. More names than this are those of a log's steps.
 _MOST_NAMES = 100
 _HEADING = re.compile(r"([^=]*[^=\s]) *:|\[([^\W\d][^\]]*)\]")
+_MAY_HAVE_SIGN = re.compile(r"[=:>]|\.{4}")
+_DIGITS = re.compile(r"[-+]?\d[\d.]*")
+_CLOSELY_READ = 200  # the last lines of a text, which also set the order of its results
 _PICK = "pick the results with --column or --pattern"
-_NONE = Candidate("", [], Rank.ASIDE, (0, 0))
 
 
 class UnreadableError(ValueError):
@@ -54,42 +57,58 @@ class Taken(NamedTuple):
         return min(source.rank for source in self.sources)
 
 
-def candidates(text: str, options: ResultOptions, is_cut: bool = False) -> Iterator[Candidate]:
+def candidates(
+    text: str, options: ResultOptions, is_cut: bool = False, is_quick: bool = False
+) -> Iterator[Candidate]:
     """All that could be a result, from the last to the first.
 
-    If the text `is_cut` at its beginning, a table at its top may lack rows, and does not count.
+    Args:
+        is_cut: Whether the text's beginning is lost. A table at its top then does not count.
+        is_quick: Whether to pass over what cannot count unless it is named: labels above a pair,
+            and the earlier lines of a long log that differ from a later one only in their values.
     """
     lines = split_lines(text)
     rows = Rows(text, lines, options.decimal, options.is_file)
     headings = [""]  # the last such line as `inlet:` or `[inlet]` above each line
     for line in lines:
         match = _HEADING.fullmatch(text, line.start, line.end)
-        headings.append(match[1] or match[2] if match else headings[-1])
-    place = len(lines) - 1
+        headings.append((match[1] or match[2]) if match else headings[-1])
+    place, reads_labels, forms = len(lines) - 1, True, set()
     while place >= 0:
-        line = lines[place]
-        own, tokens = text[line.start : line.end], tokenise(text, line, options.decimal)
-        found = list(labels.pairs(text, tokens))
+        line, own, found = lines[place], rows.own(place), []
+        form = _DIGITS.sub("0", own), headings[place]
+        if is_quick and form in forms and place < len(lines) - _CLOSELY_READ:
+            place -= 1
+            continue
+        if _MAY_HAVE_SIGN.search(own):  # most lines of a long log need no closer look
+            tokens = tokenise(text, line, options.decimal)
+            found = list(labels.pairs(text, tokens))
+            if found and all(e.cells and not _DIGITS.search(e.name) for e in found):
+                forms.add(form)
+            if own[0] in "{[" and len(tokens) == 1:
+                found = [entry._replace(rank=Rank.BLOCK) for entry in found]
         if line.is_cut:
             problem = f"a bracket that is never closed, in {own[:40].splitlines()[0]!r}"
             found = [Candidate(UNNAMED, [], Rank.BLOCK, (line.start, line.start), problem=problem)]
-        elif found and own[0] in "{[" and len(tokens) == 1:
-            found = [entry._replace(rank=Rank.BLOCK) for entry in found]
         elif not any(entry.cells for entry in found) and (table := table_ending_at(rows, place)):
             if is_cut and table.top == 0:
                 return
             found, place = table
-        elif not found:
-            found = labels.labelled(text, tokens)
-        if numbers.is_comment(own):
-            found = [entry._replace(rank=Rank.ASIDE) for entry in found]
+        elif not found and (reads_labels or ".." in own):
+            found = labels.labelled(text, tokenise(text, line, options.decimal))
         for entry in reversed(found):
-            yield entry._replace(scope=entry.scope or headings[place], line=place)
+            rank = Rank.ASIDE if numbers.is_comment(own) else entry.rank
+            reads_labels &= not is_quick or rank < Rank.PAIR or not entry.cells
+            yield entry._replace(rank=rank, scope=entry.scope or headings[place], line=place)
         place -= 1
 
 
+def _is_name_and_number(entry: Candidate) -> bool:
+    return entry.rank is Rank.LABEL and entry.label[0] < entry.cells[0].start
+
+
 def _last_part(found: Iterator[Candidate]) -> list[Candidate]:
-    """The last block and the pairs after it; failing those, all pairs; or else all labels."""
+    """The last block and the pairs after it; or all pairs and the closing labels; or all labels."""
     part: list[Candidate] = []
     for entry in found:
         if part and part[-1].rank is Rank.BLOCK and entry.line != part[-1].line:
@@ -99,15 +118,17 @@ def _last_part(found: Iterator[Candidate]) -> list[Candidate]:
         part.append(entry)
     surest = max((entry.rank for entry in part if entry.cells), default=Rank.PHRASE)
     least = Rank.PAIR if surest >= Rank.PAIR else Rank.PHRASE
-    return [entry for entry in reversed(part) if entry.rank >= least]
+    last = list(itertools.takewhile(_is_name_and_number, part)) if surest is Rank.PAIR else []
+    return [entry for entry in reversed(part[len(last) :]) if entry.rank >= least] + last[::-1]
 
 
-def _by_name(part: list[Candidate]) -> dict[str, Candidate]:
+def _by_name(text: str, options: ResultOptions) -> dict[str, Candidate]:
     """The last of each name. Where scopes differ in more than numbers, they join the name."""
+    part = _last_part(candidates(text, options, is_quick=True))
     scopes: dict[str, set[str]] = {}
     for entry in part:
         if entry.cells or entry.rank is Rank.BLOCK:
-            scopes.setdefault(entry.name, set()).add(re.sub(r"[\d.]+", "", entry.scope))
+            scopes.setdefault(entry.name, set()).add(_DIGITS.sub("", entry.scope))
     named: dict[str, Candidate] = {}
     for entry in part:
         if entry.name not in scopes:
@@ -122,7 +143,7 @@ def _by_name(part: list[Candidate]) -> dict[str, Candidate]:
 
 
 def _default(text: str, options: ResultOptions) -> dict[str, Candidate]:
-    named = _by_name(_last_part(candidates(text, options)))
+    named = _by_name(text, options)
     if not named:
         raise UnreadableError("no result, such as a number, 'name = number', a table or JSON")
     if len(named) > _MOST_NAMES:
@@ -144,11 +165,11 @@ def _chosen(text: str, options: ResultOptions, is_cut: bool) -> dict[str, Candid
     for entry in candidates(text, options, is_cut):
         for column, matches in near.items():
             is_named = column in (entry.name, f"{entry.scope}: {entry.name}")
-            if is_named and entry.rank > exact.get(column, _NONE).rank:
-                exact[column] = entry
+            if is_named and entry.rank > Rank.ASIDE:
+                exact.setdefault(column, entry)
             if column in (entry.name, *entry.aliases) or _ends_label(text, entry, column):
-                matches.setdefault(re.sub(r"[\d.]+", "", entry.name), entry)
-        if all(exact.get(column, _NONE).rank >= Rank.PAIR for column in near):
+                matches.setdefault(_DIGITS.sub("", entry.name), entry)
+        if len(exact) == len(near):
             break
     chosen = {}
     for column, matches in near.items():
@@ -164,7 +185,7 @@ def _chosen(text: str, options: ResultOptions, is_cut: bool) -> dict[str, Candid
                 f"no {column!r} in the end of its text, which is all that is read"
             )
         else:
-            chosen |= _by_place(_by_name(_last_part(candidates(text, options))), column)
+            chosen |= _by_place(_by_name(text, options), column)
     return chosen
 
 

@@ -20,6 +20,11 @@ _EMPTY_ROW = re.compile(r"[,;\s]*")
 _BRACKETED = re.compile(r"[\w.]*[(\[]")
 # A number with something stuck to it, such as `(2.5)` or `2.5x`. It is a bad cell, and no text.
 _GARBLED = re.compile(r"[(\[]?[-+]?\d*\.\d+[^\d.\s]{1,3}")
+# One word, a mark between cells, a number before another, or the lack of one. This
+# quickly rules out sentences.
+_MAY_BE_ROW = re.compile(
+    r"^\S+$|[,;|\t]|[\d.] +[-+−]?\.?\d|\b(?:nan?|inf(?:inity)?|none)\b|\*", re.I
+)
 _TOTAL = re.compile(r"(grand )?(totals?|sum)\W*", re.IGNORECASE)
 
 
@@ -132,7 +137,8 @@ class Rows:
 
     def ending_at(self, last: int) -> tuple[list[Row], int]:
         """The rows that end at this line, if it is one, and the place of the first."""
-        if last >= self._tried or numbers.is_comment(self.own(last)):
+        own = self.own(last)
+        if last >= self._tried or not _MAY_BE_ROW.search(own) or numbers.is_comment(own):
             return [], last
         rows, top = [self._row(last)], last
         if not rows[0].is_data:

@@ -13,9 +13,11 @@ from jaxsurr._cli.tables import numbers
 
 SODIUM = "Na"  # and no NA
 _DEEPEST = 40  # brackets within brackets; no result lies deeper, and Python's recursion is limited
+# Digits that tell when or where a line was written, and are no numbers.
 STAMP = (
     r"(?:\d{4}[-/]\d\d[-/]\d\d|\d\d?[./]\d\d?[./]\d{4})(?:T[\d:.+Z-]+)?(?!\d)"
     r"|\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?![\d.])"
+    r"|(?<=[^\W\d]):\d+:"  # a line's number, as in `model.py:12:`
 )
 _LETTER = r"""[^\s,;|=:()\[\]{}"'<>]"""
 _TOKEN = re.compile(

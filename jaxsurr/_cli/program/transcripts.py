@@ -4,6 +4,7 @@ Results are read again from the kept text when the options for reading change, s
 results costs a run.
 """
 
+import argparse
 import base64
 import hashlib
 import zlib
@@ -20,6 +21,7 @@ from jaxsurr._cli.program.shared_files import RewriteWatch, content_digest, is_t
 from jaxsurr._cli.program.tokens import Rank
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._core.waiting import say
+from jaxsurr._evaluation.agreement import OutputChangedError
 from jaxsurr._evaluation.blackbox.early_stop import RunFailedError
 from jaxsurr._evaluation.blackbox.journal import KnownRun
 from jaxsurr._evaluation.blackbox.journal_format import Run, Transcript
@@ -51,7 +53,7 @@ class ProgramTranscriber:
         choice: The journal.
         named: The files and folders that the program's arguments name.
         targets: The resolved paths that the command writes.
-        same_model: Whether the user has said that changed files change no run.
+        options: Those of the command.
 
     Attributes:
         path: The journal.
@@ -65,9 +67,9 @@ class ProgramTranscriber:
         choice: JournalChoice,
         named: list[Path],
         targets: Collection[Path],
-        same_model: bool,
+        options: argparse.Namespace,
     ) -> None:
-        self._program, self._choice, self._same_model = program, choice, same_model
+        self._program, self._choice, self._options = program, choice, options
         files = [path for path in named if path.is_file() and not is_the_commands(path, targets)]
         self._stamps = {path: stamp(path) for path in files}
         self._digests = {str(path): content_digest(path).hex()[:16] for path in files}
@@ -109,6 +111,8 @@ class ProgramTranscriber:
         first = self._show(printout.data, printout.is_cut)
         if lack := self._lack(first, printout.results, printout.rank):
             raise NoResultsError(f"gave {lack}. {printout.ending}")
+        if self._other is printout.results and self._options.on_failure == "raise":
+            raise OutputChangedError(self.difference())  # before more runs and a fit are spent
         return printout.results
 
     def _lack(self, first: printouts.Taken, results: printouts.Results, rank: Rank) -> str:
@@ -126,11 +130,16 @@ class ProgramTranscriber:
         short = [name for name in own if own[name] < sizes.get(name, 0)]
         if short and own.keys() == sizes.keys():
             name = short[0]
-            return f"{own[name]:,} numbers for {name!r}, where the first run gave {sizes[name]:,}"
+            return (
+                f"{own[name]:,} numbers for {name!r}, where the first run gave {sizes[name]:,}. If "
+                "it has not failed, leave that out with --column, or give it one length always"
+            )
         return ""
 
     def difference(self) -> str:
-        """A sentence on how the results of a run have differed from the first one's."""
+        """A sentence on how the results of a run have differed from the first one's, if any."""
+        if not (self.first and self._other):
+            return ""
 
         def listed(results: printouts.Results) -> str:
             sizes = list(_sizes(results).items())
@@ -139,8 +148,7 @@ class ProgramTranscriber:
             ]
             return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
 
-        first = self.first.results if self.first else {}
-        return f"the first gave {listed(first)}; another gave {listed(self._other) or 'others'}."
+        return f"the first gave {listed(self.first.results)}; another gave {listed(self._other)}."
 
     def transcript(self, printout: Printout) -> Transcript:
         """What the journal keeps of a run that has just ended."""
@@ -174,7 +182,7 @@ class ProgramTranscriber:
             return self._recall_values(outputs, run) if outputs and is_whole else None
         packed, is_cut, reading, files = run.transcript
         changed = [name for name, was in files.items() if self._digests.get(name, was) != was]
-        if changed and not self._same_model:
+        if changed and not self._options.same_model:
             self._note(
                 f"{name_some(changed)} changed since runs in the journal were made, so they are "
                 f"made again. If they still hold: --journal {self.path} --same-model"

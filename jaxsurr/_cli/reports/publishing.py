@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jaxsurr._analyses.sobol.result import SobolIndices
+from jaxsurr._cli.advice import for_command
 from jaxsurr._cli.reports import formats
 from jaxsurr._core import container
 from jaxsurr._core.diagnostics import name_some
@@ -23,8 +24,8 @@ def publish(
     for analysis in analyses:
         if found:
             print()
-        found.append(analysis)
-        print(formats.text(study, analysis), flush=True)
+        found.append(analysis._replace(warnings=list(map(for_command, analysis.warnings))))
+        print(formats.text(study, found[-1]), flush=True)
     if not sys.stdout.isatty():
         for warning in dict.fromkeys(w for part in found for w in part.warnings):
             print(f"jaxsurr: warning: {source}{warning}", file=sys.stderr)
