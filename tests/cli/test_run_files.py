@@ -72,9 +72,10 @@ def test_the_end_of_a_long_log_serves_for_another_column(run, monkeypatch):
         ("plain", r"--pattern 'loss = (?P<gain>\S+)'", 12, {"gain": 0}),
         ("column", "--column 2 --runs 14", 2, {"gain": 1}),
         ("pattern", r"--pattern 'gain = (\S+)'", 0, {"output": 1}),
+        ("printed", "--column loss", 0, {"loss": 0}),
     ],
 )
-def test_a_journal_without_printouts_is_found_and_used(run, made_with, options, made, shares):
+def test_a_stored_journal_is_found_and_used(run, made_with, options, made, shares):
     shutil.copytree(RELEASED / made_with, ".", dirs_exist_ok=True)
     assert run(options)[1:] == (made, shares)
     assert run(options)[1:] == (0, shares)

@@ -1,7 +1,6 @@
 """From the options of `jaxsurr run` to a `Program`. All that is wrong is refused before any run."""
 
 import argparse
-import glob
 import os
 import re
 import shutil
@@ -81,7 +80,8 @@ def targets_of(options: argparse.Namespace) -> set[Path]:
     """The resolved paths that the options tell the command to write."""
     paths = [*options.output, options.journal, options.save]
     if options.save:
-        paths += options.save.parent.glob(f"{glob.escape(options.save.stem)}-[0-9]*")
+        numbered = re.escape(options.save.stem) + r"-\d+" + re.escape(options.save.suffix)
+        paths += [p for p in options.save.parent.glob("*-*") if re.fullmatch(numbered, p.name)]
     return {path.resolve() for path in paths if path}
 
 
