@@ -44,7 +44,7 @@ def _read(path: Path, options: argparse.Namespace, names: Sequence[str]) -> Shee
 
 
 def _is_finished(values: np.ndarray) -> np.ndarray:
-    return np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    return np.asarray(np.isfinite(values).reshape(len(values), -1).all(axis=1))
 
 
 def _count_gaps(results: OutputColumns, values: np.ndarray) -> str:
@@ -161,7 +161,7 @@ def analyze(options: argparse.Namespace) -> None:
 
     indices = functools.partial(plan.analyze, method=method, on_failure="drop")
     study = formats.Study(inputs, plan.task, plan.runs, method if plan.task == "sobol" else None)
-    _report(options, study, sheet, results, indices)
+    _report(options, study, sheet, results, cast(Analyser, indices))
 
 
 def _stated_inputs(options: argparse.Namespace) -> JointLaw | None:

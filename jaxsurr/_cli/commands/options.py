@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from typing import cast
 
 from jaxsurr._cli.tables.files import read_sheet
 from jaxsurr._cli.tables.levels import describe_law, listing
@@ -9,6 +10,7 @@ from jaxsurr._cli.tables.parameters import read_parameters
 from jaxsurr._cli.tables.sheet import Sheet
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._plans import DesignOptions
 
 
 def print_notes(sheet: Sheet) -> None:
@@ -45,7 +47,7 @@ def discrete_listing(inputs: JointLaw) -> list[str]:
     return listing([(inputs.names[j], describe_law(law)) for j, law in laws], inputs)
 
 
-def design_options(options: argparse.Namespace) -> dict[str, int]:
+def design_options(options: argparse.Namespace) -> DesignOptions:
     """The options of a screening that were given. It also checks the seed."""
     design = {k: v for k in ("digits", "order") if (v := getattr(options, k)) is not None}
     if design and options.task != "screen":
@@ -54,7 +56,7 @@ def design_options(options: argparse.Namespace) -> dict[str, int]:
         )
     if not 0 <= options.seed < 2**32:
         raise ValueError(f"--seed must be from 0 to {2**32 - 1}.")
-    return design
+    return cast(DesignOptions, design)
 
 
 def check_method(method: str | None, inputs: JointLaw) -> None:

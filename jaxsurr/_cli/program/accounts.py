@@ -47,7 +47,7 @@ def _numbers(text: str) -> list[str]:
 
 
 def _value(value: float | list[float]) -> str:
-    if isinstance(value, float):
+    if not isinstance(value, list):
         return repr(value)
     shown = value if len(value) <= 4 else [*value[:2], "...", value[-1]]
     return f"a series of {len(value):,}: {', '.join(map(str, shown))}"

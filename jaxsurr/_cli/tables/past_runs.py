@@ -276,4 +276,4 @@ def _estimate(
             )
     except ValueError as error:
         raise table.sheet.error(None, str(error)) from None
-    return inputs, as_points(inputs, data)
+    return inputs, np.asarray(as_points(inputs, data))

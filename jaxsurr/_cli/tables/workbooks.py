@@ -14,7 +14,7 @@ from jaxsurr._core.diagnostics import name_some
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
-    from openpyxl.cell import Cell, MergedCell
+    from openpyxl.cell import Cell
     from openpyxl.worksheet.worksheet import Worksheet
 
 
@@ -41,7 +41,7 @@ def read_workbook(path: Path, data: bytes, name: str | None, decimal: str | None
     return sheet
 
 
-def _stored_cells(page: "Worksheet") -> Iterable["Cell | MergedCell"]:
+def _stored_cells(page: "Worksheet") -> Iterable["Cell"]:
     """The cells that the file holds. One with only a colour may lie a million rows down."""
     # The public `iter_rows` makes an object for every place up to the farthest cell.
     return vars(page)["_cells"].values()
