@@ -151,6 +151,12 @@ def test_words_of_a_run_that_gives_up_are_no_results(run):
     assert shares == {"output": 1} and "gave no 'output', unlike the first run" in said
 
 
+def test_part_of_a_name_means_one_label_in_all_runs(run):
+    script = 'case $2 in 0.[89]*) echo "initial drag = 9";; *) echo "drag = $1";; esac\n'
+    Path("model.sh").write_text(script)
+    assert "gave 'initial drag' for 'drag'" in run("--column drag", status=1)[0]
+
+
 def test_a_format_that_leaves_nothing_of_an_input_is_refused_before_any_run(run):
     Path("params.txt").write_text("a 1e-6 4e-5\nb 0 1\n")
     said, made, _ = run("", "sh model.sh {a:10.4f} {b}", status=1)

@@ -56,6 +56,12 @@ class Taken(NamedTuple):
         """How sure the least sure of them is."""
         return min(source.rank for source in self.sources)
 
+    @property
+    def origins(self) -> dict[str, str]:
+        """Each result's whole name in the text, less its digits. `--column` may give a part."""
+        pairs = zip(self.results, self.sources, strict=True)
+        return {name: _DIGITS.sub("", source.name) for name, source in pairs}
+
 
 def candidates(
     text: str, options: ResultOptions, is_cut: bool = False, is_quick: bool = False
@@ -191,11 +197,8 @@ def _chosen(text: str, options: ResultOptions, is_cut: bool) -> dict[str, Candid
 
 def _by_place(named: dict[str, Candidate], column: str) -> dict[str, Candidate]:
     """The result with this name, or at this place from 1."""
-    name = (
-        column
-        if column in named
-        else dict(enumerate(named, 1)).get(int(column) if column.isdecimal() else 0)
-    )
+    places = {str(place): name for place, name in enumerate(named, start=1)}
+    name = column if column in named else places.get(column)
     if name is None:
         problems = [entry.problem for entry in named.values() if entry.problem]
         others = f"only {name_some(list(named), 12)}" if named else "and no other result"

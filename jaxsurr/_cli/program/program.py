@@ -55,6 +55,7 @@ class Printout(NamedTuple):
         ending: Its last lines, to follow a sentence.
         results: By name.
         rank: How sure it is that they are results.
+        origins: Their whole names in the text.
         problem: Why there are none, in sentences that can follow "The run at x".
     """
 
@@ -63,6 +64,7 @@ class Printout(NamedTuple):
     ending: str
     results: printouts.Results
     rank: Rank
+    origins: dict[str, str]
     problem: str = ""
 
 
@@ -218,8 +220,8 @@ class Program:
         try:
             taken = printouts.read(text.data, self.reading, text.is_cut)
         except printouts.UnreadableError as error:
-            return Printout(*text, ending, {}, Rank.ASIDE, f"gave {error}. {ending}")
-        return Printout(*text, ending, taken.results, taken.rank)
+            return Printout(*text, ending, {}, Rank.ASIDE, {}, f"gave {error}. {ending}")
+        return Printout(*text, ending, taken.results, taken.rank, taken.origins)
 
 
 def _furnish(folder: Path, scratch: Scratch, values: dict[str, Value]) -> None:

@@ -18,7 +18,6 @@ from jaxsurr._cli.program.accounts import account
 from jaxsurr._cli.program.journals import JournalChoice
 from jaxsurr._cli.program.program import Printout, Program
 from jaxsurr._cli.program.shared_files import RewriteWatch, content_digest, is_the_commands, stamp
-from jaxsurr._cli.program.tokens import Rank
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._core.waiting import say
 from jaxsurr._evaluation.agreement import OutputChangedError
@@ -109,20 +108,23 @@ class ProgramTranscriber:
         if printout.problem:
             raise NoResultsError(printout.problem)
         first = self._show(printout.data, printout.is_cut)
-        if lack := self._lack(first, printout.results, printout.rank):
+        if lack := self._lack(first, printout):
             raise NoResultsError(f"gave {lack}. {printout.ending}")
         if self._other is printout.results and self._options.on_failure == "raise":
             raise OutputChangedError(self.difference())  # before more runs and a fit are spent
         return printout.results
 
-    def _lack(self, first: printouts.Taken, results: printouts.Results, rank: Rank) -> str:
+    def _lack(self, first: printouts.Taken, run: Printout | printouts.Taken) -> str:
         """What a run lacks of the first one's results, if that makes it a failed run."""
-        sizes, own = _sizes(first.results), _sizes(results)
+        sizes, own = _sizes(first.results), _sizes(run.results)
+        for name, origin in first.origins.items():
+            if run.origins.get(name, origin) != origin:
+                return f"{run.origins[name]!r} for {name!r}, where the first run gave {origin!r}"
         if sizes == own:
             return ""
-        self._other = results
+        self._other = run.results
         # A program that gives up may say `diverged at step 12`, which looks like a weak label.
-        is_excuse = rank < first.rank and sizes.keys().isdisjoint(own)
+        is_excuse = run.rank < first.rank and sizes.keys().isdisjoint(own)
         if is_excuse or own.keys() < sizes.keys():
             return (
                 f"no {name_some([name for name in sizes if name not in own])}, unlike the first run"
@@ -199,7 +201,7 @@ class ProgramTranscriber:
             taken, first = printouts.read(data, options, is_cut), self._show(data, is_cut)
         except (ValueError, zlib.error):
             return (outputs, run.value) if is_current else None
-        if not is_current and self._lack(first, taken.results, taken.rank):
+        if not is_current and self._lack(first, taken):
             return None
         return (outputs, run.value) if is_current else _as_known(taken.results)
 
