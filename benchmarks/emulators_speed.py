@@ -38,14 +38,30 @@ def peak_memory():
 
 
 def against_sklearn(runs):
-    first, warm = study(runs)[0], min(study(runs + 10, seed)[0] for seed in (1, 2))
-    x = np.array(js.plan(INPUTS, key=jax.random.key(1), runs=runs).points)
-    y = np.asarray(MODEL.many(x))
+    """A warm fit with its indices, on the nine inputs of "house"."""
     import sklearn.gaussian_process  # noqa: F401, so that its import is not timed
 
-    peer = timed(lambda: sklearn_process(MODEL, x, y)[1])[0]
+    model, inputs = SIMULATORS["house"], js.Inputs([(0.0, 1.0)] * 9)
+    x = np.array(js.plan(inputs, key=jax.random.key(1), runs=runs).points)
+    y = np.asarray(model.many(x))
+    first, warm = (timed(lambda: js.fit(inputs, x, y).indices())[0] for _ in "12")
+    peer = timed(lambda: sklearn_process(model, x, y)[1])[0]
     figures = f"{warm:.1f} s, {warm / peer:.1f} times scikit-learn's {peer:.1f} s"
-    row(f"{runs} runs", f"first call {first:.1f} s; with 10 more runs {figures}", peak_memory())
+    row(f"{runs} runs", f"first call {first:.1f} s; a later one {figures}", peak_memory())
+
+
+def compiled(title, transform):
+    """The processor time of a first call under `jit`, most of which goes to the compiler."""
+
+    def total(weight):
+        def model(x):
+            return MODEL.function(x) + weight * x[0]
+
+        return js.sobol(model, INPUTS, key=jax.random.key(0), runs=100).total.sum()
+
+    start = time.process_time()
+    jax.block_until_ready(jax.jit(transform(total))(0.1))
+    row(title, f"first call {time.process_time() - start:.0f} s of processor time", peak_memory())
 
 
 def spectral():
@@ -92,6 +108,8 @@ PARTS = {
     "spectral": spectral,
     "100": lambda: against_sklearn(100),
     "400": lambda: against_sklearn(400),
+    "jit": lambda: compiled("100 runs under `jit`", lambda f: f),
+    "grad": lambda: compiled("its derivative", jax.grad),
     "gradients": with_gradients,
     "command": command,
     "2000": lambda: large(2000),

@@ -57,7 +57,10 @@ STEPS = {
     "known size": lambda a: (a[0, 0] * (np.arange(5) < 2))[
         : primitives.known_size(lambda: xp.array(2), 5)
     ].sum(),
-    "fused": lambda a: programs.call_fused(scaled, (a[0, 0],), xp.tile(a[1], (400, 1)), 300),
+    "fused": lambda a: programs.call_fused(
+        scaled, (a[0, 0],), xp.tile(a[1], (400, 1)), lambda: True
+    ),
+    "blocks": lambda a: loops.map_rows(xp.sin, a[0], 2),
     "factorising": lambda a: programs.call_factorising(primitives.cholesky, a),
     "sums": lambda a: primitives.running_sums(a[0]),
     "pad": lambda a: xp.pad(a, ((0, 1), (2, 0), (1, 1)), constant_values=7),
@@ -73,6 +76,18 @@ def test_each_step_agrees_with_jax_and_leaves_its_argument_alone(name):
     ours, theirs = call_in_numpy(STEPS[name], given), jax.jit(STEPS[name])(given)
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-10, strict=True), ours, theirs)
     assert_array_equal(given, POSITIVE)
+
+
+@pytest.mark.parametrize("is_stable", [False, True])
+def test_only_a_stable_step_is_averaged_in_float32(is_stable):
+    def step(a):
+        with programs.averaging():
+            return programs.call_fused(
+                scaled, (a[0, 0],), xp.tile(a[1], (400, 1)), lambda: is_stable
+            )
+
+    error = np.abs(call_in_numpy(step, POSITIVE) / jax.jit(step)(POSITIVE) - 1).max()
+    assert error < 1e-6 and (error > 1e-12) == is_stable
 
 
 def test_every_law_agrees_with_jax():

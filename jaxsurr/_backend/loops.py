@@ -23,7 +23,7 @@ def _rows(tree: T) -> Iterator[T]:
 
 
 def _stacked(trees: list[T]) -> T:
-    return jax.tree.map(lambda *rows: np.array(rows), *trees)
+    return jax.tree.map(lambda *rows: xp.array(rows), *trees)
 
 
 def cond(condition: ArrayLike, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -76,9 +76,9 @@ def scan(
 
 def each(function: Callable[[Item], T], items: Item) -> T:
     """`jax.lax.map`."""
-    if not in_numpy():
-        return jax.lax.map(function, items)
-    return _stacked([function(item) for item in _rows(items)])
+    if in_numpy() or len(jax.tree.leaves(items)[0]) == 1:  # a loop of one costs time to compile
+        return _stacked([function(item) for item in _rows(items)])
+    return jax.lax.map(function, items)
 
 
 def vmap(
@@ -104,10 +104,11 @@ def checkpoint(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def map_rows(function: Callable[[Array], Array], x: Array, size: int) -> Array:
-    """`function(x)`, on at most `size` rows at a time. It is traced once."""
+    """`function(x)`, on `size` rows at a time. Blocks of one size share what is compiled."""
     if len(x) <= size:
         return function(x)
-    count = -(-len(x) // size)
-    blocks = xp.pad(x, ((0, -len(x) % count), (0, 0)), mode="edge").reshape(count, -1, x.shape[1])
+    if in_numpy():
+        return xp.concatenate([function(x[k : k + size]) for k in range(0, len(x), size)])
+    blocks = xp.pad(x, ((0, -len(x) % size), (0, 0)), mode="edge").reshape(-1, size, x.shape[1])
     found = each(function, blocks)
     return found.reshape(-1, *found.shape[2:])[: len(x)]

@@ -1,20 +1,23 @@
 """Steps of code on `xp` that are run in a way of their own, for speed. See `arrays.py`."""
 
-import functools
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 from jaxtyping import Array
 
-from jaxsurr._backend.arrays import call_in_jax, in_numpy, one_lapack_thread, xp
+from jaxsurr._backend.arrays import call_in_jax, call_in_numpy, in_numpy, one_lapack_thread, xp
 from jaxsurr._backend.compiling import Effort, call_compiled, call_program
-from jaxsurr._backend.loops import map_rows
 from jaxsurr._backend.precision import is_eager
 
 T = TypeVar("T")
-# In NumPy, more rows than the first of these go to a compiled program, padded to the second.
-_NUMPY_ROWS, _COMPILED_ROWS = 1500, 4096
+# In NumPy, more rows than the first of these go to a compiled program, which takes up to the
+# second, and works on the third at a time.
+_NUMPY_ROWS, _COMPILED_ROWS, _CHUNK = 1500, 8192, 128
+_AVERAGING = contextvars.ContextVar("averaging", default=False)
 
 
 def call_factorising(function: Callable[..., T], *args: object) -> T:
@@ -25,21 +28,50 @@ def call_factorising(function: Callable[..., T], *args: object) -> T:
         return jax.block_until_ready(call_program(function, *args, effort=Effort.MANY_STEPS))
 
 
+def call_briefly(function: Callable[..., T], *args: object, suits_numpy: bool) -> T:
+    """`call_program` for a step that takes less time in NumPy than to compile, if that suits."""
+    if suits_numpy and not in_numpy():
+        return call_in_numpy(function, *args)
+    return call_program(function, *args, effort=Effort.MANY_STEPS)
+
+
 def block_size(fused: int) -> int:
     """The rows of a block that holds a `call_fused`: `fused`, or in NumPy those of one call."""
     return _COMPILED_ROWS if in_numpy() else fused
 
 
-def call_fused(function: Callable[..., Array], args: tuple, rows: Array, size: int) -> Array:
+@contextlib.contextmanager
+def averaging() -> Iterator[None]:
+    """A context whose many `call_fused` results are averaged, so that their rounding cancels."""
+    token = _AVERAGING.set(True)
+    try:
+        yield
+    finally:
+        _AVERAGING.reset(token)
+
+
+def call_fused(
+    function: Callable[..., Array], args: tuple, rows: Array, is_stable: Callable[[], Array]
+) -> Array:
     """`function(*args, rows)`, where that is so much faster fused that NumPy compiles it too.
 
-    It takes at most `block_size(size)` rows, and works on `size` at a time.
+    While `averaging`, and if it `is_stable` enough, that is in float32, in about half the time.
     """
     if not in_numpy() or len(rows) <= _NUMPY_ROWS:
         return function(*args, rows)
-    padded = xp.pad(rows, ((0, _COMPILED_ROWS - len(rows)), (0, 0)))
-    return call_in_jax(call_compiled, _in_chunks, function, args, padded, size)[: len(rows)]
+    if _AVERAGING.get() and is_stable():
+        args, rows = jax.tree.map(
+            lambda a: a.astype(xp.float32) if eqx.is_inexact_array(a) else a, (args, rows)
+        )
+    chunks = xp.pad(rows, ((0, _COMPILED_ROWS - len(rows)), (0, 0)))
+    chunks, count = chunks.reshape(-1, _CHUNK, rows.shape[1]), xp.asarray(-(-len(rows) // _CHUNK))
+    return call_in_jax(call_compiled, _on_first_chunks, function, args, chunks, count)[: len(rows)]
 
 
-def _in_chunks(function: Callable[..., Array], args: tuple, rows: Array, size: int) -> Array:
-    return map_rows(functools.partial(function, *args), rows, size)
+def _on_first_chunks(
+    function: Callable[..., Array], args: tuple, chunks: Array, count: Array
+) -> Array:
+    like = jax.eval_shape(lambda: function(*args, chunks[0]))
+    zeros = xp.zeros((len(chunks), *like.shape), like.dtype)
+    found = jax.lax.fori_loop(0, count, lambda k, a: a.at[k].set(function(*args, chunks[k])), zeros)
+    return found.reshape(-1, *like.shape[1:])

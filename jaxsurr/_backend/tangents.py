@@ -21,7 +21,9 @@ def _jvp(function: Callable[..., T], args: tuple, tangents: tuple) -> tuple[T, T
     def of_moving(own: dict[int, Array]) -> T:
         return function(*structure.unflatten(own.get(k, leaf) for k, leaf in enumerate(leaves)))
 
-    return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))
+    # A rule is traced late, outside the settings of the call that it belongs to.
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))
 
 
 def instead_if_differentiated(function: Callable[..., T], value: T, *args: PyTree) -> T:

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 from jaxsurr._analyses.sobol import dependent, pick_freeze
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import ndtri
+from jaxsurr._backend.primitives import ndtri, set_row, stop_gradient
+from jaxsurr._backend.programs import averaging
 from jaxsurr._designs.sobol import fixed_points
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.runs import FOLDS
@@ -25,6 +26,10 @@ _WORK_PER_RUN, _RUNS_PAID_FOR = 1_700_000, (100, 1000)
 # With more runs than each of these, the full fit's blocks are twice as long. A fold's are not.
 _DOUBLING_RUNS = 128, 320
 _BLOCK_SIZES = 64, 8192
+# A rough fit stops sooner. With this many pairs of points over its held-out error, in standard
+# deviations, the quadrature errs about a fifth as much as the fit's indices. A fold never does:
+# its quadrature's error would widen the intervals.
+_PAIRS_BY_ERROR, _SHORTEST_SHARE = 1000, 4
 _HELD_NUMBERS = 2**22  # predictions in memory at once
 _SHARED_ORDER = 32  # successive points that share the order of their chain, and so stay even
 
@@ -35,19 +40,31 @@ class Quadrature(NamedTuple):
     """Variances of the standardised emulator."""
 
     replicates: Variances  # of the full fit, with a leading axis of blocks
-    folds: Variances  # of each fold's fit, on the first block
+    folds: Variances  # of each fold's fit, on the first points
 
 
 def _floor_to_power_of_two(value: float) -> int:
     return 2 ** (max(1, int(value)).bit_length() - 1)
 
 
+def _effort(emulator: FittedSurrogate) -> int:
+    """Several outputs, and dependent inputs, need more work for the same error."""
+    return 3 if emulator.q2.size > 1 or emulator.inputs.correlation is not None else 1
+
+
 def _block_size(emulator: FittedSurrogate, rows: float) -> int:
     work = _WORK_PER_RUN * int(np.clip(len(emulator.cross_fit().folds), *_RUNS_PAID_FOR))
-    if emulator.q2.size > 1 or emulator.inputs.correlation is not None:
-        work = work * 3  # these need more work for the same error
-    size = _floor_to_power_of_two(work / ((REPLICATES + FOLDS) * rows * emulator.cost()))
-    return int(np.clip(size, *_BLOCK_SIZES))
+    size = _effort(emulator) * work / ((REPLICATES + FOLDS) * rows * emulator.cost())
+    return int(np.clip(_floor_to_power_of_two(size), *_BLOCK_SIZES))
+
+
+def _chunks_needed(emulator: FittedSurrogate, chunk: int, least: int, most: int) -> Array:
+    """The chunks of each replicate: a power of two, from `least` to `most`."""
+    cross = emulator.cross_fit()
+    error = xp.sqrt(xp.min(xp.where(cross.scale > 0, stop_gradient(cross.unexplained), 1)))
+    options = 2 ** np.arange(least.bit_length() - 1, most.bit_length(), dtype=np.int32)
+    suffices = error * (REPLICATES * chunk * options) > _effort(emulator) * _PAIRS_BY_ERROR
+    return xp.min(xp.where(suffices, options, most))
 
 
 def _at(predict: Predict, points: Float[Array, "... d"]) -> Float[Array, "... outputs"]:
@@ -98,44 +115,52 @@ def integrate(emulator: FittedSurrogate, sets: Bool[Array, "sets free"] | None) 
     if inputs.correlation is not None:
         rows = 2 * d + 2 + dependent.shapley_sets(d, 1)[0].shape[1]
     size = _block_size(emulator, rows)
-    chunk = min(size, _floor_to_power_of_two(_HELD_NUMBERS / (rows * (emulator.q2.size + d))))
-    parts = 2 ** sum(len(emulator.cross_fit().folds) > runs for runs in _DOUBLING_RUNS)
-    count = REPLICATES * parts
-    unit = fixed_points(count * size, 2 * d)
+    shortest = max(size // _SHORTEST_SHARE, _BLOCK_SIZES[0])
+    chunk = min(shortest, _floor_to_power_of_two(_HELD_NUMBERS / (rows * (emulator.q2.size + d))))
+    of_fold = size // chunk
+    most = of_fold * 2 ** sum(len(emulator.cross_fit().folds) > runs for runs in _DOUBLING_RUNS)
+    needed = _chunks_needed(emulator, chunk, shortest // chunk, most)
+    unit = fixed_points(REPLICATES * most * chunk, 2 * d)
     orders = np.random.RandomState(0).random_sample((len(unit) // _SHARED_ORDER, d))
     places = xp.repeat(np.argsort(orders).astype(np.int32), _SHARED_ORDER, axis=0)
-    unit, places = (a.reshape(count, size // chunk, chunk, -1) for a in (unit, places))
+    unit, places = (a.reshape(-1, chunk, a.shape[1]) for a in (unit, places))
+    control, outputs = emulator.closed_form()[0], emulator.q2.size
 
-    def on_block(predict: Predict, block: Array) -> Variances:
-        @loops.checkpoint
-        def on_chunk(part: tuple[Array, Array]) -> Variances:
-            if inputs.correlation is None:
-                return _independent(predict, inputs, sets, *part)
-            return _dependent(predict, inputs, sets, part[0], block // parts)
+    @loops.checkpoint
+    def on_chunk(fit: Array, number: Array, replicate: Array) -> Variances:
+        def predict(x: Array) -> Array:
+            """The standardised outputs, then any control's."""
+            if control is None:
+                return emulator.standardised(x, fit)
+            return xp.concatenate(emulator.with_control(x, fit), axis=1)
 
-        found = loops.each(on_chunk, (unit[block], places[block]))
-        return jax.tree.map(lambda a: a.mean(axis=0), found)
+        if inputs.correlation is None:
+            return _independent(predict, inputs, sets, unit[number], places[number])
+        return _dependent(predict, inputs, sets, unit[number], replicate)
 
-    control, _ = emulator.closed_form()
+    def add(sums: Variances, job: Array) -> tuple[Variances, None]:
+        """The sums have a row for each replicate, then one for each fold."""
+        fit, number = job
+        replicate = xp.where(fit == 0, number // needed, 0)
+        row = xp.where(fit == 0, replicate, REPLICATES - 1 + fit)
 
-    def predict(x: Array, fit: Array) -> Array:
-        """The standardised outputs, then any control's."""
-        if control is None:
-            return emulator.standardised(x, fit)
-        return xp.concatenate(emulator.with_control(x, fit), axis=1)
+        def added() -> Variances:
+            found = on_chunk(fit, number, replicate)
+            return jax.tree.map(lambda a, b: set_row(a, row, a[row] + b), sums, found)
 
-    def one(job: Array) -> Variances:
-        return on_block(lambda x: predict(x, job[0]), job[1])
+        return loops.cond(replicate < REPLICATES, added, lambda: sums), None
 
-    jobs = [(0, block) for block in range(count)] + [(1 + k, 0) for k in range(FOLDS)]
-    found = loops.each(one, xp.asarray(jobs, np.int32))
-
-    def by_replicate(values: Array) -> Array:
-        return values[:count].reshape(REPLICATES, parts, *values.shape[1:]).mean(axis=1)
-
-    outputs = emulator.q2.size
-    replicates = jax.tree.map(by_replicate, found)
-    folds = jax.tree.map(lambda a: a[count:, :outputs], found)
+    jobs = [(0, number) for number in range(len(unit))]
+    jobs = jobs + [(1 + fold, number) for fold in range(FOLDS) for number in range(of_fold)]
+    shape = REPLICATES + FOLDS, outputs if control is None else 2 * outputs
+    sums = Variances(*[xp.zeros((*shape, d if sets is None else len(sets)))] * 3)
+    if sets is None:
+        pairs = xp.zeros((*shape, d, d)) if inputs.correlation is None else None
+        sums = sums._replace(joint=sums.main, pairs=pairs)
+    with averaging():
+        sums = loops.scan(add, sums, xp.asarray(jobs, np.int32))[0]
+    replicates = jax.tree.map(lambda a: a[:REPLICATES] / needed, sums)
+    folds = jax.tree.map(lambda a: a[REPLICATES:, :outputs] / of_fold, sums)
     if control is None:
         return Quadrature(replicates, folds)
 

@@ -15,7 +15,7 @@ from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators.blend import format
 from jaxsurr._emulators.fitted import ClosedFormSurrogate, FittedSurrogate, summary_of
 from jaxsurr._emulators.process import predict
-from jaxsurr._emulators.process.emulator import ProcessSurrogate, fit_processes
+from jaxsurr._emulators.process.emulator import ProcessSurrogate, finish_fit, fit_processes
 from jaxsurr._emulators.process.training import Processes
 from jaxsurr._emulators.runs import CrossFit, FitNumber, Runs
 from jaxsurr._emulators.spectral.emulator import SpectralSurrogate
@@ -63,9 +63,7 @@ class BlendedSurrogate(FittedSurrogate):
             return spectral
         else:
             processes, cross = fit_processes(runs)
-        return call_program(
-            _blend, runs, spectral, processes, cross, skip, effort=Effort.MANY_STEPS
-        )
+        return finish_fit(_blend, runs, spectral, processes, cross, skip)
 
     def cross_fit(self) -> CrossFit:
         return self.cross

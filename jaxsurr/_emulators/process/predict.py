@@ -1,12 +1,13 @@
 """Evaluating trained processes, in blocks of points that stay in the cache."""
 
-from collections.abc import Callable
+import functools
 
 import jax
 from jaxtyping import Array, Float
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import is_double, xp
+from jaxsurr._backend.compiling import call_program
 from jaxsurr._backend.programs import block_size, call_fused
 from jaxsurr._emulators.moments import joint_points
 from jaxsurr._emulators.process.coding import encode, smooth_columns
@@ -19,65 +20,56 @@ from jaxsurr._inputs.joint import JointLaw
 
 _REFERENCE_POINTS = 256  # for the mean of the uncertainty over the inputs
 _EVEN_SHARE = 0.15  # of that mean, which is added at every point
+# In float32, weights of this norm round a prediction by under 1e-3, and a variance by its square.
+_STABLE_WEIGHTS = 1e5
 
 
 def _latent(smooth: tuple[int, ...], fit: Fit, member: Member, t: Array) -> Float[Array, "n q"]:
     weights = member.weights[0 if is_double(t) else 1]
     # This one step is most of a quadrature.
     arguments = member.hyper, fit.centres, weights, smooth
-    latent = call_fused(latent_mean, arguments, t, chunk_size(2 * len(fit.centres)))
+    latent = call_fused(
+        latent_mean, arguments, t, lambda: xp.linalg.norm(weights) < _STABLE_WEIGHTS
+    )
     process = Process(member.hyper, member.warp, fit.centres, weights)
     return with_change(latent, member.change, process, smooth, t)
 
 
-def _each_group(
-    inputs: JointLaw,
-    processes: Processes,
-    number: Array | int,
-    x: Float[Array, "n d"],
-    prepare: Callable[[Fit], Callable[[Array], Array]],
-) -> Float[Array, "groups n q"]:
-    """Apply `prepare(fit)` to the columns of `x`, for each group's fit of this number."""
-    t = encode(inputs, processes.coding, x)
+def _on_block(inputs: JointLaw, processes: Processes, x: Array) -> Float[Array, "n outputs"]:
+    """`predict`, for processes that hold one fit."""
+    smooth, t = smooth_columns(inputs), encode(inputs, processes.coding, x)
 
-    def one(fit: Fit) -> Array:
-        size = block_size(chunk_size(2 * len(fit.centres)))
-        return loops.map_rows(loops.checkpoint(prepare(fit)), t, size)
+    @loops.checkpoint
+    def average(fit: Fit) -> Array:
+        def add(total: Array, member: Member) -> tuple[Array, None]:
+            def added() -> Array:
+                return total + member.share * member.warp.inverse(_latent(smooth, fit, member, t))
 
-    return loops.each(one, jax.tree.map(lambda a: a[number], processes.fits))
+            return loops.cond(member.share > 0, added, lambda: total), None
+
+        total = loops.scan(add, xp.zeros((len(t), len(fit.noise)), t.dtype), fit.members)[0]
+        return xp.clip(total, fit.cut_offs[:1], fit.cut_offs[1:])
+
+    return xp.einsum("gnq,gqo->no", loops.each(average, processes.fits), processes.loadings)
 
 
 def predict(
     inputs: JointLaw, processes: Processes, number: Array | int, x: Float[Array, "n d"]
 ) -> Float[Array, "n outputs"]:
     """The standardised outputs by fit 0, or by the fit without fold `number`."""
-    smooth = smooth_columns(inputs)
-
-    def prepare(fit: Fit) -> Callable[[Array], Array]:
-        def block(t: Array) -> Array:
-            def part(member: Member) -> Array:
-                return loops.cond(
-                    member.share > 0,
-                    lambda: member.share * member.warp.inverse(_latent(smooth, fit, member, t)),
-                    lambda: xp.zeros((len(t), len(member.variance)), t.dtype),
-                )
-
-            average = loops.each(part, fit.members).sum(axis=0)
-            return xp.clip(average, fit.cut_offs[:1], fit.cut_offs[1:])
-
-        return block
-
-    targets = _each_group(inputs, processes, number, x, prepare)
-    return xp.einsum("gnq,gqo->no", targets, processes.loadings)
+    own = processes._replace(fits=jax.tree.map(lambda a: a[number], processes.fits))
+    # As a program of its own, a block is traced once for all the places that predict.
+    block = functools.partial(call_program, _on_block, inputs, own)
+    return loops.map_rows(block, x, block_size(chunk_size(2 * own.fits.used.shape[1])))
 
 
 def _uncertainty(
     inputs: JointLaw, processes: Processes, number: Array | int, x: Float[Array, "n d"]
 ) -> Float[Array, "n outputs"]:
     """The best member's posterior standard deviation, carried through its warp."""
-    smooth = smooth_columns(inputs)
+    smooth, t = smooth_columns(inputs), encode(inputs, processes.coding, x)
 
-    def prepare(fit: Fit) -> Callable[[Array], Array]:
+    def variance(fit: Fit) -> Array:
         best: Member = jax.tree.map(lambda a: a[0], fit.members)
         some = slice(TUNING.learning_rows_of_many)  # these show where the runs are sparse
         centres = fit.centres[some]
@@ -88,9 +80,10 @@ def _uncertainty(
             stretch = best.warp.stretch(_latent(smooth, fit, best, t))
             return left[:, None] * best.variance[None] * stretch**2
 
-        return block
+        size = block_size(chunk_size(2 * len(fit.centres)))
+        return loops.map_rows(loops.checkpoint(block), t, size)
 
-    variances = _each_group(inputs, processes, number, x, prepare)
+    variances = loops.each(variance, jax.tree.map(lambda a: a[number], processes.fits))
     return xp.sqrt(xp.einsum("gnq,gqo->no", variances, processes.loadings**2) + 1e-30)
 
 

@@ -1,6 +1,6 @@
 """The spectral emulator: a sparse polynomial chaos expansion, with a product part."""
 
-from collections.abc import Callable
+import functools
 from typing import ClassVar, Self
 
 import jax
@@ -38,7 +38,7 @@ class SpectralSurrogate(ClosedFormSurrogate):
 
     @classmethod
     def fit(cls, runs: Runs, order: int) -> "SpectralSurrogate":
-        is_small = runs.gradients is None and runs.x.size <= TUNING.small_entries
+        is_small = runs.x.size <= TUNING.small_entries
         effort = Effort.SMALL_ARRAYS if is_small else Effort.MANY_STEPS
         return call_program(_fit, runs, order, effort=effort)
 
@@ -52,31 +52,24 @@ class SpectralSurrogate(ClosedFormSurrogate):
             TUNING.fold_error_ratio * self.training.residual_variance,
         )
 
-    def _evaluate(
-        self, function: Callable[[Expansion, Array], Array], x: Array, fit: FitNumber
-    ) -> Float[Array, "n outputs"]:
-        """`function(expansion, variables)` of each group, in blocks that stay in the cache."""
-        fits, outputs = jax.tree.map(lambda a: a[fit], self.training.fits).trimmed(), self.q2.size
+    def _evaluate(self, x: Array, fit: FitNumber, subset: Array | None) -> Array:
+        """`_on_block`, in blocks that stay in the cache. All that predict share its one trace."""
+        fits = jax.tree.map(lambda a: a[fit], self.training.fits).trimmed()
         if len(x) == 0:
-            return xp.zeros((0, outputs), x.dtype)
-
-        def block(x: Array) -> Array:
-            options = variables(self.inputs, x, fits.basis.family)
-            values = loops.vmap(lambda one: function(one, of_family(options, one.basis.family)))
-            return values(fits).reshape(outputs, -1).T
-
+            return xp.zeros((0, self.q2.size), x.dtype)
         groups, d, degree, _ = fits.basis.mix.shape
         held = 4 * d if fits.is_additive else 2 * d * degree + fits.terms.shape[1]
+        block = functools.partial(call_program, _on_block, self.inputs, fits, subset)
         return loops.map_rows(block, x, chunk_size(groups * held))
 
     def standardised(self, x: Float[Array, "n d"], fit: FitNumber) -> Float[Array, "n outputs"]:
-        return self._evaluate(Expansion.__call__, x, fit)
+        return self._evaluate(x, fit, None)
 
     def component(self, x: Float[Array, "n d"], chosen: Array) -> Float[Array, "n outputs"]:
         free = self.inputs.narrow(set_at(xp.zeros(self.inputs.dim, bool), chosen, True))
-        values = self._evaluate(lambda fit, t: fit.component(t, free), x, 0)
+        values = self._evaluate(x, 0, free) * self.training.scale[None]
         # A subset with a fixed input has no component.
-        return xp.where(free.sum() < len(chosen), 0, values * self.training.scale[None])
+        return xp.where(free.sum() < len(chosen), 0, values)
 
     def cost(self) -> int:
         _, groups, terms, q = self.training.fits.coefficients.shape
@@ -103,6 +96,19 @@ class SpectralSurrogate(ClosedFormSurrogate):
     @classmethod
     def from_file(cls, stored: Stored) -> Self:
         return cls(**format.from_file(stored))
+
+
+def _on_block(
+    inputs: JointLaw, fits: Expansion, subset: Bool[Array, " d"] | None, x: Float[Array, "n all"]
+) -> Float[Array, "n outputs"]:
+    """The standardised outputs of each group's fit, or their component that `subset` marks."""
+    options = variables(inputs, x, fits.basis.family)
+
+    def one(fit: Expansion) -> Array:
+        t = of_family(options, fit.basis.family)
+        return fit(t) if subset is None else fit.component(t, subset)
+
+    return loops.vmap(one)(fits).reshape(-1, len(x)).T
 
 
 def _fit(runs: Runs, order: int) -> SpectralSurrogate:
