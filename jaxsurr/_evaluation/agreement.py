@@ -238,7 +238,7 @@ def stack_rows(
         except IncompleteOutputError:
             continue
         if arrays:
-            found[k] = outputs, stack(outputs, arrays)[None]
+            found[k] = outputs, np.asarray(stack(outputs, arrays))[None]
     if not found:
         return SCALAR, np.full(len(rows), math.nan)
     best = max(found.values(), key=lambda pair: (np.isfinite(pair[1]).all(), pair[0].size))

@@ -155,4 +155,4 @@ class FlatFunction:
         if not arrays:
             raise not_numbers(output, "")
         self.dtype = max((array.dtype for array in arrays), key=lambda t: float(jnp.finfo(t).eps))
-        return stack(self.outputs, arrays)
+        return jnp.asarray(stack(self.outputs, arrays))

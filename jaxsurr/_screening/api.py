@@ -175,21 +175,20 @@ def screen(
             result, steps, outputs, (sites, values), sample = evaluator(f).run(_screen, *arguments)
         if is_traced(result):
             return apply_failure_policy(result, on_failure)
-        finished, notes, rounded = (None, None), (), ()
+        finished, notes, plan = (None, None), (), None
         if sample is not None:
             x, rows = (np.concatenate(np.asarray(blocks), axis=-1) for blocks in sample)
             notes = gradient_notes(law, outputs, x, rows)
-        if values is not None and sites is not None:  # a black box, whose values may be rounded
+        may_round = sites is not None and sample is None  # a black box, whose differences are taken
+        if values is not None and sites is not None:
             plan = ScreenPlan(law, settings, sites)
             result, finished = in_float64(_review, result, plan, values, outputs, drop)
-            if sample is None:
-                rounded = plan, finished[1]
         elif values is not None and int(result.failed):
             plan = call_compiled(draw_plan, law, settings, key, steps)
             result, finished = _review(result, plan, values, outputs, drop)
         if finished[0] is not None:
             notes = failure_notes(law, *finished) + notes
-        result = with_notes(result, notes, *rounded)
+        result = with_notes(result, notes, plan if may_round else None, finished[1])
         return apply_failure_policy(result, on_failure, lambda: finished)
 
 

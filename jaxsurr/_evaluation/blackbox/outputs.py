@@ -73,7 +73,7 @@ class OutputReader(Agreement):
         seen, arrays = self._take_apart(output, _as_numbers, by_name=self._keeps_tuples)
         if not arrays:
             raise IncompleteOutputError("nothing", not_numbers(output, ""))
-        return self.accept(seen, stack(seen, arrays)[None])
+        return self.accept(seen, np.asarray(stack(seen, arrays))[None])
 
     def read_many(self, output: PyTree, count: int) -> np.ndarray:
         """The results of a vectorized call on `count` points."""
@@ -96,7 +96,7 @@ class OutputReader(Agreement):
                     f"With vectorized=True the model must return one row a point, but for {count} "
                     f"points it returned shape {array.shape}{part}."
                 )
-        return self.accept(seen, stack(seen, arrays, 1))
+        return self.accept(seen, np.asarray(stack(seen, arrays, 1)))
 
     @property
     def _keeps_tuples(self) -> bool:
