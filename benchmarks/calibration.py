@@ -1,8 +1,12 @@
 """Runs to a given loss: `zeroth_order(optax.lbfgs())` beside SciPy's L-BFGS-B and COBYQA.
 
 Every method gets the loss as a black box, and is kept from stopping early. The count is that of the
-first run whose loss, which is 0 at best, is under 1e-5 of that at the start.
+first run whose loss, which is 0 at best, is under 1e-5 of that at the start. With
+`--bounded`, a box keeps every second parameter from its best value, and the loss is measured from
+the least that L-BFGS-B finds from that start.
 """
+
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -72,8 +76,14 @@ PROBLEMS = {
 class Counter:
     """A loss that notes the first run to reach the goal."""
 
-    def __init__(self, loss, start):
-        self.loss, self.goal = loss, GOAL * loss(start)
+    def __init__(self, loss, start, bounds):
+        least = 0
+        if bounds is not None:
+            options = {"ftol": 0, "gtol": 0}
+            least = optimize.minimize(
+                loss, start, jac="3-point", bounds=bounds, options=options
+            ).fun
+        self.loss, self.goal = loss, least + GOAL * (loss(start) - least)
         self.runs, self.reached = 0, None
 
     def __call__(self, x):
@@ -90,22 +100,26 @@ class Counter:
 
 
 def with_scipy(method, **options):
-    def solve(loss, starts):
+    def solve(loss, starts, bounds):
         for start in starts:
-            counter = Counter(loss, start)
+            counter = Counter(loss, start, bounds)
 
             def stop(_, counter=counter):
                 if counter.is_over:
                     raise StopIteration
 
-            optimize.minimize(counter, start, method=method, callback=stop, options=options)
+            optimize.minimize(
+                counter, start, method=method, bounds=bounds, callback=stop, options=options
+            )
             yield counter.reached
 
     return solve
 
 
-def with_jaxsurr(loss, starts):
-    optimizer = js.zeroth_order(optax.lbfgs(), key=jax.random.key(0), runs=starts.shape[1] + 1)
+def with_jaxsurr(loss, starts, bounds):
+    optimizer = js.zeroth_order(
+        optax.lbfgs(), key=jax.random.key(0), runs=starts.shape[1] + 1, bounds=bounds
+    )
     current = []
     box = js.blackbox(lambda x: current[-1](x))
 
@@ -115,7 +129,7 @@ def with_jaxsurr(loss, starts):
         return optax.apply_updates(x, updates), state
 
     for start in starts:
-        current.append(Counter(loss, start))
+        current.append(Counter(loss, start, bounds))
         carry = jnp.asarray(start), optimizer.init(jnp.asarray(start))
         while not current[-1].is_over:
             carry = jax.block_until_ready(step(*carry))
@@ -136,7 +150,11 @@ def main():
     table = []
     for name, (loss, best) in PROBLEMS.items():
         starts = best + np.random.default_rng(1).uniform(-0.6, 0.6, (STARTS, len(best)))
-        runs = np.array([list(solve(loss, starts)) for solve in METHODS.values()], float)
+        bounds = None
+        if "--bounded" in sys.argv:
+            bounds = optimize.Bounds(best - 1, best + np.resize([1, -0.2], len(best)))
+            starts = np.minimum(starts, bounds.ub)
+        runs = np.array([list(solve(loss, starts, bounds)) for solve in METHODS.values()], float)
         cells = []
         for own in runs:
             unsolved = int(np.isnan(own).sum())

@@ -4,13 +4,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+PLACES = (np.arange(64) + 0.3) / 64
+
+
+def _modes(d):
+    """Decaying waves at 64 places along a rod, in random order."""
+    order = np.random.default_rng(0).permutation(d)[:, None] + 1.0
+    return (np.sin(np.pi * order * PLACES + order) / order).astype("f")
+
 
 def field(d):
-    """The flow through a rod whose log-conductivity is a sum of decaying modes."""
-    order = np.random.default_rng(0).permutation(d) + 1.0
-    places = (np.arange(64) + 0.3) / 64
-    modes = (np.sin(np.pi * order[:, None] * places + order[:, None]) / order[:, None]).astype("f")
-    return lambda x: 1 / jnp.mean(jnp.exp(-x @ modes) * (1 + np.float32(3 * places**2)))
+    """The flow through a rod whose log-conductivity is a sum of modes."""
+    modes = _modes(d)
+    return lambda x: 1 / jnp.mean(jnp.exp(-x @ modes) * (1 + np.float32(3 * PLACES**2)))
+
+
+def misfit(d):
+    """A loss: the distance of that rod's conductivity from measurements of it."""
+    modes = _modes(d)
+    measured = np.exp(np.random.default_rng(4).uniform(-1, 1, d) @ modes).astype("f")
+    return lambda x: jnp.mean((jnp.exp(x @ modes) - measured) ** 2)
+
+
+def retuning(d):
+    """A loss that is curved in every parameter, although only a few are far from their best."""
+    best = (3 * (np.random.default_rng(5).permutation(d) + 1.0) ** -1.0).astype("f")
+    return lambda x: jnp.sum(jnp.log(jnp.cosh(x - best + 0.3 * jnp.roll(x - best, 1))))
 
 
 def circuit(d):
@@ -23,7 +42,9 @@ def circuit(d):
         def add_rung(rest, pair):
             return pair[0] + 1 / (1 / pair[1] + 1 / rest), None
 
-        return jax.lax.scan(add_rung, x[0] * 0 + 1, (series * along, 300 * shunt * across))[0]
+        return jax.lax.scan(
+            add_rung, jnp.ones((), x.dtype), (series * along, 300 * shunt * across)
+        )[0]
 
     return resistance
 

@@ -1,7 +1,7 @@
 """Losses to train, in float32: one half to develop the self-tuning step on, and one to report on.
 
-Each is 0 at best. `unit` is the size of the parameters, on which the grids of learning rates and of
-the peers' steps are centred.
+Each is about 0 at best. `unit` is the size of the parameters, on which the grids of learning rates
+and of the peers' steps are centred.
 """
 
 from collections.abc import Callable
@@ -173,6 +173,20 @@ def stock():
     return Problem(lambda x: cost(x, draws) - least, np.full(80, 15, np.float32), 10.0, observed)
 
 
+def timetable():
+    """Whole minutes for 70 legs of a journey. Running late costs more than waiting."""
+    needed = 40 + 6 * normal(42, 70)
+
+    def loss(minutes):
+        spare = jnp.round(minutes) - np.round(needed)
+        late = jnp.maximum(-spare, 0)
+        return (
+            jnp.mean(jnp.maximum(spare, 0) + 2 * late + jnp.minimum(late, jnp.roll(late, 1))) + 0.1
+        )
+
+    return Problem(loss, 45 + 3 * normal(43, 70), 10.0)
+
+
 def absolute_errors():
     centre = normal(30, 500)
     return Problem(lambda x: jnp.mean(jnp.abs(x - centre + 0.5 * jnp.roll(x, 1))), normal(31, 500))
@@ -220,13 +234,21 @@ def _by_name(*makers):
 
 
 DEVELOPED_ON = _by_name(
-    noisy_bowl, mistakes, steering, rosenbrock, ripples, minibatches, unlike_leaves, noisy_slope
+    noisy_bowl,
+    mistakes,
+    steering,
+    rosenbrock,
+    ripples,
+    minibatches,
+    unlike_leaves,
+    noisy_slope,
+    stock,
 )
 HELD_OUT = _by_name(
     threshold_network,
     ranking,
     quantised,
-    stock,
+    timetable,
     absolute_errors,
     wide_bowl,
     small_units,

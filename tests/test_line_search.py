@@ -137,3 +137,32 @@ def test_a_search_that_ends_on_a_short_trial_hands_on_no_gradient():
     middle, state = step(START, optimizer.init(START), valley)
     end, _ = step(middle, state, valley)
     assert_allclose((middle - end) / 1e-6, jax.grad(valley)(middle), rtol=1e-6)
+
+
+def test_within_bounds_it_reaches_the_minimum_in_about_the_runs_of_scipy(count_compiles):
+    ours, theirs, current = [], [], []
+    box = js.blackbox(lambda x: current[-1](x))
+    optimizer = js.zeroth_order(optax.lbfgs(), key=KEY, runs=7, bounds=(0.0, 2.0))
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        matrix = rng.normal(1, 0.5, (12, 6))
+        data = matrix @ rng.uniform(-1.5, 3.5, 6)
+        least, seen = 2 * optimize.lsq_linear(matrix, data, (0, 2), "bvls").cost, []
+
+        def loss(x, matrix=matrix, data=data, seen=seen):
+            assert x.min() >= 0 and x.max() <= 2
+            seen.append(np.sum((matrix @ x - data) ** 2))
+            return seen[-1]
+
+        current.append(loss)
+        carry = jnp.ones(6), optimizer.init(jnp.ones(6))
+        for turn in range(25):
+            with count_compiles() as compiled:
+                carry = stepper(optimizer)(*carry, box)
+            assert turn < 2 or not compiled
+        assert carry[1].loss == pytest.approx(least, rel=1e-8)
+        ours.append(np.argmax(np.array(seen) < least * (1 + 1e-6)))
+        seen.clear()
+        optimize.minimize(loss, np.ones(6), method="L-BFGS-B", bounds=[(0, 2)] * 6, tol=1e-14)
+        theirs.append(np.argmax(np.array(seen) < least * (1 + 1e-6)))
+    assert 0 < sum(ours) <= 1.3 * sum(theirs)

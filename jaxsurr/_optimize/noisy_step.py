@@ -19,8 +19,8 @@ from jaxsurr._derivatives.batches import run_groups
 from jaxsurr._derivatives.records import pytree
 from jaxsurr._designs import walsh
 
-_RISE = 15  # noises; the best fixed steps on the noisy losses of the benchmark gave about this
-_LONGEST = 2  # times the distance of the pair that measured the curvature
+_RISE = 20  # noises; the best fixed steps on the noisy losses of the benchmark gave about this
+_LONGEST = 4  # times the distance of the pair that measured the curvature
 _LEAST_RUNS = 9  # a smaller budget cannot spare that pair, and keeps the first guess
 _APART = 0x1F83D9AB  # folded into the key for the pair's direction
 

@@ -27,9 +27,9 @@ from jaxsurr._optimize.step_rule import StepTuner
 _APART = 0x3C6EF372  # folded into the key for the directions, since the model gets the turns' keys
 _PAIRED_EVERY = 4  # turns, on a loss that is smooth enough for one run a direction
 _ON_BOUND = 0.05  # of its step, by which a parameter on a bound still moves, and so can leave it
-# A parameter's sampling error is inversely proportional to its step. Where a step is short for a
-# reason that the loss has not confirmed, the gradient is damped so that the error grows no further.
-_BOUND_GAIN, _FIRST_GAIN = 4, 10  # near a bound; in a small leaf at the first turn
+# A parameter's sampling error is inversely proportional to its step. Where a bound shortens that by
+# more than this factor, its gradient is damped so that the error grows no further.
+_BOUND_GAIN = 4
 _SHORT = 1e-3  # sizes; a run that fails nearer than this is the model's fault, and not the step's
 
 
@@ -50,6 +50,7 @@ class Turn:
     nodes: Float[Array, " runs"]
     is_paired: Bool[Array, ""]
     divisor: Float[Array, " d"]
+    spread: Float[Array, ""]
 
     def points(self, number: Array) -> Float[Array, "1 d"]:
         columns = jnp.arange(1, self.x.size + 1, dtype=jnp.uint32)
@@ -77,9 +78,14 @@ def pair_count(runs: int) -> int:
     return max(1, (runs - 1) // 2)
 
 
-def _leaf_rms(x: Array, unravel: Unravel) -> Float[Array, " leaves"]:
-    leaves = jax.tree.leaves(unravel.split(x))
-    return jnp.stack([jnp.sqrt((leaf**2).sum() / max(1, leaf.size)) for leaf in leaves])
+def _leaf_sizes(x: Array, unravel: Unravel) -> tuple[Float[Array, " leaves"], Float[Array, ""]]:
+    """The root mean square of each leaf, and the mean share of it that is no common offset."""
+    sizes, spread = [], jnp.zeros(())
+    for leaf in jax.tree.leaves(unravel.split(x)):
+        sizes.append(jnp.sqrt((leaf**2).sum() / max(1, leaf.size)))
+        share = jnp.where(sizes[-1] > 0, leaf.std() / sizes[-1], 1) if leaf.size > 1 else 1
+        spread += share * leaf.size / x.size
+    return jnp.stack(sizes), spread
 
 
 def _steps(operands: Operands, tuner: StepTuner, pairs: int) -> tuple[Array, ...]:
@@ -89,8 +95,8 @@ def _steps(operands: Operands, tuner: StepTuner, pairs: int) -> tuple[Array, ...
         known = jnp.where(tuner.sizes > 0, tuner.sizes, 1)
         parts = zip(known, unravel.shapes, strict=True)
         sizes = jnp.concatenate([jnp.full(math.prod(shape), size) for size, shape in parts])
-        too_small = jnp.maximum(sizes.max() / (_FIRST_GAIN * sizes), 1)
-        damping = jnp.where(step_rule.is_opening(tuner, pairs), too_small, 1)
+        # A leaf may be small by chance. Until it has moved, its error must not throw it far.
+        damping = jnp.where(step_rule.is_opening(tuner, pairs), sizes.max() / sizes, 1)
     else:
         sizes = jnp.asarray(operands.scale, float)
     step = jnp.maximum(tuner.factor * sizes, 2 * unravel.resolution(x.dtype) * jnp.abs(x))
@@ -108,7 +114,10 @@ def _plan(operands: Operands, tuner: StepTuner, runs: int) -> tuple[Turn, StepTu
     """The runs of this turn, besides that at `x`."""
     assert operands.turn is not None
     d, moves, pairs = operands.unravel.size, runs - 1, pair_count(runs)
-    tuner = step_rule.with_sizes(tuner, _leaf_rms(jnp.asarray(operands.x, float), operands.unravel))
+    rms, spread = _leaf_sizes(jnp.asarray(operands.x, float), operands.unravel)
+    tuner = step_rule.with_sizes(tuner, rms)
+    if operands.scale is not None:
+        spread = jnp.ones_like(spread)
     x, step, low, high, divisor = _steps(operands, tuner, pairs)
     key, bits = jax.random.fold_in(operands.key, _APART), d.bit_length()
 
@@ -127,7 +136,7 @@ def _plan(operands: Operands, tuner: StepTuner, runs: int) -> tuple[Turn, StepTu
     lengths = step_rule.lengths(tuner, pairs, shift)[np.minimum(number // 2, pairs - 1)]
     nodes = jnp.where(is_paired, jnp.where(number % 2 == 0, lengths, -lengths), 1)
     used = jnp.where(is_paired, pairs, moves).astype(jnp.uint32)
-    turn = Turn(x, step, low, high, signs, blocks, rows, nodes, is_paired, divisor)
+    turn = Turn(x, step, low, high, signs, blocks, rows, nodes, is_paired, divisor, spread)
     return turn, tuner._replace(row=tuner.row + used)
 
 
@@ -149,7 +158,7 @@ def _reduce(turn: Turn, tuner: StepTuner, centre: Array, values: Array) -> Smoot
         forth, back = rises[: 2 * pairs : 2], rises[1 : 2 * pairs : 2]
         odd, even = (forth - back) / 2, (forth + back) / 2
     lengths = turn.nodes[: 2 * pairs : 2]
-    tuned, is_fit = step_rule.after_pairs(tuner, jnp.stack([lengths, odd, even]))
+    tuned, is_fit = step_rule.after_pairs(tuner, jnp.stack([lengths, odd, even]), turn.spread)
     slopes = jnp.where(is_fit & jnp.isfinite(odd), odd / lengths, 0)
     paired = jnp.zeros(moves).at[: 2 * pairs : 2].set(slopes / pairs)
     # The mean rise is the curvature's, which is the same along every direction.

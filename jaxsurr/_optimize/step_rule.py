@@ -21,7 +21,7 @@ from jaxsurr._backend.loops import select
 SPREAD = 0.7  # lengths are from exp(-SPREAD) to exp(SPREAD) steps, which also blurs a staircase
 _GAIN = 0.15  # in the logarithm of the step, for 16 pairs; their evidence scatters by about 0.5
 _WANTED_POWER = 0.95  # of the length in the odd parts; under 1, so that a tie shortens the step
-_NOISE_POWER = 0.35  # differences that grow more slowly than this power are reported as noise
+_NOISE_POWER = 0.5  # differences that grow more slowly than this power are reported as noise
 # The scatter of the even parts about a parabola, in variances of the odd parts.
 _SMOOTH = 1e-4  # below it a shorter step costs nothing; a looser test falls into ripples
 _ONE_SIDED = 0.1  # below it one run a direction is nearly as good as two
@@ -30,6 +30,7 @@ _ONE_SIDED = 0.1  # below it one run a direction is nearly as good as two
 # parts grow faster than this power of the length.
 _BOWL_POWER = 1.3
 _LONGEST = 0.2, 1.0, 10.0  # in sizes of the parameters: if it is no bowl, in doubt, and if it is
+_LEAST_SPREAD = 0.25  # leaves that start out constant still need a step
 _DOUBT = (
     0.0,
     0.1,
@@ -92,7 +93,9 @@ def with_sizes(tuner: StepTuner, rms: Float[Array, " leaves"]) -> StepTuner:
     """Follow the leaves as they grow. How fast they move gives a size to those that start at 0."""
     least = jnp.where(rms > 0, rms, jnp.inf).min()
     first = jnp.where(rms > 0, rms, jnp.where(jnp.isfinite(least), least, 0))
-    later = jnp.maximum(tuner.sizes, rms + _STRIDES * jnp.abs(rms - tuner.last_rms))
+    # One large update must not call for a step far longer than any that has been tried.
+    most = jnp.maximum(2 * rms.max(), jnp.where(tuner.sizes.max() > 0, tuner.sizes.max(), 1))
+    later = jnp.clip(rms + _STRIDES * jnp.abs(rms - tuner.last_rms), tuner.sizes, most)
     return tuner._replace(sizes=jnp.where(tuner.paired_turns == 0, first, later), last_rms=rms)
 
 
@@ -134,7 +137,7 @@ def _ratio(above: Array, below: Array, otherwise: float) -> Array:
     return jnp.where(below > 0, above / jnp.where(below > 0, below, 1), otherwise)
 
 
-def _adapt(tuner: StepTuner) -> StepTuner:
+def _adapt(tuner: StepTuner, spread: Array) -> StepTuner:
     """Move the step, on the evidence of one window of pairs."""
     length, odd, even = tuner.pairs
     works = jnp.isfinite(odd) & jnp.isfinite(even)
@@ -155,7 +158,7 @@ def _adapt(tuner: StepTuner) -> StepTuner:
     is_telling = (tuner.factor > _SHOWS_BOWL) & (flat < 1)
     bowl = tuner.bowl + jnp.where(is_telling, weight * _GAIN * (evidence - tuner.bowl), 0)
     longest = jnp.where(bowl < _DOUBT[1], _LONGEST[1], _LONGEST[2])
-    longest = jnp.where(bowl < _DOUBT[0], _LONGEST[0], longest)
+    longest = jnp.where(bowl < _DOUBT[0], _LONGEST[0] * spread.clip(_LEAST_SPREAD), longest)
     longest = jnp.where(flat == 1, _LONGEST[2], longest)
 
     # Pairs that saw no change ask for a longer step, and failed ones for a much shorter one.
@@ -171,9 +174,13 @@ def _adapt(tuner: StepTuner) -> StepTuner:
 
 
 def after_pairs(
-    tuner: StepTuner, pairs: Float[Array, "3 pairs"]
+    tuner: StepTuner, pairs: Float[Array, "3 pairs"], spread: Float[Array, ""]
 ) -> tuple[StepTuner, Bool[Array, " pairs"]]:
-    """The rule after a turn of pairs, and which of them the gradient may use."""
+    """The rule after a turn of pairs, and which of them the gradient may use.
+
+    `spread` is the parameters' standard deviation within their leaves, over their size. An offset
+    that a whole leaf shares says little of the distance over which the loss changes.
+    """
     count = pairs.shape[1]
     opening = is_opening(tuner, count)
     tuner = tuner._replace(
@@ -182,5 +189,5 @@ def after_pairs(
     )
     is_full = tuner.paired_turns % _turns_per_window(count) == 0
     opened, is_fit = _open(tuner)
-    changed = select(opening, opened, _adapt(tuner))
+    changed = select(opening, opened, _adapt(tuner, spread))
     return select(is_full, changed, tuner), ~opening | (is_full & is_fit[-count:])

@@ -52,7 +52,8 @@ def _budget(problem: Problem) -> SparseBudget:
     has_pilot = not problem.has_step and (is_ample or problem.noise is not None)
     left = runs - 1 - _PILOT_RUNS * has_pilot
     if problem.keyed and not problem.for_optimiser:
-        return SparseBudget(left // 2, 0, has_pilot, True)
+        mirrors = 2 * _MIRRORS * is_ample  # the keys' scatter is large, and worth knowing well
+        return SparseBudget(left // 2 - mirrors, mirrors, has_pilot, True)
     return SparseBudget(left - _MIRRORS * is_ample, _MIRRORS * is_ample, has_pilot, False)
 
 
@@ -144,7 +145,7 @@ def _prepare(operands: Operands, problem: Problem, budget: SparseBudget) -> Sett
         scale = jnp.minimum(scale, jnp.where(size > 0, size.clip(1e-3), 1) * scale.clip(1))
     for_directions, for_rows = jax.random.split(jax.random.fold_in(key, _APART))
     directions = draw_rows(for_directions, 1, budget.directions, problem.d)
-    row_keys = jax.random.split(for_rows, budget.directions * budget.own_keys)
+    row_keys = jax.random.split(for_rows, (budget.directions + budget.mirrors) * budget.own_keys)
     return Setting(dataclasses.replace(limits, x=x), is_outside, scale, directions, key, row_keys)
 
 
@@ -194,9 +195,8 @@ def _reduce(
     count, shape = corners.directions.rows.shape[1], values.shape[2:]
     values = values.reshape(*values.shape[:2], -1).astype(float)
     noise = misfit = jnp.broadcast_to(noise, shape).ravel()
-    along, back = values[:count, 0], values[count:, 0]
-    if corners.both_ways:
-        along = (along - values[:, 1]) / 2
+    values = (values[:, 0] - values[:, 1]) / 2 if corners.both_ways else values[:, 0]
+    along, back = values[:count], values[count:]
     if len(back):
         sums = (along[: len(back)] - along[:1]) + (back - back[:1])
         misfit = jnp.fmax(noise, jnp.nanstd(jax.lax.stop_gradient(sums), axis=0, ddof=1) / 2**0.5)
