@@ -115,7 +115,7 @@ def cluster_notes(named: Any, points: ArrayLike, failed: ArrayLike) -> tuple[str
 
     `named` is a `JointLaw`, or anything else with their `names`. `points` has a row for each run.
     """
-    points, failed = np.asarray(points, float), np.asarray(failed, bool)
+    points, failed = np.real(points).astype(float), np.asarray(failed, bool)
     if not failed.any() or points.shape != (len(failed), len(getattr(named, "names", ()))):
         return ()
     categories = getattr(named, "unordered", ())

@@ -56,6 +56,9 @@ class Scheme(eqx.Module):
         sparse: Whether to shrink a gradient from fewer runs than inputs, by a law that is learned
             from the same runs. It is then biased, and has far less error if a few inputs matter
             much more than the rest. It chooses its own stencil and directions.
+        complex: Whether to run the model at complex points, on a circle about `x` in each line. It
+            must take them, and be analytic as written: no `abs`, and no cast to float. Far fewer
+            digits are then lost. From order 2, a `step` is the circle's radius.
     """
 
     stencil: Stencil | None
@@ -63,6 +66,7 @@ class Scheme(eqx.Module):
     step: PyTree
     scale: PyTree
     sparse: bool = eqx.field(static=True)
+    complex: bool = eqx.field(static=True)
     _level: EitherArray | None
     _measured: bool = eqx.field(static=True)
 
@@ -75,6 +79,7 @@ class Scheme(eqx.Module):
         scale: PyTree = None,
         noise: ArrayLike | Sequence[float] | str | None = None,
         sparse: bool = False,
+        complex: bool = False,
     ) -> None:
         if not isinstance(stencil, Stencil | None):
             raise TypeError(
@@ -83,8 +88,15 @@ class Scheme(eqx.Module):
         check_choice("perturbation", perturbation, (*KINDS, None))
         if isinstance(noise, str) and noise != "auto":
             raise ValueError(f"noise must be a standard deviation or 'auto', not {noise!r}.")
-        if not isinstance(sparse, bool):
-            raise TypeError(f"sparse must be True or False, not {sparse!r}.")
+        for name, flag in (("sparse", sparse), ("complex", complex)):
+            if not isinstance(flag, bool):
+                raise TypeError(f"{name} must be True or False, not {flag!r}.")
+        if complex and (sparse or any(a is not None for a in (stencil, perturbation, noise))):
+            raise ValueError(
+                "complex=True has its own nodes and directions, and needs a model without noise: "
+                "leave out stencil=, perturbation=, noise= and sparse=."
+            )
+        self.complex = complex
         if sparse and (stencil is not None or perturbation not in (None, "orthogonal")):
             raise ValueError("sparse=True has its own runs: leave out stencil= and perturbation=.")
         self.stencil, self.perturbation, self.sparse = stencil, perturbation, sparse
@@ -99,7 +111,9 @@ class Scheme(eqx.Module):
 
     def __repr__(self) -> str:
         names = ("stencil", "perturbation", "step", "scale", "noise")
-        given = [(name, getattr(self, name)) for name in names] + [("sparse", self.sparse or None)]
+        given = [(name, getattr(self, name)) for name in names] + [
+            (name, True) for name in ("sparse", "complex") if getattr(self, name)
+        ]
         return f"Scheme({', '.join(f'{n}={_show(v)}' for n, v in given if v is not None)})"
 
 

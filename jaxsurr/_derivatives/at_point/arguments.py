@@ -55,6 +55,7 @@ class Problem:
         for_optimiser: Whether the caller needs `f(x)`, and has no use for an error.
         keyed: Whether the model is stochastic, and takes a key.
         sparse: Whether the scheme asks for a shrunk gradient.
+        is_complex: Whether it asks for complex nodes.
         is_single: Whether the model gets its inputs in float32 or less. The engine finds that out.
     """
 
@@ -71,6 +72,7 @@ class Problem:
     for_optimiser: bool = False
     keyed: bool = False
     sparse: bool = False
+    is_complex: bool = False
     is_single: bool = False
 
     @property
@@ -170,6 +172,8 @@ def parse_arguments(
     model, scheme = evaluator(f), as_scheme(options.scheme)
     row, unravel = flatten(x, wide=model.on_host and not keep_dtypes)
     order, subset = _read_task(task, which, unravel.size)
+    if scheme.complex and scheme.step is not None and order == 1:
+        raise ValueError("A gradient from complex=True needs no step: leave out step=.")
     if scheme.sparse and task != "gradient":
         raise ValueError(
             "Scheme(sparse=True) gives gradients only: use js.gradient, or leave it out."
@@ -205,6 +209,7 @@ def parse_arguments(
         noise=noise_source,
         bounded=bounds is not None,
         sparse=scheme.sparse,
+        is_complex=scheme.complex,
         keyed=_takes_key(f, operands),
     )
     return operands, problem

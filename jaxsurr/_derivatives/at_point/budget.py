@@ -196,7 +196,8 @@ def _prefers_axes(orthogonal: Allocation, axes: Allocation, is_forward: bool) ->
     return merits(axes) > merits(orthogonal)
 
 
-def _check_size(problem: Problem, runs: int) -> None:
+def check_size(problem: Problem, runs: int) -> None:
+    """Refuse more runs than one call can hold."""
     if runs > MAX_RUNS or runs * problem.d > MAX_NUMBERS:
         default = " (the default for this problem)" if problem.runs is None else ""
         raise ValueError(
@@ -211,7 +212,7 @@ def _affordable(families: list[DesignFamily], problem: Problem, runs: int) -> li
     least = [family.build(1, 1, _required_probes(problem)).runs for family in families]
     names = {"gradient": "a gradient", "hessian": "a Hessian"}
     what = names.get(problem.task, f"cross-partials of order {problem.order}")
-    _check_size(problem, check_runs(runs, min(least), f"{what} with this scheme"))
+    check_size(problem, check_runs(runs, min(least), f"{what} with this scheme"))
     return [family for family, cost in zip(families, least, strict=True) if cost <= runs]
 
 
@@ -231,5 +232,5 @@ def allocate(problem: Problem) -> Allocation:
         is_forward = families[1].stencil is not problem.stencil
         if _prefers_axes(best, designs[1], is_forward):
             best = designs[1]
-    _check_size(problem, best.runs)
+    check_size(problem, best.runs)
     return best

@@ -19,6 +19,9 @@ from jaxsurr._derivatives.at_point.engine import clip_to_bounds
 from jaxsurr._derivatives.at_point.estimate import Estimate
 from jaxsurr._derivatives.at_point.lines import Runner
 from jaxsurr._derivatives.at_point.reduce import nan_if_outside
+from jaxsurr._derivatives.complex_nodes.circles import with_circles
+from jaxsurr._derivatives.complex_nodes.first_order import with_complex_step
+from jaxsurr._derivatives.complex_nodes.runs import at_complex_points
 from jaxsurr._derivatives.point import Unravel
 from jaxsurr._derivatives.sparse.engine import could_be_shrunk, has_too_few_runs, with_shrinkage
 from jaxsurr._evaluation.failures import apply_failure_policy
@@ -47,6 +50,8 @@ Engine = Callable[[Runner, Operands, Problem], tuple[Runs, Estimate]]
 def _engine(problem: Problem) -> Engine:
     if problem.sparse and has_too_few_runs(problem):
         return with_shrinkage
+    if problem.is_complex:
+        return with_complex_step if problem.order == 1 else with_circles
     return with_real_nodes
 
 
@@ -84,7 +89,7 @@ def _estimate(
     if problem.for_optimiser:
         error = error if problem.sparse else None  # which is the next step's prior
         return dataclasses.replace(flat, value=value, error=error), runs, runs.centre
-    hint = could_be_shrunk(problem)
+    hint = not problem.is_complex and could_be_shrunk(problem)
     return dataclasses.replace(flat, value=value, error=error, _could_be_shrunk=hint), runs, None
 
 
@@ -103,7 +108,10 @@ def _runner(operands: Operands, options: Options) -> Runner:
 
 def differentiate(operands: Operands, problem: Problem, options: Options) -> tuple[Estimate, Array]:
     """Run the model and reduce its values. An optimiser also gets the value at the point."""
-    model, arguments = operands.model, (_runner(operands, options), operands, problem)
+    runner = _runner(operands, options)
+    if problem.is_complex:
+        runner = at_complex_points(runner, operands)
+    model, arguments = runner.model, (runner, operands, problem)
     is_plain = is_eager(operands) and (model.on_host or jax.default_backend() == "cpu")
 
     def points_and_values() -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:

@@ -99,7 +99,7 @@ def _as_model_sees(array: ArrayLike) -> Array:
     return xp.asarray(xp.asarray(array, jnp.result_type(float)), float)
 
 
-def _moving_entries(operands: Operands, row: ArrayLike) -> Array:
+def moving_entries(operands: Operands, row: ArrayLike) -> Array:
     """The entries of the inputs that move, as constants."""
     row = stop_gradient(_as_model_sees(row))
     if operands.subset is None:
@@ -116,7 +116,7 @@ def clip_to_bounds(operands: Operands) -> tuple[Array, StepLimits, Array]:
         low, high = (stop_gradient(_as_model_sees(end)) for end in operands.bounds)
         x, given = xp.where(x < low, low, xp.where(x > high, high, x)), x
         is_inside = (xp.abs(x - given) <= resolution * xp.abs(given)) & (low <= high)
-    rows = jax.tree.map(lambda row: _moving_entries(operands, row), (x, resolution, low, high))
+    rows = jax.tree.map(lambda row: moving_entries(operands, row), (x, resolution, low, high))
     return x, StepLimits(*rows, tiny=float(np.finfo(working).tiny)), ~is_inside.all()
 
 
@@ -143,7 +143,7 @@ def _prior(operands: Operands, centres: Array | None, shape: tuple[int, ...]) ->
             f"noise must be one number or have the output's shape {shape}, not {np.shape(noise)}."
         )
     noise = xp.broadcast_to(stop_gradient(xp.asarray(noise, float)), shape).ravel()
-    scale = None if operands.scale is None else _moving_entries(operands, operands.scale)
+    scale = None if operands.scale is None else moving_entries(operands, operands.scale)
     return Prior(xp.where(xp.isfinite(centre), centre, 0), noise, scale)
 
 
@@ -179,7 +179,7 @@ def _design_lines(
     """The lines of the design, with a step for each input."""
     problem, rule = allocation.problem, allocation.rule
     if operands.step is not None:
-        wanted = _moving_entries(operands, operands.step)[None]
+        wanted = moving_entries(operands, operands.step)[None]
     else:
         wanted = _best_steps(allocation, calibration, limits)
     step, inward = limits.fit(wanted, allocation.block, rule.reach, rule.grain, problem.order)

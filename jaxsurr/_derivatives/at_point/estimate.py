@@ -1,7 +1,7 @@
 """`Estimate`: derivatives at a point, with their errors."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
@@ -24,7 +24,8 @@ class Estimate(Result):
         noise: The noise in each output, as given or measured, and at least its rounding.
         constant: Whether the output was the same all along every line.
         unresolved: Whether the runs show that the steps were too long for the model, and no
-            shorter ones settled the matter. The errors concerned are then infinite.
+            shorter ones settled the matter. The errors concerned are then infinite. With complex
+            nodes: whether the model proved not to be analytic there. The values are then NaN.
         failed: The number of runs that gave NaN or infinity.
         failed_point: One of their points as a flat array, or NaN.
     """
@@ -47,6 +48,23 @@ class Estimate(Result):
     # Whether this is a gradient from `Scheme(sparse=True)`, or one that could have been.
     _is_shrunk: bool = eqx.field(static=True, default=False)
     _could_be_shrunk: bool = eqx.field(static=True, default=False)
+    _is_complex: bool = eqx.field(static=True, default=False)
+
+    def _doubts_of_complex_nodes(self, unknown: int) -> Iterator[str]:
+        if np.any(self.unresolved):
+            yield (
+                f"The runs at complex points are not those of an analytic function, so {unknown:,} "
+                "of the derivatives are NaN. Either the model is not analytic as written (abs, "
+                "max, norm, conj, softplus, a cast to float) or is noisy: leave out complex=True. "
+                "Or a pole or a branch cut lies inside the circle of nodes: give the distance to "
+                "it as js.Scheme(scale=...), or a smaller step."
+            )
+        if self._unchecked:
+            yield (
+                f"{self.runs:,} runs cannot show whether the model is analytic as written. If it "
+                "is not (abs, max, norm, a cast to float), this gradient is wrong: allow one more "
+                "run."
+            )
 
     def _doubts_of_few_runs(self) -> Iterator[str]:
         """Whether a gradient from fewer runs than inputs is mostly error."""
@@ -76,7 +94,9 @@ class Estimate(Result):
         errors = [np.asarray(leaf) for leaf in jax.tree.leaves(self.error)]
         unknown = sum(int(np.isinf(error).sum()) for error in errors)
         is_unresolved = np.any(self.unresolved)
-        if is_unresolved:
+        if self._is_complex:
+            yield from self._doubts_of_complex_nodes(unknown)
+        elif is_unresolved:
             found.append(
                 f"The differences did not converge in {self.runs:,} runs, so {unknown:,} of the "
                 "derivatives have an infinite error. The model has a kink, a jump, a narrow peak "
@@ -94,7 +114,7 @@ class Estimate(Result):
                 f"{self.runs:,} runs cannot say how wrong {unknown:,} of the derivatives are, so "
                 "their error is infinite: allow more runs."
             )
-        if self._unchecked and not unknown:
+        if self._unchecked and not (unknown or self._is_complex):
             found.append(
                 f"{self.runs:,} runs cannot show whether the step suits the model, so the error "
                 "holds only if the model is smooth over about max(|x| / 4, 1) in each input: allow "
@@ -118,11 +138,11 @@ class Estimate(Result):
     def _text(self) -> str:
         value, error = jax.tree.map(np.asarray, (self.value, self.error))
         title = f"Estimate from {self.runs:,} runs"
-        return f"{title}\nvalue: {_show(value, 8)}\nerror: {_show(error, 1)}"
+        return f"{title}\nvalue: {_show(value, None)}\nerror: {_show(error, '{:.1e}'.format)}"
 
 
-def _show(tree: PyTree, digits: int) -> str:
-    if isinstance(tree, np.ndarray):
-        return np.array2string(tree, precision=digits, threshold=50, prefix="value: ")
-    with np.printoptions(precision=digits, threshold=50):
+def _show(tree: PyTree, style: Callable[[float], str] | None) -> str:
+    with np.printoptions(formatter={"float_kind": style} if style else None, threshold=50):
+        if isinstance(tree, np.ndarray):
+            return np.array2string(tree, prefix="value: ")
         return eqx.tree_pformat(tree, short_arrays=False)

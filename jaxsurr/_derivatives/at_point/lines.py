@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from jaxsurr._backend.arrays import as_jax, xp
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._derivatives.at_point.directions import Directions, of_block
-from jaxsurr._derivatives.point import Unravel
 from jaxsurr._derivatives.records import pytree, static
 from jaxsurr._evaluation.evaluator import Evaluator
 
@@ -74,7 +73,7 @@ class Runner:
 
     model: Evaluator
     args: tuple[Any, ...]
-    unravel: Unravel
+    unravel: Callable[[Array], PyTree]
     drop: bool = static()
     mesh: Mesh | None = static()
 
@@ -131,7 +130,7 @@ class LineValues:
         """The point of one entry of `flat_values`."""
         row, node = divmod(run, self.values.shape[1])
         if self.rows is not None:
-            row = self.rows[row]
+            row = xp.asarray(self.rows)[row]
         return _points(self.lines, jnp.asarray(row))[node]
 
     def first_line(self) -> Float[Array, "n d"]:

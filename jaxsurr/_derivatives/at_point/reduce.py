@@ -134,6 +134,24 @@ def nan_if_outside(is_outside: Array, value: Array) -> Array:
     return value * xp.where(is_outside, np.nan, 1).astype(value.dtype)
 
 
+def count_failures(
+    x: Array, lines: list[LineValues], centres: Array | None = None
+) -> tuple[Array, Array]:
+    """The number of failed runs, and the real part of one's point, which alone is rebuilt."""
+    x = stop_gradient(x)
+    batches = [(runs.flat_values, runs.point) for runs in lines]
+    if centres is not None:
+        batches.append((centres, lambda run: x))
+    failed, point = xp.int32(0), xp.full_like(x, np.nan)
+    for values, point_of in batches:
+        if not is_traced(values) and np.isfinite(values).all():
+            continue  # a plain call with no failure then compiles nothing more
+        bad = ~finite_rows(values)
+        failed = failed + bad.sum(dtype=np.int32)
+        point = xp.where(bad.any(), stop_gradient(point_of(bad.argmax()).real), point)
+    return failed, point
+
+
 @pytree
 class FinishedRuns:
     """The runs at `x`, of the probes and of the design. `eps` is their relative rounding error.
@@ -169,21 +187,6 @@ class FinishedRuns:
         points, values = map(np.concatenate, zip(*tables, strict=True))
         return points, values
 
-    def _failures(self) -> tuple[Array, Array]:
-        """The number of failed runs, and one of their points, which alone is rebuilt."""
-        x = stop_gradient(self.design.lines.x)
-        batches = [(runs.flat_values, runs.point) for runs in (self.design, *self.probes)]
-        if self.centres is not None:
-            batches.append((self.centres, lambda run: x))
-        failed, point = xp.int32(0), xp.full_like(x, np.nan)
-        for values, point_of in batches:
-            if not is_traced(values) and np.isfinite(values).all():
-                continue  # a plain call with no failure then compiles nothing more
-            bad = ~xp.asarray(finite_rows(values))
-            failed = failed + bad.sum(dtype=np.int32)
-            point = xp.where(bad.any(), stop_gradient(point_of(bad.argmax())), point)
-        return failed, point
-
     def stencil_values(self) -> Float[Array, "blocks rows nodes outputs"]:
         """The design's values, with a shared run at `x` copied to the front of each line."""
         allocation, values = self.allocation, self.design.values
@@ -198,7 +201,7 @@ class FinishedRuns:
         """The estimate, with all the derivatives along one last axis."""
         allocation, lines = self.allocation, self.design.lines
         shape = self.design.values.shape[2:]
-        failed, failed_point = self._failures()
+        failed, failed_point = count_failures(lines.x, [self.design, *self.probes], self.centres)
         # A traced call cannot look at the count, so it goes by the policy.
         may_have_failed = self.drop if is_traced(failed) else bool(failed)
         differences = LineDifferences(allocation, lines, self.stencil_values(), may_have_failed)

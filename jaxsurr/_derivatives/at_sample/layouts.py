@@ -70,6 +70,11 @@ def choose_layout(
             "Scheme(sparse=True) suits js.gradient, the optimisers, and js.screen with its default "
             "method, order and derivatives: leave it out here."
         )
+    if scheme.complex:
+        raise ValueError(
+            "Scheme(complex=True) is for derivatives at one point, such as js.gradient: leave it "
+            "out here."
+        )
     kind = scheme.perturbation
     if has_gradients(derivatives):
         given = (kind, scheme.stencil, scheme.step, scheme.scale, scheme.noise, directions)
