@@ -142,6 +142,14 @@ def test_a_model_that_is_not_analytic_gives_no_number(g):
         assert np.isnan(js.cross_partial(box, X[:2], (0, 1), key=KEY, scheme=COMPLEX).value)
 
 
+def test_narrower_circles_do_not_hide_an_abs_in_float32():
+    def f(x):  # constant along the line of the first probe
+        return jnp.abs(x[0] - x[1] + 0.5) * x[0]
+
+    with jax.enable_x64(False), pytest.warns(js.ResultWarning, match=NOT_ANALYTIC):
+        assert np.isnan(js.cross_partial(f, [2.0, 2.0], (0, 1), key=KEY, scheme=COMPLEX).value)
+
+
 def test_without_a_run_to_spare_a_doubtful_model_warns():
     for model in (js.blackbox(pole), lambda x: jnp.abs(x).sum()):
         with pytest.warns(js.ResultWarning, match="one more run"):

@@ -41,7 +41,8 @@ def gradient(
         key: The source of randomness.
         runs: The most runs of `f` to make. By default about `8 * d`, and outside `jit` more if
             those show that the steps must shrink.
-        scheme: Any choices of stencil, perturbation, step, scale or noise.
+        scheme: Any choices of stencil, perturbation, step, scale or noise. With
+            `complex=True`, an analytic model gives every digit from `d + 1` runs.
         bounds: Limits that no run crosses: a tuple `(low, high)` of numbers, arrays or pytrees
             like `x`; a list with a pair for each input; or an `Inputs`.
         args: Further arguments of `f`.

@@ -150,6 +150,7 @@ class _Circles:
         near.depend_on_last_runs()
         # The noise of one run, as far as it has been measured.
         self.noise = xp.zeros(len(self.centre))
+        self.tiny_radius = near.eps**0.5 * near.least
         # The outputs that are not analytic even on a tiny circle.
         self.is_hopeless = xp.zeros(len(self.centre), bool)
         # The degree of the first term that spoils the estimate, and its best radius over the scale.
@@ -185,7 +186,7 @@ class _Circles:
 
     def probe_noise(self) -> None:
         """On a tiny circle, terms 4 to 6 hold nothing but noise."""
-        radius, count = self.fit(self.near.eps**0.5 * self.near.least), CIRCLES.probe_nodes
+        radius, count = self.fit(self.tiny_radius), CIRCLES.probe_nodes
         probe = self.run(self.dense(xp.ones_like(radius)), count, radius, 1)
         noise = safe_rms(probe.sizes[0, :, 3:6].T)
         self.noise = xp.where(xp.isfinite(noise), noise, 0) * math.sqrt(count)
@@ -207,24 +208,29 @@ class _Circles:
 
     def probe_axes(self) -> tuple[Array, Array]:
         """Each input's scale, and the sign of its slope."""
-        near, scale, retries = self.near, self.near.likely, 0
+        near, scale = self.near, self.near.likely
         while True:
             radius = self.fit(CIRCLES.probe_radius * scale)
             probe = self.run(self.axes, CIRCLES.probe_nodes, radius)
             factor, is_singular = self.scale_over_radius(probe)
             found = xp.where(radius > 0, radius * factor, scale)
             found = xp.where(is_singular, xp.minimum(found, near.least), found)
-            if not self.should_retry(retries, is_singular):
+            if not self.should_retry(is_singular, radius):
                 return found, xp.where(stop_gradient(probe.terms[:, 0, 0]) < 0, -1.0, 1.0)
-            scale, retries = xp.where(is_singular, found, scale), retries + 1
+            scale = xp.where(is_singular, found, scale)
 
-    def should_retry(self, retries: int, is_singular: Array) -> bool:
-        """Whether to try a narrower circle, as only a plain call with no budget can."""
-        problem = self.near.problem
-        if is_traced(is_singular) or problem.runs is not None or problem.has_step:
+    def should_retry(self, is_singular: Bool[Array, " #d"], radius: Array) -> bool:
+        """Whether to try narrower circles, as only a plain call with no budget can."""
+        near = self.near
+        if is_traced(is_singular) or near.problem.runs is not None or near.problem.has_step:
             return False
-        has_hope = xp.isfinite(self.centre).all() and not self.is_hopeless.any()
-        return bool(retries < CIRCLES.most_retries and has_hope and is_singular.any())
+        is_singular = is_singular & (radius > 0)
+        if not is_singular.any() or self.is_hopeless.any() or not xp.isfinite(self.centre).all():
+            return False
+        # On a still narrower circle, what is not analytic would only sink into the rounding.
+        if (is_singular & (radius < self.tiny_radius * CIRCLES.backing_off**2)).any():
+            self.is_hopeless = xp.ones_like(self.is_hopeless)
+        return not self.is_hopeless.any()
 
     def choose_radius(self) -> tuple[Array, Array]:
         """The radius in each input, and the signs of the first line."""
@@ -283,14 +289,14 @@ def with_circles(
 ) -> tuple[ComplexRuns, Estimate]:
     """Choose a radius, run a circle on every line of a block, and reduce their Taylor terms."""
     near, plan = Neighbourhood(runner, operands, problem), plan_circles(problem)
-    circles, retries = _Circles(near, plan), 0
+    circles = _Circles(near, plan)
     if plan.probes_noise:
         circles.probe_noise()
     radius, signs = circles.choose_radius()
     directions = circles.dense(signs) if plan.block.dense else Directions(plan.block, 1)
     series = circles.run(directions, plan.nodes, radius)
-    while circles.should_retry(retries, series.diverges()):
-        radius, retries = radius / CIRCLES.backing_off**2, retries + 1
+    while circles.should_retry(series.diverges().any(), radius):
+        radius = radius / CIRCLES.backing_off**2
         series = circles.run(directions, plan.nodes, radius)
     near.depend_on_last_runs()
 

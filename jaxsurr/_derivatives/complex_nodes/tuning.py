@@ -37,7 +37,6 @@ class CircleTuning(NamedTuple):
     least_fall: float = 0.4
     clear: float = 30  # times the noise, before terms that do not fall count as a singularity
     backing_off: float = 4  # the radius over the scale that is assumed if it held a singularity
-    most_retries: int = 6  # of a plain call; each probe is 16 times narrower than the last
     rounding_noise: float = 0.4  # in eps times the value, as for real nodes
     fastest_rise: float = 2  # of the last terms: a series with gaps must not inflate the error
 
