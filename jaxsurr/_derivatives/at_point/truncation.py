@@ -1,8 +1,8 @@
 """The truncation error of a ladder, and the choice among its candidate estimates.
 
 As in Richardson extrapolation, each candidate's bias shows in its difference from richer ones.
-A ladder of two stages sees Taylor terms 1 to 4 only, and guesses the next from the scale. Where
-terms 3 and 4 are small by chance that guess is too low, so `least_errors` gives a second opinion.
+A short ladder cannot see the term that it leaves out, and guesses it from those before. Where they
+are small by chance that guess is too low, so `least_errors` gives a second opinion.
 """
 
 import functools
@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._backend.arrays import constant, xp
+from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._core.subsets import subsets_of_size
 from jaxsurr._derivatives.at_point.allocation import Allocation
 from jaxsurr._derivatives.at_point.lines import LineValues
 from jaxsurr._derivatives.at_point.probes import (
-    SCALE_NODES,
     TAYLOR_WEIGHTS,
     centred_changes,
     safe_rms,
@@ -108,13 +108,9 @@ def pick(table: Float[Array, "#entries c #o"], chosen: Array) -> Float[Array, "e
     return xp.where(xp.arange(table.shape[1])[None, :, None] == chosen, table, 0).sum(axis=1)
 
 
-# On the nodes 0, ±1 and ±2, Taylor term `k` is estimated with a bias of 4 times term `k + 4`.
-_BIAS = 4
-
-
 def _terms(runs: LineValues, rows: slice, centre: Array, noise: Array) -> tuple[Array, Array]:
-    """Taylor terms 1 to 4 on some lines, and their noise. Lines that lost a run give NaN."""
-    changes, failed = centred_changes(runs.values[rows], centre)
+    """Taylor terms 1 to 4 from the nodes ±1 and ±2, and their noise. A failed run gives NaN."""
+    changes, failed = centred_changes(runs.values[rows, :4], centre)
     weights = TAYLOR_WEIGHTS[0]
     terms = (constant(weights)[None, :, :, None] * changes[:, None]).sum(axis=2)
     gain = np.sqrt((weights**2).sum(axis=1) + weights.sum(axis=1) ** 2)
@@ -143,10 +139,14 @@ def _from_two_steps(
 
 
 def _from_own_lines(
-    design: LineValues, order: int, centre: Array, noise: Array
+    design: LineValues, rule: StencilTable, order: int, centre: Array, noise: Array
 ) -> Float[Array, "subsets o"]:
     """The bias from lines that move every input, and so bend sooner than any probe may have."""
     block = design.lines.directions.block
+    if not rule.has_centre:  # the lines' mean, by Richardson's rule, stands in for `f(x)`
+        values = stop_gradient(design.values[:, :4]).reshape(len(design.values), 4, -1)
+        inner, outer = values.astype(float).reshape(len(values), 2, 2, -1).mean(axis=(0, 2))
+        centre = (4 * inner - outer) / 3
     terms, term_noise = _terms(design, slice(block.dense), centre, noise)
     sizes = safe_rms(terms)[None]
     floor = PROBES.significant * term_noise
@@ -158,7 +158,8 @@ def _from_own_lines(
         share = min(2 / block.dense, 1) ** 0.5
     rate = rate.clip(max=1)
     # The entries share out the lines' bias, and any one of a gradient may get most of it.
-    bias = _BIAS * rate**order * xp.maximum(fourth, rate * third) * share
+    power, factor = (side[0].item() for side in rule.truncation(order, rule.working))
+    bias = factor * rate ** (order + int(power) - 4) * xp.maximum(fourth, rate * third) * share
     bias = xp.where(design.lines.sides()[0] == 0, bias, 0)
     for column in subsets_of_size(block.d, order).T:
         bias = bias / design.lines.step[0, column, None]
@@ -175,14 +176,17 @@ def least_errors(
     problem, block, rule = allocation.problem, allocation.block, allocation.rule
     if problem.stencil is not None or not problem.is_noiseless or problem.for_optimiser:
         return None
-    if rule.stages != 2 or rule.moves != SCALE_NODES.shape[1] or not allocation.shares_centre:
+    if rule.stages == 1 or rule.moves != 2 * rule.stages or rule.has_short_nodes:
         return None
+    if allocation.own_keys:
+        return None
+    is_short = rule.stages == 2 and rule.has_centre
     if not block.depth:
-        least = [_from_own_lines(design, order, centre, noise) for order in problem.orders]
-        if 1 in problem.orders and allocation.probes.lines:  # which is enough for a gradient
-            least[0] = xp.zeros_like(least[0])
+        least = [_from_own_lines(design, rule, order, centre, noise) for order in problem.orders]
+        if 1 in problem.orders and (allocation.probes.lines or not is_short):
+            least[0] = xp.zeros_like(least[0])  # a gradient has other evidence, or other allowances
         return xp.concatenate(least)
-    if allocation.probes.axes and (1 in problem.orders or problem.task == "hessian"):
+    if is_short and allocation.probes.axes and (1 in problem.orders or problem.task == "hessian"):
         axes = runs[int(allocation.probes.noise > 0)]
         return _from_two_steps(design, axes, 2 if problem.task == "hessian" else 1, centre, noise)
     return None
