@@ -57,7 +57,8 @@ def parse(
 def leaves_step_open(options: Options, d: int) -> bool:
     """Whether there are no more runs than parameters, and the scheme leaves them to be placed."""
     scheme = as_scheme(options.scheme)
-    is_chosen = scheme.step is not None or scheme.stencil is not None or scheme.sparse
+    is_chosen = scheme.step is not None or scheme.stencil is not None
+    is_chosen = is_chosen or scheme.sparse or scheme.complex
     is_small = options.runs is not None and 2 <= options.runs <= d
     return is_small and not is_chosen and scheme.perturbation in (None, "orthogonal")
 
