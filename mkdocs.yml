@@ -10,6 +10,7 @@ nav:
       - models.md
       - results.md
       - emulators.md
+      - decisions.md
       - derivatives.md
       - optimisation.md
       - simulators.md
@@ -23,10 +24,12 @@ nav:
       - methods/process.md
       - methods/spectral.md
       - methods/indices.md
+      - methods/analyses.md
   - Benchmarks:
       - benchmarks/emulators.md
       - benchmarks/indices.md
       - benchmarks/sampling.md
+      - benchmarks/analyses.md
       - benchmarks/screening.md
       - benchmarks/derivatives.md
       - benchmarks/speed.md

@@ -24,6 +24,7 @@ from jaxsurr._inputs.marginals import (
 )
 from jaxsurr._optimize import differentiable, value_and_grad, zeroth_order
 from jaxsurr._plans import plan
+from jaxsurr._report import page as _page  # noqa: F401 (it defines every `report` method's work)
 from jaxsurr._screening.api import screen, screen_gradients
 from jaxsurr._studies.emulate import emulate, fit
 from jaxsurr._studies.sobol import sobol

@@ -8,19 +8,20 @@ about what a figure shows are printed at its foot, which grows to hold them.
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from jaxsurr import _drawing as draw
+from jaxsurr._analyses.base import Analysis
 from jaxsurr._analyses.emulator import Emulator
 from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._core import hooks
 from jaxsurr._core.checks import check_choice
-from jaxsurr._drawing import bars, effects, panels
+from jaxsurr._core.diagnostics import Result
+from jaxsurr._drawing import analyses, bars, effects, panels
 from jaxsurr._drawing import series as along_axis
-from jaxsurr._inputs.inputs import joint_law
 from jaxsurr._names.by_output import ByOutput, whole_of
 from jaxsurr._names.labels import Labels
 from jaxsurr._names.matching import labelled, match_names
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "indices", "interactions", "main_effects", "predicted", "series"]
 
 
-@hooks.draw_indices.define
 def indices(
     result: draw.Indices,
     ax: "Axes | None" = None,
@@ -114,7 +114,7 @@ def main_effects(
     top: int | None = 6,
     output: draw.Output = None,
 ) -> "Axes":
-    """Curves of `E[f | x_j] - E[f]`, from the 0.5% to the 99.5% quantile of each input.
+    """The curves of `Emulator.effects` with their bands, from each input's 1% to its 99% quantile.
 
     Several inputs share an axis of quantiles. A single one is drawn in its own units, or as a bar
     for each category.
@@ -131,32 +131,7 @@ def main_effects(
         return panels.each(
             named, ax, lambda name, ax: main_effects(named[name], ax, names=names, top=top)
         )
-    inputs, levels = joint_law(emulator.inputs), effects.LEVELS
-    chosen = inputs.free if names is None else draw.positions(inputs.names, names)
-    points = draw.quantiles(inputs, levels)
-    curves = np.array([effects.effect(emulator, j, points, output) for j in chosen])
-    order = range(len(chosen))
-    if names is None:
-        order = draw.largest(curves.var(axis=1))[: draw.check_top(top, len(chosen))]
-    ax = draw.axes(ax)
-    if len(order) == 1:
-        j = chosen[order[0]]
-        if j in inputs.unordered:
-            effects.category_bars(ax, emulator, j, points[0], output)
-        else:
-            ax.plot(points[:, j], curves[order[0]], "o" if j in inputs.discrete else "-")
-        ax.set_xlabel(draw.literal(inputs.names[j]))
-    else:
-        lines = []
-        for rank, k in enumerate(order):
-            if (j := chosen[k]) in inputs.unordered:
-                lines.append(effects.category_steps(ax, inputs, j, points[:, j], curves[k], rank))
-            else:
-                lines += ax.plot(levels, curves[k], **draw.style(rank))
-        draw.legend(ax, lines, [inputs.names[chosen[k]] for k in order], len(chosen))
-        ax.set(xlabel="quantile of the input", xlim=(0, 1))
-    ax.set_ylabel("main effect on the output")
-    return panels.finish(ax, emulator, output)
+    return panels.finish(effects.draw_curves(ax, emulator, names, top, output), emulator, output)
 
 
 def predicted(
@@ -338,3 +313,14 @@ def convergence(
             ax.legend(frameon=False)
     draw.budget_axis(ax)
     return draw.finish(ax, warnings, caption=caption)
+
+
+def _any_result(result: Result, ax: "Axes | None" = None, **options: PyTree) -> "Axes":
+    """The figure of a result's own `plot()`."""
+    first = next(iter(result.values())) if isinstance(result, ByOutput) else result
+    if isinstance(first, Analysis):
+        return analyses.draw_analysis(result, ax, **options)
+    return indices(cast(draw.Indices, result), ax, **options)
+
+
+hooks.draw.define(_any_result)

@@ -22,7 +22,7 @@ LAYERS = [
     "_analyses",
     "_studies",
     "_optimize _plans _formats",
-    "theory testfunctions plot _drawing _cli",
+    "theory testfunctions plot _drawing _report _cli",
     "__init__ __main__",
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}

@@ -1,6 +1,8 @@
 """What every result says about itself: its failed runs, and other reasons for distrust."""
 
 import abc
+import inspect
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
@@ -16,6 +18,14 @@ _SHOWN_COORDINATES = 20  # about four lines of a message
 
 class ResultWarning(UserWarning):
     """The numbers show a reason to distrust a result, or the data it came from."""
+
+
+def warn_caller(message: str) -> None:
+    """Issue a `ResultWarning` at the user's own line, however many calls lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxsurr.", "equinox.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ResultWarning, stacklevel=level)
 
 
 def name_some(names: Sequence[str], most: int = 5) -> str:

@@ -1,34 +1,38 @@
 """What the figures of `plot` share: reading results, and labelling axes."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, TypeVar, cast
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxsurr._analyses.emulator import Emulator
 from jaxsurr._analyses.sobol.result import SobolIndices
+from jaxsurr._analyses.sobol.sampled import SampledIndices
 from jaxsurr._backend.precision import in_float64
 from jaxsurr._core.checks import is_whole
-from jaxsurr._core.diagnostics import name_some
+from jaxsurr._core.diagnostics import Result, name_some
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._evaluation.given import read_results
 from jaxsurr._inputs.columns import row_labels
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.by_output import ByOutput, outputs_of, whole_of
-from jaxsurr._names.outputs import split, stack
-from jaxsurr._names.tables import IndexTable, printable, view_of
+from jaxsurr._names.outputs import places, split, stack
+from jaxsurr._names.tables import IndexTable, Tabular, printable, view_of
 from jaxsurr._screening.result import Screening
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-Indices = SobolIndices | Screening  # of named outputs, a `ByOutput` stands in for these
+R = TypeVar("R", bound=Result)
+Indices = (
+    SobolIndices | SampledIndices | Screening
+)  # of named outputs, a `ByOutput` stands in for these
 Output = str | int | tuple[int, ...] | None
 TITLES = {"main": "main index", "total": "total index", "total_bound": "bound on the total index"}
-TITLES["shapley"] = "Shapley effect"
+TITLES |= {"shapley": "Shapley effect", "delta": "Borgonovo's delta", "pawn": "PAWN"}
 _LONGEST_LABEL = 28
 
 
@@ -52,6 +56,24 @@ def entry_of(output: Output, shape: tuple[int, ...]) -> tuple[int, ...]:
     if not len(given) == len(pairs) == len(shape) or any(not -n <= k < n for k, n in pairs):
         raise ValueError(f"output= must be a position in an output of shape {shape}, not {given}.")
     return tuple(k % size for k, size in pairs)
+
+
+def entry_in(result: R, output: Output) -> tuple[R, tuple[int, ...]]:
+    """The result of the output that a position is in, and the position within that output."""
+    if not isinstance(result, ByOutput):
+        return result, entry_of(output, shape_of(result))
+    outputs = outputs_of(result)
+    flat = int(np.ravel_multi_index(entry_of(output, outputs.shape), outputs.shape))
+    name, place = next(item for item in places(outputs).items() if flat < item[1].stop)
+    within = np.unravel_index(flat - place.start, outputs.parts[name].shape)
+    return result[name], tuple(map(int, within))
+
+
+def shape_of(result: Result) -> tuple[int, ...]:
+    """The shape of the output of an emulator, or of a result that is a table."""
+    if isinstance(result, Emulator):
+        return result.q2.shape
+    return np.shape(next(iter(view_of(cast(Tabular, result)).columns.values())))[:-1]
 
 
 def _select(result: Indices, output: Output) -> tuple[Indices, tuple[int, ...]]:

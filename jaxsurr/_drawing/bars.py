@@ -26,11 +26,10 @@ def bars(
     noise: float,
     names: Sequence[str],
     top: int | None,
+    measure: str = "share of the variance",
 ) -> "Axes":
     """A row for each of the `top` inputs, one for the others, and one for any noise."""
-    shown_columns = ["main", draw.total_name(columns)]
-    if draw.is_dependent(columns):
-        shown_columns.append("shapley")
+    shown_columns = [name for name in columns if f"{name}_interval" in columns]
     order = draw.largest(columns[shown_columns[-1]])
     count = draw.check_top(top, len(order))
     if count == len(order) - 1:
@@ -53,7 +52,7 @@ def bars(
         ax.barh(len(labels) - 1, noise, height=thickness, color="0.6")
     ax.axvline(0, color="0.4", linewidth=0.8)
     ax.set_yticks(range(len(labels)), labels)
-    ax.set(ylim=(len(labels) - 0.4, -0.6), xlabel="share of the variance, with 95% interval")
+    ax.set(ylim=(len(labels) - 0.4, -0.6), xlabel=f"{measure}, with 95% interval")
     legend = ax.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0
     )

@@ -11,8 +11,7 @@ from jaxsurr import _drawing as draw
 from jaxsurr._core.diagnostics import Result, doubts_of, name_some
 from jaxsurr._drawing.bars import ABOVE
 from jaxsurr._names.by_output import ByOutput, outputs_of
-from jaxsurr._names.outputs import places
-from jaxsurr._names.tables import IndexTable, view_of
+from jaxsurr._names.tables import Tabular, view_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,15 +73,13 @@ def scope(result: draw.Indices | draw.Emulator, output: draw.Output) -> tuple[st
         return caption, result.warnings if doubts_of(seen)[1] else seen.warnings
     entry = draw.entry_of(output, variance.shape)
     if isinstance(result, ByOutput):
-        outputs, flat = outputs_of(result), int(np.ravel_multi_index(entry, variance.shape))
-        name, place = next(item for item in places(outputs).items() if flat < item[1].stop)
-        within = np.unravel_index(flat - place.start, outputs.parts[name].shape)
-        caption, warnings = scope(result[name], tuple(map(int, within)))
+        own, within = draw.entry_in(result, output)
+        name = next(name for name, each in result.items() if each is own)
+        caption, warnings = scope(own, within)
         return f"{caption or 'the output'} {draw.literal(name)}", warnings
     label = ", ".join(map(str, entry))
-    if isinstance(result, IndexTable) and (labels := view_of(result).labels):
-        texts = labels.to_pandas().astype(str) if labels.unit else labels.labels
-        label += f" ({draw.literal(str(texts[entry[0]]))})"
+    if isinstance(result, Tabular) and (labels := view_of(result).labels):
+        label += f" ({draw.literal(labels.text(entry[0]))})"
     return f"entry {label} of the output", _narrowed(result, variance.shape, entry).warnings
 
 

@@ -40,6 +40,8 @@ class Surrogate(Result):
     failed_point: Float[Array, " d"]
     runs: int = eqx.field(static=True)
     labels: Labels | None = eqx.field(static=True, default=None, kw_only=True)  # of the output
+    # The points that it was fitted to, then rows of NaN. Earlier releases did not store them.
+    points: Float[Array, "n d"] | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def predict(self, x: Float[Array, "n d"]) -> Float[Array, "n outputs"]:

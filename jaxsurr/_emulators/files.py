@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxsurr._core import container
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.container import Stored
+from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators.base import Surrogate, join_surrogates
 from jaxsurr._emulators.bounds import UNBOUNDED, read_range
 from jaxsurr._emulators.fitted import FittedSurrogate
+from jaxsurr._emulators.format import check_shapes
 from jaxsurr._emulators.methods import KINDS
 from jaxsurr._names.by_output import ByOutput, outputs_of
 from jaxsurr._names.outputs import Part
@@ -32,6 +33,14 @@ def _bounds_record(surrogate: Surrogate) -> container.Json:
     return {"bounds": [end if math.isfinite(end) else None for end in surrogate.output_bounds]}
 
 
+def _contents(surrogate: Surrogate) -> Contents:
+    """Earlier releases pass over `points`, so it needs no new version of any format."""
+    meta, arrays = surrogate.to_file()
+    if surrogate.points is None:
+        return meta, arrays
+    return meta, arrays | {"points": surrogate.points}
+
+
 def save(path: container.PathLike, surrogate: Surrogate | ByOutput[Surrogate]) -> None:
     """Store a surrogate, or one for each named output, each in its own format."""
     if is_traced(surrogate):
@@ -47,11 +56,11 @@ def save(path: container.PathLike, surrogate: Surrogate | ByOutput[Surrogate]) -
     elif surrogate.labels is not None or _bounds_record(surrogate):
         outputs, each = Part(surrogate.q2.shape, surrogate.labels), [surrogate]
     else:
-        container.write(path, surrogate.kind, surrogate.file_version(), *surrogate.to_file())
+        container.write(path, surrogate.kind, surrogate.file_version(), *_contents(surrogate))
         return
     entries, arrays = [], {}
     for k, one in enumerate(each):
-        meta, own = one.to_file()
+        meta, own = _contents(one)
         entry = {"kind": one.kind, "version": one.file_version(), "meta": meta}
         entries.append(entry | _bounds_record(one))
         arrays |= {f"{k}/{name}": array for name, array in own.items()}
@@ -74,7 +83,11 @@ def _read_one(stored: Stored) -> Surrogate:
     kind = KINDS[stored.kind]
     stored.require_version(kind.version)
     with _reporting_damage():
-        return kind.from_file(stored)
+        surrogate = kind.from_file(stored)
+        if "points" not in stored.arrays:
+            return surrogate
+        check_shapes(stored, {"points": (len(stored.arrays["folds"]), surrogate.inputs.dim)})
+        return dataclasses.replace(surrogate, points=stored.array("points"))
 
 
 def read(stored: Stored) -> Surrogate:

@@ -58,12 +58,12 @@ def provenance_of(inputs: JointLaw, x: EitherArray, y: EitherArray) -> Provenanc
     return Provenance(doubts_about(inputs, x) if len(x) else (), margin, stochastic)
 
 
-def _padded(array: EitherArray, size: int, dtype: DTypeLike) -> Array:
-    """The rows of `array`, then zeros. One type for all kinds of number means one compilation."""
+def _padded(array: EitherArray, size: int, dtype: DTypeLike, fill: float = 0) -> Array:
+    """The rows of `array`, then `fill`. One type for all kinds of number means one compilation."""
     widths = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
     if is_traced(array):
-        return jnp.pad(array.astype(dtype), widths)
-    return jax.device_put(np.pad(np.asarray(array, dtype), widths))
+        return jnp.pad(array.astype(dtype), widths, constant_values=fill)
+    return jax.device_put(np.pad(np.asarray(array, dtype), widths, constant_values=fill))
 
 
 def fit_runs(
@@ -91,8 +91,10 @@ def fit_runs(
         padded = jax.tree.map(lambda a: _padded(a, size, jnp.result_type(float)), data)
         runs = Runs(inputs, *padded, folds=_padded(folds, size, np.int32))
         if kind.fits_in_numpy and gradients is None and suits_numpy(inputs, len(x), runs):
-            return call_in_numpy(kind.fit, runs, interaction_order(inputs, order))
-        return kind.fit(runs, interaction_order(inputs, order))
+            fit = call_in_numpy(kind.fit, runs, interaction_order(inputs, order))
+        else:
+            fit = kind.fit(runs, interaction_order(inputs, order))
+        return dataclasses.replace(fit, points=_padded(data[0], size, runs.x.dtype, np.nan))
 
     with waiting(f"Fitting the emulator to {len(x):,} runs"):
         emulator = in_precision_of(dtype, convert_and_fit, inputs, (x, y, gradients))

@@ -1,6 +1,5 @@
 """What users can ask of a surrogate itself. `_analyses/emulator.py` adds the analyses."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, NamedTuple, TypeVar, cast
 
@@ -14,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxsurr._backend.precision import in_precision_of
 from jaxsurr._core import container
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.diagnostics import Result, ResultWarning, doubts_of, name_some, text_of
+from jaxsurr._core.diagnostics import Result, doubts_of, name_some, text_of, warn_caller
 from jaxsurr._core.module import Jittable
 from jaxsurr._core.subspace import ActiveSubspace, active_subspace
 from jaxsurr._emulators.base import Surrogate
@@ -56,11 +55,9 @@ def _read_points(inputs: JointLaw, x: object) -> _Points:
     elif far := far_out(inputs, known):
         where = f"far from the usual values of {name_some(far)}"
     if where:
-        warnings.warn(
+        warn_caller(
             f"The emulator is asked {where}. It has seen no run there, and its q2 and intervals "
-            "do not hold.",
-            ResultWarning,
-            stacklevel=3,
+            "do not hold."
         )
     return _Points(x)
 

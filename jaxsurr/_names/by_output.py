@@ -8,11 +8,13 @@ import jax
 import numpy as np
 
 from jaxsurr._core import hooks
+from jaxsurr._core.container import PathLike
 from jaxsurr._core.diagnostics import Result, doubts_of, name_some, names_of, text_of
+from jaxsurr._core.hooks import Limits
 from jaxsurr._names.outputs import Group, Outputs, Part, stack
 from jaxsurr._names.tables import (
-    IndexTable,
     Table,
+    Tabular,
     as_html,
     as_text,
     import_pandas,
@@ -98,10 +100,10 @@ class ByOutput(Result, Generic[T]):
 
     def _lines(self) -> list[str | Table]:
         first, lines = self._each[0], []
-        if not isinstance(first, IndexTable):
+        if not isinstance(first, Tabular):
             return [f"{printable(name)}: {text_of(each)}" for name, each in self.items()]
         for name, each in self.items():
-            lines += ["", f"Output: {printable(name)}", *view_of(each).tables()]
+            lines += ["", f"Output: {printable(name)}", *view_of(cast(Tabular, each)).tables()]
         return [*lines[1:], *view_of(first).notes]
 
     def _text(self) -> str:
@@ -113,7 +115,7 @@ class ByOutput(Result, Generic[T]):
     def to_pandas(self) -> "pandas.DataFrame":
         """The outputs' own tables, under their names and the positions in any array."""
         pandas, parts = import_pandas(), self._outputs.parts
-        frames = [cast(IndexTable, each).to_pandas() for each in self._each]
+        frames = [cast(Tabular, each).to_pandas() for each in self._each]
         rows = []
         for (name, part), frame in zip(parts.items(), frames, strict=True):
             positions = [p for p in _positions(part) for _ in range(len(frame) // part.size)]
@@ -130,8 +132,12 @@ class ByOutput(Result, Generic[T]):
         return joined.droplevel("position")
 
     def plot(self, ax: "Axes | None" = None, **options: object) -> "Axes":
-        """Draw a panel for each output; see `jaxsurr.plot.indices`."""
-        return hooks.draw_indices(self, ax=ax, **options)
+        """Draw a panel for each output."""
+        return hooks.draw(self, ax=ax, **options)
+
+    def report(self, path: PathLike, *, above: Limits = None, below: Limits = None) -> None:
+        """Write one page on all the outputs; see `Emulator.report`."""
+        hooks.write_report(self, path, above, below)
 
 
 def _positions(part: Part) -> Sequence[object]:

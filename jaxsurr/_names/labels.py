@@ -37,6 +37,10 @@ class Labels:
             return np.array(self.labels, np.int64).view(f"timedelta64[{self.unit}]")
         return np.array(self.labels)
 
+    def text(self, position: int) -> str:
+        """One label, as a reader would write it."""
+        return str((self.to_pandas().astype(str) if self.unit else self.labels)[position])
+
     def to_pandas(self) -> "pandas.Index":
         """The index that the labels came from."""
         import pandas

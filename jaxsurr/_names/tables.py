@@ -1,7 +1,8 @@
-"""How index results show themselves: as text, as HTML and as data frames."""
+"""How results show themselves: as text, as HTML and as data frames."""
 
 import abc
 import html
+import math
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-_SHOWN_ROWS = 40
+_SHOWN_ROWS, _SHOWN_VALUES, _SHOWN_ENTRIES = 40, 11, 3
 NORMAL_95 = 1.959964  # the half-width of a 95% interval, in standard errors
 SHOWN_NOISE = 0.0005  # a smaller share of noise would be printed as 0
 
@@ -37,16 +38,38 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def _number(value: float) -> str:
+def _share_text(value: float) -> str:
     return f"{value:.3g}" if abs(value) >= 1e4 else f"{round(float(value), 4) + 0.0:.4f}"
 
 
+def value_text(value: float, interval: Sequence[float] | np.ndarray = (), digits: int = 4) -> str:
+    """A number in the user's units: with `digits`, or as many as it takes to show its interval."""
+    width = float(np.ptp(interval)) if len(interval) else 0.0
+    if 0 < width < abs(value):
+        digits = int(np.clip(1 + np.ceil(np.log10(abs(value) / width)), digits, digits + 6))
+    if 10**digits <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{float(value) + 0.0:.{digits}g}"
+
+
 class Table(eqx.Module):
-    """Labelled rows of indices. A column `c_interval` holds the interval of column `c`."""
+    """Labelled rows of numbers. A column `c_interval` holds the interval of column `c`."""
 
     heading: str
     labels: Sequence[str]
     columns: dict[str, np.ndarray]
+    are_shares: bool = True  # if so they get four decimals, and if not four significant digits
+
+    def _cell(self, name: str, row: int) -> str:
+        value = self.columns[name][row]
+        interval = self.columns.get(f"{name.removesuffix('_interval')}_interval")
+        if self.are_shares:
+            texts = map(_share_text, np.ravel(value))
+        else:
+            texts = (
+                value_text(v, () if interval is None else interval[row]) for v in np.ravel(value)
+            )
+        return f"[{', '.join(texts)}]" if value.ndim else next(texts)
 
     def cells(self) -> list[list[str]]:
         """The header and the rows as text; of a long table, the rows that matter most."""
@@ -57,9 +80,7 @@ class Table(eqx.Module):
         header = ["95% interval" if c.endswith("_interval") else c for c in self.columns]
         cells = [[self.heading, *header]]
         for row in rows.tolist():
-            values = [column[row] for column in self.columns.values()]
-            texts = [f"[{', '.join(map(_number, v))}]" if v.ndim else _number(v) for v in values]
-            cells.append([printable(self.labels[row]), *texts])
+            cells.append([printable(self.labels[row]), *(self._cell(c, row) for c in self.columns)])
         return cells
 
     def footer(self) -> list[str]:
@@ -89,6 +110,11 @@ def _escape(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 
 
+def spaced(count: int, most: int) -> list[int]:
+    """Up to `most` evenly spaced positions below `count`, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
 def as_text(lines: Sequence[str | Table]) -> str:
     """Sentences and tables, for a terminal."""
     return "\n".join(line if isinstance(line, str) else line.text() for line in lines)
@@ -101,47 +127,50 @@ def as_html(lines: Sequence[str | Table], warnings: Sequence[str]) -> str:
     return f"<div>{''.join(marked)}</div>"
 
 
-class IndexTable(Result):
-    """The base of results that hold sensitivity indices."""
+class Tabular(Result):
+    """The base of results that are tables. It gives them printing, `to_pandas` and `plot`."""
 
-    names: eqx.AbstractVar[tuple[str, ...]]
-
-    @property
-    @abc.abstractmethod
-    def aggregate(self) -> "IndexTable":
-        """The indices of all outputs together, each weighted by its variance."""
+    _heading = "input"  # what the rows are
 
     @abc.abstractmethod
     def _title(self) -> str:
         """The line above the table."""
 
     @abc.abstractmethod
-    def _columns(self) -> dict[str, Array]:
-        """Arrays of shape `(*output, d)`; those named `<column>_interval` add an axis of 2."""
+    def _rows(self) -> Sequence[object]:
+        """A label for each row."""
 
-    def _further_tables(self) -> list[Table]:
-        """What to show under the table of inputs, for a scalar output."""
-        return []
+    @abc.abstractmethod
+    def _columns(self) -> dict[str, Array]:
+        """Arrays of shape `(*output, rows)`; those named `<column>_interval` add an axis of 2."""
 
     def _reading_notes(self) -> list[str]:
         """Sentences on how to read the tables."""
         return []
 
-    def _output_shape(self) -> tuple[int, ...]:
-        return np.shape(next(iter(self._columns().values())))[:-1]
-
     def _labels(self) -> Labels | None:
         """The labels along the output's first axis, if it has any."""
         return None
 
+    def _table(self, columns: dict[str, np.ndarray]) -> Table:
+        """The table of one entry of the output, which has these columns."""
+        labels = [value_text(r) if isinstance(r, float) else str(r) for r in self._rows()]
+        shown = spaced(len(labels), _SHOWN_VALUES if len(labels) > _SHOWN_ROWS else _SHOWN_ROWS)
+        columns = {name: column[shown] for name, column in columns.items()}
+        return Table(self._heading, [labels[k] for k in shown], columns, are_shares=False)
+
     def _tables(self) -> Iterator[str | Table]:
+        columns = {name: np.asarray(column) for name, column in self._columns().items()}
+        shape, labels = next(iter(columns.values())).shape[:-1], self._labels()
         yield self._title()
-        shown, shape = self, self._output_shape()
-        if shape:
-            shown = self.aggregate
-            yield f"Aggregated over outputs of shape {shape}."
-        yield Table("input", self.names, {k: np.asarray(v) for k, v in shown._columns().items()})
-        yield from shown._further_tables()
+        for k in spaced(math.prod(shape), _SHOWN_ENTRIES):
+            entry = tuple(map(int, np.unravel_index(k, shape)))
+            if shape:
+                label = f" ({printable(labels.text(entry[0]))})" if labels else ""
+                yield f"Entry {', '.join(map(str, entry))}{label} of an output of shape {shape}:"
+            yield self._table({name: column[entry] for name, column in columns.items()})
+        if math.prod(shape) > _SHOWN_ENTRIES or len(self._rows()) > _SHOWN_ROWS:
+            yield "to_pandas() has all the rows."
 
     def _text(self) -> str:
         return as_text([*self._tables(), *self._reading_notes()])
@@ -150,41 +179,78 @@ class IndexTable(Result):
         return as_html([*self._tables(), *self._reading_notes()], self.warnings)
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """One row an input, or an output and input; an interval becomes `_low` and `_high`."""
-        pandas, data = import_pandas(), {}
-        for name, column in self._columns().items():
+        """The table, for each entry of an array output. An interval becomes `_low` and `_high`."""
+        data, columns = {}, self._columns()
+        for name, column in columns.items():
             if name.endswith("_interval"):
                 stem = name.removesuffix("_interval")
                 data[f"{stem}_low"], data[f"{stem}_high"] = np.asarray(column).reshape(-1, 2).T
             else:
                 data[name] = np.ravel(column)
-        shape = self._output_shape()
-        if not shape:
-            return pandas.DataFrame(data, index=pandas.Index(self.names, name="input"))
-        axes = ["output"] if len(shape) == 1 else [f"output_{k}" for k in range(len(shape))]
-        levels = [*map(range, shape), self.names]
-        if labels := self._labels():
-            levels[0] = labels.to_pandas()
-            if labels.name not in (None, "input"):
-                axes[0] = str(labels.name)
-        return pandas.DataFrame(
-            data, index=pandas.MultiIndex.from_product(levels, names=[*axes, "input"])
-        )
+        shape = np.shape(next(iter(columns.values())))[:-1]
+        index = long_index(shape, self._labels(), self._rows(), self._heading)
+        return import_pandas().DataFrame(data, index=index)
 
     def plot(self, ax: "Axes | None" = None, **options: object) -> "Axes":
-        """Draw the indices with their intervals; see `jaxsurr.plot.indices`."""
-        return hooks.draw_indices(self, ax=ax, **options)
+        """Draw the result with its intervals. The options are those of `jaxsurr.plot`."""
+        return hooks.draw(self, ax=ax, **options)
 
 
-class IndexView(NamedTuple):
-    """What figures and reports take from an `IndexTable`, whose methods describe these."""
+def long_index(
+    shape: tuple[int, ...], labels: Labels | None, rows: Sequence[object], heading: str
+) -> "pandas.Index":
+    """The index of a frame that has these rows for each entry of an output."""
+    pandas = import_pandas()
+    if not shape:
+        return pandas.Index(rows, name=heading)
+    axes = ["output"] if len(shape) == 1 else [f"output_{k}" for k in range(len(shape))]
+    levels = [*map(range, shape), rows]
+    if labels:
+        levels[0] = labels.to_pandas()
+        if labels.name not in (None, heading):
+            axes[0] = str(labels.name)
+    return pandas.MultiIndex.from_product(levels, names=[*axes, heading])
 
+
+class IndexTable(Tabular):
+    """A table of shares with a row for each input. Of an array output it shows the aggregate."""
+
+    names: eqx.AbstractVar[tuple[str, ...]]
+
+    @property
+    @abc.abstractmethod
+    def aggregate(self) -> "IndexTable":
+        """The indices of all outputs together, each weighted by its variance."""
+
+    def _further_tables(self) -> list[Table]:
+        """What to show under the table of inputs, for a scalar output."""
+        return []
+
+    def _rows(self) -> Sequence[object]:
+        return self.names
+
+    def _tables(self) -> Iterator[str | Table]:
+        yield self._title()
+        shown, shape = self, np.shape(next(iter(self._columns().values())))[:-1]
+        if shape:
+            shown = self.aggregate
+            yield f"Aggregated over outputs of shape {shape}."
+        yield Table("input", self.names, {k: np.asarray(v) for k, v in shown._columns().items()})
+        yield from shown._further_tables()
+
+
+class TableView(NamedTuple):
+    """What figures and reports take from a `Tabular`, whose methods describe these."""
+
+    rows: Sequence[object]
     columns: dict[str, Array]
     labels: Labels | None
     notes: list[str]
     tables: Callable[[], Iterator[str | Table]]
 
 
-def view_of(result: IndexTable) -> IndexView:
+def view_of(result: Tabular) -> TableView:
     """What a result shows."""
-    return IndexView(result._columns(), result._labels(), result._reading_notes(), result._tables)
+    return TableView(
+        result._rows(), result._columns(), result._labels(), result._reading_notes(), result._tables
+    )

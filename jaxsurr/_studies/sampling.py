@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurr._analyses.sobol import dependent, pick_freeze
 from jaxsurr._analyses.sobol.sampled import (
@@ -124,37 +124,60 @@ def _pairs(
     return ndtri(unit).mT
 
 
+def _without_failures(
+    inputs: JointLaw, repeats: bool, pair: Array, values: Float[Array, "rows n outputs"]
+) -> tuple[Array, Bool[Array, " n"], Int[Array, ""], Float[Array, " d"]]:
+    """The values with 0 for each pair that has a failed run, and which pairs have none.
+
+    Also gives the number of failed runs, and one of their points.
+    """
+    finished = jnp.isfinite(values).all(axis=2)
+    good = finished.all(axis=0)
+    column = jnp.argmin(good)
+    points = _rows(inputs, repeats, jax.lax.stop_gradient(pair[:, :, column, None]))
+    point = jax.lax.stop_gradient(points[jnp.argmin(finished[:, column]), :, 0])
+    return (
+        jnp.where(good[None, :, None], values, 0),
+        good,
+        jnp.sum(~finished, dtype=np.int32),
+        point,
+    )
+
+
 def _sums(
     inputs: JointLaw, repeats: bool, pair: Array, values: Float[Array, "rows n outputs"]
 ) -> Sums:
-    """The sums of one chunk. A pair with a failed run is left out."""
+    """The sums of one chunk. Work that is seldom needed is in branches, since a pass is dear."""
     eps = jnp.finfo(values.dtype).eps
     values, count = values.astype(pair.dtype), values.shape[1]
-    finished = jnp.isfinite(values).all(axis=2)
-    good = finished.all(axis=0)[None, :, None]
-    values = jnp.where(good, values, 0)
+    nowhere = jnp.full(inputs.dim, jnp.nan, pair.dtype)
+    values, good, failed, failed_point = jax.lax.cond(
+        jnp.isfinite(values).all(),
+        lambda: (values, jnp.ones(count, bool), jnp.int32(0), nowhere),
+        lambda: _without_failures(inputs, repeats, pair, values),
+    )
     ends = jax.lax.stop_gradient(values[:2])
-    size = jnp.abs(jax.lax.stop_gradient(values)).max(axis=(0, 1))
+    size = pick_freeze.mean_over_points(jnp.abs(jax.lax.stop_gradient(values))).max(axis=0)
     # Terms near 1 that cancel leave small multiples of the precision, and nothing between them.
-    resolved = (size > 64 * eps) | jnp.any(ends % (eps / 4) != 0, axis=(0, 1))
-    scale, pairs = jnp.where(size > 0, size, 1)[None, None], good.sum(dtype=np.int32)
-    centre = (ends / jnp.maximum(2 * pairs, 1).astype(size.dtype)).sum(axis=(0, 1), keepdims=True)
-    values = jnp.where(good, (values - centre) / scale, 0)
+    resolved = jax.lax.cond(
+        jnp.all(size > 64 * eps),
+        lambda: size > 0,
+        lambda: (size > 64 * eps) | jnp.any(ends % (eps / 4) != 0, axis=(0, 1)),
+    )
+    pairs = good.sum(dtype=np.int32)
+    centre = pick_freeze.mean_over_points(ends).mean(axis=0)[None, None]
+    centre = centre * (count / jnp.maximum(pairs, 1).astype(size.dtype))
+    values = (values - centre) * (
+        good[None, :, None].astype(size.dtype) / jnp.where(size > 0, size, 1)[None, None]
+    )
     noise = jnp.zeros_like(size)
     if repeats:
         values, again = values[:-2], values[-2:]
-        noise = jnp.sum((again - values[:2]) ** 2, axis=(0, 1)) / 4
+        noise = count * pick_freeze.mean_over_points((again - values[:2]) ** 2).sum(axis=0) / 4
     if inputs.correlation is None:
         found = pick_freeze.set_variances(values)
     else:
         found = dependent.dependent_variances(values, len(values) // 2 - 1, None)
-    failed = jnp.sum(~finished, dtype=np.int32)
-
-    def failed_point() -> Array:
-        column = jnp.argmin(good.ravel())
-        points = _rows(inputs, repeats, jax.lax.stop_gradient(pair[:, :, column, None]))
-        return jax.lax.stop_gradient(points[jnp.argmin(finished[:, column]), :, 0])
-
     return Sums(
         size,
         *(count * part for part in (found.whole, found.main, found.total)),
@@ -163,9 +186,7 @@ def _sums(
         resolved=resolved,
         pairs=pairs,
         failed=failed,
-        failed_point=jax.lax.cond(
-            failed > 0, failed_point, lambda: jnp.full(inputs.dim, jnp.nan, pair.dtype)
-        ),
+        failed_point=failed_point,
     )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsurr._analyses.emulator import Emulator, join_emulated
 from jaxsurr._analyses.sobol.model_runs import design_size, further_runs, long_design
-from jaxsurr._analyses.sobol.result import SobolIndices, indices_of, with_sample
+from jaxsurr._analyses.sobol.result import SobolIndices, indices_of, with_key, with_sample
 from jaxsurr._analyses.sobol.sampled import SampledIndices
 from jaxsurr._backend.precision import in_precision_of, is_eager
 from jaxsurr._core.checks import check_choice, check_key, check_runs, is_traced
@@ -277,4 +277,6 @@ def sobol(
                 result, finished = next(study)
             else:
                 result, finished = rounds.until_within(study, tolerance, drop)
+        if method != "sampling":
+            result = with_key(result, key)
         return apply_failure_policy(result, on_failure, lambda: finished or (None, None))

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsurr._analyses.draws import jackknife, missed_variance
 from jaxsurr._analyses.sobol.model_runs import ModelRuns, differences, measured_noise
 from jaxsurr._analyses.sobol.quadrature import REPLICATES, Quadrature, integrate
 from jaxsurr._analyses.sobol.weighing import coherent_shapley, ratio, weigh
@@ -18,25 +19,11 @@ from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.noise import noise_variance, ramp
-from jaxsurr._emulators.runs import FOLDS
 from jaxsurr._emulators.shares import SetShares, Shares, Variances
+from jaxsurr._names.tables import NORMAL_95
 
-
-class IntervalTuning(NamedTuple):
-    """Chosen on the `TUNING` simulators of `benchmarks/simulator_models.py`."""
-
-    # The part of the held-out misfit that is taken as variance which the full fit lacks. The folds'
-    # fits are the worse, and much of their error is in variance that the fit has.
-    missing: float = 0.3
-    # The half-width in standard errors, and the weights of two of the variances that make those up.
-    z: float = 1.96
-    jackknife: float = 0.6
-    sampling: float = 1.0
-    # Between these shares of unexplained variance, the bound on the misfit takes over.
-    takeover: tuple[float, float] = (0.0, 0.4)
-
-
-TUNING = IntervalTuning()
+# Between these shares of unexplained variance, the bound on the misfit takes over.
+_TAKEOVER = 0.0, 0.4
 _STUDENT = 2.365  # the 97.5% point of Student's law for the mean of eight blocks
 
 
@@ -57,13 +44,12 @@ def _budget(emulator: FittedSurrogate) -> _Budget:
     explained = emulator.variance.ravel() / xp.where(cross.scale > 0, cross.scale, 1) ** 2
     noise = noise_variance(cross, provenance)
     misfit = xp.maximum(cross.unexplained - noise, 0)
-    # Where nearly nothing is explained, the residuals are the model's variance itself.
-    missed = misfit * (TUNING.missing + (1 - TUNING.missing) * xp.minimum(misfit, 1))
+    missed = missed_variance(misfit)
     whole = explained + missed + noise
     safe = xp.where(whole > 0, whole, 1)
     # Noise that the runs only suggest may be detail too fine for them.
     doubtful = misfit if provenance.stochastic else cross.unexplained
-    doubtful = xp.minimum(doubtful, 1) * ramp(doubtful, TUNING.takeover)
+    doubtful = xp.minimum(doubtful, 1) * ramp(doubtful, _TAKEOVER)
     shares = explained / safe, missed / safe, noise / safe, doubtful, cross.unexplained
     return _Budget._make([*(a[:, None] for a in shares), cross.finished, whole * cross.scale**2])
 
@@ -77,13 +63,13 @@ def _interval(index: Array, own: Array, blocks: Array, folds: Array, budget: _Bu
     share = xp.clip(own, 0, 1)
     missed = budget.unexplained
     variance = (
-        TUNING.jackknife * (FOLDS - 1) * xp.var(folds, axis=0) * budget.explained**2
-        + TUNING.sampling * (share * (1 - share) + missed) * missed / budget.runs
+        jackknife(folds) * budget.explained**2
+        + (share * (1 - share) + missed) * missed / budget.runs
         + xp.var(blocks, axis=0) / (REPLICATES - 1)
     )
     # Noise is itself estimated, to within the sampling error of a variance.
     variance = variance + 2 * (share * budget.noise) ** 2 / budget.runs
-    margin = TUNING.z * xp.sqrt(stop_gradient(variance))
+    margin = NORMAL_95 * xp.sqrt(stop_gradient(variance))
     margin = margin + _rounding(index)
     low = xp.minimum(index, own * (1 - budget.doubtful))
     high = xp.maximum(index, own * budget.explained + budget.doubtful)
@@ -157,7 +143,7 @@ def _with_model_runs(
     noise, error = (ratio(a, variance) for a in measured_noise(emulator, runs))
     main, total = ratio(main, whole), ratio(total, whole) - noise[None, :, None]
     main, main_interval = _better_of(singles.main, singles.main_interval, main, 0)
-    margin = TUNING.z * stop_gradient(error)[:, None]
+    margin = NORMAL_95 * stop_gradient(error)[:, None]
     total, total_interval = _better_of(singles.total, singles.total_interval, total, margin)
     return SetShares(main, total, main_interval, total_interval, singles.variance, noise)
 

@@ -57,7 +57,7 @@ def members(inputs: JointLaw, names: str | Sequence[str | int]) -> np.ndarray:
         elif name in inputs.names:
             chosen[inputs.names.index(name)] = True
         elif name in inputs.groups:
-            chosen |= np.array([group == name for group in inputs.groups])
+            chosen = chosen | np.array([group == name for group in inputs.groups])
         else:
             known = [*inputs.names, *dict.fromkeys(g for g in inputs.groups if g is not None)]
             raise ValueError(f"No input or group is named {name!r}: use {name_some(known, 20)}.")

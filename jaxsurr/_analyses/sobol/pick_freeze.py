@@ -29,6 +29,12 @@ def chain(
     return xp.where(places[None] < steps, second[None], first[None])
 
 
+def mean_over_points(values: Float[Array, "rows n outputs"]) -> Float[Array, "rows outputs"]:
+    """A mean as a matrix product, which on a CPU is ten times faster than XLA's own reduction."""
+    count = values.shape[1]
+    return xp.einsum("rno,n->ro", values, xp.full(count, 1 / count, values.dtype))
+
+
 def _changes(values: Float[Array, "rows n outputs"]) -> tuple[Array, Array]:
     sets = len(values) // 2 - 1
     return values[2 : 2 + sets] - values[:1], values[1:2] - values[2 + sets :]
@@ -39,7 +45,9 @@ def set_variances(values: Float[Array, "rows n outputs"]) -> Variances:
     a, b = _changes(values)
     apart = values[1:2] - values[:1]
     whole = (apart**2 + (a + b - apart) ** 2) / 4
-    return Variances(*(each.mean(axis=1).T for each in (whole, a * b / 2, (a * a + b * b) / 4)))
+    return Variances(
+        *(mean_over_points(part).T for part in (whole, a * b / 2, (a * a + b * b) / 4))
+    )
 
 
 def pair_variances(values: Float[Array, "rows n outputs"]) -> Float[Array, "outputs d d"]:

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsurr._analyses.sobol.fields import choose_route, group_indices, result_fields
 from jaxsurr._analyses.sobol.groups import GroupIndices, group_table, members, pool
@@ -17,7 +17,10 @@ from jaxsurr._analyses.sobol.sampled import SampledIndices, measured_group
 from jaxsurr._analyses.sobol.weighing import weigh_sets, weigh_shares
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.compiling import Effort, call_once
+from jaxsurr._core import hooks
+from jaxsurr._core.container import PathLike
 from jaxsurr._core.diagnostics import doubts_of
+from jaxsurr._core.hooks import Limits
 from jaxsurr._core.waiting import waiting
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.public import Predictor, surrogate_of
@@ -74,6 +77,7 @@ class SobolIndices(IndexTable, Generic[E]):
     _weights: Float[Array, "..."] | None = None  # of an aggregate: the variance of each output
     # Of a JAX model with a large budget: the result of the runs that the emulator did not take.
     _sample: SampledIndices | None = None
+    _key: UInt32[Array, "..."] | None = None  # the data of the key that chose the points
     converged: bool | None = eqx.field(static=True, default=None, kw_only=True)
     _shortfall: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)  # its warning
 
@@ -188,6 +192,10 @@ class SobolIndices(IndexTable, Generic[E]):
             return found
         return jax.tree.map(functools.partial(pool, variance=self._weights), found)
 
+    def report(self, path: PathLike, *, above: Limits = None, below: Limits = None) -> None:
+        """Write the findings as one HTML page; see `Emulator.report`."""
+        hooks.write_report(self, path, above, below)
+
     def _group_of(self, fit: FittedSurrogate, chosen: np.ndarray) -> GroupIndices:
         return fit.compute_once(group_indices, chosen, choose_route(fit))
 
@@ -260,6 +268,20 @@ def with_sample(result: SobolIndices[E], sample: SampledIndices) -> SobolIndices
     return dataclasses.replace(
         result, **fields, noise=sample.noise, variance=sample.variance, _sample=sample
     )
+
+
+def with_key(result: SobolIndices[E], key: PRNGKeyArray) -> SobolIndices[E]:
+    """The result, remembering the key of its study for a report."""
+    whole = dataclasses.replace(whole_of(result), _key=jax.random.key_data(key))
+    if isinstance(result, ByOutput):
+        return cast(SobolIndices[E], ByOutput(outputs_of(result), tuple(result.values()), whole))
+    return whole
+
+
+def key_of(result: SobolIndices[E]) -> list[int] | None:
+    """The data of that key."""
+    key = whole_of(result)._key
+    return None if key is None else np.asarray(key).tolist()
 
 
 def join_indices(outputs: Outputs, each: Sequence[SobolIndices[E]], emulator: E) -> SobolIndices[E]:

@@ -28,7 +28,7 @@ _HEAVY_SHARE = 0.2
 class Sums(NamedTuple):
     """What is kept of some pairs of points. Squares are in units of `size`, so none overflows."""
 
-    size: Float[Array, " outputs"]  # the largest absolute value
+    size: Float[Array, " outputs"]  # the mean absolute value, where that is largest
     whole: Float[Array, "outputs sets"]  # these three are as in `Variances`, summed over the pairs
     main: Float[Array, "outputs sets"]
     total: Float[Array, "outputs sets"]
