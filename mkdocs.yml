@@ -20,6 +20,7 @@ nav:
   - Methods:
       - paper.md
       - methods/derivatives.md
+      - methods/sparse.md
       - methods/screening.md
       - methods/process.md
       - methods/spectral.md
@@ -32,6 +33,8 @@ nav:
       - benchmarks/analyses.md
       - benchmarks/screening.md
       - benchmarks/derivatives.md
+      - benchmarks/sparse.md
+      - benchmarks/optimisation.md
       - benchmarks/speed.md
       - benchmarks/simulators.md
   - Reference:

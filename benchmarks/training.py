@@ -19,7 +19,7 @@ import jaxsurr as js
 
 PROBLEMS = DEVELOPED_ON | HELD_OUT
 NOISES = {"noisy_bowl": 0.05, "noisy_slope": 0.003, "noisy_network": 0.02, "unlike_noisy": 0.01}
-RUNS, TURNS, SEEDS = 33, 250, 4
+RUNS, TURNS, SEEDS = 33, 250, 3
 RATES, STEPS = (0.01, 0.03, 0.1, 0.3), (0.01, 0.03, 0.1, 0.3, 1, 3)
 MOST_FOR_CMA = 200  # parameters; it factorises a matrix at each update
 
