@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from jaxsurr._backend.arrays import in_numpy
+from jaxsurr._backend.precision import standard_promotion
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ def _jvp(function: Callable[..., T], args: tuple, tangents: tuple) -> tuple[T, T
         return function(*structure.unflatten(own.get(k, leaf) for k, leaf in enumerate(leaves)))
 
     # A rule is traced late, outside the settings of the call that it belongs to.
-    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+    with jax.default_matmul_precision("highest"), standard_promotion():
         return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))
 
 

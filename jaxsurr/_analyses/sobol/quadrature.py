@@ -126,7 +126,6 @@ def integrate(emulator: FittedSurrogate, sets: Bool[Array, "sets free"] | None) 
     unit, places = (a.reshape(-1, chunk, a.shape[1]) for a in (unit, places))
     control, outputs = emulator.closed_form()[0], emulator.q2.size
 
-    @loops.checkpoint
     def on_chunk(fit: Array, number: Array, replicate: Array) -> Variances:
         def predict(x: Array) -> Array:
             """The standardised outputs, then any control's."""
@@ -138,6 +137,7 @@ def integrate(emulator: FittedSurrogate, sets: Bool[Array, "sets free"] | None) 
             return _independent(predict, inputs, sets, unit[number], places[number])
         return _dependent(predict, inputs, sets, unit[number], replicate)
 
+    @loops.checkpoint
     def add(sums: Variances, job: Array) -> tuple[Variances, None]:
         """The sums have a row for each replicate, then one for each fold."""
         fit, number = job
