@@ -27,9 +27,8 @@ _WORK_PER_RUN, _RUNS_PAID_FOR = 1_700_000, (100, 1000)
 _DOUBLING_RUNS = 128, 320
 _BLOCK_SIZES = 64, 8192
 # A rough fit stops sooner. With this many pairs of points over its held-out error, in standard
-# deviations, the quadrature errs about a fifth as much as the fit's indices. A fold never does:
-# its quadrature's error would widen the intervals.
-_PAIRS_BY_ERROR, _SHORTEST_SHARE = 1000, 4
+# deviations, the quadrature errs about a fifth as much as the fit's indices.
+_PAIRS_BY_ERROR = 1000
 _HELD_NUMBERS = 2**22  # predictions in memory at once
 _SHARED_ORDER = 32  # successive points that share the order of their chain, and so stay even
 
@@ -115,11 +114,10 @@ def integrate(emulator: FittedSurrogate, sets: Bool[Array, "sets free"] | None) 
     if inputs.correlation is not None:
         rows = 2 * d + 2 + dependent.shapley_sets(d, 1)[0].shape[1]
     size = _block_size(emulator, rows)
-    shortest = max(size // _SHORTEST_SHARE, _BLOCK_SIZES[0])
-    chunk = min(shortest, _floor_to_power_of_two(_HELD_NUMBERS / (rows * (emulator.q2.size + d))))
+    chunk = min(size, _floor_to_power_of_two(_HELD_NUMBERS / (rows * (emulator.q2.size + d))))
     of_fold = size // chunk
     most = of_fold * 2 ** sum(len(emulator.cross_fit().folds) > runs for runs in _DOUBLING_RUNS)
-    needed = _chunks_needed(emulator, chunk, shortest // chunk, most)
+    needed = _chunks_needed(emulator, chunk, of_fold, most)
     unit = fixed_points(REPLICATES * most * chunk, 2 * d)
     orders = np.random.RandomState(0).random_sample((len(unit) // _SHARED_ORDER, d))
     places = xp.repeat(np.argsort(orders).astype(np.int32), _SHARED_ORDER, axis=0)
