@@ -22,38 +22,50 @@ _STANDARD_ERRORS = 3.5  # fewer than 1 in 100 random tables are taken for crowde
 _FLATTERING = 0.25  # with this share of held-out runs too near, the error is understated by as much
 
 
-def table_folds(
-    inputs: JointLaw, x: Float[np.ndarray, "n d"]
-) -> tuple[Int[np.ndarray, " n"], tuple[str, ...]]:
-    """Each run's fold, and a warning if the held-out runs are still too near the fitted ones.
+class Neighbours:
+    """The runs of a table, in groups that are too alike to count apart."""
 
-    Points that are spread like a sample get the folds of `assign_folds`.
-    """
-    from scipy.spatial.distance import cdist
+    def __init__(self, inputs: JointLaw, x: Float[np.ndarray, "n d"]) -> None:
+        from scipy.spatial.distance import cdist
 
-    points, first, point = np.unique(x, axis=0, return_index=True, return_inverse=True)
-    with as_numpy(inputs) as law:
-        u, new = (
-            law.narrow(np.asarray(law.cdf(p))) for p in (points, joint_points(law, _COMPARED))
+        points, self._first, point = np.unique(x, axis=0, return_index=True, return_inverse=True)
+        with as_numpy(inputs) as law:
+            both = points, joint_points(law, _COMPARED)
+            u, new = (law.narrow(np.asarray(law.cdf(each))) for each in both)
+        self._from_new = cdist(new, u).min(axis=1)
+        self._some = np.random.default_rng(0).permutation(len(u))[:_COMPARED]
+        self._between = cdist(u[self._some], u)
+        self._between[np.arange(len(self._some)), self._some] = np.inf
+
+        groups = _joined(np.arange(len(u)), _one_input_apart(inputs, points))
+        groups = _joined(groups, _crowded(u, self._between.min(axis=1), self._from_new))
+        self._groups = groups[point.ravel()]
+        self._repeats_by_chance = inputs.free == inputs.tied
+
+    def sample(self) -> Int[np.ndarray, " k"]:
+        """One row of each group, for tests that take rows to be independent."""
+        if self._repeats_by_chance:
+            return np.arange(len(self._groups))
+        return np.unique(self._groups, return_index=True)[1]
+
+    def folds(self) -> tuple[Int[np.ndarray, " n"], tuple[str, ...]]:
+        """Each run's fold, and a warning if the held-out runs are still too near the fitted ones.
+
+        Points that are spread like a sample get the folds that `assign_folds` gives them.
+        """
+        folds = assign_folds(self._groups[:, None])
+        own = folds[self._first]
+        held_out = np.where(own[self._some, None] == own[None], np.inf, self._between).min(axis=1)
+        if _excess(held_out, self._from_new, np.median(self._from_new) / 2) < _FLATTERING:
+            return folds, ()
+        return folds, (
+            "The runs lie far closer to each other than new points lie to them, as in a sweep. So "
+            "q2 and the intervals are too good: add runs that are spread over the inputs.",
         )
-    from_new = cdist(new, u).min(axis=1)
-    some = np.random.default_rng(0).permutation(len(u))[:_COMPARED]
-    between = cdist(u[some], u)
-    between[np.arange(len(some)), some] = np.inf
 
-    groups = np.arange(len(u))
-    for links in (_one_input_apart(inputs, points), _crowded(u, between.min(axis=1), from_new)):
-        groups = _joined(groups, links)
-    folds = assign_folds(groups[point.ravel(), None])
 
-    own = folds[first]
-    held_out = np.where(own[some, None] == own[None], np.inf, between).min(axis=1)
-    if _excess(held_out, from_new, np.median(from_new) / 2) < _FLATTERING:
-        return folds, ()
-    return folds, (
-        "The runs lie far closer to each other than new points lie to them, as in a sweep. So q2 "
-        "and the intervals are too good: add runs that are spread over the inputs.",
-    )
+def table_folds(inputs: JointLaw, x: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    return Neighbours(inputs, x).folds()
 
 
 def _excess(from_runs: np.ndarray, from_new: np.ndarray, radius: float) -> float:

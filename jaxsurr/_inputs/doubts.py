@@ -35,9 +35,14 @@ def few_levels(inputs: JointLaw, x: EitherArray) -> tuple[int, ...]:
     return tuple(counts)
 
 
-def doubts_about(inputs: JointLaw, x: EitherArray) -> tuple[str, ...]:
-    """Every doubt, as a sentence, that a result from the flat points `x` should carry."""
-    doubts = [*inputs.doubts, *misfits(inputs, x)]
+def doubts_about(
+    inputs: JointLaw, x: EitherArray, sample: np.ndarray | slice = np.s_[:]
+) -> tuple[str, ...]:
+    """Every doubt, as a sentence, that a result from the flat points `x` should carry.
+
+    `sample` picks the rows that are independent of each other.
+    """
+    doubts = [*inputs.doubts, *_misfits(inputs, x, sample)]
     counts = dict(zip(inputs.names, few_levels(inputs, x), strict=True))
     if sparse := [name for name, count in counts.items() if count]:
         doubts.append(
@@ -48,19 +53,19 @@ def doubts_about(inputs: JointLaw, x: EitherArray) -> tuple[str, ...]:
     return tuple(doubts)
 
 
-def misfits(inputs: JointLaw, x: EitherArray) -> tuple[str, ...]:
+def _misfits(inputs: JointLaw, x: EitherArray, sample: np.ndarray | slice) -> tuple[str, ...]:
     """Sentences on the ranges, distributions and dependence that the points `x` contradict."""
     if is_traced((inputs, x)) or not inputs.free:
         return ()
     x, found = np.asarray(x, float), []
     if outside := inputs.outside(x):
         found.append(f"The data lie outside the stated range of {name_some(outside)}.")
-    if others := [name for name in _of_another_law(inputs, x) if name not in outside]:
+    if others := [name for name in _of_another_law(inputs, x[sample]) if name not in outside]:
         found.append(
             f"The data do not follow the stated distribution of {name_some(others)}: the indices "
             "may be wrong."
         )
-    return (*found, *_dependence(inputs, x))
+    return (*found, *_dependence(inputs, x[sample]))
 
 
 def _of_another_law(inputs: JointLaw, x: np.ndarray) -> list[str]:
