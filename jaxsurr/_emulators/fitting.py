@@ -11,14 +11,14 @@ from jaxtyping import Array, PyTree
 
 from jaxsurr._backend.arrays import call_in_numpy
 from jaxsurr._backend.compiling import Effort
-from jaxsurr._backend.precision import in_precision_of
+from jaxsurr._backend.precision import in_float64, in_precision_of
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.subsets import check_order
 from jaxsurr._core.waiting import waiting
 from jaxsurr._emulators.base import POOR_Q2, join_surrogates
 from jaxsurr._emulators.fitted import FittedSurrogate
-from jaxsurr._emulators.folds import table_folds
+from jaxsurr._emulators.folds import Neighbours
 from jaxsurr._emulators.limits import padded_size
 from jaxsurr._emulators.running import ModelResults
 from jaxsurr._emulators.runs import Provenance, Runs, assign_folds, suits_numpy
@@ -55,7 +55,12 @@ def provenance_of(inputs: JointLaw, x: EitherArray, y: EitherArray) -> Provenanc
     repeats = len(x) - len(first)
     differing = np.any(y != y[first][point.ravel()], axis=1).sum()
     stochastic = bool(differing >= max(_TELLING_REPEATS, repeats / 2))
-    return Provenance(doubts_about(inputs, x) if len(x) else (), margin, stochastic)
+    if not len(x):
+        return Provenance((), margin, stochastic)
+    sample = np.arange(len(x))
+    if not is_traced(inputs):
+        sample = in_float64(lambda: Neighbours(inputs, np.asarray(x)).sample())
+    return Provenance(doubts_about(inputs, x, sample), margin, stochastic)
 
 
 def _padded(array: EitherArray, size: int, dtype: DTypeLike, fill: float = 0) -> Array:
@@ -83,7 +88,7 @@ def fit_runs(
     """
     size, provenance = padded_size(len(x)), provenance or Provenance(inputs.doubts)
     if is_table and not is_traced((inputs, x)):
-        folds, crowding = in_precision_of(dtype, lambda: table_folds(inputs, np.asarray(x)))
+        folds, crowding = in_precision_of(dtype, lambda: Neighbours(inputs, np.asarray(x)).folds())
     else:
         folds, crowding = assign_folds(x), ()
 

@@ -64,10 +64,6 @@ class Neighbours:
         )
 
 
-def table_folds(inputs: JointLaw, x: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-    return Neighbours(inputs, x).folds()
-
-
 def _excess(from_runs: np.ndarray, from_new: np.ndarray, radius: float) -> float:
     """How much more often a run than a new point has a run within `radius`; 0 if it is chance."""
     seen, expected = np.mean(from_runs < radius), np.mean(from_new < radius)

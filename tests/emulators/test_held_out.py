@@ -9,9 +9,10 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 
 import jaxsurr as js
-from jaxsurr._emulators.folds import table_folds
+from jaxsurr._emulators.fitting import provenance_of
+from jaxsurr._emulators.folds import Neighbours
 from jaxsurr._emulators.runs import assign_folds
-from jaxsurr._inputs.doubts import far_out, values_never_run
+from jaxsurr._inputs.doubts import doubts_about, far_out, values_never_run
 from jaxsurr._inputs.inputs import joint_law
 
 KEY = jax.random.key(0)
@@ -27,12 +28,22 @@ DESIGNS = {
 }
 
 
+def table_folds(inputs, x):
+    return Neighbours(inputs, x).folds()
+
+
 @pytest.mark.parametrize("name", DESIGNS)
 def test_neighbours_are_held_out_together(name):
     folds, doubts = table_folds(CUBE, np.concatenate(DESIGNS[name]))
     by_block = folds.reshape(5, 20)
     assert np.all(by_block == by_block[0]) and doubts == ()
     assert np.bincount(folds)[1:].min() >= 10
+
+
+def test_neighbours_count_once_in_the_tests_of_the_stated_law():
+    x = np.concatenate([A + 1e-5 * k for k in range(30)])
+    assert any("do not follow" in doubt for doubt in doubts_about(CUBE, x))
+    assert provenance_of(CUBE, x, x[:, 0]).doubts == ()
 
 
 def test_spread_points_and_grids_keep_their_folds():

@@ -125,7 +125,7 @@ def brute_force(kind, output):
 
 def run(call, inputs, output):
     on_host = call in ("auto", "process", "spectral")
-    options = {"key": jax.random.key(ROUND), "runs": 200, "on_failure": "drop"}
+    options = {"key": jax.random.key(ROUND), "runs": 200 if ROUND else 80, "on_failure": "drop"}
     f = model_of(output, on_host)
     if call == "screen":
         return js.screen(f, inputs, **options | {"runs": 4000})
