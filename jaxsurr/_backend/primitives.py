@@ -5,7 +5,7 @@ As in JAX, a factorisation that fails gives NaN, and raises nothing.
 
 import importlib
 from collections.abc import Callable
-from types import ModuleType
+from types import EllipsisType, ModuleType
 from typing import TypeVar, cast
 
 import jax
@@ -19,7 +19,7 @@ from jaxsurr._backend.arrays import in_numpy, xp
 from jaxsurr._backend.types import EitherArray
 
 T = TypeVar("T")
-_AxisIndex = int | slice | EitherArray
+_AxisIndex = EllipsisType | int | slice | EitherArray
 Index = _AxisIndex | tuple[_AxisIndex, ...]
 
 

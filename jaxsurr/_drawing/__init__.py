@@ -129,9 +129,7 @@ def emulator_of(source: Emulator | SobolIndices) -> Emulator:
     return emulator
 
 
-def observed_by_name(
-    emulator: ByOutput[Emulator], x: PyTree, y: PyTree
-) -> dict[str, np.ndarray | None]:
+def observed_by_name(emulator: ByOutput[Emulator], x: PyTree, y: PyTree) -> dict[str, PyTree]:
     """The values in `y` of each of the emulator's named outputs; `None` for each without `y`."""
     if y is None:
         return dict.fromkeys(emulator)
@@ -154,10 +152,8 @@ def observed_and_predicted(
         return fit.held_out()
     if x is None or y is None:
         raise TypeError("Pass both x and y: runs that the emulator was not fitted to.")
-    seen, guess = (
-        read_results(y, row_labels(x, emulator.inputs.names))[1],
-        np.asarray(emulator(x), float),
-    )
+    seen = np.asarray(read_results(y, row_labels(x, emulator.inputs.names))[1])
+    guess = np.asarray(emulator(x), float)
     if guess.ndim != 1 + emulator.q2.ndim or guess.shape != seen.shape:
         raise ValueError(f"x must be (n, d), and y then {guess.shape}, not {seen.shape}.")
     return seen, guess

@@ -46,7 +46,8 @@ class Footer(Artist):
         left, bottom = page.x0 + margin, self._floor(page, renderer) + margin
         boxes = []
         for text, message in reversed(self._messages()):
-            text.set_position(self.root.transFigure.inverted().transform((left, bottom)))
+            x, y = self.root.transFigure.inverted().transform((left, bottom))
+            text.set_position((x, y))
             boxes.append(_wrap(text, message, page.width - 2 * margin, renderer))
             bottom = boxes[-1].y1 + margin / 2
         return Bbox.union(boxes) if boxes else None
@@ -111,7 +112,7 @@ class Footer(Artist):
         if scale <= 0:
             return False
         for ax, frame in zip(shown, frames, strict=True):
-            y0, y1 = whole.y1 - scale * (whole.y1 - frame.intervaly)
+            y0, y1 = (whole.y1 - scale * (whole.y1 - y) for y in frame.intervaly)
             moved = Bbox.from_extents(frame.x0, y0, frame.x1, y1)
             in_layout = ax.get_in_layout()
             ax.set_position(moved.transformed(ax.figure.transSubfigure.inverted()))
@@ -129,7 +130,8 @@ def set_warnings(ax: Axes, sentences: Sequence[str]) -> None:
         ax.add_artist(WarningText(sentence, figure))
     footers = [artist for artist in figure.artists if isinstance(artist, Footer)]
     if sentences and not footers:
-        footers.append(figure.add_artist(Footer(figure)))
+        footers.append(Footer(figure))
+        figure.add_artist(footers[0])
     for footer in footers:
         footer.make_room()
 

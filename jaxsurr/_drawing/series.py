@@ -25,7 +25,7 @@ def positions(axis: Labels | None, count: int) -> np.ndarray:
     if axis.kind == "duration":
         return axis.to_numpy() / np.timedelta64(1, "h")
     if axis.zone is not None:
-        return axis.to_pandas().tz_localize(None).to_numpy()
+        return axis.to_pandas().to_series().dt.tz_localize(None).to_numpy()
     return axis.to_numpy()
 
 
@@ -45,7 +45,7 @@ def label_axis(ax: "Axes", axis: Labels | None, along: np.ndarray) -> None:
             title += " (hours)"
         elif axis.kind == "text":
             ticks = range(0, len(along), -(-len(along) // _MOST_TICKS))
-            labels = [draw.literal(axis.labels[k]) for k in ticks]
+            labels = [draw.literal(str(axis.labels[k])) for k in ticks]
             ax.set_xticks(ticks, labels, rotation=45, ha="right", rotation_mode="anchor")
     ax.set_xlabel(title)
 

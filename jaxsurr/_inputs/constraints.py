@@ -47,7 +47,7 @@ def lost_constraint(inputs: JointLaw, x: Table) -> str | None:
             "vary together: the indices may be wrong. For a sweep, state the ranges with "
             "js.Inputs. Flags that exclude each other belong in one column of categories."
         )
-    for terms in _regressions(*x.shape, curved):
+    for terms in _regressions(len(x), len(kept), curved):
         shares, weights = _unexplained(x, terms, curved)
         least = np.min([_unexplained(table, terms, curved)[0] for table in drawn], axis=0)
         if shares[worst := np.argmin(shares / least)] * _FACTOR < least[worst]:
