@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import io
+import shlex
 import signal
 import sys
 from collections.abc import Sequence
@@ -64,6 +65,10 @@ def _add_analysis_options(command: argparse.ArgumentParser) -> None:
         help="the emulator (auto); spectral is the quickest, for continuous inputs",
     )
     add("--save", type=Path, metavar="FILE", help="store the emulator, for jaxsurr.load")
+    add("--report", type=Path, metavar="FILE", help="write the findings as one HTML page")
+    for side in ("above", "below"):
+        about = f"give the probability that an output is {side} this; may be repeated"
+        add(f"--{side}", action="append", default=[], metavar="[NAME=]VALUE", help=about)
 
 
 def _add_design_options(command: argparse.ArgumentParser) -> None:
@@ -155,14 +160,14 @@ def _parser() -> argparse.ArgumentParser:
 
 def _parse(words: list[str]) -> argparse.Namespace:
     """The options. For `run`, all that follows `--` is the program's, and is left as it is."""
-    parser, program = _parser(), []
+    parser, program, line = _parser(), [], shlex.join(["jaxsurr", *words])
     if words[:1] == ["run"] and "--" in words:
         words, program = words[: words.index("--")], words[words.index("--") + 1 :]
     options, unknown = parser.parse_known_args(words)
     if unknown:
         hint = ". The program and its arguments come after --" if options.command == "run" else ""
         parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
-    options.program = program
+    options.program, options.line = program, line
     return options
 
 

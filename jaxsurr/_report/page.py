@@ -197,14 +197,13 @@ def _failed_runs(emulator: Emulator) -> list[dict[str, str]]:
 
 
 def write_page(
-    path: PathLike, sections: Sequence[Section], above: Limits, below: Limits, call: str = ""
+    path: PathLike, sections: Sequence[Section], limits: Sequence[dict[str, float]], call: str
 ) -> None:
     """Write the report. `call` is the code or the command that made the study, if it is known."""
     import jinja2
 
     target = check_target(path)
-    limits = limits_by_name([section.name for section in sections], above, below)
-    first = sections[0].indices
+    first = max((section.indices for section in sections), key=lambda result: int(result.failed))
     law = joint_law(first.emulator.inputs)
     with waiting("Writing the report"), warnings.catch_warnings():
         warnings.simplefilter("ignore", ResultWarning)  # they go on the page
@@ -246,7 +245,7 @@ def _write_report(source: Emulator | Indices, path: PathLike, above: Limits, bel
             "A report needs an emulator: call it on what sobol, emulate or fit returns."
         )
     check_target(path)
-    limits_by_name([name for name, _ in named], above, below)
+    limits = limits_by_name([name for name, _ in named], above, below)
     results = {name: e.indices() if isinstance(e, Emulator) else e for name, e in named}
     key, call = None, ""
     if isinstance(next(iter(named))[1], SobolIndices):
@@ -257,7 +256,7 @@ def _write_report(source: Emulator | Indices, path: PathLike, above: Limits, bel
             made = f"jax.random.wrap_key_data(np.uint32({key}))"
         call = f"js.sobol(model, inputs, key={made}, runs={source.runs})"
     sections = [Section(name, result) for name, result in results.items()]
-    write_page(path, sections, above, below, call)
+    write_page(path, sections, limits, call)
 
 
 hooks.write_report.define(_write_report)

@@ -225,3 +225,22 @@ def test_a_workbook_with_text_and_correlated_columns(command):
         np.testing.assert_allclose([float(row[name]) for row in written], truth, atol=0.01)
     assert output["failed"] == 1 and output["noise"] < 0.01 and "shapley" in whole["notes"][0]
     assert all(row["shapley_low"] <= row["shapley"] for row in output["indices"])
+
+
+def test_a_limit_and_a_report(command):
+    Path("runs.csv").write_text(text(BASE))
+    line = "fit runs.csv --column kwh --above kwh=2.9 --below 9 --report study.html"
+    said = command(line)
+    assert "probability above 2.9 and below 9" in said and "Wrote the report" in said
+    page = Path("study.html").read_text("utf-8")
+    assert f"jaxsurr {line}" in page and "“module” matters most" in page
+    for options, part in [
+        ("--above high", "--above takes a number"),
+        ("--above kw=1", "'kw', which is no output: use 'kwh'"),
+        ("--above 2 --below 1", "above < below"),
+        ("--report no/study.html", "no folder"),
+    ]:
+        assert part in command(f"fit runs.csv --column kwh {options}", 1)
+    for options, part in [("--report a.pdf", ".html"), ("--task screen --above 1", "screen")]:
+        assert part in command(f"run params.csv --runs 99 {options} -- echo {{a}}", 1)
+    assert not list(Path().glob("*.journal"))

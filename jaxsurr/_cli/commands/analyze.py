@@ -17,7 +17,7 @@ from jaxsurr._cli.commands.options import (
     print_notes,
 )
 from jaxsurr._cli.commands.sample import list_missing, load_plan
-from jaxsurr._cli.reports import formats
+from jaxsurr._cli.reports import decisions, formats
 from jaxsurr._cli.reports.publishing import check_reports, emulator_paths, publish
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.files import read_sheet
@@ -124,6 +124,7 @@ def _report(
     check_method(study.method, study.inputs)
     parts = _split_outputs(sheet, results, MIN_RUNS if study.roles else 1)
     emulator_paths(options.save, len(parts), options.output)
+    decisions.limits_of(options, [decisions.name_of(names) for names, _ in parts])
     print_notes(sheet)
     if study.roles:
         print(f"Columns of {sheet.path}:", *listing(study.roles, study.inputs), "", sep="\n")
@@ -149,6 +150,8 @@ def analyze(options: argparse.Namespace) -> None:
     if plan.task == "screen" and (method != "auto" or options.save):
         option = "--save" if options.save else "--method"
         raise ValueError(f"{plan_path}: {option} is for an emulator, and a screening has none.")
+    if plan.task == "screen" and decisions.is_asked(options):
+        raise ValueError(f"{plan_path}: --report, --above and --below are not for a screening.")
     check_reports(options, options.plan, options.results, plan_path.with_suffix(".csv"))
     sheet = _read(options.results, options, inputs.names)
     results = read_results(sheet, inputs.names, plan.points, options.column, levels_of(inputs))

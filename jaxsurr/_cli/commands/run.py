@@ -24,7 +24,7 @@ from jaxsurr._cli.program.options import check_placeholders, make_program, targe
 from jaxsurr._cli.program.program import SEED, Program, SharedFileError
 from jaxsurr._cli.program.shared_files import named_paths
 from jaxsurr._cli.program.transcripts import NoResultsError, ProgramTranscriber
-from jaxsurr._cli.reports import formats
+from jaxsurr._cli.reports import decisions, formats
 from jaxsurr._cli.reports.publishing import check_reports, emulator_paths, publish
 from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._core.waiting import saying_everywhere
@@ -108,6 +108,8 @@ def _check_options(options: argparse.Namespace, inputs: JointLaw) -> None:
     if options.task == "screen" and (options.tolerance or options.save or options.method != "auto"):
         raise ValueError("--tolerance, --method and --save are not for --task screen.")
     check_method(options.method, inputs)
+    if options.task == "screen" and decisions.is_asked(options):
+        raise ValueError("--report, --above and --below are not for --task screen.")
     check_reports(options, options.params)
     emulator_paths(options.save, 1, options.output)
 

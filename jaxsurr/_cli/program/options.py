@@ -78,7 +78,7 @@ def _input_file(option: str, examples: dict[str, Value], encoding: str | None) -
 
 def targets_of(options: argparse.Namespace) -> set[Path]:
     """The resolved paths that the options tell the command to write."""
-    paths = [*options.output, options.journal, options.save]
+    paths = [*options.output, options.journal, options.save, options.report]
     if options.save:
         numbered = re.escape(options.save.stem) + r"-\d+" + re.escape(options.save.suffix)
         paths += [p for p in options.save.parent.glob("*-*") if re.fullmatch(numbered, p.name)]

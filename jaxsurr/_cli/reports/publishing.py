@@ -7,9 +7,10 @@ from pathlib import Path
 
 from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._cli.advice import for_command
-from jaxsurr._cli.reports import formats
+from jaxsurr._cli.reports import decisions, formats
 from jaxsurr._core import container
 from jaxsurr._core.diagnostics import name_some
+from jaxsurr._report import page
 
 
 def publish(
@@ -37,13 +38,18 @@ def publish(
         assert isinstance(part.result, SobolIndices)  # a screening's options refuse --save
         part.result.emulator.save(path)
         print(f"Saved the emulator of {name_some(part.outputs, 3)} as {path}.")
+    if decisions.is_asked(options):
+        decisions.answer(options, found)
 
 
 def check_reports(options: argparse.Namespace, *sources: Path) -> None:
-    """Refuse an -o that cannot be written, or that is one of the `sources`."""
+    """Refuse a wrong limit, and a file that cannot be written or is one of the `sources`."""
     for target in options.output:
         formats.check_format(target)
         check_target(target, *sources)
+    if options.report:
+        check_target(page.check_target(options.report), *sources, option="--report")
+    decisions.limits_of(options, None)
 
 
 def check_target(target: Path, *sources: Path, option: str = "-o") -> None:
