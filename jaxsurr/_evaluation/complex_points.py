@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxsurr._evaluation.blackbox.model import BlackBox
+from jaxsurr._evaluation.blackbox.model import BlackBox, box_of_parts
 from jaxsurr._evaluation.evaluator import Evaluator, evaluator
 
 _REFUSAL = (
@@ -105,5 +105,5 @@ def in_parts(model: Evaluator, traced: bool) -> Evaluator:
     """The evaluator of the same model on the real and imaginary parts of complex points."""
     (function,), _ = model.tree_flatten()
     if isinstance(function, BlackBox):
-        return evaluator(function.in_parts(HostFunctionOfParts, traced))
+        return evaluator(box_of_parts(function, HostFunctionOfParts, traced))
     return evaluator(FunctionOfParts(function))

@@ -168,29 +168,6 @@ class BlackBox:
         box._calling, box._check, box._gradients = calling, check, gradients
         return box
 
-    def in_parts(self, wrap: Callable[..., Callable[..., PyTree]], traced: bool) -> "BlackBox":
-        """The black box of `wrap(fn, name)`, which gives two parts for each number of the output.
-
-        It is made once, so that it keeps its finished runs and its compiled programs.
-        """
-        if traced not in self._in_parts:
-            name, shape, journal = _name(self.__wrapped__), None, None
-            if self._given is not None:
-                shape = (*self._given.shape, 2)
-            if self._journal:
-                journal = Journal(self._journal.path, shape, name)
-            outputs = Part(shape or (2,)) if shape or traced else None
-            self._in_parts[traced] = BlackBox(
-                wrap(self.__wrapped__, name),
-                outputs,
-                self._batch_size,
-                self._vectorized,
-                self._executor,
-                journal,
-                self._retry_failed,
-            )
-        return self._in_parts[traced]
-
     def outputs(self, fix: bool = False) -> Outputs:
         """The structure of the output as far as this call knows it; with `fix`, for good."""
         run_log = getattr(self._thread, "run_log", None)
@@ -302,3 +279,29 @@ class BlackBox:
             return 1
         pieces = 1 if self._executor is None and self._journal is None else _PIECES
         return self._batch_size or max(1, math.ceil(count / pieces))
+
+
+def box_of_parts(
+    box: BlackBox, wrap: Callable[..., Callable[..., PyTree]], traced: bool
+) -> BlackBox:
+    """The black box of `wrap(fn, name)`, which gives two parts for each number of the output.
+
+    It is made once, so that it keeps its finished runs and its compiled programs.
+    """
+    if traced not in box._in_parts:
+        name, shape, journal = _name(box.__wrapped__), None, None
+        if box._given is not None:
+            shape = (*box._given.shape, 2)
+        if box._journal:
+            journal = Journal(box._journal.path, shape, name)
+        outputs = Part(shape or (2,)) if shape or traced else None
+        box._in_parts[traced] = BlackBox(
+            wrap(box.__wrapped__, name),
+            outputs,
+            box._batch_size,
+            box._vectorized,
+            box._executor,
+            journal,
+            box._retry_failed,
+        )
+    return box._in_parts[traced]
