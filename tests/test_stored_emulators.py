@@ -14,6 +14,9 @@ POINTS = np.array([[0.2, 0.7, 0.4], [0.8, 0.1, 0.6]])
 FILES = {
     "process_v1.emulator": ("process", 1),
     "auto_v1.emulator": ("auto", 1),
+    "process_v2.emulator": ("process", 2),
+    "auto_v2.emulator": ("auto", 2),
+    "outputs_v2.emulator": ("outputs", 2),
     "spectral_v2.npz": ("spectral", 2),
     "plan_v2.plan": ("plan", 2),
 }
@@ -35,7 +38,7 @@ def test_saving_again_writes_the_same_file(name, tmp_path):
         assert_array_equal(new.arrays[key], array, err_msg=key)
 
 
-@pytest.mark.parametrize("name", ["process_v1.emulator", "auto_v1.emulator", "spectral_v2.npz"])
+@pytest.mark.parametrize("name", [name for name in FILES if not name.startswith(("plan", "out"))])
 def test_a_stored_emulator_predicts_its_model(name):
     assert_allclose(js.load(FIXTURES / name)(POINTS), model(POINTS), rtol=5e-3)
 

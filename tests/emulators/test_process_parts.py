@@ -22,6 +22,9 @@ HYPER = cov.Hyperparameters(
     smoothness=jnp.array([-1.0, 0.5]),
     log_nugget=jnp.array([-12.0, -12.0]),
     log_curvature=jnp.array(-1.0),
+    offset=jnp.array([0.4]),
+    gain=jnp.array([1.3]),
+    squash=jnp.array(0.3),
 )
 BOTH, NONE = (0, 1), ()
 
@@ -35,7 +38,7 @@ def test_the_kernel_is_materns(odds, nu):
 
 def test_the_covariance_of_slopes_is_the_derivative_of_the_kernel():
     def kernel(a, b):
-        a, b = (cov.bent(HYPER, t[None]) @ cov.metric(HYPER) for t in (a, b))
+        a, b = (cov.embed(HYPER, t[None])[0] for t in (a, b))
         return cov.matern(HYPER.smoothness, a, b)[0][0, 0]
 
     @jax.jit
@@ -48,6 +51,23 @@ def test_the_covariance_of_slopes_is_the_derivative_of_the_kernel():
         return cov.covariance(HYPER.smoothness, a, b), expected
 
     assert_allclose(*both_ways(RANDOM.normal(size=(2, 2))), atol=1e-10)
+
+
+def test_the_posterior_and_its_gradient_follow_the_covariance():
+    random = np.random.default_rng(3)
+    centres, t, weights = (random.normal(size=shape) for shape in ((4, 2), (5, 2), (4, 3, 1)))
+    rows, values = cov.plan_rows(4, 2, 12)[0], cov.plan_rows(5, 0, 5)[0]
+
+    @jax.jit
+    def both_ways(t):
+        a, b = cov.features_of(HYPER, t, values, BOTH), cov.features_of(HYPER, centres, rows, BOTH)
+        mean = cov.covariance(HYPER.smoothness, a, b) @ jnp.asarray(weights)[rows.point, rows.slot]
+        plain = HYPER, centres, weights[:, :1], NONE
+        slopes = jax.grad(lambda t: posterior.latent_mean(*plain, t).sum())(t)
+        found = posterior.latent_mean(HYPER, centres, weights, BOTH, t)
+        return jnp.c_[found, posterior.latent_gradients(*plain, t)], jnp.c_[mean, slopes]
+
+    assert_allclose(*both_ways(t), atol=1e-10)
 
 
 def test_the_gradient_of_the_likelihood_matches_differences():
@@ -101,7 +121,7 @@ def test_more_rows_than_centres_give_the_least_squares_fit():
     centres, _ = cov.plan_rows(1500, 0, 80)
 
     def place(t):
-        return cov.bent(HYPER, t) @ cov.metric(HYPER)
+        return cov.embed(HYPER, t)[0]
 
     def error(rows):
         weights = condition.condition(HYPER, data, rows, centres, True)[0][0]
@@ -141,6 +161,9 @@ def test_the_gradient_by_hand_is_that_of_autodiff(sign):
         smoothness=np.array([-1.0, 0.5]),
         log_nugget=np.array([-6.0, -3.0]),
         log_curvature=np.array(-0.5),
+        offset=np.array([0.4, -1.0]),
+        gain=np.array([1.3, 0.6]),
+        squash=np.array(0.4),
     )
     rows, _ = cov.plan_rows(30, 0, 25)
     ours = call_in_numpy(gradient.loss_and_gradient, hyper, sign, data, rows)

@@ -107,6 +107,19 @@ def test_the_intervals_hold(f):
     assert np.mean(predicted) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / (4 * RUNS))
 
 
+def test_a_steep_smooth_model_gets_no_step_and_a_true_step_is_kept():
+    def largest_step(f, seed):
+        emulator = quietly(js.emulate, js.blackbox(f), INPUTS, key=jax.random.key(seed), runs=RUNS)
+        lines = 0.5 + np.eye(3)[:, None] * np.linspace(-0.49, 0.49, 2001)[:, None]
+        return np.abs(np.diff(emulator(lines), 2)).max()
+
+    def steep(x):
+        return np.tanh(12 * (x[0] - 0.4 * x[1] - 0.3))
+
+    assert max(largest_step(steep, seed) for seed in range(3)) < 1e-3
+    assert largest_step(lambda x: (x[0] > 0.4) + np.sin(3 * x[1] * x[2]), 0) > 0.5
+
+
 def test_exact_zeros_are_a_cut_off():
     emulator = study(shortage).emulator
     assert error_of(emulator, shortage) < 0.02

@@ -16,8 +16,10 @@ from jaxsurr._emulators.blend import format
 from jaxsurr._emulators.fitted import ClosedFormSurrogate, FittedSurrogate, summary_of
 from jaxsurr._emulators.process import predict
 from jaxsurr._emulators.process.emulator import ProcessSurrogate, finish_fit, fit_processes
+from jaxsurr._emulators.process.format import version_for
 from jaxsurr._emulators.process.training import Processes
 from jaxsurr._emulators.runs import CrossFit, FitNumber, Runs
+from jaxsurr._emulators.spectral.basis import JUMP
 from jaxsurr._emulators.spectral.emulator import SpectralSurrogate
 from jaxsurr._inputs.joint import JointLaw
 
@@ -27,6 +29,9 @@ _NEAR_EXACT = 1e-6
 _MOST_INPUTS = 40
 # The spectral fit is a full control variate if it leaves less of the variance than this.
 _CLOSE = 0.05
+# A spectral fit with this many times the process's squared error gets no share. What it would seem
+# to add is chance, and it would bring its terms in idle inputs.
+_OUTDONE = 4.0
 
 
 class BlendedSurrogate(FittedSurrogate):
@@ -96,6 +101,9 @@ class BlendedSurrogate(FittedSurrogate):
     def _title(self) -> str:
         return f"Blended emulator of {self.inputs.dim} inputs"
 
+    def file_version(self) -> int:
+        return version_for(self.processes)
+
     def to_file(self) -> Contents:
         return format.to_file(self, self.spectral, self.processes, self.process_share, self.skipped)
 
@@ -120,7 +128,11 @@ def _blend(
     runs: Runs, spectral: SpectralSurrogate, processes: Processes, own: CrossFit, skipped: Array
 ) -> BlendedSurrogate:
     other = spectral.cross_fit()
-    share = xp.where(skipped, 0, _best_share(own.residuals, other.residuals))
+    # A poor spectral fit takes some of its misfit for a jump. So one with a jump has to win.
+    has_jump = xp.any(spectral.training.full_fits.basis.family == JUMP, axis=1)
+    outdone = other.unexplained > xp.where(has_jump, own.unexplained, _OUTDONE * own.unexplained)
+    share = xp.where(outdone, 1, _best_share(own.residuals, other.residuals))
+    share = xp.where(skipped, 0, share)
     cross = other._replace(
         residuals=share[:, None] * own.residuals + (1 - share[:, None]) * other.residuals,
         uncertainties=own.uncertainties,

@@ -14,7 +14,7 @@ from jaxsurr._emulators.process import format as process
 from jaxsurr._emulators.process.training import Processes
 from jaxsurr._emulators.spectral.emulator import SpectralSurrogate
 
-VERSION = 1
+VERSION = process.VERSION
 _PREFIX = "spectral/"
 
 

@@ -1,7 +1,8 @@
 """The covariance of a process's values and slopes.
 
 It is a Matérn function of the distance between features. A point's features are its bent columns,
-each with its own scale, followed by a few linear projections of them.
+each with its own scale, followed by a few projections of them. A projection may be squashed, like a
+unit of a neural network, so that the process varies fast in one band of it and slowly elsewhere.
 """
 
 import math
@@ -27,6 +28,10 @@ class Hyperparameters(NamedTuple):
     smoothness: Float[Array, " 2"]  # the log odds of Matérn 3/2 and 5/2 against 9/2
     log_nugget: Float[Array, " 2"]  # the noise of values and of slopes, over the prior variance
     log_curvature: Float[Array, ""]  # of the output's warp
+    # A projection `z`, with its offset added, gives the feature `gain * z / (1 + z^2)^squash`.
+    offset: Float[Array, " rank"]
+    gain: Float[Array, " rank"]
+    squash: Float[Array, ""]  # 0 is linear, and 1/2 a sigmoid
 
 
 class Rows(NamedTuple):
@@ -45,7 +50,7 @@ class Features(NamedTuple):
 
 
 def metric(hyper: Hyperparameters) -> Float[Array, "columns features"]:
-    """The linear map from bent columns to features."""
+    """The linear map from bent columns to features that are not yet squashed."""
     return xp.concatenate([xp.diag(xp.exp(hyper.log_scale)), hyper.projection], axis=1)
 
 
@@ -58,17 +63,31 @@ def bent(hyper: Hyperparameters, t: Float[Array, "n columns"]) -> Float[Array, "
     return t * xp.where(small, series, xp.expm1(safe) / safe)
 
 
+def embed(
+    hyper: Hyperparameters, t: Float[Array, "n columns"]
+) -> tuple[Float[Array, "n features"], Float[Array, "n features"]]:
+    """The features, and the slope of each with respect to its value under `metric`."""
+    curved = bent(hyper, t)
+    z = curved @ hyper.projection + hyper.offset[None]
+    factor = hyper.gain[None] * xp.exp(-hyper.squash * xp.log1p(z * z))
+    slope = factor * (1 - 2 * hyper.squash * z * z / (1 + z * z))
+    return (
+        xp.concatenate([curved * xp.exp(hyper.log_scale)[None], z * factor], axis=1),
+        xp.concatenate([xp.ones_like(curved), slope], axis=1),
+    )
+
+
 def features_of(
     hyper: Hyperparameters, t: Float[Array, "n columns"], rows: Rows, smooth: tuple[int, ...]
 ) -> Features:
     """The features of some rows. `smooth` lists the columns that have slopes, if any do."""
     t, matrix = t[rows.point], metric(hyper)
-    position = bent(hyper, t) @ matrix
+    position, slope = embed(hyper, t)
     if not len(smooth):
         return Features(position)
     along = np.pad(np.eye(t.shape[1])[list(smooth)], ((1, 0), (0, 0)))
     direction = (xp.asarray(along, t.dtype)[rows.slot] * xp.exp(hyper.bend[None] * t)) @ matrix
-    return Features(position, direction, (rows.slot == 0).astype(t.dtype))
+    return Features(position, direction * slope, (rows.slot == 0).astype(t.dtype))
 
 
 def distance_shift(dtype: np.dtype) -> float:

@@ -67,6 +67,9 @@ class ProcessSurrogate(FittedSurrogate):
     def cost(self) -> int:
         return predict.cost(self.processes)
 
+    def file_version(self) -> int:
+        return format.version_for(self.processes)
+
     def to_file(self) -> Contents:
         return format.to_file(self, self.processes)
 

@@ -17,7 +17,8 @@ from jaxsurr._emulators.process.warp import Warp
 from jaxsurr._emulators.runs import FOLDS
 from jaxsurr._inputs.joint import JointLaw
 
-VERSION = 1
+VERSION = 2  # which adds the arrays below. Version 1 has linear projections, with these values.
+_LINEAR = {"offset": 0, "gain": 1, "squash": 0}
 
 
 def _key(name: str) -> Array:
@@ -36,6 +37,9 @@ _KEYS = Processes(
                 smoothness=_key("smoothness"),
                 log_nugget=_key("log_nugget"),
                 log_curvature=_key("log_curvature"),
+                offset=_key("offset"),
+                gain=_key("gain"),
+                squash=_key("squash"),
             ),
             warp=Warp(
                 sign=_key("warp.sign"),
@@ -69,12 +73,21 @@ def _with_change(processes: Processes, change: Change) -> Processes:
     return processes._replace(fits=processes.fits._replace(members=members))
 
 
+def version_for(processes: Processes) -> int:
+    """1 for processes that came from a file of that version, so that every release opens them."""
+    hyper = processes.fits.members.hyper
+    is_linear = all(np.all(np.asarray(getattr(hyper, k)) == v) for k, v in _LINEAR.items())
+    return 1 if is_linear else VERSION
+
+
 def to_file(emulator: FittedSurrogate, processes: Processes) -> Contents:
     """The header and the arrays."""
     meta, arrays = shared.summary_to_file(emulator)
     stored = _with_change(processes, _KEYS.fits.members.change)
-    own = zip(jax.tree.leaves(_KEYS), jax.tree.leaves(stored), strict=True)
-    return meta, arrays | shared.cross_fit_to_file(emulator.cross_fit()) | dict(own)
+    own = dict(zip(jax.tree.leaves(_KEYS), jax.tree.leaves(stored), strict=True))
+    if version_for(processes) == 1:
+        own = {key: array for key, array in own.items() if key not in _LINEAR}
+    return meta, arrays | shared.cross_fit_to_file(emulator.cross_fit()) | own
 
 
 def _check(stored: Stored, inputs: JointLaw, coding: Coding) -> None:
@@ -86,8 +99,12 @@ def _check(stored: Stored, inputs: JointLaw, coding: Coding) -> None:
     fit, member = (1 + FOLDS, groups), (1 + FOLDS, groups, members)
     if slots > 1:
         slots = 1 + len(smooth_columns(inputs))
+    rank = stored.arrays["projection"].shape[-1]
     shapes = {
-        "projection": (*member, columns, stored.arrays["projection"].shape[-1]),
+        "projection": (*member, columns, rank),
+        "offset": (*member, rank),
+        "gain": (*member, rank),
+        "squash": member,
         "weights": (*member, 2, centres, slots, q),
         "centres": (*fit, centres, columns),
         "used": (*fit, centres),
@@ -104,6 +121,11 @@ def _check(stored: Stored, inputs: JointLaw, coding: Coding) -> None:
 
 def from_file(stored: Stored) -> dict[str, Any]:
     """The fields of the emulator."""
+    if stored.version == 1:
+        of_each, of_all = stored.arrays["projection"][..., 0, :], stored.arrays["share"]
+        pairs = zip(_LINEAR.items(), (of_each, of_each, of_all), strict=True)
+        linear = {key: np.full_like(like, value) for (key, value), like in pairs}
+        stored = stored._replace(arrays=stored.arrays | linear)
     summary, processes = shared.summary_from_file(stored), jax.tree.map(stored.array, _KEYS)
     _check(stored, summary["inputs"], processes.coding)
     zeros = no_change(processes.fits.members.weights[:, :, :, 0], processes.fits.centres.shape[-1])

@@ -16,6 +16,7 @@ from jaxsurr._emulators.process.covariance import (
     Rows,
     bent,
     distance_shift,
+    embed,
     least_nugget,
     metric,
 )
@@ -112,23 +113,28 @@ def loss_and_gradient(
     _, latent, log_slope = warp_outputs(data.y, data.used, sign, curvature)
     t, shares = data.t[points], np.asarray(softmax(np.append(hyper.smoothness, 0)))
     curved, to_features = np.asarray(bent(hyper, t)), np.asarray(metric(hyper))
+    features, slope = map(np.asarray, embed(hyper, t))
     found = _gaussian(
-        curved @ to_features,
+        features,
         np.asarray(latent[points, 0]),
         shares @ MATERN,
         nugget + least_nugget(len(in_use), t.dtype),
     )
     weights[in_use] = found.weights
-    by_metric, by_shares = curved.T @ found.by_features, MATERN @ found.by_coefficients
+    by_linear, by_units = found.by_features * slope, found.by_features[:, t.shape[1] :]
+    by_metric, by_shares = curved.T @ by_linear, MATERN @ found.by_coefficients
+    z = curved @ hyper.projection + hyper.offset
+    by_gain = by_units * z * (1 + z * z) ** -hyper.squash
     own = (
         by_metric.diagonal() * np.exp(hyper.log_scale),
-        np.sum(
-            found.by_features @ to_features.T * _bent_by_bend(hyper, np.asarray(t), curved), axis=0
-        ),
+        np.sum(by_linear @ to_features.T * _bent_by_bend(hyper, np.asarray(t), curved), axis=0),
         by_metric[:, t.shape[1] :],
         (shares * (by_shares - shares @ by_shares))[:2],
         np.array([found.by_nugget * nugget, 0]),
         _by_log_curvature(curvature, -np.asarray(log_slope), used, points, found.by_y),
+        by_linear[:, t.shape[1] :].sum(axis=0),
+        by_gain.sum(axis=0),
+        -np.sum(by_gain * hyper.gain * np.log1p(z * z)),
     )
     of_prior, prior_gradient = prior(hyper)
     gradient = Hyperparameters._make(map(np.add, own, prior_gradient))

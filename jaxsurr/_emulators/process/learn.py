@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import eigh, set_at, value_and_grad
-from jaxsurr._emulators.process.covariance import Hyperparameters, Rows
+from jaxsurr._emulators.process.covariance import Hyperparameters, Rows, bent
 from jaxsurr._emulators.process.gradient import loss_and_gradient
 from jaxsurr._emulators.process.likelihood import Observations, loss
 from jaxsurr._emulators.process.minimise import minimise
@@ -27,7 +27,7 @@ class Learned(NamedTuple):
     sign: Float[Array, ""]
     used: Bool[Array, " n"]  # leaves out the runs at a cut-off that the process already puts there
     loss: Float[Array, ""]  # for each row, with the price of the projections
-    outer: Float[Array, "columns columns"]  # the summed outer product of the fit's gradients
+    gradients: Float[Array, "n columns"]  # of the fit, at the runs in use
     plain: Bool[Array, ""]  # whether later stages fit all the results as they are, with no warp
 
 
@@ -42,9 +42,12 @@ def first_guess(data: Observations) -> Learned:
         smoothness=xp.asarray(TUNING.smoothness, dtype),
         log_nugget=xp.asarray(TUNING.log_nugget, dtype),
         log_curvature=xp.asarray(np.log(TUNING.curvatures[0]), dtype),
+        offset=xp.zeros(rank, dtype),
+        gain=xp.zeros(rank, dtype),
+        squash=xp.zeros((), dtype),
     )
     one = xp.ones((), dtype)
-    first = Learned(hyper, one, data.used, xp.inf * one, xp.eye(columns, dtype=dtype), one < 0)
+    first = Learned(hyper, one, data.used, xp.inf * one, xp.zeros_like(data.t), one < 0)
     return jax.tree.map(lambda a: xp.broadcast_to(a, (len(TUNING.stages), *a.shape)), first)
 
 
@@ -71,17 +74,21 @@ def _best_warp(start: Learned, data: Observations, rows: Rows) -> tuple[Array, A
     return best[0], best[1]
 
 
-def _with_projections(start: Learned, rank: Array) -> Hyperparameters:
-    """Start `rank` projections along the directions in which the last fit changes most."""
-    hyper = start.hyper
-    most = hyper.projection.shape[1]
-    sizes, directions = eigh(start.outer)
-    sizes, directions = sizes[::-1][:most], directions[:, ::-1][:, :most]
-    lengths = xp.exp(hyper.log_scale.max()) * (xp.abs(sizes) / (sizes[0] + 1e-30)) ** 0.25
-    # A projection of zeros has no gradient, and so stays out of the fit.
+def _with_projections(start: Learned, stage: Stage, t: Array) -> Hyperparameters:
+    """Start the projections along the last fit's active subspace, centred where it is steep."""
+    hyper, most = start.hyper, len(start.hyper.gain)
+    directions = eigh(start.gradients.T @ start.gradients)[1][:, ::-1][:, :most]
+    # A projection of zeros with no gain has no gradient, and so stays out of the fit.
+    is_on = (xp.arange(most) < stage.rank).astype(t.dtype)
+    projection = directions * (stage.length * is_on).astype(t.dtype)[None]
+    slopes = start.gradients @ directions
+    steep = (slopes / (xp.abs(slopes).max(axis=0, keepdims=True) + 1e-30)) ** 4
     return hyper._replace(
-        projection=directions * xp.where(np.arange(most) < rank, lengths, 0)[None],
-        log_scale=hyper.log_scale - xp.where(rank > 0, TUNING.scale_drop, 0).astype(sizes.dtype),
+        projection=projection,
+        offset=-xp.sum(steep * (bent(hyper, t) @ projection), 0) / xp.maximum(steep.sum(0), 1),
+        gain=is_on * xp.exp(hyper.log_scale.max()),
+        squash=xp.asarray(stage.squash, t.dtype),
+        log_scale=hyper.log_scale - TUNING.scale_drop * is_on[0],
     )
 
 
@@ -94,6 +101,9 @@ def _climb(
         bend=xp.where(stage.bends, TUNING.bend_unit * ones.bend, 0),
         projection=TUNING.projection_unit * ones.projection,
         log_curvature=xp.where(stage.bends & ~plain, ones.log_curvature, 0),
+        offset=TUNING.offset_unit * ones.offset,
+        gain=TUNING.gain_unit * ones.gain,
+        squash=0 * ones.squash,
     )
     origin, units = _ravel(hyper), _ravel(units)
 
@@ -147,7 +157,7 @@ def learn(
             lambda: _best_warp(start, own, rows),
             lambda: (start.sign, start.hyper.log_curvature),
         )
-        hyper = _with_projections(start, xp.asarray(stage.rank))
+        hyper = _with_projections(start, stage, data.t)
         hyper = loops.select(resume, start.hyper, hyper)
         hyper = hyper._replace(log_curvature=log_curvature)
         hyper, value, weights = _climb(hyper, sign, stage, start.plain, own, rows)
@@ -171,11 +181,12 @@ def learn(
         least = xp.full_like(hyper.log_curvature, np.log(TUNING.curvatures[0]))
         hyper = hyper._replace(log_curvature=xp.where(turns_plain, least, hyper.log_curvature))
 
-        price = TUNING.entry_price * xp.sum(hyper.projection != 0)
+        price = TUNING.entry_price * xp.sum(hyper.gain != 0) * (data.t.shape[1] + 2)
         count = xp.maximum(start.used[rows.point].sum() * live.sum(), 1)
         each = ((value + price) / count).astype(value.dtype)
-        outer = xp.nan_to_num(gradients.T @ gradients)
-        result = Learned(hyper, sign, used, each, outer, start.plain | turns_plain)
+        result = Learned(
+            hyper, sign, used, each, xp.nan_to_num(gradients), start.plain | turns_plain
+        )
         return jax.tree.map(lambda each, one: set_at(each, number, one), done, result)
 
     count = len(TUNING.stages)

@@ -82,7 +82,8 @@ def prior(hyper: Hyperparameters) -> tuple[Array, Hyperparameters]:
         log_curvature=outside(hyper.log_curvature, TUNING.log_curvature_range),
     )
     tuned = TUNING.bend_prior, TUNING.projection_prior, TUNING.smoothness_prior
-    pairs = list(zip((_WALL, *tuned, _WALL, _WALL), gaps, strict=True))
+    of_units = TUNING.offset_prior, TUNING.gain_prior, 0
+    pairs = list(zip((_WALL, *tuned, _WALL, _WALL, *of_units), gaps, strict=True))
     terms = [factor * xp.vdot(gap, gap) for factor, gap in pairs]
     return sum(terms[1:], terms[0]), Hyperparameters(*(2 * factor * gap for factor, gap in pairs))
 

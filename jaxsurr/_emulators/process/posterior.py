@@ -9,7 +9,7 @@ from jaxsurr._backend.primitives import add_at, cholesky, solve_lower
 from jaxsurr._emulators.process.covariance import (
     Hyperparameters,
     Rows,
-    bent,
+    embed,
     kernel,
     matern,
     metric,
@@ -32,15 +32,14 @@ def latent_mean(
     t: Float[Array, "n columns"],
 ) -> Float[Array, "n q"]:
     """The posterior mean at `t`. All the rows of a centre share one evaluation of the kernel."""
-    matrix = metric(hyper)
-    here, there = bent(hyper, t) @ matrix, bent(hyper, centres) @ matrix
+    (here, _), (there, slope) = embed(hyper, t), embed(hyper, centres)
     mean = sum_of_kernels(hyper.smoothness, here, there, weights[:, 0])
     if weights.shape[1] == 1:
         return mean
     first = matern(hyper.smoothness, here, there)[1]
     columns = np.array(smooth, int)
     stretched = weights[:, 1:] * xp.exp(hyper.bend[None] * centres)[:, columns, None]
-    pulls = xp.einsum("msq,sf->mqf", stretched, matrix[columns])
+    pulls = xp.einsum("msq,sf->mqf", stretched, metric(hyper)[columns]) * slope[:, None]
     offsets = xp.sum(pulls * there[:, None], axis=-1, keepdims=True)
     sums = xp.tensordot(first, xp.concatenate([pulls, offsets], axis=-1), 1)
     return mean + 2 * (sums[..., -1] - xp.sum(sums[..., :-1] * here[:, None], axis=-1))
@@ -56,18 +55,17 @@ def latent_gradients(
     """The gradient of `latent_mean` at each point."""
     if weights.shape[1] > 1:
         return jax.grad(lambda t: latent_mean(hyper, centres, weights, smooth, t).sum())(t)
-    matrix = metric(hyper)
-    here, there = bent(hyper, t) @ matrix, bent(hyper, centres) @ matrix
+    (here, slope), (there, _) = embed(hyper, t), embed(hyper, centres)
     pulls = matern(hyper.smoothness, here, there)[1] * weights[:, 0].T
     along_features = 2 * (pulls.sum(axis=1, keepdims=True) * here - pulls @ there)
-    return along_features @ matrix.T * xp.exp(hyper.bend[None] * t)
+    return (along_features * slope) @ metric(hyper).T * xp.exp(hyper.bend[None] * t)
 
 
 def uncertainty_factor(
     hyper: Hyperparameters, centres: Float[Array, "m columns"], used: Float[Array, " m"]
 ) -> Float[Array, "m m"]:
     """The matrix that `latent_variance` needs: it whitens the values at the centres in use."""
-    there = bent(hyper, centres) @ metric(hyper)
+    there, _ = embed(hyper, centres)
     # With ten times the least nugget of float32, the factorisation holds in either precision.
     noise = xp.full_like(used, xp.exp(hyper.log_nugget[0]) + 2e-6 * len(used) ** 0.5)
     factor = cholesky(with_noise(kernel(hyper.smoothness, there, there), noise, used))
@@ -81,7 +79,6 @@ def latent_variance(
     t: Float[Array, "n columns"],
 ) -> Float[Array, " n"]:
     """The share of the prior variance that is left at `t`, with the noise of a new run."""
-    matrix = metric(hyper)
-    cross = kernel(hyper.smoothness, bent(hyper, t) @ matrix, bent(hyper, centres) @ matrix)
+    cross = kernel(hyper.smoothness, embed(hyper, t)[0], embed(hyper, centres)[0])
     left = 1 - xp.sum((cross @ factor.T) ** 2, axis=1)
     return xp.maximum(left, 1e-6) + xp.exp(hyper.log_nugget[0])

@@ -1,7 +1,8 @@
 """The tuned numbers of the process emulator.
 
 They were chosen on the prediction error of the eight `TUNING` simulators in
-`benchmarks/simulator_models.py`, at 100 and 400 runs. The other eight played no part.
+`benchmarks/simulator_models.py`, at 100 and 400 runs, and those of the projections also on the
+`DEVELOPMENT` half of `benchmarks/package_runs.py`. The other models of both played no part.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,8 @@ class Stage(NamedTuple):
     start: int  # the stage whose result it starts from
     steps: int  # evaluations of the likelihood
     rank: int  # how many projections the distance has
+    squash: float = 0.0  # theirs, which is not learned
+    length: float = 1.0  # of each at the start
     chooses_warp: bool = False
     bends: bool = True  # whether the inputs' bends and the output's warp may move
 
@@ -25,9 +28,9 @@ class ProcessTuning(NamedTuple):
     stages: tuple[Stage, ...] = (
         Stage(start=0, steps=20, rank=0, bends=False),
         Stage(start=0, steps=30, rank=0, chooses_warp=True),
-        Stage(start=1, steps=35, rank=1),
-        Stage(start=1, steps=50, rank=3),
-        Stage(start=1, steps=55, rank=6),
+        Stage(start=1, steps=35, rank=1, squash=0.3),
+        Stage(start=1, steps=50, rank=3, squash=0.5, length=0.5),
+        Stage(start=1, steps=55, rank=6, squash=0.25, length=0.5),
     )
     members: int = 3
     # With more rows than this, a fold's fit goes on from the full fit's hyperparameters, at a sixth
@@ -38,9 +41,9 @@ class ProcessTuning(NamedTuple):
     # share of the part of it that is not noise, which brings their coverage nearer 95%.
     fresh_excess: float = 0.12
     # A member's weight goes as its error, per the likelihood, to minus this power.
-    weight_power: float = 6.0
+    weight_power: float = 3.0
     least_share: float = 0.05  # a member with less is dropped, which saves its predictions
-    # What each entry of a projection is charged in that likelihood: Akaike's price.
+    # What each parameter of a projection is charged in that likelihood: Akaike's price.
     entry_price: float = 1.0
 
     # The start: lengths of about three standard deviations, and little noise in the values. Slopes
@@ -55,7 +58,9 @@ class ProcessTuning(NamedTuple):
 
     # Gaussian priors, as the factor of the squared parameter in minus the log likelihood.
     bend_prior: float = 2.0
-    projection_prior: float = 0.3
+    projection_prior: float = 1.0
+    offset_prior: float = 0.33
+    gain_prior: float = 0.3
     smoothness_prior: float = 0.02
     # The ranges outside which a parameter is pushed back. A sharper warp blows predictions up.
     log_scale_range: tuple[float, float] = (-9.0, 3.0)
@@ -63,7 +68,9 @@ class ProcessTuning(NamedTuple):
     log_curvature_range: tuple[float, float] = (-4.0, 3.0)
     # The units in which the optimiser moves, so that all parameters matter about alike.
     bend_unit: float = 0.3
-    projection_unit: float = 0.26
+    projection_unit: float = 0.3
+    offset_unit: float = 0.6
+    gain_unit: float = 0.5
 
     # The kernels of a derivative through the fit (tangent.py). They were chosen on fifteen models
     # whose parameter turns a ridge, wakes an input, moves a resonance or scales a rate.
