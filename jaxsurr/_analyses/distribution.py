@@ -138,9 +138,8 @@ def _probability(
     interval = _interval(shares, variance + found.crossings(is_within) / cross.finished)
     # A count has no derivative, so it takes that of a count with blurred limits.
     best = found.variants[:1]
-    blur = _BLUR * stop_gradient(best.std(axis=-1, keepdims=True)) + 1e-6
     ends = (xp.clip(end, -1e6, 1e6) for end in (high, low))  # infinity would give NaN slopes
-    under_high, under_low = (ndtr((end - best) / blur) for end in ends)
+    under_high, under_low = (ndtr((end - best) / _BLUR) for end in ends)
     smooth = (under_high - under_low).mean(axis=-1)[0]
     value = shares[0] + (smooth - stop_gradient(smooth))
 

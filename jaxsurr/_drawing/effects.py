@@ -10,7 +10,7 @@ from jaxsurr._analyses import draws
 from jaxsurr._analyses.effects import Effect, Effects, curve_of
 from jaxsurr._analyses.emulator import Emulator
 from jaxsurr._core.diagnostics import names_of
-from jaxsurr._emulators.kernel.emulator import KernelSurrogate
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._inputs.discrete import label_text
 from jaxsurr._inputs.joint import JointLaw
@@ -102,7 +102,7 @@ def draw_curves(
     chosen = inputs.free if names is None else draw.positions(inputs.names, names)
     count = draw.check_top(top, len(chosen))
     source, entry = draw.entry_in(source, output)
-    if isinstance(source, Emulator) and not isinstance(surrogate_of(source), KernelSurrogate):
+    if isinstance(source, Emulator) and isinstance(surrogate_of(source), FittedSurrogate):
         source = source.effects()
     curves = [_curve(source, inputs, j, entry) for j in chosen]
     if names is None:
