@@ -79,6 +79,24 @@ def test_an_unknown_placeholder_is_refused_with_its_row(wrong):
         ('{"a":[1,2],"b":1,"c":2,}', {"a": [1, 2], "b": 1, "c": 2}),
         ('{\n "a": [\n 1,\n 2,\n ],\n "b": 3, // c\n}', {"a": [1, 2], "b": 3}),
         ('[{"t": 0, "y": 1.5}, {"t": 1, "y": 2.5}]', {"t": [0, 1], "y": [1.5, 2.5]}),
+        ('[{"id": "m", "v": 1.5}, {"id": "sag", "v": 2}]', {"m": 1.5, "sag": 2}),
+        (
+            '{"r": [{"unit": "m", "name": "a", "y": 1}, {"unit": "s", "name": "error", "y": 2}]}',
+            {"r.a": 1, "r.error": 2},
+        ),
+        (
+            "[R(n='a', x=1, y=2), R(n='b', x=3, y=4)]",
+            {"a.x": 1, "a.y": 2, "b.x": 3, "b.y": 4},
+        ),
+        ('[{"day": "2024-01-01", "y": 1}, {"day": "2024-01-02", "y": 2}]', {"y": [1, 2]}),
+        ("mass,1.5\nstatus,ok\ncost,3", {"mass": 1.5, "cost": 3}),
+        ("case,error\nbase,1.5", {"error": 1.5}),
+        ("case,mass\nbase,1.5\ncase,cost\nbase,3", {"cost": 3}),
+        ("name,value\nerror,1.5\nfailed,0", {"error": 1.5, "failed": 0}),
+        ("Warning: failed to open the cache\ny = 1.5", {"y": 1.5}),
+        ("[1] 1 2 3\n[4] 4 5 6", {"output": [1, 2, 3, 4, 5, 6]}),
+        ("tf.Tensor(1.5, shape=(), dtype=float32)", {"output": 1.5}),
+        ("\x1b]0;job\x07\x1b[38:5:9my = 1.5\x1b(B\x1b[m\r\n", {"y": 1.5}),
         ("1.5e+00 mass\n-2.0e+00 stress", {"mass": 1.5, "stress": -2}),
         ("mass 1.5 kg\npeak stress 2.5\nNa 3", {"mass": 1.5, "peak stress": 2.5, "Na": 3}),
         ("lift 1.5 drag 2.5", {"lift": 1.5, "drag": 2.5}),
@@ -185,6 +203,13 @@ def test_options_settle_the_rest(text, reading, results):
         ("1.5 m\n2.5 m", "several numbers before 'm'"),
         ("case,a,b\nbase,1.5,(2.5)", r"'\(2.5\)' among the numbers of 'b'"),
         ("   a    b\n0  1.5  2\n..  ...  ...\n99  1.5  2", "among the numbers|print them all"),
+        ("array([0., 1., ..., 9.], shape=(2000,))", "print them all"),
+        ('[{"t": 0, "y": 1}, {"t": 1}, {"t": 2, "y": 3}]', "each have one number for 'y'"),
+        ('[{"t": 0, "y": [1, 2]}, {"t": 1, "y": [3, 4]}]', "each have one number for 'y'"),
+        ('[{"name": "a", "y": 1}, {"name": "b", "y": "oops"}]', "'oops' among the numbers of 'b'"),
+        ("y = - 1.5", "in several parts"),
+        ("y = 1.5 x 10^3", "in several parts"),
+        ("y = 1.5 + 2.0i", "in several parts"),
         ("mass 1,5", "--decimal"),
         ("nan mass\n1.5 stress", "NaN or infinity for 'mass'"),
         ("".join(f"loss at {k} = 1\n" for k in range(200)), "200 named numbers"),
@@ -193,6 +218,50 @@ def test_options_settle_the_rest(text, reading, results):
 def test_what_is_in_doubt_is_a_failed_run(text, message):
     with pytest.raises(UnreadableError, match=message):
         read(text.encode(), ResultOptions())
+
+
+@pytest.mark.parametrize("gap", ["", "n/a", "failed", "DIVERGED"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        "a,sag,b\n1.5,{},3",
+        "a;b;sag\n1.5;3;{}",
+        "sag,a\n{},1.5",
+        "sag,{}\na,1.5\nb,3",
+        "a,1.5\nsag,{}\nb,3",
+        "a,1.5\nb,3\nsag,{}",
+        "name,value,unit\na,1.5,m\nsag,{},m\nb,3,s",
+        "a = 1.5\nsag = {}\nb = 3",
+    ],
+)
+def test_a_gap_in_a_file_is_that_results_own(form, gap):
+    data = form.format(gap).encode()
+    with pytest.raises(UnreadableError, match="NaN or infinity for 'sag'"):
+        read(data, ResultOptions(is_file=True))
+    assert read(data, ResultOptions(columns=["a"], is_file=True)).results == {"a": 1.5}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a sag b\n1.5 failed 3", "for 'sag'"),
+        ("a 1.5\nsag failed\nb 3", "for 'sag'"),
+        ('{"a": 1.5, "sag": "failed"}', "for 'sag'"),
+        ("a\tsag\n\t1.5", "fewer cells"),
+        ("a,b,sag\n1.5,2", "fewer cells"),
+    ],
+)
+def test_other_gaps_in_a_file_are_refused(text, message):
+    with pytest.raises(UnreadableError, match=message):
+        read(text.encode(), ResultOptions(is_file=True))
+
+
+def test_a_unit_after_a_value_is_part_of_what_runs_must_agree_on():
+    texts = b"p = 9e2 Pa\nt = 12ms\na = 1 m = 2", b"p = 1.2 kPa\nt = 1.5s\na = 1 m = 2"
+    assert [list(read(text, ResultOptions()).origins.values()) for text in texts] == [
+        ["p in Pa", "t in ms", "a", "m"],
+        ["p in kPa", "t in s", "a", "m"],
+    ]
 
 
 def test_a_name_that_ends_two_labels_is_in_doubt():

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxsurr._cli.program.rows import DECIMAL_COMMAS, HAS_SIGN, Row, Rows
-from jaxsurr._cli.program.tokens import STAMP, Candidate, Kind, Rank, Token
+from jaxsurr._cli.program.tokens import STAMP, Candidate, Kind, Rank, Token, is_gap
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.headers import is_unit
 
@@ -40,6 +40,12 @@ def table_ending_at(rows: Rows, last: int) -> Table | None:
             parts = list(map(list, zip(*parts, strict=True)))
         return _under_label(rows, parts, last) or Table(_unnamed(parts), last)
     found, top = rows.ending_at(last)
+    if len(found) > 1 and not found[-1].words:
+        # R begins each line of a long vector with the place of its first entry.
+        cells = [cell for row in found for cell in row.cells]
+        place, start = len(cells) - len(found[-1].cells) + 1, found[-1].line.start
+        if rows.text[max(0, start - 40) : start].rstrip(" ").endswith(f"[{place}]"):
+            return Table(_unnamed([cells]), top)
     return _table(rows, found, top) if found else None
 
 
@@ -160,6 +166,12 @@ def _table(rows: Rows, found: list[Row], top: int) -> Table | None:
     rank = Rank.BLOCK if header else Rank.LABEL
     if is_list and (labelled := _by_labels(grid[numeric[0]], texts, rank)):
         return Table(labelled, top)
+    if header is None and rows.is_under_wider_header(top, width):
+        return Table(_unnamed([found[-1].cells], "a row with fewer cells than its header"), top)
+    # A heading with only gaps below it is a result that is missing, and no column of text.
+    if header and (header.mark != " " or numeric[0] == 0):
+        named = (k for k, cell in enumerate(header.cells[:width]) if cell.text)
+        numeric = sorted({*numeric, *(k for k in named if all(is_gap(c.text) for c in grid[k]))})
     if texts and not (header and _is_table_with_text(header, numeric)):
         return None
 

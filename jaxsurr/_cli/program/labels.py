@@ -4,13 +4,14 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from jaxsurr._cli.program.tokens import Candidate, Kind, Rank, Token, flat_numbers
+from jaxsurr._cli.program.tokens import FAILED, STAMP, Candidate, Kind, Rank, Token, flat_numbers
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.headers import is_unit
 
 _WITH_UNIT = re.compile(r"[$€£]?([-+]?[\d.,]+(?:[eE][-+]?\d+)?)(.*)")
 _FLAGS = {"true": "1", "false": "0", "True": "1", "False": "0"}
 _LONGEST_LABEL = 12  # tokens before a comma; more are a sentence or a header
+_NO_RESULTS = ("name", "level")  # whose value may well be the word `error`
 _COMMENT_MARKS = ("#", "//", "!")
 
 
@@ -65,6 +66,8 @@ def _is_series(first: Token, cells: Sequence[Token], text: str) -> bool:
 
 
 def _has_sign(token: Token) -> bool:
+    if token.kind is Kind.GROUP and len(token.text) > 1:
+        return False  # an array's `shape=` and `dtype=` are no results
     return token.kind is Kind.SIGN or any(map(_has_sign, token.inner))
 
 
@@ -76,17 +79,44 @@ def _ends_label(text: str, tokens: Sequence[Token], first: int, place: int) -> b
 
 
 def _in_group(text: str, group: Token, depth: int) -> list[Candidate]:
-    """The pairs within brackets. In a list of records, the values of each name are a series."""
-    found = list(pairs(text, group.inner, depth + (group.text == "{")))
+    """The pairs within brackets, which may hold a list of records."""
     if group.text != "[" or not any(token.kind is Kind.GROUP for token in group.inner):
-        return found
-    columns: dict[str, list[Candidate]] = {}
-    for entry in found:
-        columns.setdefault(entry.name, []).append(entry)
-    return [
-        same[0]._replace(cells=[c for entry in same for c in entry.cells], is_series=len(same) > 1)
-        for same in columns.values()
-    ]
+        return list(pairs(text, group.inner, depth + (group.text == "{")))
+    records = (_in_group(text, item, depth) for item in group.inner if item.kind is Kind.GROUP)
+    return _of_records(list(filter(None, records))) or list(pairs(text, group.inner, depth))
+
+
+def _of_records(records: list[list[Candidate]]) -> list[Candidate]:
+    """Records are named by a field of text that tells them apart. Else each field is a series."""
+    fields: dict[str, list[Candidate]] = {}
+    for entry in itertools.chain(*records):
+        fields.setdefault(entry.name, []).append(entry)
+    if all(len(same) == 1 for same in fields.values()):
+        return list(itertools.chain(*records))
+    numeric = {name: same for name, same in fields.items() if any(e.cells for e in same)}
+    keys = []
+    for same in fields.values():
+        words = [entry.word for entry in same if entry.word and not re.match(STAMP, entry.word)]
+        if len(set(words)) == len(same) == len(records):
+            keys.append(words)
+    if keys:
+        names = min(keys, key=lambda words: sum(map(is_unit, words)))
+        return [
+            entry._replace(
+                name=f"{name}.{entry.name}" if len(numeric) > 1 else name,
+                cells=entry.cells or [Token(Kind.WORD, entry.word, *entry.label)],
+            )
+            for name, record in zip(names, records, strict=True)
+            for entry in record
+            if entry.name in numeric
+        ]
+    found = []
+    for name, same in numeric.items():
+        cells, problem = [cell for entry in same for cell in entry.cells], ""
+        if [len(entry.cells) for entry in same] != [1] * len(records):
+            problem = f"records that do not each have one number for {name!r}: print a dict"
+        found.append(same[0]._replace(cells=cells, is_series=True, problem=problem))
+    return found
 
 
 def pairs(text: str, tokens: Sequence[Token], depth: int = 0) -> Iterator[Candidate]:
@@ -112,6 +142,9 @@ def pairs(text: str, tokens: Sequence[Token], depth: int = 0) -> Iterator[Candid
             cells, end = _value_at(text, tokens, place)
             if value.kind is Kind.WORD and (cell := _word_as_number(value, depth > 0)):
                 cells, end = [cell], place + 1
+            is_word = value.kind is Kind.WORD and _kind_at(tokens, place + 1) in (None, Kind.STOP)
+            if is_word and re.fullmatch(FAILED, value.text) and name.lower() not in _NO_RESULTS:
+                cells, end = [value], place + 1
             if cells:
                 is_series = _is_series(value, cells, text)
                 yield Candidate(name, cells, Rank.PAIR, span, is_series, scope)
@@ -122,8 +155,9 @@ def pairs(text: str, tokens: Sequence[Token], depth: int = 0) -> Iterator[Candid
                 for entry in _in_group(text, value, depth):
                     yield entry._replace(name=f"{name}.{entry.name}")
                 first = place = place + 1
-            elif token.text == "=" and value.kind is Kind.WORD:
-                yield Candidate(name, [], Rank.PAIR, span, problem=f"{value.text!r} for {name!r}")
+            elif value.kind is Kind.WORD and (token.text == "=" or depth and is_word):
+                problem = f"{value.text!r} for {name!r}"
+                yield Candidate(name, [], Rank.PAIR, span, problem=problem, word=value.text)
                 first = place = place + 1
             elif not depth:
                 scope = name

@@ -15,9 +15,19 @@ from typing import NamedTuple
 from jaxsurr._cli.program import labels
 from jaxsurr._cli.program.columns import UNNAMED, comma_in_doubt, table_ending_at
 from jaxsurr._cli.program.rows import Rows
-from jaxsurr._cli.program.tokens import Candidate, Kind, Rank, Token, split_lines, tokenise
+from jaxsurr._cli.program.tokens import (
+    FAILED,
+    Candidate,
+    Kind,
+    Rank,
+    Token,
+    is_gap,
+    split_lines,
+    tokenise,
+)
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.decoding import decode
+from jaxsurr._cli.tables.headers import is_unit
 from jaxsurr._core.diagnostics import name_some
 
 Results = dict[str, float | list[float]]
@@ -26,6 +36,11 @@ _MOST_NAMES = 100
 _HEADING = re.compile(r"([^=]*[^=\s]) *:|\[([^\W\d][^\]]*)\]")
 _MAY_HAVE_SIGN = re.compile(r"[=:>]|\.{4}")
 _DIGITS = re.compile(r"[-+]?\d[\d.]*")
+_VALUELESS = re.compile(rf"(\w[^=\n]*=|\w+ +(?={FAILED}$))(|{FAILED})")  # `sag =`, `sag failed`
+# What makes a number only a part of its value: `= - 1.5`, `1.5 x 10^3`, `1.5 E+03`, `1.5 + 2i`.
+_SIGN_APART = re.compile(r"[=:] *[-−] +\Z")
+_CONTINUED = re.compile(r" +(?:[x×*·] *10(?:\^|\*\*)|[eED][-+]\d|[-+] *[\d.]+(?:e\S+)?[ij]m?\b)")
+_UNIT_AFTER = re.compile(r"[-+]?[\d.,]+(?:[eEdD][-+]?\d+)? ?([^\s,;]*)(?![^\s,;]| *[=:])")
 _CLOSELY_READ = 200  # the last lines of a text, which also set the order of its results
 _PICK = "pick the results with --column or --pattern"
 
@@ -58,9 +73,18 @@ class Taken(NamedTuple):
 
     @property
     def origins(self) -> dict[str, str]:
-        """Each result's whole name in the text, less its digits. `--column` may give a part."""
-        pairs = zip(self.results, self.sources, strict=True)
-        return {name: _DIGITS.sub("", source.name) for name, source in pairs}
+        """Each result's whole name in the text, less its digits, and with any unit after its value.
+
+        These must be the same in every run: `900 Pa` is not more than `1.2 kPa`.
+        """
+        found = {}
+        for name, source in zip(self.results, self.sources, strict=True):
+            found[name] = _DIGITS.sub("", source.name)
+            match = _UNIT_AFTER.match(self.text, source.cells[-1].start)
+            unit = re.sub(r"(?<=day|ear)s$", "", match[1].rstrip(".")) if match else ""
+            if source.rank < Rank.BLOCK and unit[:1].isalpha() and is_unit(unit):
+                found[name] += f" in {unit}"
+        return found
 
 
 def candidates(
@@ -89,10 +113,10 @@ def candidates(
         if _MAY_HAVE_SIGN.search(own):  # most lines of a long log need no closer look
             tokens = tokenise(text, line, options.decimal)
             found = list(labels.pairs(text, tokens))
-            if found and all(e.cells and not _DIGITS.search(e.name) for e in found):
+            if any(e.cells for e in found) and not any(_DIGITS.search(e.name) for e in found):
                 forms.add(form)
             if own[0] in "{[" and len(tokens) == 1:
-                found = [entry._replace(rank=Rank.BLOCK) for entry in found]
+                found = [e._replace(rank=Rank.BLOCK) if e.cells else e for e in found]
         if line.is_cut:
             problem = f"a bracket that is never closed, in {own[:40].splitlines()[0]!r}"
             found = [Candidate(UNNAMED, [], Rank.BLOCK, (line.start, line.start), problem=problem)]
@@ -100,6 +124,9 @@ def candidates(
             if is_cut and table.top == 0:
                 return
             found, place = table
+        elif not found and options.is_file and (gap := _VALUELESS.fullmatch(own)):
+            cell = Token(Kind.WORD, gap[2], line.start, line.end)
+            found = [Candidate(gap[1].rstrip("= "), [cell], Rank.PAIR, (line.start, line.start))]
         elif not found and (reads_labels or ".." in own):
             found = labels.labelled(text, tokenise(text, line, options.decimal))
         for entry in reversed(found):
@@ -235,7 +262,7 @@ def _number(cell: str, name: str, decimal: str | None) -> float:
         raise UnreadableError(
             f"'...' in place of some numbers of {name!r}: print them all, as with array.tolist()"
         )
-    if value is not None or numbers.parse_failure(cell) is not None:
+    if value is not None or is_gap(cell):
         raise UnreadableError(f"NaN or infinity for {name!r}, written as {cell!r}")
     if numbers.is_number(cell):
         raise UnreadableError(f"{cell!r} for {name!r}, which has not the mark that --decimal names")
@@ -266,6 +293,10 @@ def read(data: bytes, options: ResultOptions, is_cut: bool = False) -> Taken:
     for name, entry in named.items():
         if entry.problem:
             raise UnreadableError(entry.problem)
+        start, end = entry.cells[0].start, entry.cells[-1].end
+        is_part = _SIGN_APART.search(text, max(0, start - 20), start) or _CONTINUED.match(text, end)
+        if is_part and options.pattern is None:
+            raise UnreadableError(f"{name!r} in several parts: print it as one number, like -1.5e3")
         values = [_number(cell.text, name, options.decimal) for cell in entry.cells]
         results[name] = values if entry.is_series else values[0]
     return Taken(results, text, list(named.values()))

@@ -4,7 +4,17 @@ import itertools
 import re
 from typing import NamedTuple
 
-from jaxsurr._cli.program.tokens import SODIUM, Kind, Line, Token, entries, flat_numbers, tokenise
+from jaxsurr._cli.program.tokens import (
+    FAILED,
+    SODIUM,
+    Kind,
+    Line,
+    Token,
+    entries,
+    flat_numbers,
+    is_gap,
+    tokenise,
+)
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.headers import is_unit
 
@@ -23,7 +33,8 @@ _GARBLED = re.compile(r"[(\[]?[-+]?\d*\.\d+[^\d.\s]{1,3}")
 # One word, a mark between cells, a number before another, or the lack of one. This
 # quickly rules out sentences.
 _MAY_BE_ROW = re.compile(
-    r"^\S+$|[,;|\t]|[\d.] +[-+−]?\.?\d|\b(?:nan?|inf(?:inity)?|none)\b|\*", re.I
+    rf"^\S+$|[,;|\t]|[\d.] +(?:[-+−]?\.?\d|n/a|-+ |{FAILED})|\b(?:nan?|inf(?:inity)?|none)\b|\*",
+    re.I,
 )
 _TOTAL = re.compile(r"(grand )?(totals?|sum)\W*", re.IGNORECASE)
 
@@ -77,6 +88,16 @@ def _differ(upper: Row, lower: Row) -> list[bool]:
     """In which columns one row has a number, and the other a word."""
     pairs = zip(upper.cells, lower.cells, strict=False)
     return [{a.kind, b.kind} == {Kind.NUMBER, Kind.WORD} for a, b in pairs]
+
+
+def _value_place(row: Row, like: Row) -> int | None:
+    """Where a row lacks its number, if it is otherwise `like` a row such as `mass,1.5,kg`."""
+    if like.mark == " " or like.number_count != 1 or row.number_count:
+        return None
+    place = next(k for k, cell in enumerate(like.cells) if cell.kind is Kind.NUMBER)
+    is_alike = row.mark == like.mark and len(row.cells) == len(like.cells)
+    has_labels = like.cells[0].kind is row.cells[0].kind is Kind.WORD
+    return place if is_alike and has_labels else None
 
 
 class Rows:
@@ -143,21 +164,41 @@ class Rows:
         rows, top = [self._row(last)], last
         if not rows[0].is_data:
             return [], last
+        labels, has_skipped = {rows[0].cells[0].text}, False
         for above in reversed(range(last)):
             own = self.own(above)
             if _EMPTY_ROW.fullmatch(own) or self.is_file and numbers.is_comment(own):
                 continue
             upper = self._row(above)
-            if (
-                numbers.is_comment(own)
-                or _RULE.fullmatch(own)
-                or not self._joins(upper, above, rows)
-            ):
+            if numbers.is_comment(own) or _RULE.fullmatch(own):
+                break
+            if has_skipped and upper.cells[0].text in labels:
+                break  # the row that was skipped is the header of a second table
+            if gap := self._gap_row(above, rows[0]):
+                upper = gap
+            elif _value_place(upper, rows[0]):
+                has_skipped = True  # a header, or an entry of text such as `status,ok`
+                continue
+            elif not self._joins(upper, above, rows):
                 break
             rows.append(upper)
+            labels.add(upper.cells[0].text)
             top = above
         self._tried = top
-        return rows[::-1], top
+        below = (self._gap_row(place, rows[0]) for place in range(last + 1, len(self.lines)))
+        return [*rows[::-1], *filter(None, itertools.takewhile(bool, below))], top
+
+    def _gap_row(self, place: int, like: Row) -> Row | None:
+        """A line such as `sag,` or `sag,failed`, in a list of names and values `like` this one."""
+        row = self._row(place)
+        column = _value_place(row, like)
+        if column is None or not is_gap(row.cells[column].text):
+            return None
+        is_top = place == 0 or like.mark not in self.own(place - 1)
+        if is_top and row.cells[column].text.lower() == "error":
+            return None  # a heading
+        row.cells[column] = row.cells[column]._replace(kind=Kind.STOP)
+        return row
 
     def _joins(self, upper: Row, place: int, below: list[Row]) -> bool:
         """Whether a line belongs to the rows below it, even if it has a bad cell."""
@@ -198,6 +239,13 @@ class Rows:
             if fits and all(c.kind is not Kind.NUMBER or c.text == "1" for c in row.cells):
                 return row
         return None
+
+    def is_under_wider_header(self, top: int, width: int) -> bool:
+        """Whether a file's first line has more headings than the rows below it have cells."""
+        if not self.is_file or top != 1 or ", " in self.own(0):
+            return False
+        first = self._row(0)
+        return first.mark != " " and not first.number_count and first.width > width
 
     def header(self, top: int, width: int, needed: int) -> Row | None:
         """The header above the rows that begin at `top`, past rules and a row of units."""

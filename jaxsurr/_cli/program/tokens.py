@@ -19,11 +19,16 @@ STAMP = (
     r"|\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?![\d.])"
     r"|(?<=[^\W\d]):\d+:"  # a line's number, as in `model.py:12:`
 )
+# What programs write in words where they have no number. Elsewhere these may be names.
+FAILED = (
+    r"(?i:fail(?:ed|ure)?|err(?:or)?|crashed|diverged|aborted|killed|timed?[ _]?out|invalid"
+    r"|undefined|missing|(?:not|non|un)[ _-]?converged)"
+)
 _LETTER = r"""[^\s,;|=:()\[\]{}"'<>]"""
 _TOKEN = re.compile(
     rf"""(?P<stamp>{STAMP})
     |(?P<quoted>(?<!\w)(?:"(?:[^"\\\n]|\\.){{0,500}}"|'[^'\n]{{0,500}}')(?!\w))
-    |(?P<opening>(?:(?:np|numpy|jnp)\.\w+|[aA]rray|tensor|matrix|Decimal)\(|[(\[{{])
+    |(?P<opening>(?:(?:np|numpy|jnp|tf)\.\w+|(?:a|A|DeviceA)rray|tensor|matrix|Decimal)\(|[(\[{{])
     |(?P<closing>[)\]}}])
     |<(?P<tag>[^\W\d][\w.-]*)[^<>\n]{{0,200}}>
     |(?P<sign>=>|->|:=|=|:(?![^\W\d]{_LETTER}{{0,80}}(?:\ [^\W\d]+)?\ ?[=:])|\.{{4,}})
@@ -69,6 +74,13 @@ class Line(NamedTuple):
     start: int
     end: int
     is_cut: bool = False  # the text ends before its bracket is closed
+
+
+def is_gap(text: str) -> bool:
+    """Whether text in a value's place is empty, a dash, or a word such as `n/a` or `failed`."""
+    if text != SODIUM and numbers.parse_failure(text) is not None:
+        return True
+    return bool(re.fullmatch(rf"{FAILED}|[-?]+", text))
 
 
 def _bracket_ends(text: str) -> dict[int, int | None]:
@@ -201,6 +213,7 @@ class Candidate(NamedTuple):
         aliases: Other names by which `--column` finds it.
         problem: Why it cannot be used, in words that can follow "it gave".
         line: The place of its first line, which the columns of one block share.
+        word: What the name is given in place of numbers.
     """
 
     name: str
@@ -212,3 +225,4 @@ class Candidate(NamedTuple):
     aliases: tuple[str, ...] = ()
     problem: str = ""
     line: int = 0
+    word: str = ""

@@ -19,8 +19,11 @@ _CODE_PAGES = (
     *(f"cp{page}" for page in (932, 936, 949, 950, 850, 437, 866)),
     "mac_roman",
 )
-# Marks inside joined files, padding after text, the Ctrl-Z of DOS, a terminal's colours.
-_INVISIBLE = re.compile(r"[\ufeff\u200b\x1a]|(?<=[^\W\d])\0+|\x1b\[[0-9;?]*[A-Za-z]")
+# Marks inside joined files, padding after text, the Ctrl-Z of DOS, a terminal's escapes.
+_INVISIBLE = re.compile(
+    r"[\ufeff\u200b\x1a]|(?<=[^\W\d])\0+"
+    r"|\x1b(?:\[[0-9;:?]*[A-Za-z]|\(B|\][^\a\x1b\n]*(?:\a|\x1b\\))"
+)
 _CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
