@@ -55,9 +55,8 @@ def _unnamed(columns: list[Column], problem: str = "") -> list[Candidate]:
         columns = [[cell for (cell,) in columns]]
     found = []
     for place, cells in enumerate(columns, start=1):
-        name, start = f"column {place}" if len(columns) > 1 else UNNAMED, cells[0].start
-        entry = Candidate(name, cells, Rank.BLOCK, (start, start), len(cells) > 1)
-        found.append(entry._replace(problem=problem))
+        name, label = f"column {place}" if len(columns) > 1 else UNNAMED, (cells[0].start,) * 2
+        found.append(Candidate(name, cells, Rank.BLOCK, label, len(cells) > 1, problem=problem))
     return found
 
 
@@ -194,8 +193,6 @@ def _headed(rows: Rows, header: Row, numeric: list[int], columns: list[Column]) 
     found = []
     for k, name, cells in zip(numeric, names, columns, strict=True):
         label = header.cells[k].start, header.cells[k].end
-        entry = Candidate(name, cells, Rank.BLOCK, label, len(cells) > 1)
-        found.append(
-            entry._replace(aliases=(f"column {k + 1}" if len(header.cells) > 1 else UNNAMED,))
-        )
+        alias = f"column {k + 1}" if len(header.cells) > 1 else UNNAMED
+        found.append(Candidate(name, cells, Rank.BLOCK, label, len(cells) > 1, aliases=(alias,)))
     return found

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import json
 import shutil
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -57,24 +57,6 @@ def _copied_files(options: argparse.Namespace, left_out: Collection[Path] | None
     return found
 
 
-def _namer(options: argparse.Namespace, inputs: JointLaw) -> Callable[..., str]:
-    """A function from the copied files, and any options for reading, to a name for the model."""
-    digest_of = functools.cache(content_digest)
-
-    def name(
-        copied: list[Path],
-        pattern: str | None = None,
-        columns: Collection[str] = (),
-        decimal: str | None = None,
-    ) -> str:
-        reading = [options.result, pattern, list(columns), decimal]
-        stated = [options.program, options.template, reading, inputs.description()]
-        contents = b"".join(map(digest_of, [*_code_files(options), *copied]))
-        return hashlib.sha256(json.dumps(stated).encode() + contents).hexdigest()[:8]
-
-    return name
-
-
 def _begun_by(path: Path) -> str | None:
     """The name of the model in a journal's first line."""
     try:
@@ -91,12 +73,24 @@ def choose_journal(
     """The journal for all that decides what a run prints. `left_out` are files that do not."""
     if options.journal is None and options.same_model:
         raise ValueError("--same-model needs --journal, to say whose runs still hold.")
-    namer, stem = _namer(options, inputs), options.params.stem
+    digest_of, stem = functools.cache(content_digest), options.params.stem
+
+    def name_for(copied: list[Path], *reading: str | list[str] | None) -> str:
+        """A name for the model with these files, and this --pattern, --column and --decimal."""
+        stated = [
+            options.program,
+            options.template,
+            [options.result, *reading],
+            inputs.description(),
+        ]
+        contents = b"".join(map(digest_of, [*_code_files(options), *copied]))
+        return hashlib.sha256(json.dumps(stated).encode() + contents).hexdigest()[:8]
+
     copied, every = _copied_files(options, left_out), _copied_files(options, None)
-    name = namer(copied)
+    name = name_for(copied, None, [], None)
     # Journals with no printouts were named for the options for reading too, and for every file.
     names = {
-        namer(files, options.pattern, columns, options.decimal): columns
+        name_for(files, options.pattern, columns, options.decimal): columns
         for columns in (options.column, [])
         for files in (copied, every)
     }

@@ -68,7 +68,7 @@ class Taken(NamedTuple):
 
     @property
     def rank(self) -> Rank:
-        """How sure the least sure of them is."""
+        """The lowest rank among the results."""
         return min(source.rank for source in self.sources)
 
     @property
@@ -141,7 +141,11 @@ def _is_name_and_number(entry: Candidate) -> bool:
 
 
 def _last_part(found: Iterator[Candidate]) -> list[Candidate]:
-    """The last block and the pairs after it; or all pairs and the closing labels; or all labels."""
+    """The results that are taken when the user names none, in the order of the text.
+
+    They are the last table, list or dict, with any `name = value` after it. With none of those,
+    every `name = value`, and any `name value` that ends the text. Failing that, every label.
+    """
     part: list[Candidate] = []
     for entry in found:
         if part and part[-1].rank is Rank.BLOCK and entry.line != part[-1].line:
@@ -156,7 +160,7 @@ def _last_part(found: Iterator[Candidate]) -> list[Candidate]:
 
 
 def _by_name(text: str, options: ResultOptions) -> dict[str, Candidate]:
-    """The last of each name. Where scopes differ in more than numbers, they join the name."""
+    """The last of each name. `inlet: p` and `outlet: p` are two names; `step 1: p` is only `p`."""
     part = _last_part(candidates(text, options, is_quick=True))
     scopes: dict[str, set[str]] = {}
     for entry in part:
@@ -172,16 +176,6 @@ def _by_name(text: str, options: ResultOptions) -> dict[str, Candidate]:
         if name in named and entry.cells and entry.cells[0].start < entry.label[0]:
             entry = entry._replace(problem=f"several numbers before {name!r}: pass --pattern")
         named[name] = entry
-    return named
-
-
-def _default(text: str, options: ResultOptions) -> dict[str, Candidate]:
-    named = _by_name(text, options)
-    if not named:
-        raise UnreadableError("no result, such as a number, 'name = number', a table or JSON")
-    if len(named) > _MOST_NAMES:
-        last = name_some(list(named)[::-1], 3)
-        raise UnreadableError(f"{len(named):,} named numbers, the last being {last}: {_PICK}")
     return named
 
 
@@ -269,18 +263,13 @@ def _number(cell: str, name: str, decimal: str | None) -> float:
     raise UnreadableError(f"{cell[:40]!r} among the numbers of {name!r}")
 
 
-def text_of(data: bytes, options: ResultOptions) -> str:
-    """The text in some bytes, with one kind of line ending."""
+def read(data: bytes, options: ResultOptions, is_cut: bool = False) -> Taken:
+    """The finite results in the bytes of a text, by name. With `is_cut`, its beginning is lost."""
     try:
         text, _ = decode(Path("text"), data, options.encoding, options.columns)
     except ValueError:
         raise UnreadableError("something that is not text in the expected encoding") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def read(data: bytes, options: ResultOptions, is_cut: bool = False) -> Taken:
-    """The finite results in the bytes of a text, by name. With `is_cut`, its beginning is lost."""
-    text = text_of(data, options)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     if options.pattern is not None:
         named = _matched(text, options.pattern)
         picks = (_by_place(named, column) for column in options.columns)
@@ -288,7 +277,12 @@ def read(data: bytes, options: ResultOptions, is_cut: bool = False) -> Taken:
     elif options.columns:
         named = _chosen(text, options, is_cut)
     else:
-        named = _default(text, options)
+        named = _by_name(text, options)
+        if not named:
+            raise UnreadableError("no result, such as a number, 'name = number', a table or JSON")
+        if len(named) > _MOST_NAMES:
+            last = name_some(list(named)[::-1], 3)
+            raise UnreadableError(f"{len(named):,} named numbers, the last being {last}: {_PICK}")
     results: Results = {}
     for name, entry in named.items():
         if entry.problem:

@@ -112,7 +112,10 @@ def stop(study: str) -> None:
 
 
 class _Capture:
-    """A pipe whose end is kept. Unlike a file, it can be opened again as `/dev/stdout` unharmed."""
+    """Collects the last `MOST_BYTES` that a program writes to one of its streams.
+
+    It is a pipe, since a file would be emptied if the program opened it again as `/dev/stdout`.
+    """
 
     def __init__(self) -> None:
         self._source, self.sink = os.pipe()

@@ -123,12 +123,12 @@ class Program:
     study: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))
 
     def __call__(self, row: np.ndarray, /) -> Printout:
-        return self.run(self.values(row))
+        return self._run(self.values(row))
 
     def with_seed(self, row: np.ndarray, /, key: np.ndarray) -> Printout:
         """The same for a stochastic program. Its seed fits any program's integers, and is not 0."""
         seed = int(np.bitwise_xor.reduce(key)) % MOST_SEED + 1
-        return self.run(self.values(row) | {SEED: seed})
+        return self._run(self.values(row) | {SEED: seed})
 
     def values(self, row: np.ndarray) -> dict[str, Value]:
         """What each input's placeholder stands for at a point."""
@@ -140,10 +140,8 @@ class Program:
     @property
     def templates(self) -> list[Template]:
         """All the texts through which values reach the program."""
-        return [
-            *self.arguments,
-            *(file.template for file in (self.scratch.files if self.scratch else ())),
-        ]
+        files = self.scratch.files if self.scratch else []
+        return [*self.arguments, *(file.template for file in files)]
 
     @property
     def slots(self) -> list[Slot]:
@@ -155,7 +153,7 @@ class Program:
         """What the results are read from, in words."""
         return self.result if isinstance(self.result, str) else f"file {self.result.text}"
 
-    def run(self, values: dict[str, Value]) -> Printout:
+    def _run(self, values: dict[str, Value]) -> Printout:
         """Make the run for these values. The folder of one that fails is kept."""
         if self.scratch is None:
             return self._run_in(self.home, values)

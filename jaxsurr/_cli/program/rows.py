@@ -150,10 +150,9 @@ class Rows:
         """The cells of a line, cut in the way that gives the most numbers."""
         line = self.lines[place]
         if parts := self.list_entries(line):
-            cells = [_cell(c.text, c.start, " ")._replace(end=c.end) for p in parts for c in p]
-            return Row(
-                [c._replace(kind=Kind.NUMBER) if c.text == "..." else c for c in cells], " ", line
-            )
+            cells = [cell for part in parts for cell in part]
+            kinds = (Kind.NUMBER if c.text == "..." else _cell(c.text, 0, " ").kind for c in cells)
+            return Row([c._replace(kind=k) for c, k in zip(cells, kinds, strict=True)], " ", line)
         return max(self._ways(line), key=lambda row: row.number_count)
 
     def ending_at(self, last: int) -> tuple[list[Row], int]:
@@ -225,7 +224,7 @@ class Rows:
         return upper.cells[0].kind is Kind.NUMBER or not above.words
 
     def _headings(self, place: int, width: int, needed: int) -> Row | None:
-        """A line as headings: of all `width` columns, or with empty ones after those `needed`."""
+        """A line as headings of `width` columns. In CSV, those after `needed` may lack one."""
         own, line = self.own(place), self.lines[place]
         if own.endswith((":", "=")) or not own.lstrip("#% "):
             return None

@@ -45,7 +45,7 @@ def _as_known(results: printouts.Results) -> KnownRun:
 
 
 class ProgramTranscriber:
-    """Stands between the program and its journal.
+    """Checks each new run against the first, packs it for the journal, and reads old runs again.
 
     Args:
         program: Its options for reading are narrowed if the journal has only some results.
@@ -129,9 +129,8 @@ class ProgramTranscriber:
             return (
                 f"no {name_some([name for name in sizes if name not in own])}, unlike the first run"
             )
-        short = [name for name in own if own[name] < sizes.get(name, 0)]
-        if short and own.keys() == sizes.keys():
-            name = short[0]
+        name = next((name for name in own if own[name] < sizes.get(name, 0)), None)
+        if name is not None and own.keys() == sizes.keys():
             return (
                 f"{own[name]:,} numbers for {name!r}, where the first run gave {sizes[name]:,}. If "
                 "it has not failed, leave that out with --column, or give it one length always"
@@ -201,9 +200,9 @@ class ProgramTranscriber:
             taken, first = printouts.read(data, options, is_cut), self._show(data, is_cut)
         except (ValueError, zlib.error):
             return (outputs, run.value) if is_current else None
-        if not is_current and self._lack(first, taken):
-            return None
-        return (outputs, run.value) if is_current else _as_known(taken.results)
+        if is_current:
+            return outputs, run.value
+        return None if self._lack(first, taken) else _as_known(taken.results)
 
     def _recall_values(self, outputs: Outputs, run: Run) -> KnownRun | None:
         """A run whose printout was not kept. It serves if it has the results that are asked for."""

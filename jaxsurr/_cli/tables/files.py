@@ -224,7 +224,7 @@ def _digits_in_numbers(lines: list[str], delimiter: str) -> int:
 def _tabs_only_align(lines: list[str]) -> bool:
     """Whether spaces separate numbers too, as in a file that was lined up in an editor."""
     for line in lines:
-        if not _numbers(line, "\t") and _ends_in_two_numbers(line):
+        if not _numbers(line, "\t") and sum(map(numbers.is_number, line.split()[-2:])) == 2:
             return True
         for cell in split_line(line, "\t"):
             words = cell.split()
@@ -233,10 +233,6 @@ def _tabs_only_align(lines: list[str]) -> bool:
             if all(map(numbers.is_number, words)) or "  " in cell:
                 return True
     return False
-
-
-def _ends_in_two_numbers(line: str) -> bool:
-    return [numbers.is_number(word) for word in line.split()[-2:]] == [True, True]
 
 
 def _commas_are_in_numbers(lines: list[str]) -> bool:

@@ -75,7 +75,7 @@ class Levels:
 
 
 def _number(cell: str, decimal: str) -> float | None:
-    """The number in a cell, with this decimal mark if it can be read so, and else the other."""
+    """The number in a cell. One that a workbook stores has a point, whatever `decimal` is."""
     if isinstance(cell, StoredNumber):
         return float(cell)
     return numbers.parse_any(cell, decimal)

@@ -114,12 +114,8 @@ def _with_keyword(sheet: Sheet, entry: ParameterRow | KeywordRow) -> ParameterRo
         return entry
     bounds = [entry.text(k).lower() for k in entry.bounds]
     are_flags = kind == "boolean" and bounds in (["0", "1"], ["false", "true"])
-    if (
-        any(b not in ("", "na") for b in bounds)
-        and not are_flags
-        or kind == "category"
-        and not listed
-    ):
+    has_bounds = any(b not in ("", "na") for b in bounds) and not are_flags
+    if has_bounds or kind == "category" and not listed:
         raise sheet.error(
             entry.row,
             f"input {name!r}: a {kind} has no bounds, and its values go in a column headed "

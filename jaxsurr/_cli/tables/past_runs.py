@@ -166,7 +166,8 @@ def _find_inputs(table: RunTable, outputs: list[int], choices: Choices) -> _Inpu
     omissions = {k: found for k, found in omissions.items() if found and k not in named}
     cells = {k: texts for k, texts in cells.items() if k not in omissions}
     numeric = [k for k in cells if run_tables.holds_numbers(cells[k])]
-    numeric = [k for k in numeric if k not in categories or all(map(_is_number_or_gap, cells[k]))]
+    are_numbers = {k: all(map(numbers.is_number, filter(None, cells[k]))) for k in numeric}
+    numeric = [k for k in numeric if k not in categories or are_numbers[k]]
     decimal = table.sheet.find_decimal((r, k) for r in table.rows for k in (*outputs, *numeric))
 
     columns, doubts = {}, []
@@ -201,10 +202,6 @@ def _find_inputs(table: RunTable, outputs: list[int], choices: Choices) -> _Inpu
             "with --input."
         )
     return _InputColumns(columns, omitted, decimal, doubts)
-
-
-def _is_number_or_gap(cell: str) -> bool:
-    return not cell or numbers.is_number(cell)
 
 
 def _read_words(table: RunTable, column: int, doubts: list[str]) -> np.ndarray:
