@@ -230,6 +230,7 @@ def test_what_is_in_doubt_is_a_failed_run(text, message):
         "sag,{}\na,1.5\nb,3",
         "a,1.5\nsag,{}\nb,3",
         "a,1.5\nb,3\nsag,{}",
+        "a\t1.5\nsag\t{}\nb\t3",
         "name,value,unit\na,1.5,m\nsag,{},m\nb,3,s",
         "a = 1.5\nsag = {}\nb = 3",
     ],
@@ -249,6 +250,7 @@ def test_a_gap_in_a_file_is_that_results_own(form, gap):
         ('{"a": 1.5, "sag": "failed"}', "for 'sag'"),
         ("a\tsag\n\t1.5", "fewer cells"),
         ("a,b,sag\n1.5,2", "fewer cells"),
+        ("1.5,,3", "for 'column 2'"),
     ],
 )
 def test_other_gaps_in_a_file_are_refused(text, message):

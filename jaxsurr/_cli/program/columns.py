@@ -171,6 +171,9 @@ def _table(rows: Rows, found: list[Row], top: int) -> Table | None:
     if header and (header.mark != " " or numeric[0] == 0):
         named = (k for k, cell in enumerate(header.cells[:width]) if cell.text)
         numeric = sorted({*numeric, *(k for k in named if all(is_gap(c.text) for c in grid[k]))})
+    elif header is None and found[0].mark in ",;":
+        inner = range(numeric[0], numeric[-1] + 1)
+        numeric = [k for k in inner if k in numeric or not any(cell.text for cell in grid[k])]
     if texts and not (header and _is_table_with_text(header, numeric)):
         return None
 

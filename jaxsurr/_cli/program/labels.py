@@ -105,6 +105,7 @@ def _of_records(records: list[list[Candidate]]) -> list[Candidate]:
             entry._replace(
                 name=f"{name}.{entry.name}" if len(numeric) > 1 else name,
                 cells=entry.cells or [Token(Kind.WORD, entry.word, *entry.label)],
+                problem="",
             )
             for name, record in zip(names, records, strict=True)
             for entry in record

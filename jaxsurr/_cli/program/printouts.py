@@ -36,7 +36,8 @@ _MOST_NAMES = 100
 _HEADING = re.compile(r"([^=]*[^=\s]) *:|\[([^\W\d][^\]]*)\]")
 _MAY_HAVE_SIGN = re.compile(r"[=:>]|\.{4}")
 _DIGITS = re.compile(r"[-+]?\d[\d.]*")
-_VALUELESS = re.compile(rf"(\w[^=\n]*=|\w+ +(?={FAILED}$))(|{FAILED})")  # `sag =`, `sag failed`
+# A line of a file with a name and no value: `sag =`, `sag` and a tab, or `sag failed`.
+_VALUELESS = re.compile(rf"(\w[^=\t\n]*[=\t]|\w+ +(?={FAILED}))(|{FAILED})[ \t]*$", re.MULTILINE)
 # What makes a number only a part of its value: `= - 1.5`, `1.5 x 10^3`, `1.5 E+03`, `1.5 + 2i`.
 _SIGN_APART = re.compile(r"[=:] *[-−] +\Z")
 _CONTINUED = re.compile(r" +(?:[x×*·] *10(?:\^|\*\*)|[eED][-+]\d|[-+] *[\d.]+(?:e\S+)?[ij]m?\b)")
@@ -124,9 +125,9 @@ def candidates(
             if is_cut and table.top == 0:
                 return
             found, place = table
-        elif not found and options.is_file and (gap := _VALUELESS.fullmatch(own)):
+        elif not found and options.is_file and (gap := _VALUELESS.match(text, line.start)):
             cell = Token(Kind.WORD, gap[2], line.start, line.end)
-            found = [Candidate(gap[1].rstrip("= "), [cell], Rank.PAIR, (line.start, line.start))]
+            found = [Candidate(gap[1].rstrip("= \t"), [cell], Rank.PAIR, (line.start, line.start))]
         elif not found and (reads_labels or ".." in own):
             found = labels.labelled(text, tokenise(text, line, options.decimal))
         for entry in reversed(found):

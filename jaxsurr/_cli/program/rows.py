@@ -173,11 +173,10 @@ class Rows:
                 break
             if has_skipped and upper.cells[0].text in labels:
                 break  # the row that was skipped is the header of a second table
-            if gap := self._gap_row(above, rows[0]):
-                upper = gap
-            elif _value_place(upper, rows[0]):
-                has_skipped = True  # a header, or an entry of text such as `status,ok`
-                continue
+            if _value_place(upper, rows[0]):
+                if (upper := self._gap_row(above, rows[0])) is None:
+                    has_skipped = True  # a header, or an entry of text such as `status,ok`
+                    continue
             elif not self._joins(upper, above, rows):
                 break
             rows.append(upper)
