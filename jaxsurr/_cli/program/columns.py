@@ -55,7 +55,8 @@ def _unnamed(columns: list[Column], problem: str = "") -> list[Candidate]:
         columns = [[cell for (cell,) in columns]]
     found = []
     for place, cells in enumerate(columns, start=1):
-        name, label = f"column {place}" if len(columns) > 1 else UNNAMED, (cells[0].start,) * 2
+        name = f"column {place}" if len(columns) > 1 else UNNAMED
+        label = cells[0].start, cells[0].start
         found.append(Candidate(name, cells, Rank.BLOCK, label, len(cells) > 1, problem=problem))
     return found
 
