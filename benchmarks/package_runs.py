@@ -83,7 +83,7 @@ def _runs(name):
 
 def _rows(output, rows):
     x, y = _runs(PACKAGE_OF[output])
-    return x[rows], y[rows, PACKAGES[PACKAGE_OF[output]].outputs.index(output)]
+    return x[rows], y[rows, PACKAGES[PACKAGE_OF[output]].outputs.index(output)].copy()
 
 
 def design(output, runs, seed):
