@@ -2,6 +2,7 @@
 
 The packages do the physics. The cases and the inputs' ranges are ours, and were fixed before any
 emulator saw them. Each takes a few milliseconds, and imports its package when it is first run.
+On Linux, openseespy needs `libblas.so.3` on the library path; its wheel has one in `lib/`.
 """
 
 import functools
