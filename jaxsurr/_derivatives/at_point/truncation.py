@@ -156,6 +156,8 @@ def _from_own_lines(
     if order > 1:  # the slope says nothing of such derivatives, and a steep one hides the rate
         rate = xp.maximum(rate, xp.where(second > 0, xp.sqrt(fourth / second), 0))
         share = min(2 / block.dense, 1) ** 0.5
+    if rule.stages > 2:
+        rate = ERRORS.later_rate * rate
     rate = rate.clip(max=1)
     # The entries share out the lines' bias, and any one of a gradient may get most of it.
     power, factor = (side[0].item() for side in rule.truncation(order, rule.working))

@@ -100,6 +100,7 @@ class ErrorTuning(NamedTuple):
     outlying: float = 16.0  # caps one entry's part in the bias that all entries show together
     first_correction: float = 4  # with two stages, the value over this stands for the term before
     slowest_rate: float = 0.5  # under 1 / slow_tail, so that the second of two stages is preferred
+    later_rate: float = 1.4  # on the rate of terms 1 to 4, as later ones often fall more slowly
     hidden_terms: float = 2  # the size of terms that cancel in the output, over how much it varies
     slow_tail: float = 1.5  # next to a kink corrections fall slowly, and those left out add up
 
