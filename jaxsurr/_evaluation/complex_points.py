@@ -19,6 +19,8 @@ _REFUSAL = (
 )
 # Steps from complex numbers to complex ones that are not analytic, or that cannot be seen into.
 _NOT_ANALYTIC = ("conj", "sign", "callback", "stop_gradient")
+# Newer releases of JAX combine a complex number with a real one part by part, through these steps.
+_PART_BY_PART = ("add", "sub", "neg", "mul", "div", "broadcast_in_dim", "reshape", "stage")
 
 
 def _join(parts: tuple[PyTree, PyTree], join: Callable[..., PyTree]) -> PyTree:
@@ -31,18 +33,21 @@ def _join(parts: tuple[PyTree, PyTree], join: Callable[..., PyTree]) -> PyTree:
 
 
 def _takes_apart(program: Jaxpr | ClosedJaxpr) -> bool:
-    for equation in program.eqns:
-        values = jax.tree.leaves(list(equation.params.values()))
+    """Whether a real number is made from a complex one, other than to be joined again at once."""
+    body, parts = program.jaxpr if isinstance(program, ClosedJaxpr) else program, set()
+    for equation in body.eqns:
+        name, values = equation.primitive.name, jax.tree.leaves(list(equation.params.values()))
         inner = [value for value in values if isinstance(value, Jaxpr | ClosedJaxpr)]
-        if any(map(_takes_apart, inner)):
+        used = sum(id(variable) in parts for variable in equation.invars)
+        if name in ("real", "imag") or (used == 1 and name in _PART_BY_PART):
+            parts.add(id(equation.outvars[0]))
+        elif (used and name != "complex") or any(map(_takes_apart, inner)):
             return True
-        if inner or not _holds(equation.invars, jnp.complexfloating):
-            continue
-        if _holds(equation.outvars, jnp.floating):
-            return True
-        if any(name in equation.primitive.name for name in _NOT_ANALYTIC):
-            return True
-    return False
+        elif not inner and _holds(equation.invars, jnp.complexfloating):
+            is_named = any(word in name for word in _NOT_ANALYTIC)
+            if is_named or _holds(equation.outvars, jnp.floating):
+                return True
+    return any(id(variable) in parts for variable in body.outvars)
 
 
 def _holds(variables: list, kind: type) -> bool:

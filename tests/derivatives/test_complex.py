@@ -151,7 +151,8 @@ def test_narrower_circles_do_not_hide_an_abs_in_float32():
 
 
 def test_without_a_run_to_spare_a_doubtful_model_warns():
-    for model in (js.blackbox(pole), lambda x: jnp.abs(x).sum()):
+    steps = jnp.abs, jnp.real, jnp.conj, jax.nn.softplus, lambda z: z * z.real, lambda z: z + z.imag
+    for model in (js.blackbox(pole), *(lambda x, g=g: g(x).sum() for g in steps)):
         with pytest.warns(js.ResultWarning, match="one more run"):
             js.gradient(model, X, key=KEY, scheme=COMPLEX, runs=4)
     with pytest.warns(js.ResultWarning, match="branch cut"):
