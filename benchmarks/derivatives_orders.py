@@ -124,7 +124,7 @@ def peer(order):
 
 def budgets(order):
     """From twice the fewest runs that leave no sampling error."""
-    choices = {1: (12, None, 120, 400), 2: (8, None, 100, 400), 3: (16, 32, None, 100, 400)}
+    choices = {1: (12, None, 120, 400), 2: (8, 37, 100, 400), 3: (16, 32, 53, 100, 400)}
     return [
         (order, runs or "default", *measure(order, 32, runs))
         for runs in choices.get(order, (32, 64, None, 150, 400))

@@ -170,13 +170,7 @@ def _without_budget(family: DesignFamily) -> Allocation:
             probes = probes._replace(noise=2)
         if problem.keyed:
             blocks = BUDGET.default_keys
-    design = family.build(_default_size(family), blocks, probes)
-    if problem.takes_long_steps and family.is_ladder:
-        # A third stage is worth more than a second look at noise that is only rounding.
-        longer = family.build(3, blocks, probes._replace(noise=1))
-        if longer.runs <= design.runs:
-            return longer
-    return design
+    return family.build(_default_size(family), blocks, probes)
 
 
 def _prefers_axes(orthogonal: Allocation, axes: Allocation, is_forward: bool) -> bool:
