@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxsurr._analyses.runs import finished_points
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.precision import is_eager
-from jaxsurr._backend.primitives import ndtri, set_at
+from jaxsurr._backend.primitives import ndtri, set_at, stop_gradient
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._emulators.fitted import FittedSurrogate
@@ -155,7 +155,8 @@ def _standardised_anew(fit: WhatIf) -> tuple[WhatIf, Float[Array, "n d"], Float[
     q2 = xp.where(cross.scale > 0, 1 - cross.unexplained / whole, xp.nan).reshape(fit.q2.shape)
     x = fit.in_base_coding(joint_points(fit.inputs, _CHECKED_POINTS))
     scores = ndtri(xp.clip(fit.base.inputs.cdf(x), 1e-6, 1 - 1e-6))
-    return dataclasses.replace(fit, spread=xp.sqrt(whole), q2=q2), x, scores
+    # The results are the same for any scale, so this needs no derivative.
+    return dataclasses.replace(fit, spread=xp.sqrt(stop_gradient(whole)), q2=q2), x, scores
 
 
 def _beyond_the_runs(base: FittedSurrogate, x: np.ndarray, scores: np.ndarray) -> Iterator[str]:
