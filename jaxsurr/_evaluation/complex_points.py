@@ -103,7 +103,7 @@ class HostFunctionOfParts:
         array = np.asarray(output)
         if array.dtype.kind not in "biufc":
             return output  # a failed run, or one that the caller refuses
-        return np.stack([array.real, array.imag], axis=-1)
+        return np.stack([np.real(array), np.imag(array)], axis=-1)
 
 
 def in_parts(model: Evaluator, traced: bool) -> Evaluator:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -142,7 +143,8 @@ class Estimate(Result):
 
 
 def _show(tree: PyTree, style: Callable[[float], str] | None) -> str:
-    with np.printoptions(formatter={"float_kind": style} if style else None, threshold=50):
+    formatter: Any = {"float_kind": style} if style else None
+    with np.printoptions(formatter=formatter, threshold=50):
         if isinstance(tree, np.ndarray):
             return np.array2string(tree, prefix="value: ")
         return eqx.tree_pformat(tree, short_arrays=False)

@@ -295,7 +295,7 @@ def _run_rounds(
         return read(state, lines, values), (lines.nodes, lines.step, lines.inward, values)
 
     rounds, size = setup.directions.blocks, setup.directions.block.size
-    state, (nodes, *rest) = loops.scan(one_round, state, np.arange(rounds * size).reshape(-1, size))
+    state, (nodes, *rest) = loops.scan(one_round, state, xp.arange(rounds * size).reshape(-1, size))
     step, inward, values = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rest)
     lines = StencilLines(setup.x, setup.directions, nodes[0], step, inward, setup.subset)
     return state, LineValues(lines, values)

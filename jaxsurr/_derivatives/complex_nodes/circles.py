@@ -265,11 +265,8 @@ def _partials(
         value = directions.from_columns(walsh.transform(terms[None, :, None]), subsets)[0, :, 0]
         series = series.pooled()
         error = xp.hypot(series.bias(order), series.noise / math.sqrt(block.dense))
-        return (
-            subsets,
-            value,
-            *(xp.broadcast_to(a, value.shape) for a in (error, series.diverges())),
-        )
+        doubtful = xp.broadcast_to(series.diverges(), value.shape)
+        return subsets, value, xp.broadcast_to(error, value.shape), doubtful
 
     error, doubtful = xp.hypot(series.bias(order), series.noise), series.diverges()
     found = []
@@ -281,7 +278,8 @@ def _partials(
         error = over_parts(error, signed=False) / math.sqrt(order)
         found.append((subsets, over_parts(terms), error, over_parts(doubtful, signed=False) > 0))
     subsets, *rest = zip(*found, strict=True)
-    return np.concatenate(subsets), *(xp.concatenate(parts) for parts in rest)
+    value, error, doubtful = (xp.concatenate(parts) for parts in rest)
+    return np.concatenate(subsets), value, error, doubtful
 
 
 def with_circles(

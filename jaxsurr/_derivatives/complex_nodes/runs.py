@@ -85,7 +85,7 @@ class Neighbourhood:
     def run(
         self,
         directions: Directions,
-        nodes: Complex[np.ndarray, " n"] | Complex[Array, " n"],
+        nodes: Complex[np.ndarray, " n"],
         step: Float[Array, " d"],
         rows: np.ndarray | None = None,
     ) -> Float[Array, "rows n o 2"]:
