@@ -261,8 +261,8 @@ class Distribution(Analysis):
 
     def _statistic(self, function: Callable, *asked: ArrayLike) -> Statistic:
         asked = tuple(a if is_traced(a) else np.asarray(a, float) for a in asked)
-        found = self._fit.compute_once(function, self._draws, *asked)
-        return announced(Statistic(self._fit, *found, asked))  # pyright: ignore[reportArgumentType]
+        value, interval, unmeasured = self._fit.compute_once(function, self._draws, *asked)
+        return announced(Statistic(self._fit, value, interval, unmeasured, asked))  # pyright: ignore[reportArgumentType]
 
     def _rows(self) -> list[str]:
         return ["mean", "std", *(f"{100 * level:g}% quantile" for level in _SHOWN_LEVELS)]

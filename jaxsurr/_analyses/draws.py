@@ -120,7 +120,7 @@ def slices(inputs: JointLaw, size: int) -> Float[np.ndarray, "free size"]:
     for j in inputs.discrete:
         if inputs.discrete_laws()[j].count() <= size:
             own = inputs.levels(j)[1]
-            weights[j] = np.pad(own[own > 0], (0, size - np.count_nonzero(own)))
+            weights[j] = np.pad(own[own > 0], (0, size - int(np.count_nonzero(own))))
     return weights[np.array(inputs.free)]
 
 

@@ -66,7 +66,12 @@ def _curves(fit: FittedSurrogate) -> tuple[Array, Array, Array]:
             curve = fit.component(points[:, 0], j[None]) / scale[None]
         return curve, xp.var(blocks, axis=0) / (_BLOCKS - 1), points[:, : count // _BLOCKS]
 
-    each = np.array(inputs.free, np.int32), grid.x, xp.asarray(grid.starts, weights.dtype), weights
+    each = (
+        xp.asarray(inputs.free, np.int32),
+        grid.x,
+        xp.asarray(grid.starts, weights.dtype),
+        weights,
+    )
     curves, variance, few = loops.each(of_input, each)
     variance = variance + draws.jackknife(accumulated(draws.by_each_fold(fit, few), weights))
     # A level of a discrete input rests on its own runs, however few.

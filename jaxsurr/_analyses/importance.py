@@ -110,8 +110,8 @@ def _importance(fit: FittedSurrogate) -> dict[str, Array]:
         halved = measures(stop_gradient(y[:1, :, : count // 2]), starts, weights)[0]
         return measures(y, starts, weights), halved, points[:, :few], scatter[0, :, :few]
 
-    free = np.array(inputs.free, np.int32)
-    each = free, grid.x, np.isin(free, inputs.discrete), *slices
+    is_discrete = xp.asarray(np.isin(inputs.free, inputs.discrete))
+    each = xp.asarray(inputs.free, np.int32), grid.x, is_discrete, slices[0], slices[1]
     found, halved, points, scatter = loops.each(of_input, each)
     folds = draws.by_each_fold(fit, points) + stop_gradient(scatter)[None]
     variance = loops.each(

@@ -28,7 +28,7 @@ class Effort(enum.Enum):
 
 def _is_known(options: dict[str, int | bool]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile(options)  # pyright: ignore[reportArgumentType]
     except jax.errors.JaxRuntimeError:
         return False
     return True

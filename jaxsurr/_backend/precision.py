@@ -4,7 +4,7 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,11 @@ from jax.typing import DTypeLike
 
 from jaxsurr._core.checks import is_traced
 from jaxsurr._core.diagnostics import ResultWarning
+
+if TYPE_CHECKING:
+    Device = Any  # jaxlib publishes no types for it
+else:
+    Device = jax.Device
 
 T = TypeVar("T")
 
@@ -33,7 +38,7 @@ def standard_promotion() -> contextlib.ExitStack:
     return stack
 
 
-def _default_device() -> jax.Device:
+def _default_device() -> Device:
     """The device on which JAX puts new arrays."""
     chosen = jax.config.values["jax_default_device"]
     if chosen is None or isinstance(chosen, str):  # a string names a platform
@@ -42,7 +47,7 @@ def _default_device() -> jax.Device:
 
 
 @functools.cache
-def _has_float64(device: jax.Device) -> bool:
+def _has_float64(device: Device) -> bool:
     """Whether the device computes in float64. Of those that do not, some raise and some round."""
     if device.platform == "cpu":
         return True
@@ -56,7 +61,7 @@ def _has_float64(device: jax.Device) -> bool:
         return False
 
 
-def _cpu_device() -> jax.Device | None:
+def _cpu_device() -> Device | None:
     """The CPU, or `None` if JAX was started without that platform."""
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -69,14 +74,12 @@ def _to_default_device(leaf: object) -> object:
     if not isinstance(leaf, jax.Array) or is_traced(leaf):
         return leaf
     if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        data = _to_default_device(jax.random.key_data(leaf))
+        data = jax.device_put(np.asarray(jax.random.key_data(leaf)))
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
     return jax.device_put(np.asarray(leaf))
 
 
-def _without_float64(
-    device: jax.Device, function: Callable[..., T], args: tuple, kwargs: dict
-) -> T:
+def _without_float64(device: Device, function: Callable[..., T], args: tuple, kwargs: dict) -> T:
     """Call `function` on the CPU, or else in float32, since `device` has no float64."""
     cpu = _cpu_device()
     if cpu is None:

@@ -127,7 +127,7 @@ def restore(outputs: Outputs, arrays: Sequence[A], lead: int = 0) -> PyTree:
     named: dict[Any, Any] = dict(zip(outputs.keys, values, strict=True))
     form, maker = outputs.form, outputs.maker
     if form == "array":
-        return NamedArray(stack(outputs, arrays, lead), named)
+        return NamedArray(cast(jax.Array, stack(outputs, arrays, lead)), named)
     if isinstance(maker, jax.tree_util.PyTreeDef):
         return jax.tree.unflatten(maker, values)
     if form == "none":

@@ -215,7 +215,10 @@ def long_index(
 class IndexTable(Tabular):
     """A table of shares with a row for each input. Of an array output it shows the aggregate."""
 
-    names: eqx.AbstractVar[tuple[str, ...]]
+    if TYPE_CHECKING:  # a subclass has it as a field, or as a property
+
+        @property
+        def names(self) -> tuple[str, ...]: ...
 
     @property
     @abc.abstractmethod

@@ -5,7 +5,7 @@ move. As in L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995), the direction here leads
 the quadratic model inside the box. The optimiser's own line search then goes along it.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ def memory_of(inner_state: PyTree) -> "optax.ScaleByLBFGSState | None":
     if type(inner_state) is tuple and inner_state:  # a chain
         return memory_of(inner_state[0])
     if hasattr(inner_state, "hyperparams"):  # from `optax.inject_hyperparams`
-        return memory_of(inner_state.inner_state)
+        return memory_of(cast("optax.InjectHyperparamsState", inner_state).inner_state)
     return None
 
 

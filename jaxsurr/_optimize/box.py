@@ -1,7 +1,7 @@
 """Keeping an optimiser within bounds, whether it returns steps or gradients for a later one."""
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +92,7 @@ class Box:
         """The parameters, their lower and upper bounds, and the way back to a pytree."""
         row, unravel = flatten(split_complex(params), wide)
         low, high = read_bounds(self._bounds, None, unravel) or (row, row)
-        return row, low, high, unravel
+        return cast(tuple[Array, Array, Array, Unravel], (row, low, high, unravel))
 
     def inside(self, params: PyTree) -> PyTree:
         """The nearest parameters within the bounds."""

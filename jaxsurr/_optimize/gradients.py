@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -147,7 +147,7 @@ def ascent(params: PyTree, operands: Operands, problem: Problem, options: Option
     """An estimate at a step that is given, or chosen within this call."""
     estimate, value = estimate_for_descent(operands, problem, options)
     _check_scalar(value)
-    gradient, memory = estimate.value, operands.prior
+    gradient, memory = estimate.value, cast(Array | None, operands.prior)
     step, noisy = _judge(gradient, estimate.step, estimate.noise)
     if memory is not None and estimate.error is not None:
         latest = jnp.hypot(flatten(gradient)[0], flatten(estimate.error)[0])

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsurr._backend.compiling import call_compiled
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._derivatives.at_point.arguments import Operands, Options, Problem
 from jaxsurr._derivatives.at_point.engine import clip_to_bounds
 from jaxsurr._derivatives.at_point.lines import Runner
@@ -30,8 +31,8 @@ class _Pair:
     """Two runs at `x + move` and `x - move`. `guess` is the step, before any bound shortens it."""
 
     x: Float[Array, " d"]
-    move: Float[Array, " d"]
-    guess: Float[Array, " d"]
+    move: Float[EitherArray, " d"]
+    guess: Float[EitherArray, " d"]
 
     def points(self, number: Array) -> Float[Array, "2 d"]:
         return jnp.stack([self.x + self.move, self.x - self.move])

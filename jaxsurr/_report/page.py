@@ -27,6 +27,7 @@ from jaxsurr._core.container import PathLike
 from jaxsurr._core.diagnostics import ResultWarning, doubts_of, name_some
 from jaxsurr._core.hooks import Limits
 from jaxsurr._core.waiting import waiting
+from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._inputs.inputs import joint_law
 from jaxsurr._names.by_output import ByOutput
@@ -177,7 +178,7 @@ def _described(section: Section, limits: dict[str, float], has_figures: bool) ->
 def _failed_runs(emulator: Emulator) -> list[dict[str, str]]:
     """The first failed runs, each with its number and its inputs."""
     fit = surrogate_of(emulator)
-    if fit.points is None or not fit.failed:
+    if not isinstance(fit, FittedSurrogate) or fit.points is None or not fit.failed:
         return []
     points = np.asarray(fit.points)
     has_failed = ~has_finished(fit) & ~np.isnan(points).all(axis=1)

@@ -36,7 +36,7 @@ class Screening(IndexTable):
         heavy_tails: Whether a single point carries much of the variance or of a bound.
     """
 
-    names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore[reportIncompatibleMethodOverride]
     main: Float[Array, "*output d"]
     main_interval: Float[Array, "*output d 2"]
     total_bound: Float[Array, "*output d"]

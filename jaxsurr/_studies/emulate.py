@@ -140,7 +140,7 @@ def fit(
     outputs, values = read_results(y, row_labels(x, law.names))
     points, values, slopes = given_data(law, x, values, read_slopes(gradients, outputs))
     check_outputs(law, len(points), slopes is not None, outputs)
-    results = ModelResults(points, values, slopes, outputs, bounds=read_bounds(output_bounds))
+    results = ModelResults(points, values, slopes, outputs, bounds=read_bounds(output_bounds))  # pyright: ignore[reportArgumentType]
     with waiting("Building the emulator"):
         surrogate = fit_outputs(
             kind,

@@ -180,7 +180,9 @@ def _sums(
         found = dependent.dependent_variances(values, len(values) // 2 - 1, None)
     return Sums(
         size,
-        *(count * part for part in (found.whole, found.main, found.total)),
+        count * found.whole,
+        count * found.main,
+        count * found.total,
         noise,
         largest=jax.lax.stop_gradient(jnp.max((values[0] - values[1]) ** 2, axis=0) / 2),
         resolved=resolved,

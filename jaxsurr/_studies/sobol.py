@@ -145,7 +145,7 @@ def sobol_reduce(
     check_outputs(inputs, min(len(points), most_runs(inputs)), False, outputs)
     with waiting("Sobol' indices"):
         result = _reduce(kind, inputs, ModelResults(points, values, None, outputs))  # pyright: ignore[reportArgumentType]
-    return apply_failure_policy(result, on_failure, lambda: (points, values))
+    return apply_failure_policy(result, on_failure, lambda: (points, np.asarray(values)))
 
 
 def _check_budget_for_many(f: Model, inputs: JointLaw, runs: int) -> None:

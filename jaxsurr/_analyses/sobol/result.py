@@ -61,7 +61,7 @@ class SobolIndices(IndexTable, Generic[E]):
             the budget was spent. Without one, `None`.
     """
 
-    names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore[reportIncompatibleMethodOverride]
     main: Float[Array, "*output d"]
     total: Float[Array, "*output d"]
     shapley: Float[Array, "*output d"]
