@@ -34,6 +34,17 @@ def name_some(names: Sequence[str], most: int = 5) -> str:
     return ", ".join(map(repr, names[:most])) + more
 
 
+def constant_notes(constant: np.ndarray) -> Iterator[str]:
+    """The warning for the entries of an output that are marked as constant, if any are."""
+    if constant.all():
+        yield "The output is constant, up to rounding: its indices are 0."
+    elif constant.any():
+        yield (
+            f"{constant.sum()} of {constant.size} outputs are constant, up to rounding: their "
+            "indices are 0."
+        )
+
+
 class Result(eqx.Module):
     """The base of all that is computed from runs of a model: estimates, indices and emulators.
 

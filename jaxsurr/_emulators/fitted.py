@@ -14,6 +14,7 @@ from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import call_in_numpy, xp
 from jaxsurr._backend.compiling import Effort
 from jaxsurr._backend.precision import in_precision_of
+from jaxsurr._core.diagnostics import constant_notes
 from jaxsurr._core.subsets import check_subset
 from jaxsurr._core.subspace import ActiveSubspace, active_subspace
 from jaxsurr._designs.sobol import fixed_points
@@ -175,13 +176,7 @@ class FittedSurrogate(Surrogate):
         if self.runs - np.max(self.failed) < MIN_RUNS:
             yield f"Fewer than {MIN_RUNS} runs finished, which is too few for a fit."
             return
-        if constant.all():
-            yield "The output is constant, up to rounding: its indices are 0."
-        elif constant.any():
-            yield (
-                f"{constant.sum()} of {constant.size} outputs are constant, up to rounding: their "
-                "indices are 0."
-            )
+        yield from constant_notes(constant)
         poor = ~constant & ~(q2 >= POOR_Q2)
         if poor.any():
             where = f" for {poor.sum()} of {poor.size} outputs, at worst" if poor.size > 1 else ":"

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurr._analyses.sobol.groups import GroupIndices, group_table, members, named_groups, pool
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
+from jaxsurr._core.diagnostics import constant_notes
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.by_output import ByOutput
 from jaxsurr._names.labels import Labels
@@ -180,14 +181,7 @@ class SampledIndices(IndexTable):
 
     def _doubts(self) -> Iterator[str]:
         yield from self._law.doubts
-        constant = np.asarray(self.constant)
-        if constant.all():
-            yield "The output is constant, up to rounding: its indices are 0."
-        elif constant.any():
-            yield (
-                f"{constant.sum()} of {constant.size} outputs are constant, up to rounding: their "
-                "indices are 0."
-            )
+        yield from constant_notes(np.asarray(self.constant))
         if np.isnan(self.main).any():
             yield "Nearly every pair of points has a failed run, so there are no indices."
         if np.any(self.heavy_tails):

@@ -93,7 +93,7 @@ def _split_outputs(
 
 def _analyses(
     indices: Analyser, results: OutputColumns, parts: list[tuple[list[str], np.ndarray]]
-) -> Iterator[formats.Analysis]:
+) -> Iterator[formats.OutputReport]:
     """The indices of each output or series, with the warnings of the file and of the result."""
     # Named outputs fail together, so a column with gaps of its own is analysed apart.
     for _, alike in itertools.groupby(parts, lambda part: _is_finished(part[1]).tobytes()):
@@ -110,7 +110,7 @@ def _analyses(
                     f"{results.rows.index(None) + 1}. They were left out, which may bias the "
                     "result."
                 )
-            yield formats.Analysis(own, result, [*results.warnings, *doubts])
+            yield formats.OutputReport(own, result, [*results.warnings, *doubts])
 
 
 def _report(

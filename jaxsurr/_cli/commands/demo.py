@@ -10,9 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxsurr import testfunctions
-from jaxsurr._analyses.sobol import pick_freeze
 from jaxsurr._core.diagnostics import ResultWarning
-from jaxsurr._designs.sobol import sobol_points
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._names.tables import Table
 from jaxsurr._screening.api import screen
@@ -25,7 +23,7 @@ _RANGES = {
     "day of measures": (10.0, 40.0),
     "contacts cut": (0.1, 0.5),
 }
-_PAIRS = 2**16  # of the brute force, which then has an error of about 1e-4
+_MANY_RUNS = 800_000  # for the true indices, which then have an error of about 1e-4
 
 
 def _peak_of_outbreak(x: Array) -> Array:
@@ -51,21 +49,16 @@ def _show(
 def _outbreak(key: Array) -> None:
     inputs = Inputs(_RANGES)
     result = sobol(_peak_of_outbreak, inputs, key=key, runs=100)
-    unit = sobol_points(key, _PAIRS, 2 * inputs.dim)
-    rows = pick_freeze.swapped(
-        unit[:, : inputs.dim], unit[:, inputs.dim :], jnp.eye(inputs.dim, dtype=bool)
-    )
-    values = jax.lax.map(lambda u: jax.vmap(_peak_of_outbreak)(inputs.quantile(u)), rows)
-    truth = pick_freeze.set_variances(values[..., None])
+    truth = sobol(_peak_of_outbreak, inputs, key=key, runs=_MANY_RUNS, method="sampling")
     columns = {
         "main": result.main,
         "main_interval": result.main_interval,
-        "true main": (truth.main / truth.whole)[0],
+        "true main": truth.main,
         "total": result.total,
         "total_interval": result.total_interval,
-        "true total": (truth.total / truth.whole)[0],
+        "true total": truth.total,
     }
-    title = f"The peak of an outbreak, from {result.runs} runs; the truth is from {values.size:,}"
+    title = f"The peak of an outbreak, from {result.runs} runs; the truth is from {truth.runs:,}"
     _show(title, result.names, columns, result.warnings)
 
 

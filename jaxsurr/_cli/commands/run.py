@@ -114,12 +114,12 @@ def _check_options(options: argparse.Namespace, inputs: JointLaw) -> None:
     emulator_paths(options.save, 1, options.output)
 
 
-def _analyses(result: ByOutput[formats.Indices], doubts: list[str]) -> list[formats.Analysis]:
+def _analyses(result: ByOutput[formats.Indices], doubts: list[str]) -> list[formats.OutputReport]:
     found = []
     for name, own in result.items():
         steps = range(1, np.size(own.variance) + 1)
         outputs = [f"{name}[{step}]" for step in steps] if np.ndim(own.variance) else [name]
-        found.append(formats.Analysis(outputs, own, [*doubts, *own.warnings]))
+        found.append(formats.OutputReport(outputs, own, [*doubts, *own.warnings]))
     return found
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxsurr._cli.program.rows import DECIMAL_COMMAS, HAS_SIGN, Row, Rows
+from jaxsurr._cli.program.rows import DECIMAL_COMMAS, HAS_SIGN, PrintedRows, Row
 from jaxsurr._cli.program.tokens import STAMP, Candidate, Kind, Rank, Token, is_gap
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.headers import is_unit
@@ -19,7 +19,7 @@ _NUMBER_AT_COMMA = re.compile(r"(?<![\w.])\d+,\d+(?![.\d])| [-+]?\d*\.\d\S*,")
 Column = list[Token]
 
 
-class Table(NamedTuple):
+class PrintedTable(NamedTuple):
     """What some lines hold, and the place of the first of those lines."""
 
     columns: list[Candidate]
@@ -31,21 +31,21 @@ def comma_in_doubt(text: str) -> str:
     return f"{text!r}, in which the comma is in doubt: pass --decimal point or --decimal comma"
 
 
-def table_ending_at(rows: Rows, last: int) -> Table | None:
+def table_ending_at(rows: PrintedRows, last: int) -> PrintedTable | None:
     """The table or the list whose last line is at this place, if there is one."""
     parts = rows.list_entries(rows.lines[last])
     if any(len(part) > 1 for part in parts):
         # Equal lists in a list are rows, as in a matrix. The entries of a tuple stay apart.
         if rows.own(last)[0] != "(" and len(set(map(len, parts))) == 1:
             parts = list(map(list, zip(*parts, strict=True)))
-        return _under_label(rows, parts, last) or Table(_unnamed(parts), last)
+        return _under_label(rows, parts, last) or PrintedTable(_unnamed(parts), last)
     found, top = rows.ending_at(last)
     if len(found) > 1 and not found[-1].words:
         # R begins each line of a long vector with the place of its first entry.
         cells = [cell for row in found for cell in row.cells]
         place, start = len(cells) - len(found[-1].cells) + 1, found[-1].line.start
         if rows.text[max(0, start - 40) : start].rstrip(" ").endswith(f"[{place}]"):
-            return Table(_unnamed([cells]), top)
+            return PrintedTable(_unnamed([cells]), top)
     return _table(rows, found, top) if found else None
 
 
@@ -61,7 +61,7 @@ def _unnamed(columns: list[Column], problem: str = "") -> list[Candidate]:
     return found
 
 
-def _under_label(rows: Rows, columns: list[Column], top: int) -> Table | None:
+def _under_label(rows: PrintedRows, columns: list[Column], top: int) -> PrintedTable | None:
     """A column or a list as the value of a line above it such as `drag:`."""
     label = rows.own(top - 1) if top else ""
     name = label.rstrip(":= ")
@@ -72,7 +72,7 @@ def _under_label(rows: Rows, columns: list[Column], top: int) -> Table | None:
     cells = sorted(itertools.chain(*columns), key=lambda cell: cell.start)
     start = rows.lines[top - 1].start
     entry = Candidate(name, cells, Rank.PAIR, (start, start + len(name)), len(cells) > 1)
-    return Table([entry._replace(aliases=(UNNAMED,))], top - 1)
+    return PrintedTable([entry._replace(aliases=(UNNAMED,))], top - 1)
 
 
 def _holds_numbers(column: Column) -> bool:
@@ -103,7 +103,7 @@ def _with_decimal_points(grid: list[Column]) -> list[Column]:
     return [list(map(respelled, column)) for column in grid]
 
 
-def _comma_problem(rows: Rows, found: list[Row], header: Row | None) -> str:
+def _comma_problem(rows: PrintedRows, found: list[Row], header: Row | None) -> str:
     """Rows such as `1,5` may hold one number or two, unless a header of two names says which."""
     if found[0].mark != "," or rows.decimal:
         return ""
@@ -113,7 +113,7 @@ def _comma_problem(rows: Rows, found: list[Row], header: Row | None) -> str:
     return comma_in_doubt(texts[0]) if all(map(DECIMAL_COMMAS.fullmatch, texts)) else ""
 
 
-def _may_be_list(rows: Rows, found: list[Row], header: Row | None, column: int) -> bool:
+def _may_be_list(rows: PrintedRows, found: list[Row], header: Row | None, column: int) -> bool:
     """Whether rows with one number each may be names with their values, as `mass,1.5,kg` is."""
     if found[0].mark == " ":
         return False  # they are read as labels, word by word
@@ -140,10 +140,10 @@ def _is_table_with_text(header: Row, numeric: Sequence[int]) -> bool:
     return header.mark != " " or side_by_side and 2 * len(numeric) >= header.width
 
 
-def _table(rows: Rows, found: list[Row], top: int) -> Table | None:
+def _table(rows: PrintedRows, found: list[Row], top: int) -> PrintedTable | None:
     """The columns of numbers in rows, under the names of any header."""
     if len({len(row.cells) for row in found}) > 1 and len({row.width for row in found}) > 1:
-        return Table(_unnamed([found[-1].cells], "rows of numbers of unequal length"), top)
+        return PrintedTable(_unnamed([found[-1].cells], "rows of numbers of unequal length"), top)
     grid = [list(cells) for cells in zip(*(row.cells for row in found), strict=False)]
     if found[0].mark == ";" and rows.decimal is None:
         grid = _with_decimal_points(grid)
@@ -165,9 +165,11 @@ def _table(rows: Rows, found: list[Row], top: int) -> Table | None:
     is_list = len(numeric) == 1 and _may_be_list(rows, found, header, numeric[0])
     rank = Rank.BLOCK if header else Rank.LABEL
     if is_list and (labelled := _by_labels(grid[numeric[0]], texts, rank)):
-        return Table(labelled, top)
+        return PrintedTable(labelled, top)
     if header is None and rows.is_under_wider_header(top, width):
-        return Table(_unnamed([found[-1].cells], "a row with fewer cells than its header"), top)
+        return PrintedTable(
+            _unnamed([found[-1].cells], "a row with fewer cells than its header"), top
+        )
     # A heading with only gaps below it is a result that is missing, and no column of text.
     if header and (header.mark != " " or numeric[0] == 0):
         named = (k for k, cell in enumerate(header.cells[:width]) if cell.text)
@@ -180,13 +182,15 @@ def _table(rows: Rows, found: list[Row], top: int) -> Table | None:
 
     columns = [grid[k] for k in numeric]
     if problem := _comma_problem(rows, found, header):
-        return Table(_unnamed(columns, problem), top)
+        return PrintedTable(_unnamed(columns, problem), top)
     if header is None:
-        return _under_label(rows, columns, top) or Table(_unnamed(columns), top)
-    return Table(_headed(rows, header, numeric, columns), top)
+        return _under_label(rows, columns, top) or PrintedTable(_unnamed(columns), top)
+    return PrintedTable(_headed(rows, header, numeric, columns), top)
 
 
-def _headed(rows: Rows, header: Row, numeric: list[int], columns: list[Column]) -> list[Candidate]:
+def _headed(
+    rows: PrintedRows, header: Row, numeric: list[int], columns: list[Column]
+) -> list[Candidate]:
     """Columns under their headings, if those tell them apart."""
     names = [header.cells[k].text or f"column {k + 1}" for k in numeric]
     if len(set(names)) < len(names):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from jaxsurr._cli.program import labels
 from jaxsurr._cli.program.columns import UNNAMED, comma_in_doubt, table_ending_at
-from jaxsurr._cli.program.rows import Rows
+from jaxsurr._cli.program.rows import PrintedRows
 from jaxsurr._cli.program.tokens import (
     FAILED,
     Candidate,
@@ -99,7 +99,7 @@ def candidates(
             and the earlier lines of a long log that differ from a later one only in their values.
     """
     lines = split_lines(text)
-    rows = Rows(text, lines, options.decimal, options.is_file)
+    rows = PrintedRows(text, lines, options.decimal, options.is_file)
     headings = [""]  # the last such line as `inlet:` or `[inlet]` above each line
     for line in lines:
         match = _HEADING.fullmatch(text, line.start, line.end)

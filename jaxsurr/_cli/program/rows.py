@@ -100,7 +100,7 @@ def _value_place(row: Row, like: Row) -> int | None:
     return place if is_alike and has_labels else None
 
 
-class Rows:
+class PrintedRows:
     """The lines of a text as rows of cells.
 
     Args:

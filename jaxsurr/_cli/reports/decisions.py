@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._cli.advice import for_command
-from jaxsurr._cli.reports.formats import Analysis
+from jaxsurr._cli.reports.formats import OutputReport
 from jaxsurr._core.diagnostics import ResultWarning, doubts_of, text_of
 from jaxsurr._report import page
 
@@ -51,7 +51,7 @@ def name_of(outputs: Sequence[str]) -> str:
     return stem if has_step else f"{outputs[0]} to {outputs[-1]}"
 
 
-def answer(options: argparse.Namespace, found: Sequence[Analysis]) -> None:
+def answer(options: argparse.Namespace, found: Sequence[OutputReport]) -> None:
     """Print each probability, and write the report."""
     names, sections = [name_of(part.outputs) for part in found], []
     limits = limits_of(options, names)

@@ -56,7 +56,7 @@ class Study(NamedTuple):
         return self.inputs.correlation is not None
 
 
-class Analysis(NamedTuple):
+class OutputReport(NamedTuple):
     """The result for one column of a results file, or for a series of them.
 
     Its warnings stand in for those of the result: they also tell what was wrong with the file.
@@ -73,7 +73,7 @@ class Analysis(NamedTuple):
         return f"Outputs: {self.outputs[0]} to {self.outputs[-1]}"
 
 
-def text(study: Study, analysis: Analysis) -> str:
+def text(study: Study, analysis: OutputReport) -> str:
     """The tables to print."""
     parts = [printable(analysis.title), text_of(analysis.result)]
     if isinstance(analysis.result, Screening) and (groups := _groups(study)):
@@ -133,7 +133,7 @@ def _finite(value: np.ndarray) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def _records(study: Study, analysis: Analysis) -> Iterator[Record]:
+def _records(study: Study, analysis: OutputReport) -> Iterator[Record]:
     """All that is known of each output, as JSON holds it."""
     result, entries = analysis.result, list(_entries(study, analysis.result))
     for k, output in enumerate(analysis.outputs):
@@ -154,7 +154,7 @@ def _records(study: Study, analysis: Analysis) -> Iterator[Record]:
         yield record
 
 
-def _document(study: Study, analyses: list[Analysis], records: list[Record]) -> Record:
+def _document(study: Study, analyses: list[OutputReport], records: list[Record]) -> Record:
     """The whole of a JSON file."""
     inputs = study.inputs
     whole: Record = {"version": _JSON_VERSION, "task": study.task, "runs": study.runs}
@@ -176,7 +176,7 @@ def _document(study: Study, analyses: list[Analysis], records: list[Record]) -> 
     return whole | {"outputs": records}
 
 
-def write(path: Path, study: Study, analyses: list[Analysis]) -> None:
+def write(path: Path, study: Study, analyses: list[OutputReport]) -> None:
     """Write the format that the file's name asks for."""
     if path.suffix.lower() in _FIGURES:
         _draw(path, analyses, study.is_dependent)
@@ -192,7 +192,7 @@ def write(path: Path, study: Study, analyses: list[Analysis]) -> None:
         write_csv(path, header, ([row.get(column) for column in header] for row in rows))
 
 
-def _draw(path: Path, panels: list[Analysis], is_dependent: bool) -> None:
+def _draw(path: Path, panels: list[OutputReport], is_dependent: bool) -> None:
     """Save a figure with a panel for each analysis."""
     from matplotlib.figure import Figure
 

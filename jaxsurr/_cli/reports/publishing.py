@@ -16,7 +16,7 @@ from jaxsurr._report import page
 def publish(
     options: argparse.Namespace,
     study: formats.Study,
-    analyses: Iterable[formats.Analysis],
+    analyses: Iterable[formats.OutputReport],
     source: str,
 ) -> None:
     """Print each analysis as it comes, and write the files asked for."""

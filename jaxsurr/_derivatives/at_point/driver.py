@@ -30,7 +30,7 @@ from jaxsurr._evaluation.failures import apply_failure_policy
 _MOST_KEPT = 10**8
 
 
-class Runs(Protocol):
+class RunSource(Protocol):
     """What an engine keeps of its runs. It is a pytree."""
 
     @property
@@ -44,7 +44,7 @@ class Runs(Protocol):
 
 
 # An engine is written on `xp`. It makes the runs, and gives the derivatives along one last axis.
-Engine = Callable[[Runner, Operands, Problem], tuple[Runs, Estimate]]
+Engine = Callable[[Runner, Operands, Problem], tuple[RunSource, Estimate]]
 
 
 def _engine(problem: Problem) -> Engine:
@@ -81,7 +81,7 @@ def _arrange(flat: Array, task: str, unravel: Unravel) -> PyTree:
 
 def _estimate(
     runner: Runner, operands: Operands, problem: Problem
-) -> tuple[Estimate, Runs, Array | None]:
+) -> tuple[Estimate, RunSource, Array | None]:
     """The estimate in the structure of `x`, its runs, and `f(x)` if an optimiser asks."""
     with np.errstate(all="ignore"):
         runs, flat = _engine(problem)(runner, operands, problem)
@@ -95,7 +95,7 @@ def _estimate(
 
 def _estimate_in_numpy(
     runner: Runner, operands: Operands, problem: Problem
-) -> tuple[Estimate, Runs, Array | None]:
+) -> tuple[Estimate, RunSource, Array | None]:
     """For a plain call. XLA would need seconds to compile the small steps between the runs."""
     with as_numpy(None):
         return _estimate(runner, operands, problem)

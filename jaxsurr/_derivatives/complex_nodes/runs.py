@@ -39,7 +39,7 @@ def at_complex_points(runner: Runner, operands: Operands) -> Runner:
 
 @pytree
 class ComplexRuns:
-    """The runs of one estimate, for `driver.Runs`."""
+    """The runs of one estimate, for `driver.RunSource`."""
 
     batches: list[LineValues]
     centre: Float[Array, "*output"]
