@@ -143,8 +143,10 @@ def with_law(name, law):
 def test_a_variance_beyond_the_runs_is_reported():
     with pytest.warns(js.ResultWarning, match="heavy tails"):
         assert sobol(lambda x: x[0] + x[4], with_law("<e>", stats.t(2))).heavy_tails
-    with pytest.warns(js.ResultWarning, match="fit is poor"):
+    with pytest.warns(js.ResultWarning) as caught:
         sobol(lambda x: x[0] + x[3], with_law("c", js.LogNormal(0.0, 4.0)))
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "decades" in said and "fit is poor" in said
 
 
 def smooth(x):
