@@ -167,7 +167,7 @@ def _beyond_the_runs(base: FittedSurrogate, x: np.ndarray, scores: np.ndarray) -
     if runs is not None and len(runs):
         slack = 2 * np.ptp(runs, axis=0) / len(runs)  # twice the gap between evenly spread runs
         beyond = (x < runs.min(axis=0) - slack) | (x > runs.max(axis=0) + slack)
-        names += [old.names[j] for j in old.free if beyond[:, j].mean() > tolerated]
+        names = names + [old.names[j] for j in old.free if beyond[:, j].mean() > tolerated]
     if names:
         yield (
             f"The new law of {name_some(list(dict.fromkeys(names)))} reaches beyond the runs. The "

@@ -11,6 +11,7 @@ _CODE_GAP = 2  # a code lies this many times the range of the other results away
 # A wild result is missed by this many times the most in its fold, and it makes the other folds'
 # typical errors this many times larger. Either alone happens at a kink or in a heavy tail.
 _WILD_MISS, _WILD_HARM = 15, 2.5
+_HARMLESS = 1e-3  # of the interquartile range; a fit that is closer has not been spoilt
 _DECADES = 2
 
 
@@ -26,7 +27,7 @@ def _code(y: np.ndarray) -> tuple[int, int] | None:
     return None
 
 
-def _wild(misses: np.ndarray, folds: np.ndarray) -> tuple[int, int] | None:
+def _wild(values: np.ndarray, misses: np.ndarray, folds: np.ndarray) -> tuple[int, int] | None:
     """A run and a column that no fit predicts, and that spoils the fits which have seen it.
 
     A true extreme of the model is missed too, but the fits that have seen it are no worse.
@@ -35,7 +36,9 @@ def _wild(misses: np.ndarray, folds: np.ndarray) -> tuple[int, int] | None:
     misses, beside = misses[:, column], (folds == folds[run]) & (np.arange(len(folds)) != run)
     if beside.sum() < FOLDS or not misses[run] > max(0.5, _WILD_MISS * misses[beside].max()):
         return None
-    harm = np.median(misses[folds != folds[run]]) > _WILD_HARM * np.median(misses[beside])
+    spread = np.ptp(np.quantile(values[:, column], [0.25, 0.75]))
+    without = max(np.median(misses[beside]), _HARMLESS * spread)
+    harm = np.median(misses[folds != folds[run]]) > _WILD_HARM * without
     return (int(run), int(column)) if harm else None
 
 
@@ -49,7 +52,9 @@ def result_notes(
     y = y.reshape(len(y), -1)[rows].astype(float)
     misses = np.abs(np.asarray(cross.residuals)[:, rows].T) * (np.asarray(cross.scale) > 0)
     code = _code(y)
-    if found := code or _wild(misses, np.asarray(cross.folds)[rows]):
+    if found := code or _wild(
+        np.asarray(cross.values)[:, rows].T, misses, np.asarray(cross.folds)[rows]
+    ):
         run, value = rows[found[0]], y[found]
         what = "one that the other runs do not explain"
         if code:

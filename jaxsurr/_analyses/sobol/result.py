@@ -7,6 +7,7 @@ from typing import Generic, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
@@ -15,7 +16,6 @@ from jaxsurr._analyses.sobol.groups import GroupIndices, group_table, members, p
 from jaxsurr._analyses.sobol.model_runs import ModelRuns
 from jaxsurr._analyses.sobol.sampled import SampledIndices, measured_group
 from jaxsurr._analyses.sobol.weighing import weigh_sets, weigh_shares
-from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.compiling import Effort, call_once
 from jaxsurr._core import hooks
 from jaxsurr._core.container import PathLike
@@ -126,7 +126,7 @@ class SobolIndices(IndexTable, Generic[E]):
         """The first point that failed, or NaN."""
         if self._sample is None:
             return self._source.failed_point
-        where = np.where if isinstance(self._source.failed_point, np.ndarray) else xp.where
+        where = np.where if isinstance(self._source.failed_point, np.ndarray) else jnp.where
         own, sampled = self._source.failed_point, self._sample.failed_point
         return cast(Array, where(self._source.failed[..., None] > 0, own, sampled))
 

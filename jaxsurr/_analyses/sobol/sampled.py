@@ -194,9 +194,9 @@ class SampledIndices(IndexTable):
     def _title(self) -> str:
         title, noise = f"Sobol' indices by sampling, from {self.runs:,} runs", self.aggregate.noise
         if noise >= SHOWN_NOISE:
-            title += f", noise {float(noise):.3f} of the variance"
+            title = title + f", noise {float(noise):.3f} of the variance"
         if self.converged:
-            title += ", within the tolerance"
+            title = title + ", within the tolerance"
         return title
 
     def _reading_notes(self) -> list[str]:
