@@ -53,7 +53,8 @@ def test_a_linear_model_is_reproduced_everywhere(dtype):
     inputs = {"a": js.Normal(1, 2), "fixed": 4.0, "c": js.LogNormal(0, 1)}
     emulator = kernel(lambda x: weights @ x, inputs, runs=60)
     x = np.array([[-20, 4, 50], [0.3, 4, 0.2]])
-    assert emulator(x).dtype == dtype and emulator(x[0]).shape == (2,)
+    with pytest.warns(js.ResultWarning, match="far from the usual values of 'a'"):
+        assert emulator(x).dtype == dtype and emulator(x[0]).shape == (2,)
     tolerance = 1e-9 if dtype == "float64" else 1e-2
     np.testing.assert_allclose(jax.jit(emulator)(x), x @ weights.T, rtol=tolerance)
     np.testing.assert_allclose(jax.jacobian(emulator)(x[1]), weights * [1, 0, 1], rtol=tolerance)

@@ -103,7 +103,7 @@ def test_a_file_keeps_the_names(result, tmp_path):
         1,
         container.read(FIXTURE).meta["outputs"],
     )
-    for change, match in [((2, meta), "upgrade"), ((1, meta | {"emulators": []}), "damaged")]:
+    for change, match in [((3, meta), "upgrade"), ((1, meta | {"emulators": []}), "damaged")]:
         container.write(path, kind, *change, arrays)
         with pytest.raises(ValueError, match=match):
             js.load(path)
