@@ -23,11 +23,18 @@ from jaxsurr._inputs.joint import JointLaw
 # fits are the worse, and much of their error is in variance that the fit has. The second scales
 # the jackknife down, because leaving out a fold breaks up an even design.
 _MISSING, _JACKKNIFE = 0.3, 0.6
+# Leaving out a fold may empty a region, such as a rare pair of categories, that the full fit knows
+# well. So an estimate, unlike its interval, counts at most this many times the other folds' error.
+_OUT_OF_LINE = 4
 _HELD_NUMBERS = 2**22  # coordinates and predictions, which bounds both memory and time
 
 
-def missed_variance(misfit: Array) -> Array:
-    """The variance that the full fit lacks, from the held-out `misfit` that is not noise."""
+def missed_variance(cross: CrossFit, noise: Float[Array, " outputs"]) -> Float[Array, " outputs"]:
+    """The variance that the full fit lacks, from the held-out error that is not noise."""
+    in_fold = cross.folds[:, None] == np.arange(1, 1 + FOLDS, dtype=np.int32)[None]
+    by_fold = cross.residuals**2 @ in_fold.astype(noise.dtype) / cross.finished
+    others = (cross.unexplained - by_fold.max(axis=1)) * FOLDS / (FOLDS - 1)
+    misfit = xp.maximum(xp.minimum(cross.unexplained, _OUT_OF_LINE * others) - noise, 0)
     # Where nearly nothing is explained, the residuals are the model's variance itself.
     return misfit * (_MISSING + (1 - _MISSING) * xp.minimum(misfit, 1))
 
@@ -81,7 +88,7 @@ def scatter_factors(fit: FittedSurrogate) -> Float[Array, "3 outputs"]:
     """What to multiply those residuals by: the best guess, for noise alone, and the most."""
     cross = fit.cross_fit()
     noise = noise_variance(cross, fit.provenance)
-    best = noise + missed_variance(xp.maximum(cross.unexplained - noise, 0))
+    best = noise + missed_variance(cross, noise)
     whole = xp.where(cross.unexplained > 0, cross.unexplained, 1)
     return stop_gradient(xp.sqrt(xp.stack([best, noise, whole]) / whole[None]))
 

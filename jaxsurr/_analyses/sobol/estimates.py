@@ -44,7 +44,7 @@ def _budget(emulator: FittedSurrogate) -> _Budget:
     explained = emulator.variance.ravel() / xp.where(cross.scale > 0, cross.scale, 1) ** 2
     noise = noise_variance(cross, provenance)
     misfit = xp.maximum(cross.unexplained - noise, 0)
-    missed = missed_variance(misfit)
+    missed = missed_variance(cross, noise)
     whole = explained + missed + noise
     safe = xp.where(whole > 0, whole, 1)
     # Noise that the runs only suggest may be detail too fine for them.
