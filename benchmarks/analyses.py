@@ -85,9 +85,8 @@ def brute_force(many, d):
     for column in x.T:
         cells = np.histogram2d(column, ranks, (40, 80), [(0, 1)] * 2)[0] / len(y)
         gaps = (10 * cells.reshape(10, 4, -1).sum(axis=1) - 1 / 80).cumsum(axis=1)
-        halves = [
-            np.histogram2d(column[k::2], ranks[k::2], (40, 80), [(0, 1)] * 2)[0] for k in (0, 1)
-        ]
+        parts = zip(np.split(column, 2), np.split(ranks, 2), strict=True)
+        halves = [np.histogram2d(*part, (40, 80), [(0, 1)] * 2)[0] for part in parts]
         halves = [
             half / half.sum(axis=1, keepdims=True) - half.sum(axis=0) / half.sum()
             for half in halves
