@@ -118,7 +118,9 @@ def _importance(fit: FittedSurrogate) -> dict[str, Array]:
         lambda own: draws.jackknife(measures(*own)), (folds.swapaxes(0, 1), *slices)
     )
     variance, values = variance + (cross.unexplained / cross.finished)[None, :, None], found[:, 0]
-    margin = NORMAL_95 * xp.sqrt(stop_gradient(variance)) + xp.abs(halved - values)
+    # An error that falls as one over the root of the points is this multiple of its last change.
+    scatter_error = xp.abs(halved - values) / (2**0.5 - 1)
+    margin = NORMAL_95 * xp.sqrt(stop_gradient(variance)) + scatter_error
     margin = margin + _COARSENESS * values
     intervals = xp.stack([found.min(axis=1) - margin, found.max(axis=1) + margin], axis=-1)
 
