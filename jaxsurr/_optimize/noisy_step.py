@@ -6,13 +6,13 @@ parameters: the step at which curvature raises the loss by a fixed multiple of i
 """
 
 import dataclasses
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsurr._backend.compiling import call_compiled
-from jaxsurr._backend.types import EitherArray
 from jaxsurr._derivatives.at_point.arguments import Operands, Options, Problem
 from jaxsurr._derivatives.at_point.engine import clip_to_bounds
 from jaxsurr._derivatives.at_point.lines import Runner
@@ -31,8 +31,8 @@ class _Pair:
     """Two runs at `x + move` and `x - move`. `guess` is the step, before any bound shortens it."""
 
     x: Float[Array, " d"]
-    move: Float[EitherArray, " d"]
-    guess: Float[EitherArray, " d"]
+    move: Float[Array, " d"]
+    guess: Float[Array, " d"]
 
     def points(self, number: Array) -> Float[Array, "2 d"]:
         return jnp.stack([self.x + self.move, self.x - self.move])
@@ -49,7 +49,7 @@ def _first_guess(operands: Operands) -> _Pair:
     if limits.low is not None and limits.high is not None:
         move = jnp.minimum(move, 0.9 * jnp.minimum(limits.x - limits.low, limits.high - limits.x))
     key = jax.random.fold_in(operands.key, _APART)
-    return _Pair(x, move * walsh.random_signs(key, x.shape), guess)
+    return _Pair(x, cast(Array, move * walsh.random_signs(key, x.shape)), cast(Array, guess))
 
 
 def _corrected(pair: _Pair, values: Array, centre: Array, noise: Array) -> Array:
