@@ -68,6 +68,11 @@ def exact_cross_partial(
         x: The point. The inputs of a pytree are numbered in the order of its leaves.
         subset: The distinct inputs to differentiate in, counted from 0.
         args: Further arguments of `f`.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> print(js.exact_cross_partial(lambda x: x[0] * x[1] ** 2, [1.0, 3.0], (0, 1)))
+        6.0
     """
     row, unravel = flatten(x)
     function = evaluator(f).jax_function()

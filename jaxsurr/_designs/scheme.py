@@ -59,6 +59,13 @@ class Scheme(eqx.Module):
         complex: Whether to run the model at complex points, on a circle about `x` in each line. It
             must take them, and be analytic as written: no `abs`, and no cast to float. Far fewer
             digits are then lost. From order 2, a `step` is the circle's radius.
+
+    Examples:
+        >>> import jax, jaxsurr as js
+        >>> f = js.blackbox(lambda x: round(x[0] ** 2 + 3 * x[1], 4))  # it prints four decimals
+        >>> scheme = js.Scheme(noise=1e-4)
+        >>> print(js.gradient(f, [1.0, 2.0], key=jax.random.key(0), scheme=scheme).value.round(1))
+        [2. 3.]
     """
 
     stencil: Stencil | None

@@ -52,6 +52,12 @@ class Stencil(eqx.Module):
     lowest remaining powers.
 
     Make a stencil with one of the class methods; `Stencil()` is `central()`.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> nodes, weights = js.Stencil.central(4).solve(order=1)
+        >>> {int(node): str(weight) for node, weight in zip(nodes, weights)}
+        {1: '2/3', -1: '-2/3', 2: '-1/12', -2: '1/12'}
     """
 
     _family: str = eqx.field(static=True, default="central")

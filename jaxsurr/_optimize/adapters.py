@@ -46,6 +46,13 @@ def value_and_grad(
     Returns:
         `fn(params, *args, key)`, which gives the value and a gradient like `params`, with `None`
         at the leaves that are not floating-point or complex arrays.
+
+    Examples:
+        >>> import jax, jaxsurr as js
+        >>> fn = js.value_and_grad(js.blackbox(lambda x: x[0] ** 2 + 3 * x[1]))
+        >>> value, gradient = fn([1.0, 2.0], key=jax.random.key(0))
+        >>> print(value, gradient.round(3))
+        7.0 [2. 3.]
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
 
@@ -135,6 +142,13 @@ def differentiable(
 
     Returns:
         `fn(x, *args, key)`, which is differentiable in `x`, and refuses to be in `args`.
+
+    Examples:
+        >>> import jax, jaxsurr as js
+        >>> f = js.differentiable(js.blackbox(lambda x: x**3))
+        >>> slope = jax.grad(lambda x: 2 * f(x, key=jax.random.key(0)))(2.0)
+        >>> print(f"{slope:.1f}")
+        24.0
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
 

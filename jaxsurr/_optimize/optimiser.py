@@ -417,6 +417,18 @@ def zeroth_order(
 
     Returns:
         A transformation whose state is a `ZerothOrderState`, with the last value of `f` as `.loss`.
+
+    Examples:
+        >>> import jax, jaxsurr as js, optax
+        >>> loss = js.blackbox(lambda x: (x[0] - 1) ** 2 + (x[1] + 2) ** 2)
+        >>> optimizer = js.zeroth_order(optax.sgd(0.4), key=jax.random.key(0))
+        >>> params = jax.numpy.zeros(2)
+        >>> state = optimizer.init(params)
+        >>> for _ in range(6):
+        ...     updates, state = optimizer.update(None, state, params, value_fn=loss)
+        ...     params = optax.apply_updates(params, updates)
+        >>> [round(entry, 2) for entry in params.tolist()]
+        [1.0, -2.0]
     """
     import optax
 

@@ -154,6 +154,13 @@ def screen(
 
     Returns:
         The indices, with 95% intervals and any warnings.
+
+    Examples:
+        >>> import jax, jaxsurr as js
+        >>> inputs = {"a": (0, 1), "b": (0, 1), "c": (0, 1)}
+        >>> result = js.screen(lambda x: x[0] + 2 * x[1], inputs, key=jax.random.key(0), runs=1024)
+        >>> [round(bound, 1) for bound in result.total_bound.tolist()]
+        [0.2, 0.8, 0.0]
     """
     law, key, scheme = joint_law(inputs), check_key(key), as_scheme(scheme)
     drop = check_policy(on_failure)
@@ -229,6 +236,14 @@ def screen_gradients(
 
     Returns:
         The indices. Data in float64 are analysed in float64, whatever JAX's setting.
+
+    Examples:
+        >>> import jaxsurr as js, numpy as np
+        >>> x = np.random.default_rng(0).random((1000, 2))
+        >>> y, gradients = x[:, 0] + 2 * x[:, 1], np.tile([1.0, 2.0], (1000, 1))
+        >>> result = js.screen_gradients({"a": (0, 1), "b": (0, 1)}, x, y, gradients)
+        >>> [round(share, 1) for share in result.main.tolist()]
+        [0.2, 0.8]
     """
     check_policy(on_failure)
     law, uncorrected = joint_law(inputs), check_statistics(weight, statistic)

@@ -34,6 +34,14 @@ class Screening(IndexTable):
         jump: Whether the output changes in ways that its derivatives do not explain.
         noisy: Whether noise or rounding in the output shows in the derivatives.
         heavy_tails: Whether a single point carries much of the variance or of a bound.
+
+    Examples:
+        >>> import jax, jaxsurr as js
+        >>> inputs = {"a": (0, 1), "b": (0, 1), "c": (0, 1)}
+        >>> result = js.screen(lambda x: x[0] + 2 * x[1], inputs, key=jax.random.key(0), runs=1024)
+        >>> highest = result.total_bound_interval[:, 1]
+        >>> [name for name, bound in zip(result.names, highest) if bound < 0.01]  # safe to fix
+        ['c']
     """
 
     names: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore[reportIncompatibleMethodOverride]

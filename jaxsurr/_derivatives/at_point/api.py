@@ -51,6 +51,12 @@ def gradient(
 
     Returns:
         An estimate whose `value` and `error` have the structure of `jax.jacobian(f)(x)`.
+
+    Examples:
+        >>> import jax, jaxsurr as js, numpy as np
+        >>> f = js.blackbox(lambda x: x[0] ** 2 * np.exp(x[1]))
+        >>> print(js.gradient(f, [3.0, 0.0], key=jax.random.key(0)).value.round(3))
+        [6. 9.]
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
     operands, problem = parse_arguments(f, x, args, key, options, "gradient")
@@ -76,6 +82,13 @@ def hessian(
 
     Returns:
         An estimate whose `value` and `error` have the structure of `jax.hessian(f)(x)`.
+
+    Examples:
+        >>> import jax, jaxsurr as js, numpy as np
+        >>> f = js.blackbox(lambda x: x[0] ** 2 * np.exp(x[1]))
+        >>> print(js.hessian(f, [3.0, 0.0], key=jax.random.key(0)).value.round(3))
+        [[2. 6.]
+         [6. 9.]]
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
     operands, problem = parse_arguments(f, x, args, key, options, "hessian")
@@ -103,6 +116,13 @@ def cross_partial(
 
     Returns:
         An estimate whose `value` and `error` have the shape of the output.
+
+    Examples:
+        >>> import jax, jaxsurr as js
+        >>> f = js.blackbox(lambda x: x[0] * x[1] * x[2] ** 2)
+        >>> estimate = js.cross_partial(f, [1.0, 2.0, 3.0], (0, 2), key=jax.random.key(0))
+        >>> print(estimate.value.round(3))
+        12.0
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
     operands, problem = parse_arguments(f, x, args, key, options, "one", subset)
@@ -129,6 +149,13 @@ def cross_partials(
 
     Returns:
         An estimate whose `subsets` label the last axis of `value` and `error`, the smaller first.
+
+    Examples:
+        >>> import jax, jaxsurr as js
+        >>> f = js.blackbox(lambda x: x[0] ** 2 * x[1])
+        >>> estimate = js.cross_partials(f, [3.0, 2.0], order=2, key=jax.random.key(0))
+        >>> dict(zip(estimate.subsets, estimate.value.round(3).tolist()))
+        {(0,): 12.0, (1,): 9.0, (0, 1): 6.0}
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
     operands, problem = parse_arguments(f, x, args, key, options, "all", order)

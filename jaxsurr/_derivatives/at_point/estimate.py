@@ -29,6 +29,13 @@ class Estimate(Result):
             nodes: whether the model proved not to be analytic there. The values are then NaN.
         failed: The number of runs that gave NaN or infinity.
         failed_point: One of their points as a flat array, or NaN.
+
+    Examples:
+        >>> import jax, jaxsurr as js
+        >>> f = js.blackbox(lambda p: p["mass"] * p["speed"] ** 2 / 2)
+        >>> estimate = js.gradient(f, {"mass": 2.0, "speed": 3.0}, key=jax.random.key(0))
+        >>> print(estimate.value["speed"].round(3), estimate.error["speed"] < 1e-6)
+        6.0 True
     """
 
     value: PyTree
