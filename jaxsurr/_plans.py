@@ -35,11 +35,19 @@ __all__ = ["ID_HEADINGS", "Plan", "plain", "plan", "restore"]
 
 
 class Plan(eqx.Module):
-    """The runs that an estimator needs, for you to make in any way. `plan` makes one.
+    """The points at which to run a model, for you to run in any way. `plan` makes one.
 
     Attributes:
         points: One row a run, in float64 whatever JAX's setting.
         task: `"sobol"` or `"screen"`.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> plan = js.plan(inputs, key=jax.random.key(0), runs=32)
+        >>> plan.task, plan.points.shape
+        ('sobol', (32, 2))
     """
 
     _law: JointLaw
@@ -61,6 +69,14 @@ class Plan(eqx.Module):
         """The points with a column for each input, and categories as they were written.
 
         The index counts the runs from 1. Add columns of results, and `analyze` takes the frame.
+
+        Examples:
+            >>> import jax
+            >>> import jaxsurr as js
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> plan = js.plan(inputs, key=jax.random.key(0), runs=32)
+            >>> print(plan.to_pandas().to_csv().splitlines()[0])
+            run,volts,amps
         """
         pandas, names = import_pandas(), self._law.names
         heading = next((name for name in ID_HEADINGS if name not in names), None)
@@ -81,6 +97,16 @@ class Plan(eqx.Module):
                 named `run`, with ids from 1. Columns named as inputs are checked against `points`.
             method: The emulator of a plan for `sobol`.
             on_failure: `"raise"` or `"drop"`, for runs with NaN or infinity.
+
+        Examples:
+            >>> import jax
+            >>> import jaxsurr as js
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> plan = js.plan(inputs, key=jax.random.key(0), runs=32)
+            >>> runs = plan.to_pandas()
+            >>> runs["power"] = runs["volts"] * runs["amps"]
+            >>> print(plan.analyze(runs).main.round(2))
+            [0.19 0.75]
         """
         with naming_short_rows(set_aside(y, self._law)[0]):
             return self._analyze(y, method, on_failure)
@@ -102,7 +128,17 @@ class Plan(eqx.Module):
         return apply_failure_policy(result, on_failure, lambda: (self.points, values))
 
     def save(self, path: PathLike) -> None:
-        """Store the plan for `jaxsurr.load`. It holds the points, so any later JAX can read it."""
+        """Store the plan for `jaxsurr.load`. It holds the points, so any later JAX can read it.
+
+        Examples:
+            >>> import jax
+            >>> import jaxsurr as js
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> plan = js.plan(inputs, key=jax.random.key(0), runs=32)
+            >>> plan.save("power.plan")
+            >>> print((js.load("power.plan").points == plan.points).all())
+            True
+        """
         if is_traced(self) or self.points.ndim != 2:
             raise TypeError("Only one plan can be saved, and outside jit, vmap and grad.")
         write_plan(path, self._law, self.points, self.task, self._screening)
@@ -131,6 +167,15 @@ def plan(
 
     Returns:
         The plan, with `points`, `analyze(y)` and `save(path)`.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> plan = js.plan(inputs, key=jax.random.key(0), runs=32)
+        >>> y = [volts * amps for volts, amps in plan.points]  # run them anywhere, at any time
+        >>> print(plan.analyze(y).total.round(2))
+        [0.25 0.81]
     """
     check_choice("task", task, ("sobol", "screen"))
     allowed = DesignOptions.__annotations__ if task == "screen" else ()

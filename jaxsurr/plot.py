@@ -50,6 +50,15 @@ def indices(
         ax: Axes to draw on.
         top: How many inputs get a row each, or `None` for all. The others share the last row.
         output: The name or the position of one output.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> result = js.sobol(power, inputs, key=jax.random.key(0), runs=32)
+        >>> js.plot.indices(result).figure.savefig("indices.png")
     """
     if named := panels.chosen(result, output):
         height = bars.height(2 + draw.check_top(top, len(result.names)))
@@ -76,6 +85,15 @@ def interactions(
         ax: Axes to draw on.
         top: How many inputs to show, those that interact most, or `None` for all.
         output: The name or the position of one output.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> result = js.sobol(power, inputs, key=jax.random.key(0), runs=32)
+        >>> js.plot.interactions(result).figure.savefig("interactions.png")
     """
     if named := panels.chosen(result, output):
         return panels.each(named, ax, lambda name, ax: interactions(named[name], ax, top=top), 5.2)
@@ -125,6 +143,15 @@ def main_effects(
         names: The inputs to draw. By default, the `top` with the largest effects.
         top: How many to draw, or `None` for all.
         output: The name of one output; or the position of one, which an array output needs.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+        >>> js.plot.main_effects(emulator, names="amps").figure.savefig("amps.png")
     """
     emulator = draw.emulator_of(emulator)
     if named := panels.chosen(emulator, output, axes=0):
@@ -152,6 +179,15 @@ def predicted(
         ax: Axes to draw on.
         output: The name or the position of one output. By default all the entries of an array
             are drawn, and Q2 is their aggregate.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+        >>> js.plot.predicted(emulator).figure.savefig("fit.png")
     """
     emulator = draw.emulator_of(emulator)
     if named := panels.chosen(emulator, output):
@@ -211,6 +247,16 @@ def series(
         style: `"lines"`, with 95% intervals; or `"map"`, a heat map of at most 200 blocks of
             steps, each the aggregate of its steps. By default lines for up to 200 steps.
         output: The name of one output.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> times = jax.numpy.array([0.0, 1.0, 2.0])
+        >>> def position(start, speed):
+        ...     return start + speed * times
+        >>> inputs = js.Inputs({"start": (0, 1), "speed": (1, 2)})
+        >>> result = js.sobol(position, inputs, key=jax.random.key(0), runs=32)
+        >>> js.plot.series(result, steps=times).figure.savefig("series.png")
     """
     check_choice("index", index, (None, "main", "total", "shapley"))
     check_choice("style", style, (None, "lines", "map"))
@@ -274,6 +320,15 @@ def convergence(
         top: Without `truth`, how many inputs to draw, or `None` for all.
         label: With `truth`, the curve's name in the legend.
         output: The name of one output; or, without `truth`, the position of one.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> results = [js.sobol(power, inputs, key=jax.random.key(0), runs=n) for n in (24, 32)]
+        >>> js.plot.convergence(results).figure.savefig("convergence.png")
     """
     check_choice("index", index, ("main", "total"))
     if not isinstance(results, Sequence) or not results:

@@ -51,7 +51,16 @@ class _GFunction(_Reference):
 
 
 def ishigami(a: float = 7.0, b: float = 0.1) -> _Ishigami:
-    """`sin(x1) + a sin(x2)^2 + b x3^4 sin(x1)`, with three inputs uniform on [-pi, pi]."""
+    """`sin(x1) + a sin(x2)^2 + b x3^4 sin(x1)`, with three inputs uniform on [-pi, pi].
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> model = js.testfunctions.ishigami()
+        >>> print(model.main.round(3), model.total.round(3))
+        [0.314 0.442 0.   ] [0.558 0.442 0.244]
+        >>> print(f"{model([1.0, 0.0, 0.0]):.3f}")
+        0.841
+    """
     pi = math.pi
     first, second, pair = (1 + b * pi**4 / 5) ** 2 / 2, a**2 / 8, 8 * b**2 * pi**8 / 225
     variance = first + second + pair
@@ -78,6 +87,12 @@ def g_function(coefficients: str | Sequence[float] | np.ndarray = "A") -> _GFunc
     Args:
         coefficients: The `a_j`, each at least 0, or one of the types with ten inputs: `"A"` (two
             inputs dominate), `"B"` (all equal, nearly additive) or `"C"` (strong interactions).
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> model = js.testfunctions.g_function([0, 1, 9])
+        >>> print(model.inputs.names, model.main.round(3))
+        ('x1', 'x2', 'x3') [0.742 0.185 0.007]
     """
     if isinstance(coefficients, str):
         if coefficients not in _G_TYPES:

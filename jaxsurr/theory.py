@@ -46,7 +46,20 @@ __all__ = [
 
 
 class Rate(NamedTuple):
-    """At the optimal step, `mse_bound` goes as `N**directions * d**inputs`."""
+    """How the error of a derivative falls with more directions, and grows with more inputs.
+
+    At the optimal step, `mse_bound` goes as `N**directions * d**inputs`.
+
+    Attributes:
+        directions: The exponent of the number of directions `N`.
+        inputs: The exponent of the number of inputs `d`.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> rate = js.theory.rate(js.Stencil.central(2), order=1)
+        >>> 4**rate.directions  # four times the directions leave this share of the squared error
+        0.25
+    """
 
     directions: float
     inputs: float
@@ -93,6 +106,12 @@ def uniform_width(stencil: Stencil, order: int, d: int) -> float:
     It is `1 / (d G(k + 1))` for the `single`, `antithetic` and `minimal` families (Corollary 2),
     and `d**(-1/2) max(1, G(k + 2L))**(-1 / 2L)` for the others, whose bias is of order `2L`
     (Corollary 1).
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> stencil = js.Stencil.central(2)
+        >>> round(js.theory.uniform_width(stencil, order=1, d=4), 3)
+        0.5
     """
     return perturbations.width("uniform", d, stencil, check_order(order, d))
 
@@ -119,6 +138,12 @@ def bias_bound(
         step: The step `h`: one number, or one for each input.
         smoothness: `M`, a bound on the partial derivatives of order `k + 1` or `k + 2L`.
         perturbation: `"uniform"`, `"normal"`, `"signs"` or `"orthogonal"`.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> stencil = js.Stencil.central(2)
+        >>> [round(js.theory.bias_bound(stencil, 1, 4, step), 4) for step in (0.2, 0.1)]
+        [0.04, 0.01]
     """
     steps, (power, _) = _steps(step, d, order, perturbation), _powers(stencil, order)
     constant = smoothness * gamma(*stencil.solve(order), order + power)
@@ -149,6 +174,12 @@ def variance_bound(
     `3**k (H G(r))**2 |h|**2r / (N xi**(2k - 2r) prod(h_u**2))`. `directions` is `N`. `holder` is
     `H`: the model differs from its Taylor polynomial of degree `r*` by at most `H |dx|**r`. The
     other arguments are those of `bias_bound`.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> stencil = js.Stencil.central(2)
+        >>> [round(js.theory.variance_bound(stencil, 1, 4, 0.1, n), 3) for n in (100, 400)]
+        [0.12, 0.03]
     """
     steps, (_, r) = _steps(step, d, order, perturbation), _powers(stencil, order)
     if perturbation == "orthogonal" or not directions >= 1:
@@ -172,7 +203,14 @@ def mse_bound(
     holder: float = 1.0,
     perturbation: str = "uniform",
 ) -> float:
-    """The square of `bias_bound`, plus `variance_bound`: Theorem 2, and Theorem 3's bounds."""
+    """The square of `bias_bound`, plus `variance_bound`: Theorem 2, and Theorem 3's bounds.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> stencil = js.Stencil.central(2)
+        >>> round(js.theory.mse_bound(stencil, order=1, d=4, step=0.1, directions=100), 4)
+        0.1201
+    """
     shared = (stencil, order, d, step)
     bias = bias_bound(*shared, smoothness=smoothness, perturbation=perturbation)
     return bias**2 + variance_bound(*shared, directions, holder=holder, perturbation=perturbation)
@@ -193,6 +231,12 @@ def optimal_step(
     With `r* = k - 1` the variance does not depend on the step, and the bound has no minimum. The
     result is then `N**(-3/4)`, the middle of the range in Corollary 4. Rounding and noise play no
     part in either.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> stencil = js.Stencil.central(2)
+        >>> round(js.theory.optimal_step(stencil, order=1, d=4, directions=10_000), 4)
+        0.001
     """
     power, cancelled = _powers(stencil, order)
     shared, excess = (stencil, order, d, 1.0), order - cancelled
@@ -208,6 +252,11 @@ def rate(stencil: Stencil, order: int) -> Rate:
 
     With a bias of order `p` and `e = k - r* - 1`, that of `N` is `-p / (p + e)`. This is
     Corollary 3 for `p = 1`, Corollary 4 for `e = 0`, and Theorem 3's equation (10) for `p = 2L'`.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> js.theory.rate(js.Stencil.central(2), order=1)
+        Rate(directions=-1.0, inputs=1.0)
     """
     power, cancelled = _powers(stencil, order)
     share = power / (power + order - cancelled)
@@ -226,6 +275,16 @@ class Measurement(Printed):
         variance: The variance of one estimate.
         mse: Its mean squared error.
         coverage: The share of estimates within three times their own `error` of the truth.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxsurr as js
+        >>> def f(x):
+        ...     return x[0] * jnp.sin(x[1])
+        >>> found = js.theory.measure(f, jnp.array([2.0, 0.0]), key=jax.random.key(0), runs=4)
+        >>> print(found.subsets, found.truth)
+        ((0,), (1,)) [0. 2.]
     """
 
     subsets: tuple[tuple[int, ...], ...] = eqx.field(static=True)
@@ -292,6 +351,16 @@ def measure(
         bounds: As for `gradient`.
         args: Further arguments of `f` and `exact`.
         exact: The JAX function whose derivatives are the truth, if `f` is noisy or a black box.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxsurr as js
+        >>> def f(x):
+        ...     return x[0] * jnp.sin(x[1])
+        >>> found = js.theory.measure(f, jnp.array([2.0, 0.0]), key=jax.random.key(0), runs=4)
+        >>> print(found.mse < 1e-6)
+        [ True  True]
     """
     if not is_whole(trials) or trials < 2:
         raise ValueError(f"trials must be an integer of at least 2, not {trials!r}.")

@@ -1,4 +1,5 @@
 import contextlib
+import io
 import os
 
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
@@ -18,6 +19,18 @@ def dtype(request):
     """Run a test with JAX's default precision set to each of the two."""
     with jax.enable_x64(request.param == "float64"):
         yield jnp.dtype(request.param)
+
+
+@pytest.fixture
+def every_figure_renders():
+    """Draw with no window, and afterwards render and close each figure that the test made."""
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).savefig(io.BytesIO(), format="raw", dpi=30)
+    pyplot.close("all")
 
 
 @pytest.fixture

@@ -1,16 +1,15 @@
 import dataclasses
-import io
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import jaxsurr as js
 from jaxsurr._emulators.public import surrogate_of
 
-pytest.importorskip("matplotlib").use("Agg")
-from matplotlib import pyplot  # noqa: E402
+pytestmark = pytest.mark.usefixtures("every_figure_renders")
 
 NAMES = ["_a", r"$\broken{$", "c"]
 INPUTS = js.Inputs([(-1, 1)] * 3, names=NAMES)
@@ -23,14 +22,6 @@ def model(x):
 
 def outputs(x):
     return jnp.stack([model(x), x[2], 0 * x[0]])
-
-
-@pytest.fixture(autouse=True)
-def every_figure_renders():
-    yield
-    for number in pyplot.get_fignums():
-        pyplot.figure(number).savefig(io.BytesIO(), format="raw", dpi=30)
-    pyplot.close("all")
 
 
 @pytest.fixture(scope="module")

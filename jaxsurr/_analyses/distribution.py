@@ -163,11 +163,23 @@ def _probability(
 
 
 class Statistic(Analysis):
-    """A quantile or a probability of the output.
+    """A quantile or a probability of the output, from the methods of a `Distribution`.
 
     Attributes:
         value: The estimate. It has the output's axes, and then one for any list of levels.
         interval: A 95% interval that includes the emulator's error, with a last axis (low, high).
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+        >>> chance = emulator.distribution().probability(below=2)
+        >>> low, high = chance.interval
+        >>> print(f"{chance.value:.1f}", low < chance.value < high)
+        0.3 True
     """
 
     value: Float[Array, "..."]
@@ -229,6 +241,21 @@ class Distribution(Analysis):
         std: Its standard deviation.
         mean_interval: A 95% interval that includes the emulator's error, as (low, high).
         std_interval: The same for `std`.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+        >>> output = emulator.distribution()
+        >>> print(f"{output.mean:.1f} {output.std:.1f}")
+        4.0 2.7
+        >>> print(f"{output.quantile(0.95).value:.0f}")
+        9
+        >>> print(f"{output.probability(above=9).value:.2f}")
+        0.05
     """
 
     mean: Float[Array, "*output"]

@@ -96,6 +96,19 @@ class Effect(Analysis):
         value: The change of the output at each of `x`, after the output's own axes. Its mean over
             the input's distribution is 0.
         interval: A 95% band that includes the emulator's error, with a last axis (low, high).
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+        >>> effect = emulator.effects()["volts"]
+        >>> for k in (0, -1):
+        ...     print(f"at {effect.x[k]:.2f} volts: {effect.value[k]:+.1f}")
+        at 1.02 volts: -2.0
+        at 2.98 volts: +2.0
     """
 
     name: str = eqx.field(static=True)
@@ -125,7 +138,20 @@ class Effect(Analysis):
 
 
 class Effects(Analysis):
-    """The `Effect` of each input that varies. `effects["tilt"]` is that of one, as in a dict."""
+    """The `Effect` of each input that varies. `effects["tilt"]` is that of one, as in a dict.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+        >>> for name, effect in emulator.effects().items():
+        ...     print(f"{name} moves the output by {effect.value.max() - effect.value.min():.1f}")
+        volts moves the output by 3.9
+        amps moves the output by 7.8
+    """
 
     _x: Float[Array, "free size"]
     _curves: Float[Array, "*output free size"]

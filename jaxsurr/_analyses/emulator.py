@@ -28,11 +28,32 @@ InputsLike = Inputs | Mapping[str, object] | None
 
 
 class Emulator(Predictor):
-    """A stand-in for a model, from `emulate`, `fit` or `sobol`, that knows how well it does.
+    """A fast stand-in for a model, with an estimate of its own error.
 
-    Call it on a point `(d,)` or on points `(n, d)`. It is a pytree, so `jit`, `vmap` and `grad`
-    accept it. Of a model with named outputs it predicts the model's own structure, `emulator[name]`
-    is the emulator of one output, and arrays such as `q2` hold those of all, in their order.
+    `emulate` and `fit` return one, and the result of `sobol` holds one. Call it on a point `(d,)`,
+    on points `(n, d)`, or on a dict or a data frame with the inputs' names. It is a pytree, so
+    `jit`, `vmap` and `grad` accept it. None of its methods runs the model.
+
+    If the model has named outputs, predictions have the model's own structure, `emulator[name]` is
+    the emulator of one output, and arrays such as `q2` hold those of all, in their order.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+        >>> x = jax.numpy.array([2.5, 3.0])
+        >>> print(emulator(x).round(1), emulator.interval(x).round(1))
+        7.5 [7.5 7.5]
+        >>> print(jax.grad(emulator)(x).round(1))
+        [3.  2.5]
+        >>> print(emulator.component([0])(x).round(1))  # what volts adds to the mean by itself
+        1.0
+        >>> emulator.active_subspace().eigenvalues.shape
+        (2,)
+        >>> emulator.save("power.emulator")
     """
 
     def indices(self, *, inputs: InputsLike = None) -> "SobolIndices[Emulator]":
@@ -42,9 +63,22 @@ class Emulator(Predictor):
         to 500 of its points. So they are not cut off at its order, and `runs` counts those points.
 
         Args:
-            inputs: What if the inputs had these laws? A dict names those that change, and keeps the
-                others and the correlations. An `Inputs` of them all has correlations of its own.
-                Laws that reach beyond the runs warn.
+            inputs: Other distributions for the inputs, to ask "what if?" with no new run. A dict
+                names the inputs that change, and keeps the others and the correlations. An
+                `Inputs` of them all brings its own correlations. It warns if the new
+                distributions reach beyond the runs.
+
+        Examples:
+            >>> import jax
+            >>> import jaxsurr as js
+            >>> def power(volts, amps):
+            ...     return volts * amps
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+            >>> print(emulator.indices().total.round(2))
+            [0.25 0.81]
+            >>> print(emulator.indices(inputs={"amps": (1, 3)}).total.round(2))
+            [0.52 0.52]
         """
         fit = self._fit(inputs)
         return indices_of(self if fit is self._surrogate else Emulator(fit))
@@ -53,6 +87,18 @@ class Emulator(Predictor):
         """The output's mean, deviation, quantiles and probabilities, each with a 95% interval.
 
         `inputs` is as in `indices`.
+
+        Examples:
+            >>> import jax
+            >>> import jaxsurr as js
+            >>> def power(volts, amps):
+            ...     return volts * amps
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+            >>> print(f"{emulator.distribution().mean:.1f}")
+            4.0
+            >>> print(f"{emulator.distribution(inputs={'volts': 2.5}).mean:.1f}")
+            5.0
         """
         return distribution_of(self._fit(inputs))
 
@@ -61,6 +107,17 @@ class Emulator(Predictor):
 
         For dependent inputs these are accumulated local effects, which ask the emulator only where
         the inputs occur together. `inputs` is as in `indices`.
+
+        Examples:
+            >>> import jax
+            >>> import jaxsurr as js
+            >>> def power(volts, amps):
+            ...     return volts * amps
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+            >>> effect = emulator.effects()["amps"]
+            >>> print(f"{effect.value[-1]:.1f} above the mean at {effect.x[-1]:.2f} amps")
+            3.9 above the mean at 3.96 amps
         """
         return effects_of(self._fit(inputs))
 
@@ -68,6 +125,17 @@ class Emulator(Predictor):
         """Borgonovo's delta and PAWN, which look at the whole distribution and not its variance.
 
         `inputs` is as in `indices`.
+
+        Examples:
+            >>> import jax
+            >>> import jaxsurr as js
+            >>> def power(volts, amps):
+            ...     return volts * amps
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+            >>> importance = emulator.importance()
+            >>> importance.names[importance.delta.argmax()]
+            'amps'
         """
         return importance_of(self._fit(inputs))
 
@@ -76,6 +144,17 @@ class Emulator(Predictor):
 
         After the inputs come the result (`observed`), and the prediction of a fit that did not see
         that run (`held_out`). Both are NaN for a failed run.
+
+        Examples:
+            >>> import jax
+            >>> import jaxsurr as js
+            >>> def power(volts, amps):
+            ...     return volts * amps
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+            >>> runs = emulator.to_pandas()
+            >>> len(runs), list(runs.columns)
+            (32, ['volts', 'amps', 'observed', 'held_out'])
         """
         return table_of_runs(self._fit(None))
 
@@ -89,6 +168,15 @@ class Emulator(Predictor):
             above: A limit, to give the probability that the output is over it. For named outputs,
                 a dict gives each its own.
             below: The same for being under a limit; with `above`, the two are a window.
+
+        Examples:
+            >>> import jax
+            >>> import jaxsurr as js
+            >>> def power(volts, amps):
+            ...     return volts * amps
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+            >>> emulator.report("power.html", above=9)
         """
         hooks.write_report(self, path, above, below)
 

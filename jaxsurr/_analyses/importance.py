@@ -149,6 +149,16 @@ class Importance(Analysis, IndexTable):
             median over ten slices of the input.
         delta_interval: A 95% interval that includes the emulator's error, as (low, high).
         pawn_interval: The same for `pawn`.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+        >>> print(emulator.importance().delta.round(1))
+        [0.2 0.6]
     """
 
     delta: Float[Array, "*output d"]

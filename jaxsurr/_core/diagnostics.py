@@ -17,7 +17,20 @@ _SHOWN_COORDINATES = 20  # about four lines of a message
 
 
 class ResultWarning(UserWarning):
-    """The numbers show a reason to distrust a result, or the data it came from."""
+    """The numbers show a reason to distrust a result, or the data that it came from.
+
+    The result keeps the same sentences in its `warnings`, also if Python's warning is silenced.
+
+    Examples:
+        >>> import warnings
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> with warnings.catch_warnings(action="ignore", category=js.ResultWarning):
+        ...     result = js.sobol(lambda x: 0 * x[0], inputs, key=jax.random.key(0), runs=32)
+        >>> result.warnings
+        ('The output is constant, up to rounding: its indices are 0.',)
+    """
 
 
 def warn_caller(message: str) -> None:

@@ -14,6 +14,17 @@ class ActiveSubspace(Printed):
     Attributes:
         eigenvalues: The mean squared slope of the model along each direction.
         eigenvectors: Column `k` is direction `k`, signed so that its largest entry is positive.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs([(0, 1), (0, 1)])
+        >>> def ridge(x):
+        ...     return (3 * x[0] + 4 * x[1]) ** 2
+        >>> emulator = js.emulate(ridge, inputs, key=jax.random.key(0), runs=32)
+        >>> first, second = emulator.active_subspace().eigenvectors[:, 0]
+        >>> print(f"{first:.2f} {second:.2f}")  # the only direction in which it changes
+        0.60 0.80
     """
 
     eigenvalues: Float[Array, " d"]

@@ -36,6 +36,18 @@ class FailedRunsError(ValueError):
         values: Their results, failed ones included, or `None` likewise.
         result: What the call returns with `on_failure="drop"`, or `None` if it stopped early
             because every run failed, or a result was outside its bounds.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return jax.numpy.where(amps < 3.75, volts * amps, jax.numpy.nan)
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> try:
+        ...     js.sobol(power, inputs, key=jax.random.key(0), runs=32)
+        ... except js.FailedRunsError as error:
+        ...     print(error.result.failed, "of", len(error.points), "runs failed")
+        2 of 32 runs failed
     """
 
     def __init__(

@@ -145,7 +145,15 @@ def _count_to(edges: Array, x: Array, side: str = "left") -> Array:
 
 
 class Integer(Marginal):
-    """Each whole number from `low` to `high`, both included, with the same probability."""
+    """Each whole number from `low` to `high`, both included, with the same probability.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"floors": js.Integer(1, 4)})
+        >>> sorted(set(inputs.sample(jax.random.key(0), 200)[:, 0].tolist()))
+        [1.0, 2.0, 3.0, 4.0]
+    """
 
     low: int = eqx.field(static=True, converter=_frozen)
     high: int = eqx.field(static=True, converter=_frozen)
@@ -209,6 +217,14 @@ class Categorical(Marginal):
         values: The categories, as a list; or a dict from each to its probability.
         probabilities: One for each value, in their order or labelled with them. They sum to 1.
             By default they are equal.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"wood": js.Categorical({"oak": 0.25, "fir": 0.75})})
+        >>> runs = js.plan(inputs, key=jax.random.key(0), runs=32).to_pandas()
+        >>> runs["wood"].value_counts().to_dict()
+        {'fir': 24, 'oak': 8}
     """
 
     values: tuple[Hashable, ...] = eqx.field(static=True)

@@ -32,6 +32,24 @@ class Inputs(Jittable):
         correlation: The correlations of the inputs' normal scores (a Gaussian copula): a dict
             such as `{("a", "b"): 0.7}`, a matrix, or a data frame labelled with names. By default
             the inputs are independent.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"load": js.Normal(10, 2), "span": (4, 6), "wood": ["oak", "fir"]})
+        >>> inputs.names
+        ('load', 'span', 'wood')
+        >>> inputs.sample(jax.random.key(0), 100).shape
+        (100, 3)
+
+        Correlations are given by name:
+
+        >>> js.Inputs({"rain": (0, 9), "flow": (1, 5)}, correlation={("rain", "flow"): 0.7})
+        Inputs(
+          'rain': Uniform(low=0, high=9),
+          'flow': Uniform(low=1, high=5),
+          correlation of 'rain' and 'flow': 0.7,
+        )
     """
 
     _law: JointLaw
@@ -48,7 +66,17 @@ class Inputs(Jittable):
 
     @classmethod
     def from_salib(cls, problem: Mapping[str, Any]) -> "Inputs":
-        """The inputs of a SALib problem, with its `dists` and `groups` if it has them."""
+        """The inputs of a SALib problem, with its `dists` and `groups` if it has them.
+
+        Examples:
+            >>> import jaxsurr as js
+            >>> problem = {"num_vars": 2, "names": ["a", "b"], "bounds": [[0, 1], [5, 2]]}
+            >>> js.Inputs.from_salib(problem | {"dists": ["unif", "norm"]})
+            Inputs(
+              'a': Uniform(low=0, high=1),
+              'b': Normal(mean=5, std=2),
+            )
+        """
         names, marginals, groups = parse_salib(problem)
         return cls(marginals, names=names, groups=groups)
 
@@ -72,6 +100,16 @@ class Inputs(Jittable):
             columns: The columns that are inputs; by default all.
             marginals: Distributions by name, for the columns whose law you know.
             independent: Whether to estimate no correlations.
+
+        Examples:
+            >>> import numpy as np
+            >>> import jaxsurr as js
+            >>> table = {"depth": np.linspace(2, 4, 41), "soil": ["clay", "sand"] * 20 + ["clay"]}
+            >>> js.Inputs.from_data(table)
+            Inputs(
+              'depth': Uniform(low=1.95, high=4.05),
+              'soil': Categorical(['clay', 'sand'], probabilities=[0.512, 0.488]),
+            )
         """
         law = estimate(data, columns, marginals or {}, independent)
         for doubt in law.doubts:
@@ -104,19 +142,53 @@ class Inputs(Jittable):
         return tuple(law.public() for law in self._law.marginals)
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
-        """Draw `n` independent points of the joint law, as rows of numbers."""
+        """Draw `n` random points, one a row, with the inputs' correlations.
+
+        A category that is no number is given by its position in its list.
+
+        Examples:
+            >>> import jax
+            >>> import jaxsurr as js
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> x = inputs.sample(jax.random.key(0), 20_000)
+            >>> print(x.shape, x.mean(axis=0).round(1))
+            (20000, 2) [2. 2.]
+        """
         return self._law.sample(key, n)
 
     def quantile(self, u: ArrayLike) -> Float[Array, "*batch d"]:
-        """Map points of the unit cube to the inputs, coordinate by coordinate."""
+        """For each input, the value that it stays below with the probability in `u`.
+
+        This maps a design on the unit cube to the inputs' ranges. It ignores correlations.
+
+        Examples:
+            >>> import jaxsurr as js
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> print(inputs.quantile([0.5, 0.25]))
+            [2. 1.]
+        """
         return self._law.quantile(per_input(self._law, u, "u", 0.5, or_position=True))
 
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch d"]:
-        """Each coordinate's distribution function; 0.5 for a fixed input."""
+        """For each input, the probability that it is at most its value in `x`; 0.5 if it is fixed.
+
+        Examples:
+            >>> import jaxsurr as js
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> print(inputs.cdf({"volts": 2, "amps": 1}))
+            [0.5  0.25]
+        """
         return self._law.cdf(self._points(x))
 
     def pdf(self, x: ArrayLike) -> Float[Array, "*batch d"]:
-        """Each coordinate's density; the probability of the value, if it is discrete or fixed."""
+        """Each input's density at its value in `x`; for a discrete or fixed one, the probability.
+
+        Examples:
+            >>> import jaxsurr as js
+            >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+            >>> print(inputs.pdf({"volts": 2, "amps": 1}))
+            [0.5  0.25]
+        """
         return self._law.pdf(self._points(x))
 
     def _points(self, x: ArrayLike) -> ArrayLike:

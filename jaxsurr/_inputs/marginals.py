@@ -158,7 +158,14 @@ class FixedLaw(Law, Fixed):
 
 
 class Uniform(Marginal):
-    """Uniform between `low` and `high`."""
+    """Every value between `low` and `high` is equally likely. A pair `(low, high)` says the same.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"length": js.Uniform(low=2, high=6)})
+        >>> print(f"{inputs.quantile([0.25])[0]:.2f}")  # the lower quartile
+        3.00
+    """
 
     low: Parameter
     high: Parameter
@@ -188,7 +195,14 @@ class UniformLaw(Law, Uniform):
 
 
 class Normal(Marginal):
-    """Normal with the given `mean` and standard deviation `std`."""
+    """The normal distribution with this `mean` and standard deviation `std`.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"load": js.Normal(mean=10, std=2)})
+        >>> print(f"{inputs.quantile([0.95])[0]:.2f}")  # exceeded one time in twenty
+        13.29
+    """
 
     mean: Parameter
     std: Parameter
@@ -218,7 +232,14 @@ class NormalLaw(Law, Normal):
 
 
 class TruncatedNormal(Marginal):
-    """`Normal(mean, std)` kept between `low` and `high`, either of which may be infinite."""
+    """`Normal(mean, std)` kept between `low` and `high`, either of which may be infinite.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"wind": js.TruncatedNormal(mean=0, std=2, low=0, high=20)})
+        >>> print(f"{inputs.quantile([0.5])[0]:.2f}")  # the median
+        1.35
+    """
 
     mean: Parameter
     std: Parameter
@@ -276,7 +297,14 @@ class TruncatedNormalLaw(Law, TruncatedNormal):
 
 
 class LogNormal(Marginal):
-    """`exp(Y)` with `Y` normal: `mu` and `sigma` are the mean and standard deviation of `Y`."""
+    """`exp(Y)` with `Y` normal: `mu` and `sigma` are the mean and standard deviation of `Y`.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"flow": js.LogNormal(mu=1, sigma=0.5)})
+        >>> print(f"{inputs.quantile([0.5])[0]:.2f}")  # the median is exp(mu)
+        2.72
+    """
 
     mu: Parameter
     sigma: Parameter
@@ -312,7 +340,14 @@ class LogNormalLaw(Law, LogNormal):
 
 
 class LogUniform(Marginal):
-    """Between `low` and `high`, both above 0, with a uniform logarithm."""
+    """Between `low` and `high`, both above 0, with every order of magnitude equally likely.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"rate": js.LogUniform(low=0.1, high=1000)})
+        >>> print(f"{inputs.quantile([0.5])[0]:.2f}")  # the median
+        10.00
+    """
 
     low: Parameter
     high: Parameter
@@ -346,7 +381,14 @@ class LogUniformLaw(Law, LogUniform):
 
 
 class Triangular(Marginal):
-    """Triangular from `low` to `high`, with its peak at `mode`."""
+    """The triangular distribution from `low` to `high`, with its peak at `mode`.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"days": js.Triangular(low=2, mode=4, high=10)})
+        >>> print(f"{inputs.quantile([0.5])[0]:.2f}")  # the median
+        5.10
+    """
 
     low: Parameter
     mode: Parameter
@@ -392,7 +434,14 @@ class TriangularLaw(Law, Triangular):
 
 
 class Gumbel(Marginal):
-    """The law of maxima: `F(x) = exp(-exp(-(x - loc) / scale))`."""
+    """The distribution of maxima, such as yearly floods: `F(x) = exp(-exp(-(x - loc) / scale))`.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"flood": js.Gumbel(loc=3, scale=0.5)})
+        >>> print(f"{inputs.quantile([0.99])[0]:.2f}")  # exceeded one year in a hundred
+        5.30
+    """
 
     loc: Parameter
     scale: Parameter
@@ -432,7 +481,14 @@ class GumbelLaw(Law, Gumbel):
 
 
 class Weibull(Marginal):
-    """`F(x) = 1 - exp(-((x - loc) / scale) ** shape)` above `loc`."""
+    """For lifetimes and wind speeds: `F(x) = 1 - exp(-((x - loc) / scale) ** shape)` above `loc`.
+
+    Examples:
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"wind": js.Weibull(shape=2, scale=8)})
+        >>> print(f"{inputs.quantile([0.5])[0]:.2f}")  # the median
+        6.66
+    """
 
     shape: Parameter
     scale: Parameter

@@ -37,6 +37,18 @@ class ByOutput(Result, Generic[T]):
 
     It also has the fields and methods of those results. An array then holds the numbers of all the
     outputs, in their order.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def circuit(volts, amps):
+        ...     return {"power": volts * amps, "heat": 0.1 * amps**2}
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> result = js.sobol(circuit, inputs, key=jax.random.key(0), runs=32)
+        >>> list(result)
+        ['power', 'heat']
+        >>> print(result["heat"].total.round(2))
+        [0. 1.]
     """
 
     _outputs: Group = eqx.field(static=True)

@@ -68,6 +68,18 @@ def emulate(
     Returns:
         The emulator. Look at its `q2` before you rely on it. Of named outputs, `emulator[name]` is
         the emulator of one.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> emulator = js.emulate(power, inputs, key=jax.random.key(0), runs=32)
+        >>> print(f"{emulator.q2:.2f}")  # 1 is a perfect fit to runs that it has not seen
+        1.00
+        >>> print(f"{emulator({'volts': 2.5, 'amps': 3}):.1f}")
+        7.5
     """
     check_choice("method", method, tuple(KINDS))
     own = {"sampling": sampling, "scheme": scheme, "directions": directions}
@@ -133,6 +145,15 @@ def fit(
     Returns:
         The emulator. Its `indices()` are those that `sobol` gives. Data in float64 are fitted in
         float64, whatever JAX's setting.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxsurr as js
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> x = np.random.default_rng(0).uniform([1, 0], [3, 4], size=(32, 2))
+        >>> emulator = js.fit(inputs, x, x[:, 0] * x[:, 1])
+        >>> print(emulator.indices().main.round(2))
+        [0.19 0.75]
     """
     law, kind = joint_law(inputs), fitted_kind(method)
     check_policy(on_failure)

@@ -229,6 +229,18 @@ def sobol(
     Returns:
         The indices with their intervals, and the emulator. Of named outputs, `result[name]` is the
         result of one.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> result = js.sobol(power, inputs, key=jax.random.key(0), runs=32)
+        >>> print(result.main.round(2))  # the share of the variance that each causes alone
+        [0.19 0.75]
+        >>> print(result.total.round(2))  # and with its interactions
+        [0.25 0.81]
     """
     law, key, drop = joint_law(inputs), check_key(key), check_policy(on_failure)
     check_choice("method", method, (*fitted_kinds(), "sampling"))

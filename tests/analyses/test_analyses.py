@@ -1,10 +1,7 @@
 """Distributions, effects, importance and what-ifs, against closed forms."""
 
-import io
-
 import jax
 import jax.numpy as jnp
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,8 +10,7 @@ from scipy import integrate, stats
 
 import jaxsurr as js
 
-matplotlib.use("agg")
-from matplotlib import pyplot  # noqa: E402
+pytestmark = pytest.mark.usefixtures("every_figure_renders")
 
 KEY = jax.random.key(0)
 NORMALS = js.Inputs({"a": js.Normal(0, 1), "b": js.Normal(10, 2), "idle": (0, 1), "fixed": 3.0})
@@ -30,14 +26,6 @@ def assert_within(interval, truth, widest):
     low, high = np.moveaxis(np.asarray(interval), -1, 0)
     assert np.all((low <= truth) & (truth <= high)), (interval, truth)
     assert np.all(high - low < widest)
-
-
-@pytest.fixture(autouse=True)
-def every_figure_renders():
-    yield
-    for number in pyplot.get_fignums():
-        pyplot.figure(number).savefig(io.BytesIO(), format="raw", dpi=30)
-    pyplot.close("all")
 
 
 @pytest.fixture(scope="module")

@@ -1,17 +1,16 @@
 """Named outputs through the estimators, files, tables and figures. All fits have one shape."""
 
 import dataclasses
-import io
 import math
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import jaxsurr as js
@@ -19,8 +18,7 @@ from jaxsurr._core import container
 from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._names.labels import axis_of
 
-matplotlib.use("agg")
-from matplotlib import pyplot  # noqa: E402
+pytestmark = pytest.mark.usefixtures("every_figure_renders")
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "outputs_v1.emulator"
 INPUTS = js.Inputs(dict.fromkeys("abc", (0, 1)))
@@ -39,14 +37,6 @@ class Yield(NamedTuple):
 
 def energy(a, b, c):
     return {"kwh": 1e4 * (a + 2 * b), ODD: c / 100}
-
-
-@pytest.fixture(autouse=True)
-def every_figure_renders():
-    yield
-    for number in pyplot.get_fignums():
-        pyplot.figure(number).savefig(io.BytesIO(), format="raw", dpi=30)
-    pyplot.close("all")
 
 
 @pytest.fixture(scope="module")

@@ -23,6 +23,17 @@ class GroupIndices(eqx.Module):
         total: The share that involves any of its inputs.
         main_interval: A 95% interval, with a last axis (low, high).
         total_interval: The same for `total`.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> result = js.sobol(power, inputs, key=jax.random.key(0), runs=32)
+        >>> main, total = result.group(["volts", "amps"])  # together they cause all the variance
+        >>> print(f"{main:.2f} {total:.2f}")
+        1.00 1.00
     """
 
     main: Float[Array, "*output"]

@@ -40,17 +40,23 @@ _SHARES += ("main_interval", "total_interval", "shapley_interval")
 
 
 class SobolIndices(IndexTable, Generic[E]):
-    """Shares of a model's variance. Those of a constant output are 0.
+    """Which inputs cause the variance of a model's output, as shares from 0 to 1.
+
+    `sobol` and `Emulator.indices` return it. Arrays have the output's axes first, and then one for
+    the inputs. The shares of a constant output are 0.
 
     With dependent inputs, `main` is `Var E[Y | X_j] / Var Y`, and `total` is
     `E Var[Y | all others] / Var Y`, which may be the smaller. Rank such inputs by `shapley`.
 
     Attributes:
         names: The inputs' names.
-        main: Each input's first-order index.
-        total: Each input's total index.
-        shapley: Each input's Shapley effect. With `noise` they add up to 1.
-        noise: The share that is no input's, as far as the runs tell it from misfit.
+        main: Each input's main (first-order) index: the share that it causes alone.
+        total: Each input's total index: its share with all its interactions. An input whose total
+            is near 0 can be fixed.
+        shapley: Each input's Shapley effect, which divides interactions equally among their
+            inputs. With `noise` they add up to 1.
+        noise: The share that is the model's own randomness, as far as the runs can tell that from
+            the emulator's error.
         main_interval: A 95% interval, with a last axis (low, high).
         total_interval: The same for `total`.
         shapley_interval: The same for `shapley`.
@@ -59,6 +65,21 @@ class SobolIndices(IndexTable, Generic[E]):
         emulator: The emulator behind the indices.
         converged: With a `tolerance`, whether every main and total interval came within it before
             the budget was spent. Without one, `None`.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> result = js.sobol(power, inputs, key=jax.random.key(0), runs=32)
+        >>> print(result.to_pandas()[["main", "total", "shapley"]].round(2))
+               main  total  shapley
+        input
+        volts  0.19   0.25     0.22
+        amps   0.75   0.81     0.78
+        >>> print(f"{result.pairs[0, 1]:.2f}")  # the share that only the two together cause
+        0.06
     """
 
     names: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore[reportIncompatibleMethodOverride]

@@ -95,6 +95,16 @@ class SampledIndices(IndexTable):
         failed_point: One of those, or NaN.
         converged: With a `tolerance`, whether every main and total interval came within it.
         emulator: `None`.
+
+    Examples:
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def power(volts, amps):
+        ...     return volts * amps
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> result = js.sobol(power, inputs, key=jax.random.key(0), runs=50_000, method="sampling")
+        >>> print(result.main.round(2), result.total.round(2))
+        [0.19 0.75] [0.25 0.81]
     """
 
     _law: JointLaw

@@ -81,6 +81,18 @@ def blackbox(
 
     Returns:
         A model, which can also be called at one point as `model(x, *args)`.
+
+    Examples:
+        >>> import math
+        >>> import jax
+        >>> import jaxsurr as js
+        >>> def simulator(volts, amps):
+        ...     return math.prod([volts, amps])  # any Python code, or a call of another program
+        >>> model = js.blackbox(simulator, journal="power.journal")
+        >>> inputs = js.Inputs({"volts": (1, 3), "amps": (0, 4)})
+        >>> result = js.sobol(model, inputs, key=jax.random.key(0), runs=32)
+        >>> print(result.total.round(2))
+        [0.25 0.81]
     """
     if not callable(fn):
         raise TypeError(f"blackbox takes a function, not {type(fn).__name__}.")
