@@ -82,9 +82,21 @@ def test_a_stored_journal_is_found_and_used(run, made_with, options, made, share
 
 
 def test_the_commands_own_files_are_no_part_of_a_copied_folder(run):
-    Path("model.sh").write_text(COUNT + 'ls study | grep -q "json\\|journal" || echo $1\n')
-    assert run("--copy . --scratch-in . --keep-scratch -o first.csv")[1:] == (12, {"output": 1})
-    assert run("--copy .")[1:] == (0, {"output": 1})
+    Path("model.sh").write_text(COUNT + 'ls study | grep -q "json\\|journal\\|old" || echo $1\n')
+    files = "-o old.csv -o old.png -o old.pdf -o old.svg --report old.html"
+    said, *found = run(f"--copy . --scratch-in . --keep-scratch {files}")
+    Path("old.txt").write_text(said[: said.index("jaxsurr: ")])
+    assert found == [12, {"output": 1}] and run("--copy .")[1:] == (0, {"output": 1})
+    Path("mesh.svg").write_text("<?xml?><svg/>")
+    assert run("--copy .")[1] == 12
+
+
+def test_an_unknown_name_in_a_limit_costs_one_run_which_is_kept(run):
+    Path("model.sh").write_text(GAIN_AND_LOSS + "sleep 0.05\n")
+    said, made, _ = run("--above gian=1 --on-failure drop", status=1)
+    assert "'gian', which is no output" in said and made < 12  # the next may have begun
+    assert run("--above gian=1", status=1)[1] == 0
+    assert run("--above gain=0.5 --column gain")[1] == 12 - made
 
 
 def test_any_file_that_an_argument_names_is_part_of_the_model_unless_runs_write_it(run):

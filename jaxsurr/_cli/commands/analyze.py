@@ -91,6 +91,13 @@ def _split_outputs(
     return parts
 
 
+def _name_of(columns: Sequence[str]) -> str:
+    """What the options and the report call the analysis of these columns."""
+    if len(columns) == 1:
+        return columns[0]
+    return columns[0].rpartition("[")[0] or f"{columns[0]} to {columns[-1]}"
+
+
 def _analyses(
     indices: Analyser, results: OutputColumns, parts: list[tuple[list[str], np.ndarray]]
 ) -> Iterator[formats.OutputReport]:
@@ -110,7 +117,7 @@ def _analyses(
                     f"{results.rows.index(None) + 1}. They were left out, which may bias the "
                     "result."
                 )
-            yield formats.OutputReport(own, result, [*results.warnings, *doubts])
+            yield formats.OutputReport(_name_of(own), own, result, [*results.warnings, *doubts])
 
 
 def _report(
@@ -124,7 +131,7 @@ def _report(
     check_method(study.method, study.inputs)
     parts = _split_outputs(sheet, results, MIN_RUNS if study.roles else 1)
     emulator_paths(options.save, len(parts), options.output)
-    decisions.limits_of(options, [decisions.name_of(names) for names, _ in parts])
+    decisions.limits_of(options, [_name_of(names) for names, _ in parts])
     print_notes(sheet)
     if study.roles:
         print(f"Columns of {sheet.path}:", *listing(study.roles, study.inputs), "", sep="\n")

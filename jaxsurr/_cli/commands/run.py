@@ -119,7 +119,7 @@ def _analyses(result: ByOutput[formats.Indices], doubts: list[str]) -> list[form
     for name, own in result.items():
         steps = range(1, np.size(own.variance) + 1)
         outputs = [f"{name}[{step}]" for step in steps] if np.ndim(own.variance) else [name]
-        found.append(formats.OutputReport(outputs, own, [*doubts, *own.warnings]))
+        found.append(formats.OutputReport(name, outputs, own, [*doubts, *own.warnings]))
     return found
 
 

@@ -4,7 +4,7 @@ import itertools
 import re
 
 from jaxsurr._cli.program.printouts import ResultOptions, Taken, candidates
-from jaxsurr._cli.program.tokens import STAMP
+from jaxsurr._cli.program.tokens import STAMP, Candidate
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._names.tables import printable
 
@@ -57,6 +57,13 @@ def _count(count: int) -> str:
     return "1 number" if count == 1 else f"{count:,} numbers"
 
 
+def _is_passed_over(entry: Candidate, blanked: str) -> bool:
+    """Whether a name has digits for its value, as `1/3` has too, and they were not used."""
+    if entry.cells:
+        return blanked[entry.cells[-1].start] != "\0"
+    return bool(_NUMBER.search(entry.word))
+
+
 def account(taken: Taken, options: ResultOptions, source: str) -> str:
     """Lines on how a text was read. `source` says what the text is."""
     blanked = _blanked(taken)
@@ -79,7 +86,7 @@ def account(taken: Taken, options: ResultOptions, source: str) -> str:
     if earlier := _numbers(blanked[:start]):
         lines.append(f"  Not used: {_count(len(earlier))} before those lines, taken for a log.")
     found = itertools.islice(candidates(taken.text, options), _MOST_SEARCHED)
-    others = [c.name for c in found if c.cells and blanked[c.cells[0].start] != "\0"]
+    others = [c.name for c in found if _is_passed_over(c, blanked)]
     if again := [name for name in taken.results if name in others]:
         lines.append(f"  Given more than once, of which the last counts: {name_some(again)}.")
     if others := [name for name in dict.fromkeys(others) if name not in taken.results]:

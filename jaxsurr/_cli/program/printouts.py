@@ -12,38 +12,32 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxsurr._cli.program import labels
-from jaxsurr._cli.program.columns import UNNAMED, comma_in_doubt, table_ending_at
-from jaxsurr._cli.program.rows import PrintedRows
-from jaxsurr._cli.program.tokens import (
-    FAILED,
-    Candidate,
-    Kind,
-    Rank,
-    Token,
-    is_gap,
-    split_lines,
-    tokenise,
-)
+from jaxsurr._cli.program import labels, tokens
+from jaxsurr._cli.program.columns import COMMA_IN_DOUBT, block_ending_at
+from jaxsurr._cli.program.rows import TOTAL, Page
+from jaxsurr._cli.program.tokens import FAILED, UNNAMED, Candidate, Kind, Rank, Token
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.decoding import decode
-from jaxsurr._cli.tables.headers import is_unit
 from jaxsurr._core.diagnostics import name_some
 
 Results = dict[str, float | list[float]]
 # Each result gets a fit and a table. More names than this are those of a log's steps.
 _MOST_NAMES = 100
 _HEADING = re.compile(r"([^=]*[^=\s]) *:|\[([^\W\d][^\]]*)\]")
-_MAY_HAVE_SIGN = re.compile(r"[=:>]|\.{4}")
+_MAY_HAVE_SIGN = re.compile(r"[=:>]|\.{4}|\. \. \.")
 _DIGITS = re.compile(r"[-+]?\d[\d.]*")
 # A line of a file with a name and no value: `sag =`, `sag` and a tab, or `sag failed`.
 _VALUELESS = re.compile(rf"(\w[^=\t\n]*[=\t]|\w+ +(?={FAILED}))(|{FAILED})[ \t]*$", re.MULTILINE)
 # What makes a number only a part of its value: `= - 1.5`, `1.5 x 10^3`, `1.5 E+03`, `1.5 + 2i`.
 _SIGN_APART = re.compile(r"[=:] *[-−] +\Z")
-_CONTINUED = re.compile(r" +(?:[x×*·] *10(?:\^|\*\*)|[eED][-+]\d|[-+] *[\d.]+(?:e\S+)?[ij]m?\b)")
-_UNIT_AFTER = re.compile(r"[-+]?[\d.,]+(?:[eEdD][-+]?\d+)? ?([^\s,;]*)(?![^\s,;]| *[=:])")
+_CONTINUED = re.compile(
+    r"(?:\(\d+\)| *\)| ) *(?:[x×*·] *10(?:\^|\*\*|⁻)|[eED][-+]\d|[-+] *[\d.]+(?:e\S+)?[ij]m?\b)"
+    r"|(?:\(\d+\)| *\))[eE]\d"
+)
+_FACTOR = re.compile(r" \*\n")  # MATLAB's, above the numbers that it multiplies
+# A counter with no words, which the next carriage return or backspace writes over.
+_OVERWRITTEN = re.compile(r"(?<![^\r\n\b])[\d.% ]+[\r\b]")
 _CLOSELY_READ = 200  # the last lines of a text, which also set the order of its results
-_PICK = "pick the results with --column or --pattern"
 
 
 class UnreadableError(ValueError):
@@ -64,28 +58,36 @@ class Taken(NamedTuple):
     """The results of a text, and where in it they are."""
 
     results: Results
+    rank: Rank  # the lowest among them
+    # Each one's whole name less its digits, with its unit. All runs must agree on these, since
+    # `900 Pa` is not more than `1.2 kPa`.
+    origins: dict[str, str]
     text: str
     sources: list[Candidate]
 
-    @property
-    def rank(self) -> Rank:
-        """The lowest rank among the results."""
-        return min(source.rank for source in self.sources)
 
-    @property
-    def origins(self) -> dict[str, str]:
-        """Each result's whole name in the text, less its digits, and with any unit after its value.
+def _record(page: Page, place: int) -> list[Candidate]:
+    """The entries of a line that is a whole dict or list."""
+    items = page.tokens(place) if page.own(place).startswith(("{", "[")) else []
+    return list(labels.pairs(page.text, items)) if len(items) == 1 else []
 
-        These must be the same in every run: `900 Pa` is not more than `1.2 kPa`.
-        """
-        found = {}
-        for name, source in zip(self.results, self.sources, strict=True):
-            found[name] = _DIGITS.sub("", source.name)
-            match = _UNIT_AFTER.match(self.text, source.cells[-1].start)
-            unit = re.sub(r"(?<=day|ear)s$", "", match[1].rstrip(".")) if match else ""
-            if source.rank < Rank.BLOCK and unit[:1].isalpha() and is_unit(unit):
-                found[name] += f" in {unit}"
-        return found
+
+def _records_ending_at(page: Page, last: int) -> tuple[list[Candidate], int]:
+    """Lines of JSON as one list of records, and the place of the first.
+
+    In a program's output, such lines may be reports of its progress, of which the last counts.
+    There they are a list only if they have the same fields, and some text tells them apart.
+    """
+    records, top = [_record(page, last)], last
+    while page.own(last)[0] == "{" == page.own(top - 1)[:1] and (upper := _record(page, top - 1)):
+        has_same_fields = [e.name for e in upper] == [e.name for e in records[0]]
+        is_told_apart = _DIGITS.sub("0", page.own(top - 1)) != _DIGITS.sub("0", page.own(top))
+        if not (page.is_file or has_same_fields and is_told_apart and any(e.word for e in upper)):
+            break
+        records.append(upper)
+        top -= 1
+    found = labels.of_records(records[::-1])
+    return [entry._replace(rank=Rank.BLOCK) if entry.cells else entry for entry in found], top
 
 
 def candidates(
@@ -98,66 +100,65 @@ def candidates(
         is_quick: Whether to pass over what cannot count unless it is named: labels above a pair,
             and the earlier lines of a long log that differ from a later one only in their values.
     """
-    lines = split_lines(text)
-    rows = PrintedRows(text, lines, options.decimal, options.is_file)
+    page = Page(text, options.decimal, options.is_file)
+    text, lines = page.text, page.lines
     headings = [""]  # the last such line as `inlet:` or `[inlet]` above each line
     for line in lines:
         match = _HEADING.fullmatch(text, line.start, line.end)
         headings.append((match[1] or match[2]) if match else headings[-1])
-    place, reads_labels, forms = len(lines) - 1, True, set()
-    while place >= 0:
-        line, own, found = lines[place], rows.own(place), []
+    place, reads_labels, forms = len(lines), True, set()
+    while (place := place - 1) >= 0:
+        line, own, found, block = lines[place], page.own(place), [], None
         form = _DIGITS.sub("0", own), headings[place]
         if is_quick and form in forms and place < len(lines) - _CLOSELY_READ:
-            place -= 1
             continue
         if _MAY_HAVE_SIGN.search(own):  # most lines of a long log need no closer look
-            tokens = tokenise(text, line, options.decimal)
-            found = list(labels.pairs(text, tokens))
+            items = page.tokens(place)
+            found = list(labels.pairs(text, items))
             if any(e.cells for e in found) and not any(_DIGITS.search(e.name) for e in found):
                 forms.add(form)
-            if own[0] in "{[" and len(tokens) == 1:
-                found = [e._replace(rank=Rank.BLOCK) if e.cells else e for e in found]
+            if found and own[0] in "{[" and len(items) == 1:
+                block = _records_ending_at(page, place)
         if line.is_cut:
             problem = f"a bracket that is never closed, in {own[:40].splitlines()[0]!r}"
-            found = [Candidate(UNNAMED, [], Rank.BLOCK, (line.start, line.start), problem=problem)]
-        elif not any(entry.cells for entry in found) and (table := table_ending_at(rows, place)):
-            if is_cut and table.top == 0:
+            found = [Candidate(UNNAMED, [], Rank.BLOCK, problem=problem)]
+        elif block or not any(e.cells for e in found) and (block := block_ending_at(page, place)):
+            found, place = block
+            if is_cut and place == 0:
                 return
-            found, place = table
         elif not found and options.is_file and (gap := _VALUELESS.match(text, line.start)):
             cell = Token(Kind.WORD, gap[2], line.start, line.end)
-            found = [Candidate(gap[1].rstrip("= \t"), [cell], Rank.PAIR, (line.start, line.start))]
+            found = [Candidate(gap[1].rstrip("= \t"), [cell], Rank.PAIR)]
         elif not found and (reads_labels or ".." in own):
-            found = labels.labelled(text, tokenise(text, line, options.decimal))
+            found = labels.labelled(text, page.tokens(place))
         for entry in reversed(found):
             rank = Rank.ASIDE if numbers.is_comment(own) else entry.rank
             reads_labels &= not is_quick or rank < Rank.PAIR or not entry.cells
             yield entry._replace(rank=rank, scope=entry.scope or headings[place], line=place)
-        place -= 1
-
-
-def _is_name_and_number(entry: Candidate) -> bool:
-    return entry.rank is Rank.LABEL and entry.label[0] < entry.cells[0].start
 
 
 def _last_part(found: Iterator[Candidate]) -> list[Candidate]:
     """The results that are taken when the user names none, in the order of the text.
 
-    They are the last table, list or dict, with any `name = value` after it. With none of those,
-    every `name = value`, and any `name value` that ends the text. Failing that, every label.
+    They are the last table, list or dict, with any `name = value` after it, and any `name value`
+    after those. With no table, every `name = value` counts. Failing that, every label does.
     """
-    part: list[Candidate] = []
+    part: list[Candidate] = []  # from the end
+    block = None  # the line at which the last block begins
     for entry in found:
-        if part and part[-1].rank is Rank.BLOCK and entry.line != part[-1].line:
+        if entry.rank is Rank.BLOCK and block is None:
+            if part and part[-1].aliases and part[-1].line != entry.line:
+                break  # a column under a label was the last block
+            block = entry.line
+        if block not in (None, entry.line):
             break
-        if entry.rank is Rank.BLOCK and any(e.aliases and e.rank is Rank.PAIR for e in part[-1:]):
-            break  # a column under a label was the last block
         part.append(entry)
-    surest = max((entry.rank for entry in part if entry.cells), default=Rank.PHRASE)
-    least = Rank.PAIR if surest >= Rank.PAIR else Rank.PHRASE
-    last = list(itertools.takewhile(_is_name_and_number, part)) if surest is Rank.PAIR else []
-    return [entry for entry in reversed(part[len(last) :]) if entry.rank >= least] + last[::-1]
+    surest = max((entry.rank for entry in part if entry.cells), default=Rank.PAIR)
+    if surest < Rank.PAIR and block is None:
+        return [e for e in part[::-1] if e.rank >= max(Rank.BARE, min(surest, Rank.PHRASE))]
+    after = itertools.takewhile(lambda entry: entry.rank < Rank.PAIR or not entry.cells, part)
+    last = [e for e in after if e.rank is Rank.LABEL and not TOTAL.fullmatch(e.name)]
+    return [entry for entry in part[::-1] if entry.rank >= Rank.PAIR] + last[::-1]
 
 
 def _by_name(text: str, options: ResultOptions) -> dict[str, Candidate]:
@@ -168,6 +169,8 @@ def _by_name(text: str, options: ResultOptions) -> dict[str, Candidate]:
         if entry.cells or entry.rank is Rank.BLOCK:
             scopes.setdefault(entry.name, set()).add(_DIGITS.sub("", entry.scope))
     named: dict[str, Candidate] = {}
+    if not scopes:  # nothing is a result, and the user is told what stood in the place of one
+        return {entry.name: entry for entry in part[-1:] if re.search(r"\d", entry.word)}
     for entry in part:
         if entry.name not in scopes:
             continue  # a word such as `status = ok`
@@ -242,14 +245,14 @@ def _matched(text: str, pattern: re.Pattern[str]) -> dict[str, Candidate]:
         if not numbers.is_value(word):
             problem = f"{word[:40]!r} where --pattern expects a number"
         cell = Token(Kind.WORD, word, *matches[0].span(number))
-        found[name] = Candidate(name, [cell], Rank.BLOCK, (cell.start, cell.start), problem=problem)
+        found[name] = Candidate(name, [cell], Rank.BLOCK, problem=problem)
     return found
 
 
 def _number(cell: str, name: str, decimal: str | None) -> float:
     """The finite number in a cell. A comma in it needs `decimal`: it may have three meanings."""
     if "," in cell and decimal is None and numbers.is_number(cell):
-        raise UnreadableError(comma_in_doubt(cell))
+        raise UnreadableError(COMMA_IN_DOUBT.format(cell))
     value = numbers.parse(cell, decimal or ".")
     if value is not None and math.isfinite(value):
         return value
@@ -257,7 +260,7 @@ def _number(cell: str, name: str, decimal: str | None) -> float:
         raise UnreadableError(
             f"'...' in place of some numbers of {name!r}: print them all, as with array.tolist()"
         )
-    if value is not None or is_gap(cell):
+    if value is not None or tokens.is_gap(cell):
         raise UnreadableError(f"NaN or infinity for {name!r}, written as {cell!r}")
     if numbers.is_number(cell):
         raise UnreadableError(f"{cell!r} for {name!r}, which has not the mark that --decimal names")
@@ -270,7 +273,10 @@ def read(data: bytes, options: ResultOptions, is_cut: bool = False) -> Taken:
         text, _ = decode(Path("text"), data, options.encoding, options.columns)
     except ValueError:
         raise UnreadableError("something that is not text in the expected encoding") from None
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub(r"\r+\n", "\n", text)
+    if "\n" in text and not options.is_file and options.pattern is None:
+        text = _OVERWRITTEN.sub("", text)
+    text = re.sub(r"\r|[\b]+", "\n", text)
     if options.pattern is not None:
         named = _matched(text, options.pattern)
         picks = (_by_place(named, column) for column in options.columns)
@@ -283,15 +289,30 @@ def read(data: bytes, options: ResultOptions, is_cut: bool = False) -> Taken:
             raise UnreadableError("no result, such as a number, 'name = number', a table or JSON")
         if len(named) > _MOST_NAMES:
             last = name_some(list(named)[::-1], 3)
-            raise UnreadableError(f"{len(named):,} named numbers, the last being {last}: {_PICK}")
+            raise UnreadableError(
+                f"{len(named):,} named numbers, the last being {last}: pick the results with "
+                "--column or --pattern"
+            )
     results: Results = {}
+    origins = {}
     for name, entry in named.items():
+        if entry.cells and options.pattern is None and _is_in_parts(text, entry.cells):
+            raise UnreadableError(f"{name!r} in several parts: print it as one number, like -1.5e3")
         if entry.problem:
             raise UnreadableError(entry.problem)
-        start, end = entry.cells[0].start, entry.cells[-1].end
-        is_part = _SIGN_APART.search(text, max(0, start - 20), start) or _CONTINUED.match(text, end)
-        if is_part and options.pattern is None:
-            raise UnreadableError(f"{name!r} in several parts: print it as one number, like -1.5e3")
         values = [_number(cell.text, name, options.decimal) for cell in entry.cells]
-        results[name] = values if entry.is_series else values[0]
-    return Taken(results, text, list(named.values()))
+        results[name] = values if entry.is_list or len(values) > 1 else values[0]
+        units = [re.sub(r"(?<=day|ear)s$", "", cell.unit.rstrip(".")) for cell in entry.cells]
+        if len(set(units)) > 1:
+            raise UnreadableError(f"numbers in different units for {name!r}: print them all in one")
+        origins[name] = _DIGITS.sub("", entry.name) + (f" in {units[0]}" if units[0] else "")
+    rank = min(entry.rank for entry in named.values())
+    return Taken(results, rank, origins, text, list(named.values()))
+
+
+def _is_in_parts(text: str, cells: Sequence[Token]) -> bool:
+    """Whether a sign, a factor, an exponent or an imaginary part stands apart from a value."""
+    start, end = cells[0].start, cells[-1].end
+    before = _SIGN_APART.search(text, max(0, start - 20), start)
+    after = _CONTINUED.match(tokens.undecorated(text[end : end + 60]))
+    return bool(before or after or _FACTOR.match(text, cells[0].end))

@@ -9,11 +9,18 @@ import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
+from jaxsurr._cli.reports.formats import FIGURE_MARK
 from jaxsurr._evaluation.blackbox.journal_format import OPENING
 
 SCRATCH_NAME = re.compile(r"jaxsurr-[0-9a-f]{12}")
-# How the command's journals and its files of indices begin.
-_OPENINGS = (OPENING, b"output,kind,name,main,", b'{\n "version": 2,\n "task": ')
+# How the command's files begin: a journal, indices, what it prints, a report and a figure.
+_OWN_FILES = (
+    re.escape(OPENING.decode()),
+    r'output,kind,name,main,|\{\s+"version": \d+,\s+"task": ',
+    r"jaxsurr: note: |(?:Read from .*)?Outputs?: [^\n]*\n[^\n]* from [\d,]+ runs",
+    r"<!doctype html>.*: what the result depends on</title>",
+    rf"(?:\x89PNG|%PDF|<\?xml).*{FIGURE_MARK}",
+)
 # A work file shows within a few runs, and each look at a crowded folder takes time.
 _MOST_LOOKS, _MOST_FILES = 32, 2000
 
@@ -53,7 +60,10 @@ def is_the_commands(path: Path, targets: Collection[Path]) -> bool:
                 return True
     try:
         with open(path, "rb") as file:
-            return file.read(100).startswith(_OPENINGS)
+            start = file.read(4096)
+            if start.startswith(b"%PDF"):  # its maker is named near its end
+                start += file.read()
+        return bool(re.match("|".join(_OWN_FILES), start.decode("latin-1"), re.DOTALL))
     except OSError:
         return path.suffix == ".journal"  # where locks are mandatory, one in use cannot be read
 

@@ -5,13 +5,14 @@ Tokens hold their places in the text, so that what was not used can be counted.
 """
 
 import enum
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxsurr._cli.tables import numbers
 
-SODIUM = "Na"  # and no NA
+UNNAMED = "output"
 _DEEPEST = 40  # brackets within brackets; no result lies deeper, and Python's recursion is limited
 # Digits that tell when or where a line was written, and are no numbers.
 STAMP = (
@@ -24,6 +25,23 @@ FAILED = (
     r"(?i:fail(?:ed|ure)?|err(?:or)?|crashed|diverged|aborted|killed|timed?[ _]?out|invalid"
     r"|undefined|missing|(?:not|non|un)[ _-]?converged)"
 )
+# What is printed around results, and is neither a name nor a value.
+_DECORATION = re.compile(
+    rf"""^[ \t]*(?:
+        [^=\n]{{0,60}}?\b(?:DEBUG|INFO|WARNING)\b(?::[\w.]+:|(?!\ *=)(?:[\]:|\ ]|-\ )*)  # a level
+            (?:[\w.]+:[\w<>]+:\d+\ -\ )?
+        |[IWE]\d{{4}}\ [\d:.]+\ +\d+\ \S+\]  # the prefix of glog and absl
+        |\w{{3}}\ \w{{3}}\ +\d\d?\ [\d:]{{8}}(?:\ [A-Z]+)?\ \d{{4}}  # the time, as C prints it
+        |\d{{10}}(?:\.\d+)?(?=\ +[^\W\d])|\[(?:(?:{STAMP})\ ?)+\]  # and in other forms
+        |(?:\[\d+,?\]|-)\ +(?=\S)(?:"(?=[^"\n]*"$))?  # R's count of entries, or a bullet
+        |Columns?\ \d+(?:\ (?:through|and)\ \d+)?:?$  # MATLAB's, within a long row
+    )
+    |\d{{1,3}}%\|.*\]  # a progress bar
+    |(?:±|\+/-|(?<=[\d\ ])\+-)\ *[\d.]+(?:[eE][-+]?\d+)?%?  # an uncertainty
+    |\b(?:Float\d\d|Int\d\d|Any)(?=\[)  # the type of a Julia vector""",
+    re.VERBOSE | re.MULTILINE,
+)
+_BOXES = dict.fromkeys(range(0x2500, 0x2580), "-") | dict.fromkeys(map(ord, "│┃║"), "|")
 _LETTER = r"""[^\s,;|=:()\[\]{}"'<>]"""
 _TOKEN = re.compile(
     rf"""(?P<stamp>{STAMP})
@@ -31,21 +49,16 @@ _TOKEN = re.compile(
     |(?P<opening>(?:(?:np|numpy|jnp|tf)\.\w+|(?:a|A|DeviceA)rray|tensor|matrix|Decimal)\(|[(\[{{])
     |(?P<closing>[)\]}}])
     |<(?P<tag>[^\W\d][\w.-]*)[^<>\n]{{0,200}}>
-    |(?P<sign>=>|->|:=|=|:(?![^\W\d]{_LETTER}{{0,80}}(?:\ [^\W\d]+)?\ ?[=:])|\.{{4,}})
-    |(?P<stop></[\w.-]+>|[,;|\n]|(?<=\ )-(?=\ ))
+    |(?P<sign>=>|->|:=|=|:(?![^\W\d]{_LETTER}{{0,80}}(?:\ [^\W\d]+)?\ ?[=:])
+        |\.{{4,}}|(?:\.\ ){{3,}})
+    |(?P<stop></[\w.-]+>|[,;|\n]|(?<=\ )-(?=\ )|"$)
     |(?P<word>[-+]?\d{_LETTER}*(?:,\d{_LETTER}*)*|(?:(?!\.{{4}}){_LETTER})+|\S)""",
     re.VERBOSE,
-)
-# What a logger, R or a list of bullets puts before a line's own text.
-_PREFIX = re.compile(
-    r"[^=\n]{0,60}?\b(?:DEBUG|INFO|WARNING)\b(?::[\w.]+:|(?! *=)(?:[\]:| ]|- )*)"
-    r"|\[\d+\] +(?=\S)|- +(?=\S)"
 )
 # Text in quotes hides its brackets. As a whole cell of a table, it may also hold line breaks.
 _BRACKETS = re.compile(r'"[^"\n]{0,500}"|(?<![^,;\t\n])"[^"]{0,500}"(?![^,;\t\n])|[(\[{}\])]')
 # Only a bracket before data goes on in later lines. Others may be a log's decoration.
 _OPENS_DATA = re.compile(r"""\{\s*(?:["'#/]|\w+ ?:)|\[\s*(?:[-+.]?\d|["'\[{(]|nan|inf)""")
-_QUOTED_LINE = re.compile(r'"([^"]*)"')
 
 
 class Kind(enum.Enum):
@@ -66,21 +79,57 @@ class Token(NamedTuple):
     start: int
     end: int
     inner: Sequence["Token"] = ()
+    unit: str = ""
 
 
 class Line(NamedTuple):
-    """The place of a line's own text. It takes in further lines while a bracket is open."""
+    """The place of a line's text. It takes in further lines while a bracket is open."""
 
     start: int
     end: int
     is_cut: bool = False  # the text ends before its bracket is closed
 
 
+class Rank(enum.IntEnum):
+    """How sure it is that some numbers are results, and not part of a log."""
+
+    ASIDE = 0  # in a comment or a sentence: taken only by name
+    BARE = 1  # `1.5kg`: taken if there is nothing else
+    PHRASE = 2  # `Done in 3 s`, or `1.5 stress`
+    LABEL = 3  # `peak stress 1.5`
+    PAIR = 4  # `stress = 1.5`
+    BLOCK = 5  # a table, a list or a dict
+
+
+class Candidate(NamedTuple):
+    """A number or a series that could be a result."""
+
+    name: str
+    cells: Sequence[Token]  # none if the name is given a `word` in their place
+    rank: Rank
+    label: tuple[int, int] = (0, 0)  # the place of the name in the text
+    is_list: bool = False  # so it is a series, even of one number
+    scope: str = ""  # the words before the name or above it, as in `inlet: p = 1`
+    aliases: tuple[str, ...] = ()  # other names by which `--column` finds it
+    problem: str = ""  # why it cannot be used, in words that can follow "it gave"
+    line: int = 0  # its first line, which the columns of one block share
+    word: str = ""
+
+
+def is_value(text: str) -> bool:
+    """Whether text is a number or marks the lack of one. `Na` is sodium."""
+    return text != "Na" and numbers.is_value(text)
+
+
 def is_gap(text: str) -> bool:
     """Whether text in a value's place is empty, a dash, or a word such as `n/a` or `failed`."""
-    if text != SODIUM and numbers.parse_failure(text) is not None:
-        return True
-    return bool(re.fullmatch(rf"{FAILED}|[-?]+", text))
+    is_mark = is_value(text) and not numbers.is_number(text)
+    return is_mark or bool(re.fullmatch(rf"{FAILED}|[-?]*", text))
+
+
+def undecorated(text: str) -> str:
+    """The text with blanks for its decoration, so that all else keeps its place."""
+    return _DECORATION.sub(lambda match: " " * len(match[0]), text.translate(_BOXES))
 
 
 def _bracket_ends(text: str) -> dict[int, int | None]:
@@ -100,7 +149,7 @@ def _bracket_ends(text: str) -> dict[int, int | None]:
 
 
 def split_lines(text: str) -> list[Line]:
-    """The lines that hold anything, without what a logger has put before them."""
+    """The lines that hold anything."""
     brackets = list(_bracket_ends(text).items())[::-1]
     lines: list[Line] = []
     reach = 0  # of the brackets that have been opened
@@ -109,10 +158,6 @@ def split_lines(text: str) -> list[Line]:
         if start < reach:
             lines[-1] = lines[-1]._replace(end=end)
         else:
-            if prefix := _PREFIX.match(text, start, end):
-                start = prefix.end()
-                if quoted := _QUOTED_LINE.fullmatch(text, start, end):
-                    start, end = quoted.span(1)
             lines.append(Line(start, end))
         while brackets and brackets[-1][0] < end:
             opening, closing = brackets.pop()
@@ -120,22 +165,23 @@ def split_lines(text: str) -> list[Line]:
                 reach = max(reach, closing)
             elif opening == start or text[max(0, opening - 2) : opening] in ("= ", ": "):
                 reach, lines[-1] = len(text), lines[-1]._replace(is_cut=True)
-    return [line for line in lines if line.start < line.end]
+    return lines
 
 
 def _words(word: str, start: int, keeps_commas: bool) -> Iterator[Token]:
-    """A word or a number; or several, if commas part them."""
-    if "," in word and not (keeps_commas and numbers.is_number(word.rstrip("."))):
+    """A word or a number; or several, if commas part them. A full stop may end a sentence."""
+    end, found = start + len(word), numbers.quantity(word) or numbers.quantity(word.rstrip("."))
+    if "," in word and not (keeps_commas and found):
         for part in re.finditer("[^,]+", word):
             if part.start():
                 yield Token(Kind.STOP, ",", start + part.start() - 1, start + part.start())
             yield from _words(part[0], start + part.start(), False)
-    elif numbers.is_value(word) and word[0] != "*" and word != SODIUM:
-        yield Token(Kind.NUMBER, word, start, start + len(word))
-    elif word[-1] == "." and numbers.is_number(word[:-1]):  # it ends a sentence
-        yield Token(Kind.NUMBER, word[:-1], start, start + len(word))
+    elif found:
+        yield Token(Kind.NUMBER, found[0], start, end, unit=found[1])
     else:
-        yield Token(Kind.WORD, word, start, start + len(word))
+        yield Token(
+            Kind.NUMBER if is_value(word) and word[0] != "*" else Kind.WORD, word, start, end
+        )
 
 
 def tokenise(text: str, line: Line, decimal: str | None) -> list[Token]:
@@ -156,6 +202,8 @@ def tokenise(text: str, line: Line, decimal: str | None) -> list[Token]:
         elif kind == "closing" and openings:
             first = openings.pop()
             opening, *inner = tokens[first:]
+            if len(opening.text) > 1:  # an array's `shape=` and `dtype=` are no results
+                inner = list(itertools.takewhile(lambda token: token.text != ",", inner))
             tokens[first:] = [Token(Kind.GROUP, opening.text, opening.start, end, inner)]
         elif kind in ("opening", "closing"):
             if kind == "opening" and len(openings) < _DEEPEST:
@@ -166,63 +214,14 @@ def tokenise(text: str, line: Line, decimal: str | None) -> list[Token]:
     return tokens
 
 
-def entries(tokens: Sequence[Token]) -> list[Token]:
-    """The entries of a list, within any brackets and calls such as `array(..., dtype=float32)`."""
-    items = [token for token in tokens if token.kind is not Kind.STOP or len(token.text) > 1]
-    while len(items) == 1 and items[0].kind is Kind.GROUP:
-        group = items[0]
-        items = [token for token in group.inner if token.kind is not Kind.STOP]
-        if len(group.text) > 1:
-            items = items[:1]
-    return items
-
-
 def flat_numbers(tokens: Sequence[Token]) -> list[Token]:
     """The numbers in tokens that hold nothing else, however they are nested; or else none."""
     found = []
-    for item in entries(tokens):
+    for item in tokens:
         if item.kind is Kind.NUMBER or item.text == "...":  # NumPy's mark of entries left out
             found.append(item)
-        elif item.kind is Kind.GROUP and (inner := flat_numbers([item])):
+        elif inner := flat_numbers(item.inner):
             found += inner
-        else:
+        elif item.kind is not Kind.STOP or len(item.text) > 1:
             return []
     return found if any(item.kind is Kind.NUMBER for item in found) else []
-
-
-class Rank(enum.IntEnum):
-    """How sure it is that some numbers are results, and not part of a log."""
-
-    ASIDE = 0  # in a comment or a sentence: taken only by name
-    PHRASE = 1  # `peak stress 1.5`
-    LABEL = 2  # `stress 1.5`, or `1.5 stress`
-    PAIR = 3  # `stress = 1.5`
-    BLOCK = 4  # a table, a list or a dict
-
-
-class Candidate(NamedTuple):
-    """A number or a series that could be a result.
-
-    Attributes:
-        name: The text beside it, or its column's heading.
-        cells: Its numbers. There are none if the name is given a word in their place.
-        rank: How sure it is to be a result.
-        label: The place of its name in the text.
-        is_series: Whether it is a list, even of one number.
-        scope: The words before its name, or the heading above it, as in `inlet: p = 1`.
-        aliases: Other names by which `--column` finds it.
-        problem: Why it cannot be used, in words that can follow "it gave".
-        line: The place of its first line, which the columns of one block share.
-        word: What the name is given in place of numbers.
-    """
-
-    name: str
-    cells: Sequence[Token]
-    rank: Rank
-    label: tuple[int, int]
-    is_series: bool = False
-    scope: str = ""
-    aliases: tuple[str, ...] = ()
-    problem: str = ""
-    line: int = 0
-    word: str = ""

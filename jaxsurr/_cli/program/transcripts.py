@@ -18,6 +18,7 @@ from jaxsurr._cli.program.accounts import account
 from jaxsurr._cli.program.journals import JournalChoice
 from jaxsurr._cli.program.program import Printout, Program
 from jaxsurr._cli.program.shared_files import RewriteWatch, content_digest, is_the_commands, stamp
+from jaxsurr._cli.reports import decisions
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._core.waiting import say
 from jaxsurr._evaluation.agreement import OutputChangedError
@@ -107,7 +108,10 @@ class ProgramTranscriber:
         """The results of a run that has just ended."""
         if printout.problem:
             raise NoResultsError(printout.problem)
+        is_first = self.first is None
         first = self._show(printout.data, printout.is_cut)
+        if is_first:
+            decisions.limits_of(self._options, list(first.results))
         if lack := self._lack(first, printout):
             raise NoResultsError(f"gave {lack}. {printout.ending}")
         if self._other is printout.results and self._options.on_failure == "raise":
@@ -200,6 +204,7 @@ class ProgramTranscriber:
             taken, first = printouts.read(data, options, is_cut), self._show(data, is_cut)
         except (ValueError, zlib.error):
             return (outputs, run.value) if is_current else None
+        decisions.limits_of(self._options, list(first.results))
         if is_current:
             return outputs, run.value
         return None if self._lack(first, taken) else _as_known(taken.results)

@@ -43,17 +43,9 @@ def limits_of(options: argparse.Namespace, names: Sequence[str] | None) -> list[
     return page.limits_by_name(names, above, below)
 
 
-def name_of(outputs: Sequence[str]) -> str:
-    """What the options and the report call the analysis of these columns."""
-    if len(outputs) == 1:
-        return outputs[0]
-    stem, has_step, _ = outputs[0].rpartition("[")
-    return stem if has_step else f"{outputs[0]} to {outputs[-1]}"
-
-
 def answer(options: argparse.Namespace, found: Sequence[OutputReport]) -> None:
     """Print each probability, and write the report."""
-    names, sections = [name_of(part.outputs) for part in found], []
+    names, sections = [part.name for part in found], []
     limits = limits_of(options, names)
     for name, part, own in zip(names, found, limits, strict=True):
         assert isinstance(part.result, SobolIndices)  # a screening's options refuse these three

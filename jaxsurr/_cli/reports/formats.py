@@ -17,6 +17,7 @@ from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.tables import Table, printable, view_of
 from jaxsurr._screening.result import Screening
 
+FIGURE_MARK = "Figure by jaxsurr"  # by which `run --copy` knows it for no part of the model
 _FIGURES = (".png", ".pdf", ".svg")
 _JSON_VERSION = 2
 # These come last in CSV, so that a program finds the columns of version 1 in their places.
@@ -62,6 +63,7 @@ class OutputReport(NamedTuple):
     Its warnings stand in for those of the result: they also tell what was wrong with the file.
     """
 
+    name: str  # as --above and the report have it
     outputs: list[str]
     result: Indices
     warnings: list[str]
@@ -208,4 +210,4 @@ def _draw(path: Path, panels: list[OutputReport], is_dependent: bool) -> None:
             ax.set_xlabel(f"{ax.get_xlabel()}\n{_HOW_TO_READ}")
         ax.set_title(_drawing.literal(panel.title), pad=28)
         _drawing.show_warnings(ax, panel.warnings)
-    figure.savefig(path, dpi=150)
+    figure.savefig(path, dpi=150, metadata={"Creator": FIGURE_MARK})

@@ -4,22 +4,11 @@ import collections
 import re
 from collections.abc import Collection
 
-from jaxsurr._cli.tables.numbers import is_number, is_value
+from jaxsurr._cli.tables.numbers import NO_UNIT, is_number, is_unit, is_value
 from jaxsurr._cli.tables.sheet import Sheet, SheetRow
 from jaxsurr._plans import plain
 
 _SAMPLE_ROWS = 200
-_NO_UNIT = r"[-–—=_]*|\[.*\]|\(.*\)"
-_SYMBOL = (
-    r"(?:[pnµμumcdhkMG]?(?:m|g|s|[lL]|N|Pa|J|Wh?|V|A|K|Hz|mol|bar|t|eV)|min|hr?|d|days?|yr|years?"
-    r"|sec|ha|ft|in|lb|psi|rpm|ppm|rad|deg ?[CF]?|°[CF]?|%|\$|€|USD|EUR|dB|1)(?:\^?-?[1-4]|[²³])?"
-)
-_UNIT = re.compile(rf"{_NO_UNIT}|[Uu]nits?|{_SYMBOL}(?:[ /*·.]?{_SYMBOL}){{0,3}}")
-
-
-def is_unit(cell: str) -> bool:
-    """Whether a cell looks like a physical unit, or like the dash that stands for none."""
-    return bool(_UNIT.fullmatch(cell)) and (cell == "1" or not is_number(cell))
 
 
 def one_line(text: str) -> str:
@@ -119,7 +108,7 @@ def _is_row_of_units(row: SheetRow) -> bool:
 def _choose_header(above: list[SheetRow], known: set[str], width: int) -> SheetRow | None:
     """Of the rows above the data that span its columns, the last that is not one of units."""
     wide = [row for row in above if row.width >= width]
-    wide = [row for row in wide if not all(re.fullmatch(_NO_UNIT, cell) for cell in row.cells)]
+    wide = [row for row in wide if not all(re.fullmatch(NO_UNIT, cell) for cell in row.cells)]
     named = [row for row in wide if _has_known_heading(row, known)]
     words = [row for row in wide if not any(is_number(cell) and cell != "1" for cell in row.cells)]
     if words and words[-1].width == wide[-1].width:

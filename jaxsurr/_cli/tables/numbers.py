@@ -11,6 +11,16 @@ _NOT_FINITE = re.compile(
     r"|na|n/a|null|none|\*+|#n/a|#nv|#[\w/]+[!?]|",  # R, a Fortran overflow, spreadsheets, empty
     re.IGNORECASE,
 )
+NO_UNIT = r"[-–—=_]*|\[.*\]|\(.*\)|<\w+>"
+_SYMBOL = (
+    r"(?:[pnµμumcdhkMG]?(?:m|g|s|[lL]|N|Pa|J|Wh?|V|A|K|Hz|mol|bar|t|eV|[Oo]hms?|Ω)|[kKMG]i?B|min"
+    r"|hr?|d|days?|yr|years?|sec|ha|ft|in|lb|psi|rpm|ppm|rad|deg ?[CF]?|°[CF]?|%|\$|€|USD|EUR|dB|1)"
+    r"(?:\^?-?[1-4]|[²³])?"
+)
+_UNIT = re.compile(rf"{NO_UNIT}|[Uu]nits?|{_SYMBOL}(?:[ /*·.]?{_SYMBOL}){{0,3}}")
+_QUANTITY = re.compile(r"([$€£]?) ?([-+−]?[\d.,]+(?:[eEdD][-+]?\d+)?) ?([^\d\s(\[_=–—-].*|)")
+# Any letters after a fraction are its unit, unless they begin an exponent or mark it as imaginary.
+_LETTERS = re.compile(r"(?!(?:[eEijx]|im)$)[^\W\d_]+(?:[/·*][^\W\d_]+)*")
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -51,6 +61,23 @@ def parse_any(text: str, decimal: str = ".") -> float | None:
 def is_number(text: str) -> bool:
     """Whether `text` is a number with either decimal mark."""
     return parse_any(text) is not None
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell looks like a physical unit, or like the dash that stands for none."""
+    return bool(_UNIT.fullmatch(cell)) and (cell == "1" or not is_number(cell))
+
+
+def quantity(text: str) -> tuple[str, str] | None:
+    """The number and the unit in text such as `1.5`, `12 ms`, `1.5kOhm` or `$40`."""
+    if is_number(text):
+        return text, ""
+    match = _QUANTITY.fullmatch(text)
+    if match is None or not is_number(match[2]):
+        return None
+    if is_unit(match[3]) or "." in match[2] and " " not in text and _LETTERS.fullmatch(match[3]):
+        return match[2], match[1] + match[3]
+    return None
 
 
 def parse_failure(text: str) -> float | None:
