@@ -4,6 +4,9 @@ theme:
   highlightjs: false
 nav:
   - index.md
+  - Tutorials:
+      - Study a simulator: tutorials/simulator.md
+      - Derivatives for JAX users: tutorials/jax.md
   - Guides:
       - choosing.md
       - inputs.md
@@ -17,6 +20,18 @@ nav:
       - command.md
       - run.md
       - salib.md
+  - Reference:
+      - api.md
+      - limits.md
+      - reference/models.md
+      - reference/emulators.md
+      - reference/blackboxes.md
+      - reference/derivatives.md
+      - reference/optimisation.md
+      - reference/sizes.md
+      - formats.md
+      - upgrading.md
+      - architecture.md
   - Methods:
       - paper.md
       - methods/derivatives.md
@@ -37,13 +52,9 @@ nav:
       - benchmarks/optimisation.md
       - benchmarks/speed.md
       - benchmarks/simulators.md
-  - Reference:
-      - limits.md
-      - formats.md
-      - upgrading.md
-      - architecture.md
-      - api.md
-exclude_docs: hooks/
+exclude_docs: |
+  hooks/
+  pictures/draw.py
 hooks:
   - docs/hooks/mathml.py
 validation:
