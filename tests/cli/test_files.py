@@ -155,7 +155,7 @@ def test_options_settle_what_is_ambiguous(sheet):
     assert read("run,débit\n1,2.5".encode("cp1252"), encoding="cp1252")[0] == ["débit"]
     assert read("u,v,log\n1.5,1,a\n2,2,b\n3,5,c\n4,7,d", ["v"]) == (["v"], [1, 2, 5, 7])
     assert read("1.5 1\n2 2\n3 5\n4 7", ["2"]) == (["column 2"], [1, 2, 5, 7])
-    with pytest.raises(ValueError, match="no output column 'z', only 'y'"):
+    with pytest.raises(ValueError, match="--column names 'z', but the columns are 'y'"):
         read(PLAIN, ["z"])
 
 
@@ -216,6 +216,7 @@ def test_every_law_of_salib(sheet):
     [
         ("x,-pi,pi\ny,0,1\nz,0,1\n", "row 1: '-pi' is not a number"),
         ("x 0 1\ny,0,1\nz,0,1\n", "row 1: expected name low high"),
+        (",0,1,2\n0,x,0,1\n1\n", "row 3: expected name low high"),
         ("x,0,1\ny,0\n", "row 2: expected name low high"),
         ("x,0,1\ny,2,1\n", "row 2: Input 'y'"),
         ("x,0,1\ny,0,nan\n", "row 2: Input 'y'"),

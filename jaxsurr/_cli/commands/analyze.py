@@ -23,8 +23,9 @@ from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.files import read_sheet
 from jaxsurr._cli.tables.levels import levels_of, listing
 from jaxsurr._cli.tables.past_runs import Choices, read_past_runs
-from jaxsurr._cli.tables.results import OutputColumns, read_results
+from jaxsurr._cli.tables.results import read_results
 from jaxsurr._cli.tables.sheet import Sheet
+from jaxsurr._cli.tables.table import OutputColumns
 from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._inputs.inputs import joint_law, public_inputs

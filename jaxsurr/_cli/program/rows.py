@@ -151,6 +151,8 @@ class Page:
                 if not self._is_gap(upper, rows[0]):
                     has_skipped = True  # a header, or an entry of text such as `status,ok`
                     continue
+                if has_skipped and upper.width == 1 and not self.row(max(0, above - 1)).numeric:
+                    break  # a title above the header
             elif not self._joins(upper, rows):
                 break
             rows.append(upper)

@@ -36,7 +36,7 @@ _DECORATION = re.compile(
         |(?:\[\d+,?\]|-)\ +(?=\S)(?:"(?=[^"\n]*"$))?  # R's count of entries, or a bullet
         |Columns?\ \d+(?:\ (?:through|and)\ \d+)?:?$  # MATLAB's, within a long row
     )
-    |\d{{1,3}}%\|.*\]  # a progress bar
+    |\d{{1,3}}%\|.*\]|<\?xml.*?>  # a progress bar, and the opening of XML
     |(?:±|\+/-|(?<=[\d\ ])\+-)\ *[\d.]+(?:[eE][-+]?\d+)?%?  # an uncertainty
     |\b(?:Float\d\d|Int\d\d|Any)(?=\[)  # the type of a Julia vector""",
     re.VERBOSE | re.MULTILINE,

@@ -1,18 +1,11 @@
 """From the bytes of a text file to its text."""
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
 # Those of Windows, DOS and the old Mac. All write digits, signs and quotes as ASCII does.
 _CODE_PAGES = (
     *(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874)),
@@ -24,6 +17,7 @@ _INVISIBLE = re.compile(
     r"[\ufeff\u200b\x1a]|(?<=[^\W\d])\0+"
     r"|\x1b(?:\[[0-9;:?]*[A-Za-z]|\(B|\][^\a\x1b\n]*(?:\a|\x1b\\))"
 )
+_BINARY = (b"\x1f\x8b", b"\x93NUMPY", b"\x89HDF", b"PAR1\x15", b"%PDF")
 _CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
@@ -39,8 +33,10 @@ def decode(
 
     `names` are words that the file may hold. A code page that spells them is the right one.
     """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    encoding = encoding or _unmarked_utf16(data)
+    binary = ValueError(f"{path}: this is a binary file: save it as CSV text or as .xlsx.")
+    if data.startswith(_BINARY):
+        raise binary
+    encoding = _known_encoding(data, encoding)
     try:
         return clean(data.decode(encoding or "utf-8")), []
     except LookupError:
@@ -53,7 +49,7 @@ def decode(
             "encoding, as in --encoding cp1252."
         )
     if _CONTROL_BYTES.search(data):
-        raise ValueError(f"{path}: this is a binary file: save it as CSV text or as .xlsx.")
+        raise binary
 
     telling = [clean(name) for name in names if not name.isascii()]
     for page in _CODE_PAGES if telling else ():
@@ -72,10 +68,7 @@ def encoding_of(data: bytes, stated: str | None, names: Sequence[str] = ()) -> s
 
     If it is not UTF-8, that is the code page that spells most of the `names`, if any does.
     """
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return "utf-8" if name == "utf-8-sig" else f"{name}-{'le' if mark[0] == 0xFF else 'be'}"
-    if known := stated or _unmarked_utf16(data):
+    if known := _known_encoding(data, stated):
         return known
     telling = [name for name in names if not name.isascii()]
 
@@ -86,12 +79,13 @@ def encoding_of(data: bytes, stated: str | None, names: Sequence[str] = ()) -> s
     return max(("utf-8", *_CODE_PAGES), key=spelled) if telling else "utf-8"
 
 
-def _unmarked_utf16(data: bytes) -> str | None:
-    """UTF-16 shows without its mark: every other byte of digits and Latin letters is zero."""
+def _known_encoding(data: bytes, stated: str | None) -> str | None:
+    """That of a byte-order mark, or the stated one, or UTF-16 if every other byte is zero."""
+    marked = next((name for name in _UNICODE if data.startswith("\ufeff".encode(name))), None)
     start = data[:2000]
     even, odd = start[0::2].count(0), start[1::2].count(0)
-    if abs(even - odd) <= len(start) / 4:
-        return None
+    if marked or stated or abs(even - odd) <= len(start) / 4:
+        return marked or stated
     return "utf-16-be" if even > odd else "utf-16-le"
 
 

@@ -12,7 +12,6 @@ from jaxsurr._cli.tables.workbooks import read_workbook
 
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"  # also a workbook with a password
 _ZIP = b"PK\x03\x04"
-_OTHER_BINARY = (b"\x1f\x8b", b"\x93NUMPY", b"\x89HDF", b"PAR1\x15", b"%PDF")
 # Text outside quotes and whole quoted cells, up to a # between blanks.
 _BEFORE_COMMENT = re.compile(r'((?:[^"]|"[^"]*")*?)\s#(?:\s|$)(.*)')
 _MARKED = (";", "\t", "|", ",")  # in order of preference
@@ -32,12 +31,7 @@ def read_sheet(
 ) -> Sheet:
     """The cells of a text file or an .xlsx workbook, which is told by its content.
 
-    Args:
-        path: The file.
-        encoding: Of a text file with no byte-order mark.
-        decimal: "." or "," if the user has said which.
-        worksheet: Of a workbook, the name of the sheet to read.
-        names: Headings that the file may have, which help to tell its code page.
+    `names` are headings that the file may have, which help to tell its code page.
     """
     data = path.read_bytes()
     if data.startswith(_OLD_WORKBOOK):
@@ -45,8 +39,6 @@ def read_sheet(
             f"{path}: this is an .xls workbook, or one with a password, which cannot be read: "
             "save it as .xlsx with no password, or as CSV text."
         )
-    if data.startswith(_OTHER_BINARY):
-        raise ValueError(f"{path}: this is a binary file: save it as CSV text or as .xlsx.")
     if data.startswith(_ZIP):
         sheet = read_workbook(path, data, worksheet, decimal)
     elif worksheet is not None:
@@ -77,7 +69,7 @@ def _read_text(path: Path, text: str, decimal: str | None) -> Sheet:
 
 def _split(path: Path, lines: list[str], delimiter: str, decimal: str | None) -> Sheet:
     """Parse the lines as CSV. Comments are kept from the parser, as their quotes need not pair."""
-    sheet = Sheet(path, [], [], delimiter, decimal)
+    sheet = Sheet(path, delimiter, decimal)
     end = 0
     while end < len(lines):
         start, line = end, lines[end]
@@ -88,7 +80,8 @@ def _split(path: Path, lines: list[str], delimiter: str, decimal: str | None) ->
             sheet.comments.append(SheetRow(end, split_line(line, delimiter)))
             continue
         line, remark = _cut_comment(line, delimiter)
-        if _leaves_quote_open(line, delimiter):
+        # A quote that is left open would take in a further delimiter.
+        if '"' in line and split_line(f"{line}{delimiter}end", delimiter)[-1] != "end":
             cells, end = _read_long_row(sheet, lines, start)
         else:
             cells = split_line(line, delimiter)
@@ -105,22 +98,11 @@ def _cut_comment(line: str, delimiter: str) -> tuple[str, str]:
     match = _BEFORE_COMMENT.fullmatch(line) if "#" in line else None
     if match is None:
         return line, ""
-    before, comment = match[1], f"# {match[2]}"
-    if delimiter == " ":
-        return before, comment
-    cells = split_line(line[: match.end(1) + 1], delimiter) or [""]
-    if not any(map(numbers.is_number, cells)):
-        return line, ""
-    if not cells[-1] or numbers.is_value(cells[-1]) or before.endswith((" ", '"')):
-        return before, comment
+    before, cells = match[1], split_line(line[: match.end(1) + 1], delimiter) or [""]
+    is_apart = not cells[-1] or numbers.is_value(cells[-1]) or before.endswith((" ", '"'))
+    if delimiter == " " or is_apart and any(map(numbers.is_number, cells)):
+        return before, f"# {match[2]}"
     return line, ""
-
-
-def _leaves_quote_open(line: str, delimiter: str) -> bool:
-    """Whether the line ends inside a quoted cell, which would then take in a further delimiter."""
-    if '"' not in line:
-        return False
-    return split_line(f"{line}{delimiter}end", delimiter)[-1] != "end"
 
 
 def _read_long_row(sheet: Sheet, lines: list[str], start: int) -> tuple[list[str], int]:
@@ -138,13 +120,11 @@ def _read_long_row(sheet: Sheet, lines: list[str], start: int) -> tuple[list[str
 
 def _holds_pairs(sheet: Sheet, lines: list[str]) -> bool:
     """Whether lines such as `1,5` hold two numbers, and not one with a decimal comma."""
-    if sheet.delimiter != " " or sheet.decimal == ",":
-        return False
     body = [row for row in sheet.rows if len(row.cells) == 1 and numbers.is_number(row.cells[0])]
     texts = [lines[row.number - 1] for row in body]
-    if not body or not all("," in text for text in texts):
+    if sheet.delimiter != " " or sheet.decimal == "," or not body:
         return False
-    if any(re.search(',0[0-9]|^"', text) for text in texts):
+    if any("," not in text or re.search(',0[0-9]|^"', text) for text in texts):
         return False
     above = [row for row in sheet.rows if row.number < body[0].number]
     if above:
@@ -183,17 +163,17 @@ def _find_delimiter(lines: list[str]) -> str:
         mark = max((",", *_MARKED), key=text.count)
         return mark if mark in text else " "
 
-    scores = {mark: _digits_in_numbers(lines, mark) for mark in _MARKED if _is_common(lines, mark)}
-    if not scores:
-        return " "
-    best = max(scores, key=scores.__getitem__)
-    if scores[best] > _digits_in_numbers(lines, " "):
+    # A mark must split half of the lines. The others may be titles.
+    splits = {mark: sum(len(split_line(line, mark)) > 1 for line in lines) for mark in _MARKED}
+    scores = {m: _digits_in_numbers(lines, m) for m in _MARKED if 2 * splits[m] >= len(lines)}
+    best, of_blanks = (
+        max(scores, key=scores.__getitem__, default=" "),
+        _digits_in_numbers(lines, " "),
+    )
+    if not scores or scores[best] > of_blanks or not of_blanks:
         return best
-    if scores[best] == 0:
-        return " " if _digits_in_numbers(lines, " ") else best
-    if best == "\t" and _tabs_only_align(lines):
-        return " "
-    if best == "," and _commas_are_in_numbers(lines):
+    only_aligns = best == "\t" and _tabs_only_align(lines)
+    if not scores[best] or only_aligns or best == "," and _commas_are_in_numbers(lines):
         return " "
     return best
 
@@ -206,11 +186,6 @@ def _without_comment(line: str) -> str:
         if len(before) > 1 or before and not after:
             return line[: mark.start()]
     return line
-
-
-def _is_common(lines: list[str], mark: str) -> bool:
-    """Whether the mark splits half of the lines. The others may be titles."""
-    return 2 * sum(len(split_line(line, mark)) > 1 for line in lines) >= len(lines)
 
 
 def _numbers(line: str, delimiter: str) -> list[str]:

@@ -11,11 +11,6 @@ from jaxsurr._plans import plain
 _SAMPLE_ROWS = 200
 
 
-def one_line(text: str) -> str:
-    """A heading without the line breaks that a spreadsheet allows in it."""
-    return re.sub(r"\s*\n\s*", " ", text)
-
-
 def is_index_heading(heading: str) -> bool:
     """Whether pandas or R could have written this above the labels of their rows."""
     return bool(re.fullmatch(r"|Unnamed: \d+(\.\d+)?|\.\.\.1", heading))
@@ -26,10 +21,7 @@ def find_header(
 ) -> tuple[SheetRow | None, list[SheetRow]]:
     """The header, if there is one, and the rows of data. Titles and units are left out.
 
-    Args:
-        sheet: A table with at least one column of numbers. Others may hold text.
-        known: Headings that mark a row as the header.
-        expected: How many rows of data a whole file has, if that is known.
+    `known` headings mark a row as the header, and a whole file has the `expected` number of rows.
     """
     known = set(map(plain, known)) - {""}
     numeric = _numeric_columns(sheet)
@@ -45,7 +37,10 @@ def find_header(
     if header is None and above:
         header = _short_header(sheet, above[-1], rows)
     if header is None and not above:
-        header = _commented_header(sheet)
+        # `numpy.savetxt` writes its header as a comment.
+        comments = [row for row in sheet.comment_texts() if row.number < rows[0].number][-2:]
+        width = rows[0].width
+        header = _choose_header([row for row in comments if row.width == width], set(), width)
     if header is None:
         return None, rows
 
@@ -60,18 +55,13 @@ def find_header(
 
 def with_row_names(header: SheetRow, rows: list[SheetRow]) -> SheetRow:
     """The header, moved right if it lacks a cell for the row names, as R's `write.table` has it."""
-    if not _starts_with_row_names(rows, header.width):
+    if not rows or any(len(row.cells) <= header.width for row in rows):
         return header
-    return header._replace(cells=["", *header.cells])
-
-
-def _starts_with_row_names(rows: list[SheetRow], headings: int) -> bool:
-    if not rows or any(len(row.cells) <= headings for row in rows):
-        return False
     labels = [row.cells[0] for row in rows]
-    if usual_width(rows) != headings + 1 or len(set(labels)) < len(labels):
-        return False
-    return all(map(str.isdigit, labels)) or not any(map(is_number, labels))
+    are_names = all(map(str.isdigit, labels)) or not any(map(is_number, labels))
+    if are_names and usual_width(rows) == header.width + 1 and len(set(labels)) == len(labels):
+        return header._replace(cells=["", *header.cells])
+    return header
 
 
 def usual_width(rows: list[SheetRow]) -> int:
@@ -117,14 +107,12 @@ def _choose_header(above: list[SheetRow], known: set[str], width: int) -> SheetR
     # A heading such as `m` or `t` looks like a unit, but may be an input's name.
     if has_units and named != [wide[-1]]:
         return wide[-2]
-    if named:
-        return named[-1]
-    return wide[-1] if wide else None
+    return (named or wide or [None])[-1]
 
 
 def _short_header(sheet: Sheet, row: SheetRow, rows: list[SheetRow]) -> SheetRow | None:
     """A row with fewer cells than the data: R's header, a title (`None`), or a mistake."""
-    if _starts_with_row_names(rows, row.width):
+    if with_row_names(row, rows) != row:
         return row
     is_prose = sheet.delimiter == " " or any(" " in cell for cell in row.cells)
     if is_prose or not 1 < row.width < usual_width(rows) or all(map(is_unit, row.cells)):
@@ -134,13 +122,6 @@ def _short_header(sheet: Sheet, row: SheetRow, rows: list[SheetRow]) -> SheetRow
         f"there are {row.width} headings for {usual_width(rows)} columns: give column "
         f"{row.width + 1} one too, or start the row with # if it is a title.",
     )
-
-
-def _commented_header(sheet: Sheet) -> SheetRow | None:
-    """The comment above the data if it is as wide, as `numpy.savetxt` writes a header."""
-    first = sheet.rows[0]
-    above = [row for row in sheet.comment_texts() if row.number < first.number]
-    return _choose_header([r for r in above[-2:] if r.width == first.width], set(), first.width)
 
 
 def _is_row_of_labels(sheet: Sheet, rows: list[SheetRow], expected: int | None) -> bool:
@@ -154,11 +135,10 @@ def _is_row_of_labels(sheet: Sheet, rows: list[SheetRow], expected: int | None) 
     counts = list(map(int, labels))
     is_from_pandas = counts == list(range(len(counts)))
     is_rising = len(counts) > 1 and counts == sorted(set(counts))
-    if is_from_pandas and any(is_float) or is_rising and all(is_float):
-        if len(rows) != expected:
-            return True
-    elif not is_from_pandas or len(rows) - 1 != expected:
-        return False
+    is_header = is_from_pandas and any(is_float) or is_rising and all(is_float)
+    runs_if_wrong = len(rows) if is_header else len(rows) - 1
+    if runs_if_wrong != expected or not (is_header or is_from_pandas):
+        return is_header
     raise sheet.error(
         rows[0],
         f"{labels[0]!r} in column 1 could be a heading, as pandas numbers columns, or a result: "

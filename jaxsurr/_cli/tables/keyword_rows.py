@@ -5,7 +5,7 @@ They are `name integer low high`, `name boolean [probability]`, `name category v
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxsurr._cli.tables import numbers
@@ -14,16 +14,9 @@ from jaxsurr._core.diagnostics import name_some
 from jaxsurr._inputs.correlation import parse_correlation
 from jaxsurr._inputs.discrete import Categorical, Integer
 from jaxsurr._inputs.marginals import Law
-from jaxsurr._inputs.parse import parse_marginal
 
-KINDS = {
-    "integer": "integer",
-    "int": "integer",
-    "boolean": "boolean",
-    "bool": "boolean",
-    "category": "category",
-    "categorical": "category",
-}
+KINDS = {"integer": "integer", "boolean": "boolean", "category": "category"}
+KINDS |= {"int": "integer", "bool": "boolean", "categorical": "category"}
 FORMS = {
     "integer": "name integer low high [group=NAME]",
     "boolean": "name boolean [probability of true] [group=NAME]",
@@ -32,35 +25,32 @@ FORMS = {
 }
 
 
-class Cell(NamedTuple):
-    """Some text of a row, and the column that it is in."""
+class Entry(NamedTuple):
+    """A row of an input or of a correlation, with the role of each of its cells."""
 
-    column: int
-    text: str
-
-
-class KeywordRow(NamedTuple):
-    """A discrete input, or a correlation.
-
-    Attributes:
-        row: The row.
-        kind: A key of `FORMS`.
-        name: The input's name; empty for a correlation.
-        values: What follows the keyword, without the group.
-        group: The input's group, if it has one.
-    """
-
+    sheet: Sheet
     row: SheetRow
-    kind: str
-    name: str
-    values: list[Cell]
-    group: str | None = None
+    kind: str  # a key of `FORMS`, or empty for a row of SALib's
+    name: str  # empty for a correlation
+    values: list[tuple[int, str]]  # the law's numbers or categories, each with its column
+    group: str = ""
+    dist: str = ""
+    guessed_group: int | None = None  # the group's column, if no header says that it is one
 
-    def error(self, sheet: Sheet, problem: str) -> ValueError:
+    def error(self, problem: str) -> ValueError:
         """An error that names the file, the row and the input."""
-        if self.name:
-            problem = f"input {self.name!r}: {problem}"
-        return sheet.error(self.row, problem)
+        return self.sheet.error(self.row, f"input {self.name!r}: " * bool(self.name) + problem)
+
+    def number(self, place: int, expected: str) -> float:
+        owner = f" for input {self.name!r}" if self.name else ""
+        return self.sheet.number(self.row, self.values[place][0], f"{owner}: expected {expected}")
+
+    def number_cells(self) -> list[tuple[SheetRow, int]]:
+        """What should be numbers, each alone in a row, in the form that `settle_decimal` takes."""
+        cells = self.values[2:] if self.kind == "correlation" else self.values
+        if self.kind == "category":
+            cells = [(k, text.rpartition("=")[2].strip()) for k, text in cells if "=" in text]
+        return [(self.row._replace(cells=[""] * k + [text]), k) for k, text in cells]
 
 
 def kind_of(cell: str) -> str | None:
@@ -79,62 +69,43 @@ def keyword_column(row: SheetRow) -> int | None:
     return None
 
 
-def split_keyword_row(sheet: Sheet, row: SheetRow, column: int) -> KeywordRow:
+def keyword_entry(sheet: Sheet, row: SheetRow, column: int) -> Entry:
     """The parts of a row whose keyword is in `column`."""
-    cells = [Cell(k, text) for k, text in enumerate(row.cells) if text and k > column]
+    cells = [(k, text) for k, text in enumerate(row.cells) if text and k > column]
     kind = kind_of(row.cells[column])
     if kind is None:
-        return KeywordRow(row, "correlation", "", cells)
+        return Entry(sheet, row, "correlation", "", cells)
     if " #" in row.cells[column]:
         cells = []
-    entry = KeywordRow(row, kind, next(filter(None, row.cells)), cells)
-    if cells and cells[-1].column - column > len(cells) and sheet.delimiter != "\t":
-        raise entry.error(sheet, f"a cell is empty: expected {FORMS[kind]}.")
-    for cell in cells:
-        if re.search(r"(^|\s)#", cell.text) and sheet.delimiter and not row.ends_in_quote:
+    entry = Entry(sheet, row, kind, next(filter(None, row.cells)), cells)
+    if cells and cells[-1][0] - column > len(cells) and sheet.delimiter != "\t":
+        raise entry.error(f"a cell is empty: expected {FORMS[kind]}.")
+    for k, text in cells:
+        if re.search(r"(^|\s)#", text) and sheet.delimiter and not row.ends_in_quote:
             raise entry.error(
-                sheet,
-                f"the # in column {cell.column + 1} could start a comment, or be part of a value: "
-                "move a comment to a line of its own, or put every value in quotes.",
+                f"the # in column {k + 1} could start a comment, or be part of a value: "
+                "move a comment to a line of its own, or put every value in quotes."
             )
-    for cell in cells:
-        if group := re.fullmatch(r"group\s*=\s*(.*)", cell.text, re.IGNORECASE):
-            rest = [other for other in cells if other != cell]
-            return entry._replace(values=rest, group=group[1] if group[1] != "NA" else None)
+        if not entry.group and (group := re.fullmatch(r"(?i:group)\s*=\s*(.*)", text)):
+            entry = entry._replace(values=[c for c in cells if c[0] != k], group=group[1])
     return entry
 
 
-def number_cells(entry: KeywordRow) -> Iterator[tuple[SheetRow, int]]:
-    """What should be numbers, each alone in a row, in the form that `find_decimal` takes."""
-    cells = entry.values
-    if entry.kind == "correlation":
-        cells = cells[2:]
-    elif entry.kind == "category":
-        cells = [Cell(k, text.rpartition("=")[2].strip()) for k, text in cells if "=" in text]
-    for column, text in cells:
-        yield entry.row._replace(cells=[""] * column + [text]), column
-
-
-def read_discrete(sheet: Sheet, entry: KeywordRow, decimal: str) -> Law:
-    """The checked law of an integer, a boolean or a category."""
+def read_discrete(entry: Entry) -> Integer | Categorical:
+    """The law of an integer, a boolean or a category, which is yet to be checked."""
+    texts, form = [text for _, text in entry.values], FORMS[entry.kind]
     if entry.kind == "category":
-        law = _read_category(sheet, entry, decimal)
-    elif entry.kind == "integer" and len(entry.values) == 2:
-        law = whole_range([_number(sheet, entry, cell, decimal) for cell in entry.values])
-    elif entry.kind == "boolean" and len(entry.values) == 1:
-        chance = _probability(entry.values[0].text, decimal)
-        if chance is None or not 0 < chance < 1:
-            problem = f"{entry.values[0].text!r} is no probability above 0 and below 1"
-            raise entry.error(sheet, f"{problem}: expected {FORMS['boolean']}.")
-        law = Categorical([False, True], [1 - chance, chance])
-    elif entry.kind == "boolean" and not entry.values:
-        law = Categorical([False, True])
-    else:
-        raise entry.error(sheet, f"expected {FORMS[entry.kind]}.")
-    try:
-        return parse_marginal(entry.name, law)
-    except ValueError as error:
-        raise sheet.error(entry.row, str(error)) from None
+        return _read_category(entry, texts, entry.sheet.mark)
+    if entry.kind == "integer" and len(texts) == 2:
+        return whole_range([entry.number(0, form), entry.number(1, form)])
+    if entry.kind != "boolean" or len(texts) > 1:
+        raise entry.error(f"expected {form}.")
+    if not texts:
+        return Categorical([False, True])
+    chance = _probability(texts[0], entry.sheet.mark)
+    if chance is None or not 0 < chance < 1:
+        raise entry.error(f"{texts[0]!r} is no probability above 0 and below 1: expected {form}.")
+    return Categorical([False, True], [1 - chance, chance])
 
 
 def whole_range(ends: Sequence[float]) -> Integer:
@@ -143,58 +114,44 @@ def whole_range(ends: Sequence[float]) -> Integer:
     return Integer(low, high)
 
 
-def _number(sheet: Sheet, entry: KeywordRow, cell: Cell, decimal: str) -> float:
-    owner = f" for input {entry.name!r}" if entry.name else ""
-    return sheet.number(entry.row, cell.column, decimal, f"{owner}: expected {FORMS[entry.kind]}")
-
-
 def _probability(text: str, decimal: str) -> float | None:
     """The value of `0.25`, `25%` or `1/4`."""
     if fraction := re.fullmatch(r"([0-9]+) ?/ ?([1-9][0-9]*)", text):
         return int(fraction[1]) / int(fraction[2])
     # A probability has no thousands, so it may have either mark.
     value = numbers.parse_any(text.removesuffix("%").strip(), decimal)
-    if value is not None and text.endswith("%"):
-        return value / 100
-    return value
+    return value / 100 if value and text.endswith("%") else value
 
 
-def _read_category(sheet: Sheet, entry: KeywordRow, decimal: str) -> Categorical:
-    texts = [cell.text for cell in entry.values]
-    if sheet.delimiter == " ":
+def _read_category(entry: Entry, texts: list[str], decimal: str) -> Categorical:
+    if entry.sheet.delimiter == " ":
         texts = [text.rstrip(",;") for text in texts]  # as in `mono, poly, film`
     if len(texts) < 2 or "=" in texts or "" in texts:
-        raise entry.error(
-            sheet, f"expected {FORMS['category']}, with two or more values, each a cell of its own."
-        )
+        raise entry.error(f"expected {FORMS['category']}, with two or more values, one to a cell.")
     if not any("=" in text[1:] for text in texts):
-        _check_bare_values(sheet, entry, texts, decimal)
+        _check_bare_values(entry, texts, decimal)
         return Categorical(_typed(texts, decimal))
     values, chances = [], []
     for text in texts:
         value, _, tail = map(str.strip, text.rpartition("="))
         chance = _probability(tail, decimal)
         if not value or chance is None:
-            raise entry.error(
-                sheet, f"{text!r} is not value=probability: give all values a probability, or none."
-            )
+            raise entry.error(f"{text!r} is not value=probability: give all values one, or none.")
         values.append(value)
         chances.append(chance)
     return Categorical(_typed(values, decimal), chances)
 
 
-def _check_bare_values(sheet: Sheet, entry: KeywordRow, texts: list[str], decimal: str) -> None:
+def _check_bare_values(entry: Entry, texts: list[str], decimal: str) -> None:
     """Refuse what would be read as categories, but was probably meant as something else."""
     remedy = "If it is a category, give every value a probability."
     if texts[-1] == "NA":
-        raise entry.error(sheet, f"the last value is 'NA', but this row needs no group. {remedy}")
+        raise entry.error(f"the last value is 'NA', but this row needs no group. {remedy}")
     tails = [re.split(r"[:(\s]", text.rstrip(")"))[-1] for text in texts]
     chances = [p for tail in tails if (p := _probability(tail, decimal)) and 0 < p < 1]
     has_words = any(_probability(text, decimal) is None for text in texts)
     if has_words and len(chances) > 1 and abs(sum(chances) - 1) < 0.02:  # as with 0.33 thrice
-        raise entry.error(
-            sheet, "the numbers look like probabilities: write each as in mono=0.5, with no blank."
-        )
+        raise entry.error("the numbers look like probabilities: write mono=0.5, with no blank.")
 
 
 def _typed(texts: list[str], decimal: str) -> Sequence[float | str]:
@@ -212,36 +169,29 @@ def _typed(texts: list[str], decimal: str) -> Sequence[float | str]:
     return values
 
 
-def read_correlations(
-    sheet: Sheet, entries: Sequence[KeywordRow], laws: Mapping[str, Law], decimal: str
-) -> dict[tuple[str, str], float]:
+def read_correlations(entries: list[Entry], laws: dict[str, Law]) -> dict[tuple[str, str], float]:
     """The correlation of each pair that has a row. Each is checked, and then all together."""
     found: dict[tuple[str, str], float] = {}
     rows: dict[frozenset[str], int] = {}
     for entry in entries:
         if len(entry.values) != 3:
-            raise entry.error(sheet, f"expected {FORMS['correlation']}.")
-        pair = str(entry.values[0].text), str(entry.values[1].text)
-        for name in pair:
-            if name not in laws:
-                listed = name_some(list(laws), 10)
-                raise entry.error(
-                    sheet, f"the correlation names {name!r}, which is none of {listed}."
-                )
-        if pair[0] == pair[1]:
-            raise entry.error(sheet, f"the correlation names {pair[0]!r} twice.")
-        first = rows.setdefault(frozenset(pair), entry.row.number)
-        if first != entry.row.number:
-            problem = f"{pair[0]!r} and {pair[1]!r} have a correlation on row {first} already."
-            raise entry.error(sheet, problem)
-        found[pair] = _number(sheet, entry, entry.values[2], decimal)
+            raise entry.error(f"expected {FORMS['correlation']}.")
+        a, b = pair = str(entry.values[0][1]), str(entry.values[1][1])
+        for name in sorted({a, b} - laws.keys()):
+            listed = name_some(list(laws), 10)
+            raise entry.error(f"the correlation names {name!r}, which is none of {listed}.")
+        if a == b:
+            raise entry.error(f"the correlation names {a!r} twice.")
+        if (first := rows.setdefault(frozenset(pair), entry.row.number)) != entry.row.number:
+            raise entry.error(f"{a!r} and {b!r} have a correlation on row {first} already.")
+        found[pair] = entry.number(2, FORMS["correlation"])
         try:
-            parse_correlation({pair: found[pair]}, pair, [laws[name] for name in pair])
+            parse_correlation({pair: found[pair]}, pair, [laws[a], laws[b]])
         except ValueError as error:
-            raise entry.error(sheet, str(error)) from None
+            raise entry.error(str(error)) from None
     try:
         parse_correlation(found or None, list(laws), list(laws.values()))
     except ValueError as error:
         places = ", ".join(map(str, rows.values()))
-        raise ValueError(f"{sheet.path}, rows {places}: the {error}") from None
+        raise ValueError(f"{entries[0].sheet.path}, rows {places}: the {error}") from None
     return found

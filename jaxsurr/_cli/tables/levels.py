@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.decoding import clean
-from jaxsurr._cli.tables.sheet import StoredNumber
 from jaxsurr._inputs.discrete import ROUNDING, CategoricalLaw, Integer, Listed, label_text
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.marginals import Law
@@ -28,19 +27,14 @@ def as_text(name: str) -> str:
 
 def cell_text(label: Hashable) -> str:
     """A value of a discrete input as a points file has it."""
-    if isinstance(label, bool):
-        return str(label).lower()
-    return label_text(label)
+    return str(label).lower() if isinstance(label, bool) else label_text(label)
 
 
 class Levels:
-    """One discrete input's values. A value's code is the number that stands for it in a point.
+    """One discrete input's values. `texts` has the cell for each code, its number in a point."""
 
-    Attributes:
-        texts: The cell for each code.
-    """
-
-    def __init__(self, codes: Sequence[float], labels: Sequence[Hashable]) -> None:
+    def __init__(self, inputs: JointLaw, j: int) -> None:
+        codes, labels = inputs.levels(j)[0].tolist(), inputs.labels(j)
         self.texts = dict(zip(codes, map(cell_text, labels), strict=True))
         self._exact = {clean(text).strip(): code for code, text in self.texts.items()}
         self._exact = {as_text(text): code for text, code in self._exact.items()} | self._exact
@@ -51,9 +45,8 @@ class Levels:
             spellings: set[str | float] = {text.casefold()}
             if text.casefold() in ("true", "false"):
                 spellings |= {w for w, flag in FLAGS.items() if flag == FLAGS[text.casefold()]}
-            if isinstance(label, int | float):
-                spellings = {float(label), *spellings}
-            elif (number := _number(text, ".")) is not None:
+            number = float(label) if isinstance(label, int | float) else numbers.parse_any(text)
+            if number is not None:
                 spellings.add(number)
             for spelling in spellings:
                 self._respelled.setdefault(spelling, []).append(code)
@@ -63,7 +56,7 @@ class Levels:
         """The code of the value that a cell shows, or `None` if it shows none."""
         if cell in self._exact:
             return self._exact[cell]
-        spelling = _number(cell, decimal)
+        spelling = numbers.parse_any(cell, decimal)
         if spelling is None:
             spelling = cell.casefold()
         elif spelling not in self._respelled and self._fractions.size:
@@ -74,18 +67,9 @@ class Levels:
         return codes[0] if len(codes) == 1 else None
 
 
-def _number(cell: str, decimal: str) -> float | None:
-    """The number in a cell. One that a workbook stores has a point, whatever `decimal` is."""
-    if isinstance(cell, StoredNumber):
-        return float(cell)
-    return numbers.parse_any(cell, decimal)
-
-
 def levels_of(inputs: JointLaw) -> dict[int, Levels]:
     """The values of each discrete input, by the input's position."""
-    return {
-        j: Levels(inputs.levels(j)[0].tolist(), inputs.labels(j)) for j in inputs.discrete_laws()
-    }
+    return {j: Levels(inputs, j) for j in inputs.discrete_laws()}
 
 
 def describe_law(law: Law) -> str:

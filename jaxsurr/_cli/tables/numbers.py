@@ -23,6 +23,10 @@ _QUANTITY = re.compile(r"([$€£]?) ?([-+−]?[\d.,]+(?:[eEdD][-+]?\d+)?) ?([^\
 _LETTERS = re.compile(r"(?!(?:[eEijx]|im)$)[^\W\d_]+(?:[/·*][^\W\d_]+)*")
 
 
+class StoredNumber(str):
+    """A cell that a workbook holds as a number, so that its decimal mark is in no doubt."""
+
+
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{other} '’\u00a0\u202f][0-9]{{3}})+"
     bare_mark = r"|\." if mark == "." else ""
@@ -39,6 +43,8 @@ _GROUP_MARKS = {
 
 def parse(text: str, decimal: str) -> float | None:
     """The number that `text` spells with this decimal mark, or `None`."""
+    if isinstance(text, StoredNumber):
+        return float(text)
     match = _PATTERNS[decimal].fullmatch(text if text.isascii() else text.translate(_TO_ASCII))
     if match is None:
         return None
@@ -53,9 +59,7 @@ def parse(text: str, decimal: str) -> float | None:
 def parse_any(text: str, decimal: str = ".") -> float | None:
     """The number in `text`, with this decimal mark if it can be read so, and else the other."""
     value = parse(text, decimal)
-    if value is None:
-        return parse(text, "," if decimal == "." else ".")
-    return value
+    return parse(text, "," if decimal == "." else ".") if value is None else value
 
 
 def is_number(text: str) -> bool:

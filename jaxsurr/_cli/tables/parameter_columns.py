@@ -1,24 +1,24 @@
 """Which cell of a parameter file's row is the name, a bound, the group or the law."""
 
 import re
-from typing import NamedTuple
 
 from jaxsurr._cli.tables import numbers
-from jaxsurr._cli.tables.headers import is_index_heading, is_unit, with_row_names
+from jaxsurr._cli.tables.files import split_line
+from jaxsurr._cli.tables.headers import is_index_heading, with_row_names
 from jaxsurr._cli.tables.keyword_rows import (
     FORMS,
     KINDS,
-    KeywordRow,
+    Entry,
     keyword_column,
+    keyword_entry,
     kind_of,
-    split_keyword_row,
 )
 from jaxsurr._cli.tables.sheet import Sheet, SheetRow
 from jaxsurr._inputs.parse import SALIB_LAWS
 from jaxsurr._plans import plain
 
 LAYOUT = "name low high [group [dist]]"
-EXPECTED = f"expected {LAYOUT}, or integer, boolean or category after the name, or a # comment"
+EXPECTED = f"{LAYOUT}, or integer, boolean or category after the name, or a # comment"
 _HEADINGS = {
     "name": "name names parameter parameters param input inputs variable var factor",
     "low": "low lower lowerbound min minimum lb lo from",
@@ -39,32 +39,6 @@ _LAW = re.compile(
 _MAYBE_LAWS = "beta gamma exp tri n u ln lu log log10 lin linear fixed constant discrete"
 
 
-class ParameterRow(NamedTuple):
-    """A row of one input, with the column of each of its parts.
-
-    Attributes:
-        row: The row.
-        name: The column of the name.
-        bounds: The columns of the law's numbers.
-        group: The column of the group, if there is one.
-        dist: The column of the law's name, if there is one.
-        is_headed: Whether a header names the columns, so that their roles are in no doubt.
-        values: The column that lists categories, if the header has one.
-    """
-
-    row: SheetRow
-    name: int
-    bounds: list[int]
-    group: int | None
-    dist: int | None
-    is_headed: bool
-    values: int | None = None
-
-    def text(self, column: int | None) -> str:
-        """The cell in a column; empty if there is no such column."""
-        return "" if column is None else self.row.cell(column)
-
-
 def is_law(cell: str) -> bool:
     """Whether a cell is the name of a distribution, in any usual spelling."""
     word = plain(cell.split("(")[0])
@@ -76,23 +50,20 @@ def may_be_law(cell: str) -> bool:
     return is_law(cell) or plain(cell.split("(")[0]) in _MAYBE_LAWS.split()
 
 
-def find_parameter_rows(sheet: Sheet) -> list[ParameterRow | KeywordRow]:
+def find_entries(sheet: Sheet) -> list[Entry]:
     """The rows of inputs and of correlations, in the file's order."""
     header = _find_header(sheet)
-    keyword_rows, rows = [], []
+    others, rows = [], []
     for row in sheet.rows:
         column = keyword_column(row)
         if header and row.cells == header.cells:
             continue
         if column is not None and not (header and _is_placed(row, column, header)):
-            keyword_rows.append(split_keyword_row(sheet, row, column))
+            others.append(keyword_entry(sheet, row, column))
         elif header is None or row.number > header.number:
             rows.append(row)
-    if header:
-        placed = _by_header(sheet, header, rows)
-    else:
-        placed = _with_no_header(sheet, rows, keyword_rows)
-    found = sorted([*keyword_rows, *placed], key=lambda entry: entry.row.number)
+    placed = _by_header(sheet, header, rows) if header else _with_no_header(sheet, rows, others)
+    found = sorted([*others, *placed], key=lambda entry: entry.row.number)
     sheet.note_unused(entry.row for entry in found)
     return found
 
@@ -118,12 +89,10 @@ def _is_placed(row: SheetRow, keyword: int, header: SheetRow) -> bool:
     return all(numbers.is_number(row.cell(k)) for k in bounds)
 
 
-def _with_no_header(
-    sheet: Sheet, rows: list[SheetRow], keyword_rows: list[KeywordRow]
-) -> list[ParameterRow]:
+def _with_no_header(sheet: Sheet, rows: list[SheetRow], others: list[Entry]) -> list[Entry]:
     """The rows placed by a comment that names the columns, and else as SALib has them."""
     # Only what stands above the first input can be a title.
-    start = min((entry.row.number for entry in keyword_rows), default=sheet.rows[-1].number)
+    start = min((entry.row.number for entry in others), default=sheet.rows[-1].number)
     while rows and rows[0].number < start and _is_title(rows[0]):
         rows = rows[1:]
     if not rows:
@@ -136,14 +105,10 @@ def _with_no_header(
 
 def _fields(header: SheetRow) -> list[str]:
     """The role that each heading names; "?" if it names none."""
-    fields = []
-    for cell in header.cells[: header.width]:
-        if is_index_heading(cell):
-            fields.append("ignored")
-        else:
-            without_unit = re.sub(r"\s*[\[(].*[\])]$", "", cell)
-            fields.append(_FIELDS.get(plain(without_unit), "?"))
-    return fields
+    cells = header.cells[: header.width]
+    words = [plain(re.sub(r"\s*[\[(].*[\])]$", "", cell)) for cell in cells]  # less any unit
+    pairs = zip(cells, words, strict=True)
+    return ["ignored" if is_index_heading(cell) else _FIELDS.get(word, "?") for cell, word in pairs]
 
 
 def _is_title(row: SheetRow) -> bool:
@@ -182,8 +147,8 @@ def _without_frame_labels(sheet: Sheet, rows: list[SheetRow]) -> list[SheetRow]:
     return body
 
 
-def _by_header(sheet: Sheet, header: SheetRow, rows: list[SheetRow]) -> list[ParameterRow]:
-    if rows and _is_row_of_units(rows[0]):
+def _by_header(sheet: Sheet, header: SheetRow, rows: list[SheetRow]) -> list[Entry]:
+    if rows and all(numbers.is_unit(cell) and cell != "1" for cell in rows[0].cells):
         rows = rows[1:]
     header = with_row_names(header, rows)
     fields = _fields(header)
@@ -199,20 +164,39 @@ def _by_header(sheet: Sheet, header: SheetRow, rows: list[SheetRow]) -> list[Par
             sheet.notes.append(f"Column {header.cells[k]!r} was left out: it is none of {LAYOUT}.")
         elif field == "?" or field != "ignored" and fields.count(field) > 1:
             raise sheet.error(header, f"cannot place column {header.cells[k]!r} among {LAYOUT}.")
+    found, at = [], {field: k for k, field in enumerate(fields)}
     for row in rows:
         if row.width > len(fields):
             raise sheet.error(row, f"there are more cells than the {len(fields)} of the header.")
-    at = {field: k for k, field in enumerate(fields)}
-    parts = at["name"], [at["low"], at["high"]], at.get("group"), at.get("dist")
-    return [ParameterRow(row, *parts, True, at.get("values")) for row in rows]
+        name, group, dist = (row.cell(at[f]) if f in at else "" for f in ("name", "group", "dist"))
+        bounds = [(at[field], row.cell(at[field])) for field in ("low", "high")]
+        found.append(_by_dist(Entry(sheet, row, "", name, bounds, group, dist), at.get("values")))
+    return found
 
 
-def _is_row_of_units(row: SheetRow) -> bool:
-    return all(map(is_unit, row.cells)) and not any(map(numbers.is_number, row.cells))
+def _by_dist(entry: Entry, column: int | None) -> Entry:
+    """A row whose `dist` is boolean or category has its values in this column, and no bounds."""
+    kind, listed = kind_of(entry.dist), "" if column is None else entry.row.cell(column)
+    if kind not in ("boolean", "category"):
+        if listed:
+            raise entry.error("it has values, but its dist is not category.")
+        return entry
+    bounds = [text.lower() for _, text in entry.values]
+    are_flags = kind == "boolean" and bounds in (["0", "1"], ["false", "true"])
+    if set(bounds) - {"", "na"} and not are_flags or kind == "category" and not listed:
+        raise entry.error(
+            f"a {kind} has no bounds, and its values go in a column headed values. With no "
+            f"header, write {FORMS[kind]}."
+        )
+    marks = [mark for mark in ";|," if mark in listed]
+    if marks == [","] and " " in listed and not re.search(r"\D,|,\D", listed):
+        marks = []  # as in `0,5 1,5`
+    texts = split_line(listed, [*marks, " "][0]) if kind == "category" else [listed]
+    return entry._replace(kind=kind, values=[(column or 0, text) for text in texts if text])
 
 
-def _by_position(sheet: Sheet, row: SheetRow) -> ParameterRow:
-    filled = [k for k, cell in enumerate(row.cells) if cell]
+def _by_position(sheet: Sheet, row: SheetRow) -> Entry:
+    filled = [k for k, cell in enumerate(row.cells) if cell] or [0]
     columns = list(range(filled[0], filled[-1] + 1))
     has_empty_group = len(columns) == 5 and filled[:3] == columns[:3]
     if sheet.delimiter == "\t" and not has_empty_group:
@@ -223,15 +207,16 @@ def _by_position(sheet: Sheet, row: SheetRow) -> ParameterRow:
             row, columns = row._replace(cells=[*row.cells[:k], law.strip()]), columns[:place]
             break
     if len(columns) < 3:
-        raise sheet.error(row, f"{EXPECTED}.")
+        raise sheet.error(row, f"expected {EXPECTED}.")
     kind = kind_of(row.cells[columns[-1]])
     has_bounds = all(numbers.is_number(row.cells[k]) for k in columns[1:3])
     if kind and (len(columns) > 5 or kind == "category" and not has_bounds):
         raise sheet.error(row, f"input {row.cells[columns[0]]!r}: expected {FORMS[kind]}.")
-    if len(columns) > 5:
-        if row.cells[columns[-1]].lower() not in SALIB_LAWS:  # a law of three or four numbers
-            hint = " Put a name with blanks in quotes." if sheet.delimiter == " " else ""
-            raise sheet.error(row, f"expected {LAYOUT}, but there are {len(columns)} cells.{hint}")
-        return ParameterRow(row, columns[0], columns[1:-2], columns[-2], columns[-1], False)
-    group, dist = [*columns[3:], None, None][:2]
-    return ParameterRow(row, columns[0], columns[1:3], group, dist, is_headed=False)
+    if len(columns) > 5 and row.cells[columns[-1]].lower() not in SALIB_LAWS:
+        hint = " Put a name with blanks in quotes." if sheet.delimiter == " " else ""
+        raise sheet.error(row, f"expected {LAYOUT}, but there are {len(columns)} cells.{hint}")
+    # A law of three or four numbers has both its group and its dist.
+    name, *bounds, group, dist = [*columns, *range(row.width, row.width + 5 - len(columns))]
+    values = [(k, row.cells[k]) for k in bounds]
+    parts = row.cells[name], values, row.cell(group), row.cell(dist), group
+    return _by_dist(Entry(sheet, row, "", *parts), None)

@@ -1,37 +1,44 @@
 """Which run of a plan each row of a results file belongs to."""
 
 import re
+from collections.abc import Sequence
+
+import numpy as np
 
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.headers import is_index_heading
 from jaxsurr._cli.tables.sheet import Sheet, SheetRow
+from jaxsurr._cli.tables.table import Table
 from jaxsurr._plans import ID_HEADINGS, plain
 
 _REMEDY = "give the run ids of the points file, in a column headed 'run'"
 
 
-def find_runs(
-    sheet: Sheet, rows: list[SheetRow], columns: dict[int, str], runs: int, has_header: bool
-) -> tuple[list[int], list[int]]:
+def find_runs(table: Table, outputs: Sequence[str], runs: int) -> tuple[list[int], list[int]]:
     """Each row's position in the plan, and the columns that only number the rows."""
+    sheet, rows, has_header = table.sheet, table.rows, table.header is not None
+    # Ids are neither a column that the user calls an output, nor the only column.
+    columns = {k: heading for k, heading in table.headings.items() if heading not in outputs}
+    if len(table.headings) == 1:
+        columns = {k: heading for k, heading in columns.items() if plain(heading) in ID_HEADINGS}
     named = [k for k, heading in columns.items() if plain(heading) in ID_HEADINGS]
     named.sort(key=lambda k: ID_HEADINGS.index(plain(columns[k])))
-    counts = {k: found for k in columns if (found := _whole_numbers(rows, k))}
+    counts = {k: found for k in columns if (found := _whole_numbers(table.cells(k)))}
     whole_sets = (set(range(runs)), set(range(1, runs + 1)))
     counters = [k for k in counts if set(counts[k]) in whole_sets]
     index = [k for k in list(columns)[:1] if is_index_heading(columns[k])]
 
     if named:
-        return _positions(sheet, rows, named[0], 1, runs), [*named, *counters, *index]
+        return _positions(table, named[0], 1, runs), [*named, *counters, *index]
     if counters:
         column = _choose_counter(sheet, rows[0], {k: counts[k] for k in counters})
         if counts[column] != sorted(counts[column]):
             sheet.notes.append(f"Column {column + 1} was taken for the run ids.")
         labels = index if has_header else []
-        return _positions(sheet, rows, column, min(counts[column]), runs), [*counters, *labels]
+        return _positions(table, column, min(counts[column]), runs), [*counters, *labels]
     if index and index[0] in counts and _are_some_ids(counts[index[0]], runs, has_header):
         start = _first_label(sheet, rows[0], counts[index[0]], runs) if has_header else 1
-        return _positions(sheet, rows, index[0], start, runs), index
+        return _positions(table, index[0], start, runs), index
 
     if len(rows) != runs:
         raise sheet.error(
@@ -54,19 +61,11 @@ def _whole(text: str) -> int | None:
     return next((int(v) for v in values if v is not None and v.is_integer()), None)
 
 
-def _whole_numbers(rows: list[SheetRow], column: int) -> list[int]:
+def _whole_numbers(labels: list[str]) -> list[int]:
     """The number in each cell of a column like `3` or `case_003.out`; empty for any other."""
-    found = []
-    for row in rows:
-        number = _whole(row.cell(column))
-        if number is None:
-            return _numbers_in_labels([row.cell(column) for row in rows])
-        found.append(number)
-    return found
-
-
-def _numbers_in_labels(labels: list[str]) -> list[int]:
-    """The one number in which labels differ; empty if they differ in anything else."""
+    found = [number for number in map(_whole, labels) if number is not None]
+    if len(found) == len(labels):
+        return found
     if not re.search(r"[^\W\d]", labels[0]) or numbers.is_value(labels[0]):
         return []
     parts = [re.split(r"([0-9]{1,9})", label) for label in labels]
@@ -81,10 +80,7 @@ def _numbers_in_labels(labels: list[str]) -> list[int]:
 def _choose_counter(sheet: Sheet, row: SheetRow, counters: dict[int, list[int]]) -> int:
     """Of columns that each number all the runs, the ids. One in plain order may count lines."""
     shuffled = [k for k, counts in counters.items() if counts != sorted(counts)]
-    orders = {}
-    for k in shuffled:
-        first = min(counters[k])
-        orders[tuple(count - first for count in counters[k])] = k + 1
+    orders = {np.argsort(counters[k]).tobytes(): k + 1 for k in shuffled}
     if len(orders) > 1:
         one, other, *_ = orders.values()
         raise sheet.error(row, f"column {one} or column {other} could be the ids: {_REMEDY}.")
@@ -109,9 +105,10 @@ def _first_label(sheet: Sheet, row: SheetRow, counts: list[int], runs: int) -> i
     )
 
 
-def _positions(sheet: Sheet, rows: list[SheetRow], column: int, start: int, runs: int) -> list[int]:
+def _positions(table: Table, column: int, start: int, runs: int) -> list[int]:
     """The position in the plan that each id stands for, where the first run has the id `start`."""
-    ids = _whole_numbers(rows, column) or [_whole(row.cell(column)) for row in rows]
+    sheet, rows, cells = table.sheet, table.rows, table.cells(column)
+    ids = _whole_numbers(cells) or map(_whole, cells)
     seen: dict[int, SheetRow] = {}
     for row, run in zip(rows, ids, strict=True):
         if run is None or not start <= run < runs + start:

@@ -1,30 +1,14 @@
 """The rows and columns of a table of past runs, and which columns are no inputs."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurr._cli.tables import numbers
-from jaxsurr._cli.tables.decoding import clean
-from jaxsurr._cli.tables.headers import (
-    find_header,
-    is_index_heading,
-    is_unit,
-    one_line,
-    usual_width,
-)
-from jaxsurr._cli.tables.results import (
-    BAD_STATUS,
-    OutputColumns,
-    check_last_cell,
-    check_statuses,
-    table_width,
-)
+from jaxsurr._cli.tables.headers import find_header, is_index_heading, usual_width
 from jaxsurr._cli.tables.sheet import Sheet, SheetRow
-from jaxsurr._core.diagnostics import name_some
+from jaxsurr._cli.tables.table import BAD_STATUS, Table
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._plans import ID_HEADINGS, plain
 
@@ -33,7 +17,6 @@ _SUMMARY = re.compile(
     r"|min(imum)?|max(imum)?)\W*",
     re.IGNORECASE,
 )
-_LISTED_COLUMNS = 30
 # Headings that stand for ids if most rows differ. With few values, `case` may be a category.
 _MAYBE_IDS = re.compile(
     r"(.*[\W_])?(id|no|nr|idx)\.?|index|case|sample|trial|row|job|(random.?)?seed", re.IGNORECASE
@@ -41,78 +24,11 @@ _MAYBE_IDS = re.compile(
 _REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _STATUS_HEADINGS = ("status", "runstatus", "exitstatus", "exitcode", "returncode")
 _GOOD_STATUS = re.compile(r"ok(ay)?|succe\w+|done|converged|finished|complete\w*|pass\w*", re.I)
-_WITH_UNIT = re.compile(r"([$€£]?) ?[-+]?[0-9][0-9.,]* ?(.*)")
+
+Omission = tuple[str, bool]  # why a column is left out, and whether that is only a guess
 
 
-@dataclasses.dataclass
-class RunTable:
-    """A table with a header, and a run on each row.
-
-    Attributes:
-        sheet: The file.
-        header: The row of headings.
-        rows: The runs.
-        headings: By column, the heading of each that has one or holds anything; else empty.
-    """
-
-    sheet: Sheet
-    header: SheetRow
-    rows: list[SheetRow]
-    headings: dict[int, str]
-
-    def name(self, column: int) -> str:
-        """The column's heading, or else its number."""
-        return self.headings[column] or f"column {column + 1}"
-
-    def cells(self, column: int) -> list[str]:
-        """The text of a column."""
-        return [row.cell(column) for row in self.rows]
-
-    def values(self, column: int, decimal: str, hint: str = "") -> np.ndarray:
-        """The numbers of a column; NaN or infinite where it says that there is none."""
-        hint = f" ({self.name(column)!r}){hint}"
-        return np.array([self.sheet.number(row, column, decimal, hint) for row in self.rows])
-
-    def listed(self) -> str:
-        """The names of the columns, for a message."""
-        return name_some([self.name(k) for k in self.headings], _LISTED_COLUMNS)
-
-    def pick(self, option: str, wanted: Sequence[str]) -> list[int]:
-        """The columns that an option names: by heading, by number from 1, or as `a,b,c`."""
-        chosen = []
-        for text in wanted:
-            name = one_line(clean(text)).strip()
-            matches = [k for k in self.headings if self.name(k) == name]
-            matches = matches or [k for k in self.headings if self.name(k).lower() == name.lower()]
-            matches = matches or [k for k in self.headings if str(k + 1) == name]
-            if len(matches) > 1:
-                problem = f"{len(matches)} columns are named {text!r}: give {option} a number."
-                raise self.sheet.error(self.header, problem)
-            if not matches and "," in name:
-                matches = self.pick(option, name.split(","))
-            if not matches:
-                problem = f"{option} names {text!r}, but the columns are {self.listed()}."
-                raise self.sheet.error(self.header, problem)
-            chosen += matches
-        return list(dict.fromkeys(chosen))
-
-    def results(self, outputs: list[int], inputs: list[int], decimal: str) -> OutputColumns:
-        """The outputs, with any doubts about them, and about the last number of the file."""
-        values = np.stack([self.values(k, decimal) for k in outputs], axis=1)
-        used = [row for row, y in zip(self.rows, values, strict=True) if np.isfinite(y).any()]
-        others = [k for k in self.headings if k not in (*outputs, *inputs)]
-        warnings = check_last_cell(self.sheet, self.rows, [*outputs, *inputs])
-        warnings += check_statuses(used, others)
-        last, above = values[-1, 0], np.nansum(values[:-1, 0])
-        if np.count_nonzero(values[:-1, 0]) > 1 and above and np.isclose(last, above, 1e-4, 0):
-            warnings.append(
-                f"The result in row {self.rows[-1].number} is the sum of those above it. If that "
-                "row is no run, remove it."
-            )
-        return OutputColumns([self.name(k) for k in outputs], values, list(self.rows), warnings)
-
-
-def find_run_table(sheet: Sheet, known: Sequence[str]) -> RunTable:
+def find_run_table(sheet: Sheet, known: Sequence[str]) -> Table:
     """The table in a file. `known` are headings that it should have."""
     _restore_hash_rows(sheet)
     header, rows = find_header(sheet, [*ID_HEADINGS, *known])
@@ -121,18 +37,12 @@ def find_run_table(sheet: Sheet, known: Sequence[str]) -> RunTable:
     while rows and _is_footnote(rows[-1]):
         sheet.notes.append(f"Row {rows[-1].number} was left out: it is a line of text.")
         rows = rows[:-1]
-    sheet.note_unused([header, *rows])
     if len(rows) < MIN_RUNS:
-        raise sheet.error(
-            header, f"a fit needs {MIN_RUNS} runs or more, and there are {len(rows)}."
-        )
-    _refuse_summaries(sheet, rows)
-    headings = {
-        k: one_line(header.cell(k))
-        for k in range(table_width(sheet, header, rows))
-        if header.cell(k) or any(row.cell(k) for row in rows)
-    }
-    return RunTable(sheet, header, rows, headings)
+        raise sheet.error(header, f"a fit needs {MIN_RUNS} runs, and there are {len(rows)}.")
+    for k, cell in enumerate(rows[-1].cells):  # the same word in other rows is a category
+        if _SUMMARY.fullmatch(cell) and [row.cell(k) for row in rows].count(cell) == 1:
+            raise sheet.error(rows[-1], f"{cell!r} marks a summary of the runs: remove this row.")
+    return Table(sheet, header, rows)
 
 
 def _restore_hash_rows(sheet: Sheet) -> None:
@@ -168,21 +78,6 @@ def _is_footnote(row: SheetRow) -> bool:
     return len(cells) == 1 and " " in cells[0] and not numbers.is_number(cells[0])
 
 
-def _refuse_summaries(sheet: Sheet, rows: list[SheetRow]) -> None:
-    """Refuse a last row like `Total` or `Mean`, unless that word is a category."""
-    last = rows[-1]
-    for k, cell in enumerate(last.cells):
-        if _SUMMARY.fullmatch(cell) and [row.cell(k) for row in rows].count(cell) == 1:
-            raise sheet.error(last, f"{cell!r} marks a summary of the runs: remove this row.")
-
-
-class Omission(NamedTuple):
-    """Why a column is left out, and whether it could well be an input all the same."""
-
-    reason: str
-    is_guess: bool = False
-
-
 def holds_numbers(cells: list[str]) -> bool:
     """Whether most cells that say anything are numbers. Any others are then mistakes."""
     said = [cell for cell in cells if numbers.parse_failure(cell) is None]
@@ -196,34 +91,33 @@ def is_too_varied(cells: list[str]) -> bool:
 
 def holds_units(cells: list[str]) -> bool:
     """Whether most cells are like `12 kg`, `5%` or `$40`."""
-    matches = [_WITH_UNIT.fullmatch(cell) for cell in cells]
-    return 2 * sum(bool(m and (m[1] or m[2] and is_unit(m[2]))) for m in matches) > len(cells)
+    return 2 * sum(bool(unit) for _, unit in filter(None, map(numbers.quantity, cells))) > len(
+        cells
+    )
 
 
 def by_text(heading: str, cells: list[str], failed: np.ndarray) -> Omission | None:
     """Why a column is left out, as far as shows before its numbers are read."""
     if not any(cells):
-        return Omission("it is empty")
+        return "it is empty", False
     is_numeric = holds_numbers(cells)
     has_fractions = is_numeric and any(re.search(r"[.,]\d*[1-9](?!\d*[eE]\+)", c) for c in cells)
     is_headed_id = plain(heading) in ID_HEADINGS or is_index_heading(heading)
-    if not has_fractions and (
-        is_headed_id or _MAYBE_IDS.fullmatch(heading) and is_too_varied(cells)
-    ):
-        return Omission("it labels the runs")
+    may_be_id = _MAYBE_IDS.fullmatch(heading) and is_too_varied(cells)
+    if not has_fractions and (is_headed_id or may_be_id):
+        return "it labels the runs", False
     if not heading:
-        return Omission("it has no heading", is_guess=True)
+        return "it has no heading", True
     if plain(heading) in _REMARKS:
-        return Omission("it holds remarks")
+        return "it holds remarks", False
     if plain(heading) in _STATUS_HEADINGS or _is_status(cells, failed):
-        return Omission("it tells how the runs ended")
+        return "it tells how the runs ended", False
     if len(set(cells)) == 1:
-        return Omission("it is the same in every row")
+        return "it is the same in every row", False
     if 2 * cells.count("") > len(cells):
-        return Omission("it is empty in most rows", is_guess=True)
+        return "it is empty in most rows", True
     if not is_numeric and is_too_varied(cells) and not holds_units(cells):
-        is_unique = len(set(cells)) == len(cells)
-        return Omission("it is text that differs in most rows", is_guess=not is_unique)
+        return "it is text that differs in most rows", len(set(cells)) < len(cells)
     return None
 
 
@@ -239,16 +133,16 @@ def by_numbers(values: np.ndarray, failed: np.ndarray, follows_result: bool) -> 
     """Why a column of numbers is left out."""
     known = np.isfinite(values)
     if follows_result and failed.any() and np.array_equal(~known, failed):
-        return Omission("it is blank where the result is, so it is another result")
+        return "it is blank where the result is, so it is another result", False
     values = values[known]
     if len(np.unique(values)) == 1:
-        return Omission("it is the same in every row")
+        return "it is the same in every row", False
     if np.any(values % 1) or len(np.unique(values)) < len(values):
         return None
     steps = np.diff(values)
     if np.all(steps == 1) and values[0] in (0, 1):
-        return Omission("it numbers the runs")
+        return "it numbers the runs", False
     # Ids with gaps rise, or fill half their range. Draws of an input so dense would repeat.
     if np.all(steps > 0) or np.all(steps < 0) or np.ptp(values) < 2 * len(values):
-        return Omission("its whole numbers never repeat, like run ids", is_guess=True)
+        return "its whole numbers never repeat, like run ids", True
     return None

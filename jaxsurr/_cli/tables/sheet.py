@@ -8,10 +8,6 @@ from typing import NamedTuple
 from jaxsurr._cli.tables import numbers
 
 
-class StoredNumber(str):
-    """A cell that a workbook holds as a number, so that its decimal mark is in no doubt."""
-
-
 class SheetRow(NamedTuple):
     """The trimmed cells of a row, its number as an editor shows it, and the comment after it."""
 
@@ -32,40 +28,28 @@ class SheetRow(NamedTuple):
 
 @dataclasses.dataclass
 class Sheet:
-    """A table from a text file or a workbook. No cell has a meaning yet.
-
-    Attributes:
-        path: The file.
-        rows: The rows that are neither empty nor comments.
-        comments: The rows that start with `#`.
-        delimiter: What separates cells: a space for any run of blanks, and empty in a workbook.
-        decimal: "." or "," if the user has said which.
-        ends_abruptly: Whether the file stops in its last cell, with no line ending.
-        notes: What was assumed or left out in reading, as sentences for the user.
-    """
+    """A table from a text file or a workbook. No cell has a meaning yet."""
 
     path: Path
-    rows: list[SheetRow]
-    comments: list[SheetRow]
-    delimiter: str
-    decimal: str | None
-    ends_abruptly: bool = False
-    notes: list[str] = dataclasses.field(default_factory=list)
+    delimiter: str  # a space for any run of blanks, and empty in a workbook
+    decimal: str | None  # the mark that the user has named, or that `settle_decimal` has found
+    rows: list[SheetRow] = dataclasses.field(default_factory=list)  # neither empty nor comments
+    comments: list[SheetRow] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)  # on what was assumed or left out
+    ends_abruptly: bool = False  # the file stops in its last cell, with no line ending
 
     def error(self, row: SheetRow | None, problem: str) -> ValueError:
         """An error that names the file and the row."""
-        if row is None:
-            return ValueError(f"{self.path}: {problem}")
-        return ValueError(f"{self.path}, row {row.number}: {problem}")
+        place = f", row {row.number}" if row else ""
+        return ValueError(f"{self.path}{place}: {problem}")
 
     def comment_texts(self) -> list[SheetRow]:
         """The comments that hold anything, without their `#`. One of them may be a header."""
         found = []
         for row in self.comments:
-            first, rest = row.cells[0].lstrip("# "), row.cells[1:]
-            found.append(
-                row._replace(cells=[first, *rest] if first or self.delimiter != " " else rest)
-            )
+            first = row.cells[0].lstrip("# ")
+            kept = [first] if first or self.delimiter != " " else []
+            found.append(row._replace(cells=kept + row.cells[1:]))
         return [row for row in found if row.width]
 
     def note_unused(self, used: Iterable[SheetRow]) -> None:
@@ -89,43 +73,38 @@ class Sheet:
                     f"{len(places):,} row(s) with numbers were left out ({listed}): {reason}."
                 )
 
-    def find_decimal(self, cells: Iterable[tuple[SheetRow, int]]) -> str:
-        """The decimal mark of the cells that should be numbers: the user's, or one they prove."""
-        if self.decimal:
-            return self.decimal
-        unsure = None
+    def settle_decimal(self, cells: Iterable[tuple[SheetRow, int]]) -> None:
+        """Unless the user has named the decimal mark, find it in the cells that hold numbers."""
+        doubt = None
         for row, column in cells:
             text = row.cell(column)
-            if isinstance(text, StoredNumber):
-                continue
+            if self.decimal:
+                return
             point, comma = numbers.parse(text, "."), numbers.parse(text, ",")
             if (point is None) != (comma is None):
-                return "," if point is None else "."
-            if point != comma and ("," in text or self.delimiter == ";"):
-                unsure = unsure or (row, column)
-        if unsure:
-            row, column = unsure
-            text = row.cell(column)
-            mark = "," if "," in text else "."
-            raise self.error(
-                row,
-                f"{text!r} could be {text.replace(mark, '')} or {text.replace(mark, '.')} in "
-                f"column {column + 1}: pass --decimal point or --decimal comma.",
-            )
-        return "."
+                self.decimal = "," if point is None else "."
+            elif point != comma and ("," in text or self.delimiter == ";") and not doubt:
+                mark = "," if "," in text else "."
+                doubt = self.error(
+                    row,
+                    f"{text!r} could be {text.replace(mark, '')} or {text.replace(mark, '.')} in "
+                    f"column {column + 1}: pass --decimal point or --decimal comma.",
+                )
+        if doubt and not self.decimal:
+            raise doubt
 
-    def number(self, row: SheetRow, column: int, decimal: str, hint: str = "") -> float:
+    @property
+    def mark(self) -> str:
+        """The decimal mark, which is a point unless something has shown otherwise."""
+        return self.decimal or "."
+
+    def number(self, row: SheetRow, column: int, hint: str = "") -> float:
         """The value of a cell; NaN or infinite if it says that there is none."""
-        text = row.cell(column)
-        if isinstance(text, StoredNumber):
-            return float(text)
-        value = numbers.parse(text, decimal)
-        if value is None:
-            value = numbers.parse_failure(text)
-        if value is not None:
+        text, place = row.cell(column), f"in column {column + 1}"
+        value = numbers.parse(text, self.mark)
+        if value is not None or (value := numbers.parse_failure(text)) is not None:
             return value
-        place = f"in column {column + 1}"
         if numbers.is_number(text):
-            name = "point" if decimal == "." else "comma"
+            name = "point" if self.mark == "." else "comma"
             raise self.error(row, f"{text!r} does not have the file's decimal {name}, {place}.")
         raise self.error(row, f"{text[:60]!r} is not a number {place}{hint}.")

@@ -2,14 +2,13 @@
 
 import io
 import warnings
-import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.decoding import clean
-from jaxsurr._cli.tables.sheet import Sheet, SheetRow, StoredNumber
+from jaxsurr._cli.tables.sheet import Sheet, SheetRow
 from jaxsurr._core.diagnostics import name_some
 
 if TYPE_CHECKING:
@@ -21,10 +20,10 @@ if TYPE_CHECKING:
 def read_workbook(path: Path, data: bytes, name: str | None, decimal: str | None) -> Sheet:
     """The sheet of that name, or else the only one with numbers. Formulas give stored values."""
     page = _choose_page(path, _load(path, data, formulas=False), name)
-    sheet = Sheet(path, [], [], "", decimal)
+    sheet = Sheet(path, "", decimal)
     _check_formulas(sheet, page, _load(path, data, formulas=True)[page.title])
     grid: dict[int, dict[int, str]] = {}
-    for cell in _stored_cells(page):
+    for cell in _cells(page):
         if text := _text(cell.value):
             grid.setdefault(cell.row, {})[cell.column] = text
     for merged in page.merged_cells.ranges:
@@ -41,7 +40,7 @@ def read_workbook(path: Path, data: bytes, name: str | None, decimal: str | None
     return sheet
 
 
-def _stored_cells(page: "Worksheet") -> Iterable["Cell"]:
+def _cells(page: "Worksheet") -> Iterable["Cell"]:
     """The cells that the file holds. One with only a colour may lie a million rows down."""
     # The public `iter_rows` makes an object for every place up to the farthest cell.
     return vars(page)["_cells"].values()
@@ -49,12 +48,8 @@ def _stored_cells(page: "Worksheet") -> Iterable["Cell"]:
 
 def _load(path: Path, data: bytes, formulas: bool) -> "Workbook":
     unreadable = f"{path}: this is no .xlsx workbook, or a damaged one: save it as CSV or .xlsx."
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if "[Content_Types].xml" not in archive.namelist():
-                raise ValueError(unreadable)
-    except zipfile.BadZipFile:
-        raise ValueError(unreadable) from None
+    if b"[Content_Types].xml" not in data:  # a ZIP archive holds its members' names as they are
+        raise ValueError(unreadable)
     try:
         import openpyxl
     except ImportError:
@@ -76,7 +71,9 @@ def _choose_page(path: Path, book: "Workbook", name: str | None) -> "Worksheet":
             raise ValueError(f"{path}: there is no sheet {name!r}, only {name_some(list(pages))}.")
         return pages[name]
     visible = [page for page in pages.values() if page.sheet_state == "visible"]
-    tables = [page for page in visible if _has_numbers(page)]
+    tables = [
+        page for page in visible if any(numbers.is_number(_text(c.value)) for c in _cells(page))
+    ]
     if len(tables) > 1:
         titles = name_some([page.title for page in tables])
         raise ValueError(f"{path}: the sheets {titles} all hold numbers: pick one with --sheet.")
@@ -85,13 +82,9 @@ def _choose_page(path: Path, book: "Workbook", name: str | None) -> "Worksheet":
     return (tables or visible)[0]
 
 
-def _has_numbers(page: "Worksheet") -> bool:
-    return any(numbers.is_number(_text(cell.value)) for cell in _stored_cells(page))
-
-
 def _check_formulas(sheet: Sheet, values: "Worksheet", formulas: "Worksheet") -> None:
     """Refuse formulas that no spreadsheet has computed, as when a program wrote the file."""
-    cells = [values[c.coordinate] for c in _stored_cells(formulas) if c.data_type == "f"]
+    cells = [values[c.coordinate] for c in _cells(formulas) if c.data_type == "f"]
     for cell in cells:
         if cell.value is None and cell.data_type != "str":  # "str" marks a result of empty text
             raise sheet.error(
@@ -107,8 +100,6 @@ def _check_formulas(sheet: Sheet, values: "Worksheet", formulas: "Worksheet") ->
 
 
 def _text(value: object) -> str:
-    if value is None:
-        return ""
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return StoredNumber(repr(value))
-    return clean(str(value)).strip()
+        return numbers.StoredNumber(repr(value))
+    return "" if value is None else clean(str(value)).strip()
