@@ -2,6 +2,8 @@ site_name: jaxsurr
 theme:
   name: readthedocs
   highlightjs: false
+extra_css:
+  - style.css
 nav:
   - index.md
   - Tutorials:
@@ -62,6 +64,10 @@ validation:
   anchors: warn
 markdown_extensions:
   - admonition
+  - pymdownx.superfences
+  - pymdownx.highlight:
+      noclasses: true
+      pygments_lang_class: true
   - pymdownx.arithmatex:
       generic: true
 plugins:
