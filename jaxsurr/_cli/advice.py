@@ -13,6 +13,7 @@ _WORDINGS = [
     (r"\bjs\.fit\b", "jaxsurr fit"),
     (r"\bjs\.Inputs\b(?!\()", "--params"),
     (r"\bcolumns=(?![^\s.,])", "--ignore"),
+    (r"^tolerance must", "--tolerance must"),
     (r"\bindependent=True", "--independent"),
     (r"\bon_failure='drop'", "--on-failure drop"),
     (r"\b(method|task)='(auto|spectral|process|sobol|screen)'", r"--\1 \2"),
@@ -28,9 +29,14 @@ def for_command(message: str) -> str:
     return message
 
 
+def note(text: str) -> None:
+    """Tell the user of something that was assumed or left out."""
+    print(f"jaxsurr: note: {text}", file=sys.stderr, flush=True)
+
+
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"jaxsurr: note: {for_command(record.getMessage())}", file=sys.stderr)
+        note(for_command(record.getMessage()))
 
 
 @contextlib.contextmanager

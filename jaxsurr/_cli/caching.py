@@ -13,24 +13,19 @@ import platformdirs
 _LEAST_SECONDS = 0.05  # a program that compiles in less is read back no faster
 
 
-def _is_own_group(group: int) -> bool:
-    """Whether a group is the user's private one, which many systems let write by default."""
-    if sys.platform == "win32":
-        return True
-    import grp
-    import pwd
-
-    return group == os.getegid() and grp.getgrgid(group).gr_name == pwd.getpwuid(os.geteuid())[0]
-
-
 def _is_closed_to_others(folder: Path) -> bool:
     """Whether no other user can write to the folder, or put another in its place."""
     if sys.platform == "win32":
         return True  # the folder lies in the user's profile, and its mode bits say nothing
+    import grp
+    import pwd
+
     for path in (folder, *folder.parents):
         status = path.stat()
         is_open = status.st_mode & stat.S_IWOTH
-        is_open = is_open or status.st_mode & stat.S_IWGRP and not _is_own_group(status.st_gid)
+        if status.st_mode & stat.S_IWGRP and not is_open:  # many systems give each user a group
+            is_private = grp.getgrgid(status.st_gid).gr_name == pwd.getpwuid(os.geteuid()).pw_name
+            is_open = status.st_gid != os.getegid() or not is_private
         # In a sticky folder such as /tmp, others can add entries but cannot replace ours.
         if is_open and (path == folder or not status.st_mode & stat.S_ISVTX):
             return False

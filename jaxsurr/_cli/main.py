@@ -6,6 +6,7 @@ import io
 import shlex
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import NoReturn
 
 from jaxsurr._cli.advice import for_command, logging_as_notes
 from jaxsurr._cli.caching import keep_compiled_programs
+from jaxsurr._core.diagnostics import ResultWarning
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
@@ -43,27 +45,12 @@ def _add_repeatable(command: argparse.ArgumentParser, flag: str, meaning: str) -
 
 def _add_analysis_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="also write .csv, .json, or a figure as .png, .pdf or .svg; may be repeated",
-    )
-    add(
-        "--on-failure",
-        choices=("raise", "drop"),
-        default="raise",
-        help="for runs that are missing, NaN or infinite (raise)",
-    )
-    add(
-        "--method",
-        choices=("auto", "spectral", "process"),
-        default="auto",
-        help="the emulator (auto); spectral is the quickest, for continuous inputs",
-    )
+    about = "also write .csv, .json, or a figure as .png, .pdf or .svg; may be repeated"
+    add("-o", "--output", type=Path, action="append", default=[], metavar="FILE", help=about)
+    about = "for runs that are missing, NaN or infinite (raise)"
+    add("--on-failure", choices=("raise", "drop"), default="raise", help=about)
+    about = "the emulator (auto); spectral is the quickest, for continuous inputs"
+    add("--method", choices=("auto", "spectral", "process"), default="auto", help=about)
     add("--save", type=Path, metavar="FILE", help="store the emulator, for jaxsurr.load")
     add("--report", type=Path, metavar="FILE", help="write the findings as one HTML page")
     for side in ("above", "below"):
@@ -109,34 +96,28 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxsurr {_version()}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    about = "start a program for each point, and print the indices"
-    run = commands.add_parser(
-        "run",
-        help=about,
-        description=about,
-        usage="jaxsurr run PARAMS --runs N [options] -- PROGRAM [ARGUMENT ...]",
-        epilog="Write {name} where an input's value goes, as in: -- ./model --tilt {tilt}",
-        allow_abbrev=False,
-    )
+    def add_command(name: str, about: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+
+    run = add_command("run", "start a program for each point, and print the indices")
+    run.usage = "jaxsurr run PARAMS --runs N [options] -- PROGRAM [ARGUMENT ...]"
+    run.epilog = "Write {name} where an input's value goes, as in: -- ./model --tilt {tilt}"
     _add_design_options(run)
     _add_program_options(run)
 
-    about = "write the points to run, and store their plan beside them"
-    sample = commands.add_parser("sample", help=about, description=about, allow_abbrev=False)
+    sample = add_command("sample", "write the points to run, and store their plan beside them")
     add = sample.add_argument
     _add_design_options(sample)
     add("-o", "--output", type=Path, default=Path("points.csv"), metavar="FILE", help="points.csv")
     add("--force", action="store_true", help="start anew; another plan's files are renamed")
 
-    about = "print the indices, from a plan and the results of its runs"
-    analyze = commands.add_parser("analyze", help=about, description=about, allow_abbrev=False)
+    analyze = add_command("analyze", "print the indices, from a plan and the results of its runs")
     add = analyze.add_argument
     add("plan", type=Path, metavar="PLAN", help="the plan, or the points file beside it")
     add("results", type=Path, metavar="RESULTS", help="one row a run, with its id or in order")
     _add_repeatable(analyze, "--column", "analyse only this column")
 
-    about = "print the indices, from a table of past runs with their inputs"
-    fit = commands.add_parser("fit", help=about, description=about, allow_abbrev=False)
+    fit = add_command("fit", "print the indices, from a table of past runs with their inputs")
     add = fit.add_argument
     add("table", type=Path, metavar="TABLE", help="CSV or .xlsx: a header, and one row a run")
     _add_repeatable(fit, "--column", "the result to analyse")
@@ -154,7 +135,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--encoding", help="of a file that is not UTF-8 or UTF-16, such as cp1252")
         add("--sheet", metavar="NAME", help="of an .xlsx workbook with several tables")
         add("--decimal", type=_decimal_mark, metavar="point|comma", help="if the file leaves doubt")
-    commands.add_parser("demo", help="analyse a small simulator beside its true indices")
+    add_command("demo", "analyse a small simulator beside its true indices")
     return parser
 
 
@@ -171,13 +152,6 @@ def _parse(words: list[str]) -> argparse.Namespace:
     return options
 
 
-def _dispatch(options: argparse.Namespace) -> None:
-    """Each command loads only its own modules."""
-    name = "analyze" if options.command == "fit" else options.command
-    module = importlib.import_module(f"jaxsurr._cli.commands.{name}")
-    getattr(module, options.command)(options)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _parse(list(sys.argv[1:] if argv is None else argv))
@@ -186,8 +160,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack an input's letters
     try:
-        with logging_as_notes():
-            _dispatch(options)
+        with logging_as_notes(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ResultWarning)  # each is printed with its result
+            # Each command loads only its own modules.
+            name = "analyze" if options.command == "fit" else options.command
+            module = importlib.import_module(f"jaxsurr._cli.commands.{name}")
+            getattr(module, options.command)(options)
     except KeyboardInterrupt as stop:
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)
     except BrokenPipeError:

@@ -1,21 +1,16 @@
 """`jaxsurr analyze` and `jaxsurr fit`: indices from a file of results."""
 
 import argparse
+import contextlib
 import functools
 import itertools
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import cast
 
 import numpy as np
 
-from jaxsurr import _plans
-from jaxsurr._cli.commands.options import (
-    check_method,
-    parameters_of,
-    print_notes,
-)
+from jaxsurr._cli.commands.options import check_analysis, print_notes, read_inputs
 from jaxsurr._cli.commands.sample import list_missing, load_plan
 from jaxsurr._cli.reports import decisions, formats
 from jaxsurr._cli.reports.publishing import check_reports, emulator_paths, publish
@@ -26,10 +21,8 @@ from jaxsurr._cli.tables.past_runs import Choices, read_past_runs
 from jaxsurr._cli.tables.results import read_results
 from jaxsurr._cli.tables.sheet import Sheet
 from jaxsurr._cli.tables.table import OutputColumns
-from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._emulators.runs import MIN_RUNS
 from jaxsurr._inputs.inputs import joint_law, public_inputs
-from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.by_output import ByOutput
 from jaxsurr._studies import emulate as emulators
 
@@ -60,16 +53,14 @@ def _count_gaps(results: OutputColumns, values: np.ndarray) -> str:
     return f"{count} failed or are missing ({lacking - missing:,} failed, {missing:,} missing)"
 
 
-def _refuse_failures(
-    sheet: Sheet, results: OutputColumns, lacking: np.ndarray, listed: str
-) -> None:
-    if lacking.size:
-        row = results.rows[lacking[0]]
+def _refuse_failures(sheet: Sheet, results: OutputColumns, has_ids: bool, remark: str = "") -> None:
+    for run, output in np.argwhere(~np.isfinite(results.values))[:1]:
+        row, what = results.rows[run], f"run {run + 1}" if has_ids else repr(results.names[output])
         raise sheet.error(
             row,
-            f"run {lacking[0] + 1} {'has no finite result' if row else 'is missing'}; "
+            f"{what} {'has no finite result' if row else 'is missing'}; "
             f"{_count_gaps(results, results.values)}. Make those runs, or pass --on-failure drop."
-            f"{listed}",
+            f"{remark}",
         )
 
 
@@ -106,9 +97,7 @@ def _analyses(
     # Named outputs fail together, so a column with gaps of its own is analysed apart.
     for _, alike in itertools.groupby(parts, lambda part: _is_finished(part[1]).tobytes()):
         names, columns = zip(*alike, strict=True)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ResultWarning)  # they are printed with the tables
-            found = indices(dict(enumerate(columns)))
+        found = indices(dict(enumerate(columns)))
         for own, result in zip(names, found.values(), strict=True):
             doubts = list(result.warnings)
             if None in results.rows:
@@ -129,23 +118,13 @@ def _report(
     indices: Analyser,
 ) -> None:
     """Analyse each output with `indices`, print the tables, and write the files asked for."""
-    check_method(study.method, study.inputs)
     parts = _split_outputs(sheet, results, MIN_RUNS if study.roles else 1)
-    emulator_paths(options.save, len(parts), options.output)
+    emulator_paths(options, len(parts))
     decisions.limits_of(options, [_name_of(names) for names, _ in parts])
     print_notes(sheet)
     if study.roles:
         print(f"Columns of {sheet.path}:", *listing(study.roles, study.inputs), "", sep="\n")
     publish(options, study, _analyses(indices, results, parts), f"{sheet.path}: ")
-
-
-def _list_lacking(plan: _plans.Plan, plan_path: Path, lacking: np.ndarray, results: Path) -> str:
-    """Write the list of the runs that have no result, and return a sentence to say so."""
-    try:
-        path = list_missing(plan, plan_path, lacking.tolist(), results)
-    except OSError:  # a study in a folder that is only for reading can still be analysed
-        return ""
-    return f" Their points are in {path}." if path else ""
 
 
 def analyze(options: argparse.Namespace) -> None:
@@ -155,61 +134,44 @@ def analyze(options: argparse.Namespace) -> None:
         plan_path = plan_path.with_suffix(".plan")
     plan = load_plan(plan_path)
     inputs, method = joint_law(plan.inputs), options.method
-    if plan.task == "screen" and (method != "auto" or options.save):
-        option = "--save" if options.save else "--method"
-        raise ValueError(f"{plan_path}: {option} is for an emulator, and a screening has none.")
-    if plan.task == "screen" and decisions.is_asked(options):
-        raise ValueError(f"{plan_path}: --report, --above and --below are not for a screening.")
+    check_analysis(options, inputs, plan.task)
     check_reports(options, options.plan, options.results, plan_path.with_suffix(".csv"))
     sheet = _read(options.results, options, inputs.names)
     results = read_results(sheet, inputs.names, plan.points, options.column, levels_of(inputs))
-    lacking = np.flatnonzero(~np.isfinite(results.values).all(axis=1))
-    listed = _list_lacking(plan, plan_path, lacking, options.results)
+    lacking, listed = np.flatnonzero(~_is_finished(results.values)).tolist(), ""
+    with contextlib.suppress(OSError):  # a study in a read-only folder can still be analysed
+        if path := list_missing(plan, plan_path, lacking, options.results):
+            listed = f" Their points are in {path}."
+            sheet.notes.append(f"Some runs have no result.{listed}")
     if options.on_failure == "raise":
-        _refuse_failures(sheet, results, lacking, listed)
-    if listed:
-        sheet.notes.append(f"Some runs have no result.{listed}")
+        _refuse_failures(sheet, results, True, listed)
 
     indices = functools.partial(plan.analyze, method=method, on_failure="drop")
-    study = formats.Study(inputs, plan.task, plan.runs, method if plan.task == "sobol" else None)
+    study = formats.Study(inputs, plan.task, plan.runs, method)
     _report(options, study, sheet, results, cast(Analyser, indices))
-
-
-def _stated_inputs(options: argparse.Namespace) -> JointLaw | None:
-    """The inputs of `fit --params`, if it is given."""
-    if options.params is None:
-        if options.params_sheet:
-            raise ValueError("--params-sheet names a sheet of the workbook that --params names.")
-        return None
-    for option in ("input", "ignore", "category", "independent"):
-        if getattr(options, option):
-            raise ValueError(f"--{option} is for a fit without --params, which states the inputs.")
-    sheet = read_sheet(options.params, options.encoding, worksheet=options.params_sheet)
-    return parameters_of(sheet, options, options.params_sheet)
 
 
 def fit(options: argparse.Namespace) -> None:
     """Print the indices of a table of past runs, and write them to the files asked for."""
     check_reports(options, *filter(None, (options.table, options.params)))
-    stated, drop = _stated_inputs(options), options.on_failure == "drop"
+    if options.params_sheet and not options.params:
+        raise ValueError("--params-sheet names a sheet of the workbook that --params names.")
+    for option in ("input", "ignore", "category", "independent"):
+        if options.params and getattr(options, option):
+            raise ValueError(f"--{option} is for a fit without --params, which states the inputs.")
+    stated = read_inputs(options, options.params_sheet) if options.params else None
     sheet = _read(options.table, options, stated.names if stated else options.column)
-    choices = Choices(
-        options.column, options.input, options.ignore, options.category, options.independent, drop
-    )
+    drop, columns = options.on_failure == "drop", (options.input, options.ignore, options.category)
+    choices = Choices(options.column, *columns, options.independent, drop)
     inputs, points, results, roles = read_past_runs(sheet, choices, stated)
-    lacking = np.argwhere(~np.isfinite(results.values))
-    if lacking.size and not drop:
-        run, output = lacking[0]
-        raise sheet.error(
-            results.rows[run],
-            f"{results.names[output]!r} has no finite result; "
-            f"{_count_gaps(results, results.values)}. Make those runs, or pass --on-failure drop.",
-        )
+    if not drop:
+        _refuse_failures(sheet, results, False)
+    check_analysis(options, inputs, "sobol")
 
     def indices(y: dict[int, np.ndarray]) -> ByOutput[formats.Indices]:
         stated = public_inputs(inputs)
         emulator = emulators.fit(stated, points, y, method=options.method, on_failure="drop")
         return cast(ByOutput[formats.Indices], emulator.indices())
 
-    study = formats.Study(inputs, "sobol", len(points), options.method, roles)
+    study = formats.Study(inputs, "sobol", len(points), options.method, roles=roles)
     _report(options, study, sheet, results, indices)

@@ -1,7 +1,6 @@
 """`jaxsurr demo`: a simulator and one of the paper's functions, beside their true indices."""
 
 import argparse
-import warnings
 from collections.abc import Mapping
 
 import jax
@@ -10,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxsurr import testfunctions
-from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._inputs.inputs import Inputs
 from jaxsurr._names.tables import Table
 from jaxsurr._screening.api import screen
@@ -78,7 +76,6 @@ def _ishigami(key: Array) -> None:
 
 def demo(options: argparse.Namespace) -> None:
     """Print the demonstration."""
-    with jax.enable_x64(True), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ResultWarning)  # they are printed under their tables
+    with jax.enable_x64(True):
         _outbreak(jax.random.key(0))
         _ishigami(jax.random.key(0))

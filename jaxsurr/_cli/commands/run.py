@@ -6,7 +6,6 @@ import functools
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from pathlib import Path
@@ -17,16 +16,15 @@ import jax
 import numpy as np
 
 from jaxsurr import _plans
-from jaxsurr._cli.commands.options import check_method, design_options, read_inputs
+from jaxsurr._cli.advice import note
+from jaxsurr._cli.commands.options import check_analysis, design_options, read_inputs
 from jaxsurr._cli.program import processes
-from jaxsurr._cli.program.journals import choose_journal
-from jaxsurr._cli.program.options import check_placeholders, make_program, targets_of
+from jaxsurr._cli.program.options import make_program
 from jaxsurr._cli.program.program import SEED, Program, SharedFileError
-from jaxsurr._cli.program.shared_files import named_paths
 from jaxsurr._cli.program.transcripts import NoResultsError, ProgramTranscriber
-from jaxsurr._cli.reports import decisions, formats
+from jaxsurr._cli.program.value_formats import check_placeholders
+from jaxsurr._cli.reports import formats
 from jaxsurr._cli.reports.publishing import check_reports, emulator_paths, publish
-from jaxsurr._core.diagnostics import ResultWarning
 from jaxsurr._core.waiting import saying_everywhere
 from jaxsurr._evaluation.agreement import OutputChangedError
 from jaxsurr._evaluation.blackbox.early_stop import AllRunsFailedError, RunFailedError
@@ -66,24 +64,23 @@ def _stopping_on_signals() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _on_this_machine(program: Program, jobs: int) -> Iterator[Executor]:
-    with ThreadPoolExecutor(jobs) as pool:
-        try:
+def _workers(program: Program, options: argparse.Namespace) -> Iterator[Executor]:
+    """Threads here, or a Dask cluster. The programs that they run end with the context."""
+    if not options.scheduler:
+        with ThreadPoolExecutor(options.jobs or 1) as pool, contextlib.ExitStack() as stack:
+            stack.callback(processes.stop, program.study)
             yield pool
-        finally:
-            processes.stop(program.study)
-
-
-@contextlib.contextmanager
-def _on_cluster(program: Program, address: str) -> Iterator[Executor]:
+        return
+    if options.jobs:
+        note("--jobs has no effect with --scheduler: the cluster's workers decide.")
     try:
         from distributed import Client
+
+        client = Client(options.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except ImportError:
         raise ImportError("--scheduler needs Dask: pip install distributed") from None
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise ValueError(f"--scheduler {address}: no Dask scheduler answers: {error}") from None
+        raise ValueError(f"No Dask scheduler answers at {options.scheduler}: {error}") from None
     with client:
         try:
             yield client.get_executor()
@@ -101,26 +98,10 @@ def _check_options(options: argparse.Namespace, inputs: JointLaw) -> None:
     if options.timeout is not None and not 0 < options.timeout < np.inf:
         raise ValueError(f"--timeout must be a positive number of seconds, not {options.timeout}.")
     if options.tolerance is not None:
-        try:
-            check_tolerance(options.tolerance)
-        except ValueError as error:
-            raise ValueError(f"--{error}") from None
-    if options.task == "screen" and (options.tolerance or options.save or options.method != "auto"):
-        raise ValueError("--tolerance, --method and --save are not for --task screen.")
-    check_method(options.method, inputs)
-    if options.task == "screen" and decisions.is_asked(options):
-        raise ValueError("--report, --above and --below are not for --task screen.")
+        check_tolerance(options.tolerance)
+    check_analysis(options, inputs, options.task)
     check_reports(options, options.params)
-    emulator_paths(options.save, 1, options.output)
-
-
-def _analyses(result: ByOutput[formats.Indices], doubts: list[str]) -> list[formats.OutputReport]:
-    found = []
-    for name, own in result.items():
-        steps = range(1, np.size(own.variance) + 1)
-        outputs = [f"{name}[{step}]" for step in steps] if np.ndim(own.variance) else [name]
-        found.append(formats.OutputReport(name, outputs, own, [*doubts, *own.warnings]))
-    return found
+    emulator_paths(options, 1)
 
 
 def _explained(error: Exception, journal: Path, has_results: bool) -> ChildProcessError:
@@ -141,71 +122,55 @@ def _explained(error: Exception, journal: Path, has_results: bool) -> ChildProce
     return ChildProcessError("\n".join([*lines, f"The finished runs are in {journal}."]))
 
 
-def _open_journal(
-    options: argparse.Namespace, inputs: JointLaw, program: Program
-) -> tuple[Journal, ProgramTranscriber, list[str]]:
-    """The journal, what stands between it and the program, and notes for the user."""
-    left_out = program.scratch.left_out if program.scratch else targets_of(options)
-    choice = choose_journal(options, inputs, left_out)
-    left_out.add(choice.path.resolve())
-    named = named_paths(options.program[1:])
-    transcriber = ProgramTranscriber(program, choice, named, left_out, options)
-    notes = [*choice.notes, f"Each finished run is kept in {choice.path}."]
-    return Journal(choice.path, None, choice.model, transcriber), transcriber, notes
-
-
 def run(options: argparse.Namespace) -> None:
     """Run the study, or what the journal lacks of it, and report its indices."""
-    inputs = read_inputs(options)
+    inputs = read_inputs(options, options.sheet)
     design, stated = design_options(options), public_inputs(inputs)
     _check_options(options, inputs)
     program, key = make_program(options, inputs), jax.random.key(options.seed)
 
     def first_points() -> np.ndarray:
         runs = options.runs if options.task == "screen" else min(options.runs, _MOST_CHECKED)
-        return np.asarray(
-            _plans.plan(stated, key=key, runs=runs, task=options.task, **design).points
-        )
+        return _plans.plan(stated, key=key, runs=runs, task=options.task, **design).points
 
     doubts = check_placeholders(program, inputs, options.task, first_points)
-    is_seeded = SEED not in inputs.names and any(slot.name == SEED for slot in program.slots)
+    slots = [slot.name for text in program.templates for slot in text.slots]
+    is_seeded = SEED in slots and SEED not in inputs.names
     if is_seeded and options.task == "screen":
         raise ValueError("A screening cannot tell noise from a jump: give the program one seed.")
-    journal, transcriber, notes = _open_journal(options, inputs, program)
-    if options.scheduler:
-        workers = _on_cluster(program, options.scheduler)
-        if options.jobs:
-            notes.append("--jobs has no effect with --scheduler: the cluster's workers decide.")
-    else:
-        workers = _on_this_machine(program, options.jobs or 1)
-    for note in [*doubts, *notes]:
-        print(f"jaxsurr: note: {note}", file=sys.stderr)
+    for doubt in doubts:
+        note(doubt)
+    transcriber = ProgramTranscriber(program, options, inputs)
+    path = transcriber.path
+    journal = Journal(path, None, transcriber.model, transcriber)
+    note(f"Each finished run is kept in {path}.")
 
     estimator = functools.partial(screen, **design)
     if options.task == "sobol":
         estimator = functools.partial(sobol, method=options.method, tolerance=options.tolerance)
     shared = {"key": key, "runs": options.runs, "on_failure": options.on_failure}
-    path = transcriber.path
     try:
-        with _stopping_on_signals(), workers as executor, saying_everywhere():
+        with _stopping_on_signals(), _workers(program, options) as executor, saying_everywhere():
             model = program.with_seed if is_seeded else program
             box = blackbox(model, executor=executor, journal=cast(Path, journal))
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ResultWarning)  # they are printed with the tables
-                result = cast(ByOutput[formats.Indices], estimator(box, stated, **shared))
+            result = cast(ByOutput[formats.Indices], estimator(box, stated, **shared))
     except KeyboardInterrupt:
         print(f"jaxsurr: stopped. The same command goes on from {path}.", file=sys.stderr)
         raise
     except (RunFailedError, BrokenExecutor) as error:
         raise _explained(error, path, transcriber.first is not None) from None
     except (OutputChangedError, FailedRunsError):
-        if not (difference := transcriber.difference()):
+        if not transcriber.difference:
             raise
         raise ChildProcessError(
-            f"The results change between runs: {difference}\nName the results that "
-            f"you want with --column or --pattern. The finished runs are in {path}."
+            f"The results change between runs: {transcriber.difference}\nName the results "
+            f"that you want with --column or --pattern. The finished runs are in {path}."
         ) from None
 
-    method = options.method if options.task == "sobol" else None
-    study = formats.Study(inputs, options.task, int(result.runs), method, (), options.tolerance)
-    publish(options, study, _analyses(result, [*doubts, *transcriber.warnings]), "")
+    study = formats.Study(inputs, options.task, int(result.runs), options.method, options.tolerance)
+    reports, doubts = [], doubts + transcriber.warnings
+    for name, own in result.items():
+        steps = range(1, np.size(own.variance) + 1)
+        outputs = [f"{name}[{step}]" for step in steps] if np.ndim(own.variance) else [name]
+        reports.append(formats.OutputReport(name, outputs, own, [*doubts, *own.warnings]))
+    publish(options, study, reports, "")

@@ -11,16 +11,13 @@ import jax
 import numpy as np
 
 from jaxsurr import _plans
-from jaxsurr._cli.commands.options import design_options, discrete_listing, print_notes
+from jaxsurr._cli.advice import note
+from jaxsurr._cli.commands.options import design_options, read_inputs
 from jaxsurr._cli.reports.publishing import check_target
-from jaxsurr._cli.tables.files import read_sheet
 from jaxsurr._cli.tables.levels import levels_of
-from jaxsurr._cli.tables.parameters import read_parameters
-from jaxsurr._cli.tables.sheet import Sheet
 from jaxsurr._cli.tables.writing import point_cell, points_file
 from jaxsurr._core import container
 from jaxsurr._inputs.inputs import joint_law, public_inputs
-from jaxsurr._inputs.joint import JointLaw
 
 # A plan does not store its seed. Most are small, and these few are quickly tried.
 _COMMON_SEEDS = (*range(101), 123, 1234, 12345)
@@ -29,31 +26,27 @@ _FEWEST_RUNS = 10
 
 def sample(options: argparse.Namespace) -> None:
     """Write the points and their plan."""
-    sheet = read_sheet(options.params, options.encoding, options.decimal, worksheet=options.sheet)
-    inputs = read_parameters(sheet)
+    inputs = read_inputs(options, options.sheet, options.decimal)
     points_path = options.output
     check_target(points_path, options.params)
     plan_path = points_path.with_suffix(".plan")
     if points_path.suffix.lower() in (".plan", ".xlsx", ".xls"):
-        raise ValueError(
-            f"{points_path}: -o names the points file, which is CSV, as in -o points.csv."
-        )
+        raise ValueError(f"{points_path}: -o names the points file, as in -o points.csv.")
     check_target(plan_path, options.params)
-    design = design_options(options)
+    design, stated = design_options(options), public_inputs(inputs)
     key = jax.random.key(options.seed)
-    plan = _plans.plan(
-        public_inputs(inputs), key=key, runs=options.runs, task=options.task, **design
-    )
-    for name, column in zip(inputs.names, plan.points.T, strict=True):
-        if not np.isfinite(column).all():
-            problem = f"input {name!r} goes beyond the range of floating point: check its numbers."
-            raise sheet.error(None, problem)
+    plan = _plans.plan(stated, key=key, runs=options.runs, task=options.task, **design)
+    for j in np.flatnonzero(~np.isfinite(plan.points).all(axis=0))[:1]:
+        problem = "goes beyond the range of floating point: check its numbers."
+        raise ValueError(f"{options.params}: input {inputs.names[j]!r} {problem}")
 
     earlier = _write_study(plan, plan_path, points_path, options.force)
-    _note_quoted_categories(sheet, inputs)
-    print_notes(sheet)
-    if lines := discrete_listing(inputs):
-        print(f"Read from {sheet.path}:", *lines, sep="\n")
+    for j, texts in _cells(plan).items():
+        for text in (text for text in texts.values() if point_cell(text) != text):
+            note(
+                f"The category {text!r} of {inputs.names[j]!r} is written as "
+                f"{point_cell(text)!r}, so that no spreadsheet takes it for a formula."
+            )
     print(f"Wrote {plan.runs:,} points of {inputs.dim} inputs to {points_path}.")
     if 0 < earlier < plan.runs:
         listed = list_missing(plan, plan_path, range(earlier, plan.runs))
@@ -61,16 +54,6 @@ def sample(options: argparse.Namespace) -> None:
     elif not earlier:
         list_missing(plan, plan_path, ())
     print(f"Run the model on each, then: jaxsurr analyze {plan_path} RESULTS")
-
-
-def _note_quoted_categories(sheet: Sheet, inputs: JointLaw) -> None:
-    for j, levels in levels_of(inputs).items():
-        for text in levels.texts.values():
-            if point_cell(text) != text:
-                sheet.notes.append(
-                    f"The category {text!r} of {inputs.names[j]!r} is written as "
-                    f"{point_cell(text)!r}, so that no spreadsheet takes it for a formula."
-                )
 
 
 def load_plan(path: Path) -> _plans.Plan:
@@ -91,12 +74,11 @@ def _write_study(plan: _plans.Plan, plan_path: Path, points_path: Path, force: b
     """
     separate = "A separate study needs another name, with -o."
     old, earlier = None, 0
-    if plan_path.exists():
-        try:
-            old = load_plan(plan_path)
-        except ValueError as error:
-            if not force:
-                raise ValueError(f"{error} {separate}") from None
+    try:
+        old = load_plan(plan_path) if plan_path.exists() else None
+    except ValueError as error:
+        if not force:
+            raise ValueError(f"{error} {separate}") from None
     if old is not None and _extends(plan, old):
         earlier = old.runs
         if points_path.exists() and points_path.read_bytes() != _points_file(old):

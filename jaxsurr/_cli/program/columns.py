@@ -109,11 +109,11 @@ def _header(page: Page, rows: list[Row], grid: list[Column], needed: int) -> Row
     top, width = rows[0].place, len(grid)
     if (header := page.header(top, width, needed)) or needed < 2:
         return header
-    short = page.header(top, width - 1, width - 1)
+    short = page.header(top, width - 1, width - 1) if _is_index(grid[0]) else None
     if short is None:
         return None
     is_aligned = len(page.indent(short.cells[0].start)) > len(page.indent(grid[0][0].end))
-    if not (is_aligned or _is_index(grid[0]) and (len(rows) > 1 or grid[0][0].text == "0")):
+    if len(rows) == 1 and grid[0][0].text != "0" and not (is_aligned and rows[0].mark == " "):
         return None
     return short._replace(cells=[Token(Kind.STOP, "", 0, 0), *short.cells])
 

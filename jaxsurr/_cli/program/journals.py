@@ -7,8 +7,8 @@ import json
 import shutil
 from collections.abc import Collection
 from pathlib import Path
-from typing import NamedTuple
 
+from jaxsurr._cli.advice import note
 from jaxsurr._cli.program.options import SCRIPTS, template_source
 from jaxsurr._cli.program.shared_files import content_digest
 from jaxsurr._cli.reports.publishing import check_target
@@ -17,23 +17,6 @@ from jaxsurr._inputs.joint import JointLaw
 
 # Tools change these folders without any change to the model beside them.
 _BOOKKEEPING = {".git", "__pycache__"}
-
-
-class JournalChoice(NamedTuple):
-    """The journal of a call.
-
-    Attributes:
-        path: The file.
-        model: The model's name in its first line.
-        notes: What the user should know of the choice.
-        value_columns: For runs that it holds without their printouts, the `--column`s that their
-            values were picked by; `None` if they were read in some other way than is now asked.
-    """
-
-    path: Path
-    model: str
-    notes: list[str]
-    value_columns: list[str] | None
 
 
 def _code_files(options: argparse.Namespace) -> list[Path]:
@@ -45,16 +28,11 @@ def _code_files(options: argparse.Namespace) -> list[Path]:
     return [*code, *(template_source(option)[0] for option in options.template)]
 
 
-def _copied_files(options: argparse.Namespace, left_out: Collection[Path] | None) -> list[Path]:
-    """The files that are copied; with `left_out`, only those that may change a run."""
-    found = []
-    for top in options.copy:
-        for path in (top, *sorted(top.rglob("*"))):
-            parts = path.relative_to(top).parts
-            within = (top.resolve().joinpath(*parts[: k + 1]) for k in range(len(parts)))
-            if left_out is None or not any(p in left_out or p.name in _BOOKKEEPING for p in within):
-                found.append(path)
-    return found
+def _is_of_model(path: Path, top: Path, left_out: Collection[Path]) -> bool:
+    """Whether a path within a copied folder may change a run."""
+    parts = path.relative_to(top).parts
+    within = (top.resolve().joinpath(*parts[: k + 1]) for k in range(len(parts)))
+    return not any(p in left_out or p.name in _BOOKKEEPING for p in within)
 
 
 def _begun_by(path: Path) -> str | None:
@@ -69,41 +47,42 @@ def _begun_by(path: Path) -> str | None:
 
 def choose_journal(
     options: argparse.Namespace, inputs: JointLaw, left_out: Collection[Path]
-) -> JournalChoice:
-    """The journal for all that decides what a run prints. `left_out` are files that do not."""
+) -> tuple[Path, str, list[str] | None]:
+    """The journal for all that decides what a run prints. `left_out` are files that do not.
+
+    Also returns the model's name in it, and the `--column`s by which any runs that it holds without
+    their printouts were read; `None` if those were read in another way than is now asked.
+    """
     if options.journal is None and options.same_model:
         raise ValueError("--same-model needs --journal, to say whose runs still hold.")
     digest_of, stem = functools.cache(content_digest), options.params.stem
+    description = inputs.description()
 
     def name_for(copied: list[Path], *reading: str | list[str] | None) -> str:
         """A name for the model with these files, and this --pattern, --column and --decimal."""
-        stated = [
-            options.program,
-            options.template,
-            [options.result, *reading],
-            inputs.description(),
-        ]
+        stated = [options.program, options.template, [options.result, *reading], description]
         contents = b"".join(map(digest_of, [*_code_files(options), *copied]))
         return hashlib.sha256(json.dumps(stated).encode() + contents).hexdigest()[:8]
 
-    copied, every = _copied_files(options, left_out), _copied_files(options, None)
+    found = [(path, top) for top in options.copy for path in (top, *sorted(top.rglob("*")))]
+    copied = [path for path, top in found if _is_of_model(path, top, left_out)]
     name = name_for(copied, None, [], None)
     # Journals with no printouts were named for the options for reading too, and for every file.
     names = {
         name_for(files, options.pattern, columns, options.decimal): columns
         for columns in (options.column, [])
-        for files in (copied, every)
+        for files in (copied, [path for path, _ in found])
     }
     paths = [Path(f"{stem}-{each}.journal") for each in (*names, name)]
     existing = [path for path in paths if path.is_file()]
     path = options.journal or max(existing, key=lambda p: p.stat().st_size, default=paths[-1])
     check_target(path, options.params, option="--journal")
 
-    notes, model = [], _begun_by(path) or name
+    model = _begun_by(path) or name
     others = [p for p in Path().glob("*.journal") if p.name.startswith(f"{stem}-")]
     if options.journal is None and not existing and others:
         latest = max(others, key=lambda other: other.stat().st_mtime)
-        notes.append(
+        note(
             f"A new journal is begun, since {latest} is of another command line, other inputs, or "
             "another content of the program, a template or a copied file. If its runs still hold: "
             f"--journal {latest} --same-model"
@@ -114,4 +93,4 @@ def choose_journal(
             "begun. If its runs still hold, pass --same-model; else name another journal."
         )
     reads_alike = options.same_model or options.pattern is None and options.decimal != ","
-    return JournalChoice(path, model, notes, names.get(model, [] if reads_alike else None))
+    return path, model, names.get(model, [] if reads_alike else None)

@@ -30,7 +30,7 @@ def _name(text: str, label: Sequence[Token]) -> str:
         label = label[1:]
     if len(label) == 1 and label[0].kind is Kind.WORD:
         return label[0].text
-    return " ".join(text[label[0].start : label[-1].end].split()).strip('"').rstrip(" _-")
+    return " ".join(text[label[0].start : label[-1].end].split()).rstrip(" _-")
 
 
 def _is_unit(text: str, token: Token) -> bool:
@@ -73,7 +73,9 @@ def _ends_label(text: str, tokens: Sequence[Token], first: int, place: int) -> b
     """Whether a stop parts two entries. A line's first label may be like `Cost, total`."""
     if tokens[place].text != "," or first or text.endswith(("(", "[", "{"), 0, tokens[0].start):
         return True
-    return place > _LONGEST_LABEL or any(token.kind is Kind.NUMBER for token in tokens[:place])
+    return place > _LONGEST_LABEL or any(
+        t.kind is Kind.NUMBER and not t.unit for t in tokens[:place]
+    )
 
 
 def _in_group(text: str, group: Token, depth: int) -> list[Candidate]:
@@ -170,6 +172,9 @@ def pairs(text: str, tokens: Sequence[Token], depth: int = 0) -> Iterator[Candid
 def labelled(text: str, tokens: Sequence[Token]) -> list[Candidate]:
     """The numbers in a line with no sign, where labels and values take turns."""
     words = [token for token in tokens if token.kind is not Kind.STOP and token.text[:4] != "...."]
+    for k, word in enumerate(words[:-1]):
+        if word.unit and word.text.isdecimal():  # part of a name, as in `wind 10m 5.2`
+            words[k] = Token(Kind.WORD, word.text + word.unit, word.start, word.end)
     parts = [list(part) for _, part in itertools.groupby(words, lambda t: bool(flat_numbers([t])))]
     if len(words) == 1 and words[0].kind is Kind.NUMBER:
         return [Candidate(UNNAMED, words, Rank.BARE)]

@@ -5,33 +5,19 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
-
-import numpy as np
 
 from jaxsurr._cli.program import printouts
 from jaxsurr._cli.program.placeholders import Template, Value
-from jaxsurr._cli.program.program import MOST_SEED, SEED, STREAMS, InputFile, Program, Scratch
+from jaxsurr._cli.program.program import SEED, STREAMS, InputFile, Program, Scratch
 from jaxsurr._cli.program.shared_files import is_the_commands, stamp
-from jaxsurr._cli.program.value_formats import check_formats
 from jaxsurr._cli.tables.decoding import encoding_of
-from jaxsurr._cli.tables.levels import cell_text
-from jaxsurr._core.diagnostics import name_some
+from jaxsurr._cli.tables.levels import levels_of
 from jaxsurr._inputs.joint import JointLaw
 
 # An argument with such a name is the model's code, which may import the files beside it.
 SCRIPTS = (".py", ".sh", ".bash", ".r", ".jl", ".m", ".js", ".pl", ".rb", ".lua", ".jar", ".ps1")
 _TEMPLATE_SUFFIXES = (".template", ".tmpl", ".tpl")
-
-
-def _levels(inputs: JointLaw) -> dict[int, dict[float, Value]]:
-    """Each discrete input's values by their codes: numbers as they are, and the rest as text."""
-    found = {}
-    for j in inputs.discrete_laws():
-        labels = [v if type(v) in (int, float) else cell_text(v) for v in inputs.labels(j)]
-        found[j] = dict(zip(inputs.levels(j)[0].tolist(), labels, strict=True))
-    return found
 
 
 def find_program(name: str) -> Path:
@@ -85,17 +71,6 @@ def targets_of(options: argparse.Namespace) -> set[Path]:
     return {path.resolve() for path in paths if path}
 
 
-def _left_out(copies: list[Path], targets: set[Path], result: str | None) -> set[Path]:
-    """What copied folders hold that is no part of the model: the command's files, an old result."""
-    found = set(targets)
-    for top in copies:
-        for path in top.resolve().rglob("*"):
-            is_result = result and Path(top.name, path.relative_to(top.resolve())) == Path(result)
-            if is_result or is_the_commands(path, targets):
-                found.add(path)
-    return found
-
-
 def _scratch(
     options: argparse.Namespace, result: str | None, examples: dict[str, Value]
 ) -> Scratch | None:
@@ -113,7 +88,12 @@ def _scratch(
     copies = [Path(os.path.abspath(path)) for path in options.copy]
     if result in [*(file.name for file in files), *(path.name for path in copies)]:
         raise ValueError(f"--result {result} would be there before the run: rename one.")
-    left_out = _left_out(copies, targets_of(options), result)
+    left_out = targets_of(options)  # and what else is no part of the model, such as an old result
+    for top in copies:
+        for path in top.resolve().rglob("*"):
+            is_result = os.path.join(top.name, path.relative_to(top.resolve())) == result
+            if is_result or is_the_commands(path, left_out):
+                left_out.add(path)
     return Scratch(parent.absolute(), options.keep_scratch, copies, files, left_out)
 
 
@@ -122,11 +102,7 @@ def _literal(text: str) -> str:
 
 
 class _Places:
-    """Where a run in a folder of its own finds the files that the command line names.
-
-    Attributes:
-        shared: The files that all runs have been pointed to.
-    """
+    """Where a run in a folder of its own finds the files that the command line names."""
 
     def __init__(self, options: argparse.Namespace, scratch: Scratch, result: str | None) -> None:
         sources = map(template_source, options.template)
@@ -134,7 +110,7 @@ class _Places:
         self._copies = {path.resolve(): path.name for path in scratch.copies}
         own = [*self._templates.values(), *self._copies.values(), result]
         self._own_names = {Path(name).parts[:1] for name in own if name}
-        self.shared: list[Path] = []
+        self.shared: list[Path] = []  # the files that all runs have been pointed to
 
     def own_copy(self, path: str, is_code: bool) -> str | None:
         """The place of a run's own copy. Code that is copied alone may need the files beside it."""
@@ -165,21 +141,9 @@ class _Places:
         return word
 
 
-def _reading(options: argparse.Namespace, is_file: bool) -> printouts.ResultOptions:
-    pattern = None
-    if options.pattern is not None:
-        try:
-            pattern = re.compile(options.pattern, re.MULTILINE)
-        except re.error as error:
-            raise ValueError(f"--pattern is no regular expression: {error}.") from None
-    return printouts.ResultOptions(
-        pattern, options.column, options.decimal, options.encoding, is_file
-    )
-
-
 def make_program(options: argparse.Namespace, inputs: JointLaw) -> Program:
     """The program as the options describe it."""
-    levels = _levels(inputs)
+    levels = {j: each.values for j, each in levels_of(inputs).items()}
     examples: dict[str, Value] = dict.fromkeys(inputs.names, 1.0)
     examples |= {inputs.names[j]: next(iter(values.values())) for j, values in levels.items()}
     examples.setdefault(SEED, 1)
@@ -198,6 +162,11 @@ def make_program(options: argparse.Namespace, inputs: JointLaw) -> Program:
         name = os.path.join(os.curdir, own)
     elif not options.scheduler or os.sep in name or shutil.which(name):
         name = str(find_program(name))  # a bare name need be known only to a cluster's workers
+    try:
+        pattern = None if options.pattern is None else re.compile(options.pattern, re.MULTILINE)
+    except re.error as error:
+        raise ValueError(f"--pattern is no regular expression: {error}.") from None
+    reading = pattern, options.column, options.decimal, options.encoding, file is not None
     arguments = [Template(word, examples, "the command") for word in (_literal(name), *words)]
     return Program(
         inputs.names,
@@ -206,30 +175,8 @@ def make_program(options: argparse.Namespace, inputs: JointLaw) -> Program:
         Path.cwd(),
         scratch,
         result,
-        _reading(options, file is not None),
+        printouts.ResultOptions(*reading),
         options.timeout,
         is_parallel=bool(options.scheduler) or (options.jobs or 1) > 1,
         shared={path: stamp(path) for path in shared},
     )
-
-
-def check_placeholders(
-    program: Program, inputs: JointLaw, task: str, design: Callable[[], np.ndarray]
-) -> list[str]:
-    """Warnings of inputs that do not reach the program whole. `design` gives points to try."""
-    slots, names = program.slots, inputs.names
-    used = {slot.name for slot in slots}
-    doubts = list(dict.fromkeys(d for text in program.templates for d in text.doubts(names)))
-    if not used & set(names):
-        problem = (
-            f"The program is given no input: write {{{names[0]}}} and the others among its "
-            "arguments, or in a --template."
-        )
-        raise ValueError(" ".join([problem, *doubts[:1]]))
-    if unused := [names[j] for j in inputs.free if names[j] not in used]:
-        doubts.append(f"The program is not given {name_some(unused)}: no placeholder names it.")
-    if any(slot.format for slot in slots):
-        rows = list(map(program.values, design()))
-        columns = {SEED: [1, MOST_SEED]} | {name: [row[name] for row in rows] for name in names}
-        doubts += check_formats(slots, columns, {names[j] for j in inputs.discrete}, task)
-    return doubts

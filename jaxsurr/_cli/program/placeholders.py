@@ -47,11 +47,11 @@ def _checked_slot(content: str, examples: Mapping[str, Value]) -> Slot | None:
             f"{{{content}}} names no input: use {name_some(list(examples), 20)}. For the braces "
             f"themselves, write {{{{{content}}}}}."
         )
-    if slot is not None:
-        try:
+    try:
+        if slot is not None:
             _as_text(examples[slot.name], slot.format)
-        except ValueError as error:
-            raise ValueError(f"the format in {{{content}}} is wrong: {error}.") from None
+    except ValueError as error:
+        raise ValueError(f"the format in {{{content}}} is wrong: {error}.") from None
     return slot
 
 
@@ -69,10 +69,9 @@ class Template:
             piece: str | Slot = match[0]
             if match[0] == "{{":
                 piece, open_pairs = "{", open_pairs + 1
-            elif match[0] == "}}":
-                if open_pairs:
-                    piece, open_pairs = "}", open_pairs - 1
-            else:
+            elif match[0] == "}}" and open_pairs:
+                piece, open_pairs = "}", open_pairs - 1
+            elif match[0] != "}}":
                 try:
                     piece = _checked_slot(match[1], examples) or piece
                 except ValueError as error:
@@ -82,11 +81,7 @@ class Template:
             self._pieces.append(piece)
             place = match.end()
         self._pieces.append(text[place:])
-
-    @property
-    def slots(self) -> list[Slot]:
-        """Its places for values."""
-        return [piece for piece in self._pieces if isinstance(piece, Slot)]
+        self.slots = [piece for piece in self._pieces if isinstance(piece, Slot)]
 
     def doubts(self, names: Collection[str]) -> Iterator[str]:
         """Warnings of inputs that are marked as other tools have it: `${name}` or `{{name}}`."""

@@ -79,12 +79,17 @@ def _records_ending_at(page: Page, last: int) -> tuple[list[Candidate], int]:
     There they are a list only if they have the same fields, and some text tells them apart.
     """
     records, top = [_record(page, last)], last
+    seen = set(fields := {entry.name for entry in records[0]})
     while page.own(last)[0] == "{" == page.own(top - 1)[:1] and (upper := _record(page, top - 1)):
-        has_same_fields = [e.name for e in upper] == [e.name for e in records[0]]
-        is_told_apart = _DIGITS.sub("0", page.own(top - 1)) != _DIGITS.sub("0", page.own(top))
-        if not (page.is_file or has_same_fields and is_told_apart and any(e.word for e in upper)):
+        names, forms = (
+            {e.name for e in upper},
+            {_DIGITS.sub("", page.own(k)) for k in (top - 1, top)},
+        )
+        is_told_apart = names == fields and len(forms) > 1 and any(e.word for e in upper)
+        if not (is_told_apart or page.is_file and (names & fields or not names & seen)):
             break
         records.append(upper)
+        seen |= names
         top -= 1
     found = labels.of_records(records[::-1])
     return [entry._replace(rank=Rank.BLOCK) if entry.cells else entry for entry in found], top
@@ -95,10 +100,9 @@ def candidates(
 ) -> Iterator[Candidate]:
     """All that could be a result, from the last to the first.
 
-    Args:
-        is_cut: Whether the text's beginning is lost. A table at its top then does not count.
-        is_quick: Whether to pass over what cannot count unless it is named: labels above a pair,
-            and the earlier lines of a long log that differ from a later one only in their values.
+    If the text `is_cut`, a table at its top has lost rows, and does not count. A quick search
+    skips what cannot count unless it is named: labels above a pair, and the earlier lines of a
+    long log that differ from a later one only in their values.
     """
     page = Page(text, options.decimal, options.is_file)
     text, lines = page.text, page.lines

@@ -10,7 +10,8 @@ import sys
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from subprocess import DEVNULL, PIPE
+from typing import IO, NamedTuple, cast
 
 from jaxsurr._cli.program import guardian
 
@@ -46,41 +47,30 @@ class _Children:
         self.lock = threading.Lock()
         self._running: dict[int, str] = {}
         self._stopped: set[str] = set()
-        self._guardian: subprocess.Popen[bytes] | None = None
 
     def check(self, study: str) -> None:
         """Raise if the study was stopped: a run that this kills has not failed."""
         if study in self._stopped:
             raise InterruptedError("The study was stopped.")
 
-    def _tell_guardian(self, line: str) -> None:
-        assert self._guardian is not None and self._guardian.stdin is not None
-        with contextlib.suppress(OSError):  # if someone has killed it, the runs go on unguarded
-            self._guardian.stdin.write(f"{line}\n".encode())
+    @functools.cached_property
+    def _guardian(self) -> IO[bytes]:
+        """The input of the process that kills the programs if this one dies."""
+        line = [sys.executable, "-I", "-S", guardian.__file__]
+        process = _start_apart(line, bufsize=0, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL)
+        atexit.register(process.communicate)
+        return cast(IO[bytes], process.stdin)
 
     def start(
         self, study: str, arguments: Sequence[str], folder: Path, output: int, errors: int
     ) -> subprocess.Popen[bytes]:
         with self.lock:
             self.check(study)
-            if self._guardian is None:
-                self._guardian = _start_apart(
-                    [sys.executable, "-I", "-S", guardian.__file__],
-                    bufsize=0,
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.DEVNULL,
-                    stderr=subprocess.DEVNULL,
-                )
-                atexit.register(self._guardian.communicate)
-            child = _start_apart(
-                arguments,
-                stdin=subprocess.DEVNULL,
-                cwd=folder,
-                stdout=output,
-                stderr=errors,
-            )
-            self._tell_guardian(f"+{child.pid}")
+            pipe = self._guardian
+            child = _start_apart(arguments, stdin=DEVNULL, cwd=folder, stdout=output, stderr=errors)
             self._running[child.pid] = study
+            with contextlib.suppress(OSError):  # if someone has killed it, the runs go on unguarded
+                pipe.write(b"+%d\n" % child.pid)
             return child
 
     def end(self, child: subprocess.Popen[bytes]) -> None:
@@ -88,9 +78,9 @@ class _Children:
         if child.returncode is None or sys.platform != "win32":
             guardian.kill(child.pid)
         child.wait()
-        with self.lock:
-            self._tell_guardian(f"-{child.pid}")
+        with self.lock, contextlib.suppress(OSError):
             del self._running[child.pid]
+            self._guardian.write(b"-%d\n" % child.pid)
 
     def stop(self, study: str) -> None:
         with self.lock:

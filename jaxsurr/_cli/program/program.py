@@ -7,7 +7,6 @@ import os
 import secrets
 import shutil
 import signal
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,9 +14,8 @@ import numpy as np
 
 from jaxsurr._cli.program import printouts, processes
 from jaxsurr._cli.program.accounts import quoted
-from jaxsurr._cli.program.placeholders import Slot, Template, Value
+from jaxsurr._cli.program.placeholders import Template, Value
 from jaxsurr._cli.program.shared_files import SCRATCH_NAME, Stamp, stamp
-from jaxsurr._cli.program.tokens import Rank
 from jaxsurr._cli.tables.decoding import encoding_of
 from jaxsurr._evaluation.blackbox.early_stop import RunFailedError
 
@@ -47,25 +45,13 @@ class Scratch(NamedTuple):
 
 
 class Printout(NamedTuple):
-    """What a run that ended well has left.
+    """What a run that ended well has left."""
 
-    Attributes:
-        data: The text that the results are read from.
-        is_cut: Whether its beginning is lost.
-        ending: Its last lines, to follow a sentence.
-        results: By name.
-        rank: How sure it is that they are results.
-        origins: Their whole names in the text.
-        problem: Why there are none, in sentences that can follow "The run at x".
-    """
-
-    data: bytes
-    is_cut: bool
-    ending: str
-    results: printouts.Results
-    rank: Rank
-    origins: dict[str, str]
-    problem: str = ""
+    data: bytes  # the text that the results are read from
+    is_cut: bool  # its beginning is lost
+    ending: str  # its last lines, to follow a sentence
+    taken: printouts.Taken | None
+    problem: str = ""  # why nothing was taken, in sentences that can follow "The run at x"
 
 
 class SharedFileError(RunFailedError):
@@ -77,10 +63,8 @@ def _how_it_ended(status: int | None, timeout: float | None) -> str:
         return f"took over {timeout:g} s, and was killed"
     if status > 0:
         return f"exited with status {status}"
-    try:
-        return f"was killed by {signal.Signals(-status).name}"
-    except ValueError:
-        return f"was killed by signal {-status}"
+    names = {known.value: known.name for known in signal.Signals}
+    return f"was killed by {names.get(-status, f'signal {-status}')}"
 
 
 def _last_lines(*texts: tuple[str, bytes]) -> str:
@@ -94,32 +78,19 @@ def _last_lines(*texts: tuple[str, bytes]) -> str:
 
 @dataclasses.dataclass(repr=False)
 class Program:
-    """Runs the program at one point, and gives its results by name.
+    """Runs the program at one point, and reads its results."""
 
-    Attributes:
-        names: The inputs' names, in the order of a point.
-        levels: For each discrete input, the value that each of its codes stands for.
-        arguments: The command line.
-        home: The folder that the command was started in.
-        scratch: How each run gets a folder of its own, if it does.
-        result: The file that holds the results, or else a value of `STREAMS`.
-        reading: How the results are read.
-        timeout: The seconds that a run may take.
-        is_parallel: Whether runs may go on at the same time.
-        shared: The files here that runs in folders of their own are pointed to, as they were.
-        study: Names this call of the command, so that its programs can be stopped anywhere.
-    """
-
-    names: tuple[str, ...]
-    levels: dict[int, dict[float, Value]]
+    names: tuple[str, ...]  # of the inputs, in the order of a point
+    levels: dict[int, dict[float, Value]]  # what the codes of each discrete input stand for
     arguments: list[Template]
-    home: Path
+    home: Path  # the folder that the command was started in
     scratch: Scratch | None
-    result: Template | str
+    result: Template | str  # the file that holds the results, or else a value of `STREAMS`
     reading: printouts.ResultOptions
     timeout: float | None
     is_parallel: bool
-    shared: dict[Path, Stamp]
+    shared: dict[Path, Stamp]  # files here that all runs are pointed to, as they were at first
+    # Names this call of the command, so that its programs can be stopped on any machine.
     study: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))
 
     def __call__(self, row: np.ndarray, /) -> Printout:
@@ -132,9 +103,7 @@ class Program:
 
     def values(self, row: np.ndarray) -> dict[str, Value]:
         """What each input's placeholder stands for at a point."""
-        found = row.tolist()
-        for j, levels in self.levels.items():
-            found[j] = levels[found[j]]
+        found = (self.levels[j][x] if j in self.levels else x for j, x in enumerate(row.tolist()))
         return dict(zip(self.names, found, strict=True))
 
     @property
@@ -142,11 +111,6 @@ class Program:
         """All the texts through which values reach the program."""
         files = self.scratch.files if self.scratch else []
         return [*self.arguments, *(file.template for file in files)]
-
-    @property
-    def slots(self) -> list[Slot]:
-        """The places for values in those texts."""
-        return [slot for template in self.templates for slot in template.slots]
 
     @property
     def source(self) -> str:
@@ -165,9 +129,10 @@ class Program:
             if isinstance(self.result, Template):  # a copied folder may hold one from a trial
                 (folder / self.result.fill(values)).unlink(missing_ok=True)
             printout = self._run_in(folder, values)
-            if printout.problem:
-                keep, printout = True, printout._replace(problem=printout.problem + kept)
-            return printout
+            keep |= printout.taken is None
+            return (
+                printout if printout.taken else printout._replace(problem=printout.problem + kept)
+            )
         except RunFailedError as error:
             keep = True
             raise type(error)(f"{error}{kept}") from None
@@ -196,30 +161,27 @@ class Program:
                 )
         said = ("error output", ended.errors.data), ("output", ended.output.data)
         if ended.status != 0:
-            raise RunFailedError(
-                f"{_how_it_ended(ended.status, self.timeout)}. {_last_lines(*said)}"
-            )
-        if isinstance(self.result, str):
-            return self._read(ended.output if self.result == "output" else ended.errors, said)
-        file = self.result.fill(values)
-        try:
-            return self._read(processes.Text((folder / file).read_bytes()), said)
-        except OSError:
-            raise RunFailedError(f"left no file {file} to read. {_last_lines(*said)}") from None
-
-    def _read(self, text: processes.Text, said: Sequence[tuple[str, bytes]]) -> Printout:
-        ending = _last_lines((self.source, text.data))
-        if not text.data.strip():
-            ending = f"Its {self.source} is empty."
-        if self.source != said[0][0] and said[0][1].strip():
+            how = _how_it_ended(ended.status, self.timeout)
+            raise RunFailedError(f"{how}. {_last_lines(*said)}")
+        data, is_cut = ended.errors if self.result == "error output" else ended.output
+        if isinstance(self.result, Template):
+            file = self.result.fill(values)
+            try:
+                data, is_cut = (folder / file).read_bytes(), False
+            except OSError:
+                raise RunFailedError(f"left no file {file} to read. {_last_lines(*said)}") from None
+        ending = (
+            _last_lines((self.source, data)) if data.strip() else f"Its {self.source} is empty."
+        )
+        if self.source != "error output" and ended.errors.data.strip():
             ending += f"\n{_last_lines(said[0])}"
-            if not text.data.strip() and not self.reading.is_file:
+            if not data.strip() and not self.reading.is_file:
                 ending += "\nIf the results are there, pass --result /dev/stderr."
         try:
-            taken = printouts.read(text.data, self.reading, text.is_cut)
+            taken = printouts.read(data, self.reading, is_cut)
         except printouts.UnreadableError as error:
-            return Printout(*text, ending, {}, Rank.ASIDE, {}, f"gave {error}. {ending}")
-        return Printout(*text, ending, taken.results, taken.rank, taken.origins)
+            return Printout(data, is_cut, ending, None, f"gave {error}. {ending}")
+        return Printout(data, is_cut, ending, taken._replace(text="", sources=[]))  # less to send
 
 
 def _furnish(folder: Path, scratch: Scratch, values: dict[str, Value]) -> None:

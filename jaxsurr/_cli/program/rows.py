@@ -19,7 +19,7 @@ _WORDS = re.compile(rf"({_QUOTED}(?!\S)|\S+)")
 # Other ways to part headings above columns of blanks: each with its unit, or by wider gaps.
 _HEADINGS = (re.compile(r"(\S+(?: +[(\[][^)\]]*[)\]])?)"), re.compile(r"(\S+(?: \S+)*)"))
 _RULE = re.compile(r"[-=_*+|:~ \t]*")
-_DOTS = re.compile(r"[.\s]*(?:\.\.\.|[⋮…])[.⋮…\s]*")  # in place of rows that are left out
+_DOTS = re.compile(r"[.,;\s]*(?:\.\.\.|[⋮…])[.,;⋮…\s]*")  # in place of rows that are left out
 # A number with something stuck to it, such as `(2.5)` or `2.5x`. It is a bad cell, and no text.
 _GARBLED = re.compile(r"[(\[]?[-+]?\d*\.\d+[^\d.\s%]{1,3}")
 # One word, a mark between cells, a number before another, or the lack of one. This
@@ -62,13 +62,14 @@ class Row(NamedTuple):
         return not self.words and any(cell.text.strip("*") for cell in self.cells)
 
 
-def _cell(text: str, start: int, mark: str) -> Token:
+def _cell(text: str, start: int, mark: str, is_first: bool) -> Token:
     word = text.strip().replace("\n", " ")
     if len(word) > 1 and word[0] == word[-1] == '"':
         word = word[1:-1].replace('""', '"').strip()
     kind, unit = Kind.WORD, ""
-    # Between blanks, `50%` and `0.3s` are more often a log's than a table's.
-    if (found := numbers.quantity(word)) and (mark != " " or not found[1]):
+    # Between blanks, `0.3s` is more often a log's than a table's. A first `95%` is a row's label.
+    found = numbers.quantity(word)
+    if found and not (found[1] and (mark == " " or is_first and found[0].isdecimal())):
         kind, (word, unit) = Kind.NUMBER, found
     elif mark != " " and _GARBLED.fullmatch(word):
         kind = Kind.NUMBER
@@ -109,7 +110,8 @@ class Page:
         def cut(pattern: re.Pattern[str], mark: str) -> Row:
             start = line.start + (mark == "|" == self.text[line.start])
             matches = pattern.finditer(self.text[start : line.end])
-            return Row([_cell(m[1], start + m.start(1), mark) for m in matches], mark, place)
+            cells = [_cell(m[1], start + m.start(1), mark, not m.start()) for m in matches]
+            return Row(cells, mark, place)
 
         bare = re.sub(_QUOTED, "", self.text[line.start : line.end])
         is_decimal = self.decimal == "," or " " in bare and DECIMAL_COMMAS.fullmatch(bare)
@@ -194,6 +196,8 @@ class Page:
             return is_inner and above.is_data
         if not (upper.is_data or upper.width == 1 and _GARBLED.fullmatch(upper.cells[0].text)):
             return False
+        if upper.numeric and all(upper.cells[k].unit for k in upper.numeric):
+            return any(cell.unit for cell in last.cells)  # or else headings, as in `mean,5%,95%`
         if not upper.words and not last.words:
             return True  # they may be of unequal length
         is_as_wide = upper.width == last.width or len(upper.cells) == len(last.cells)
@@ -216,8 +220,9 @@ class Page:
             return None
         for row in self._ways(place, Line(end - len(own), end), *_HEADINGS):
             fits = row.width == width or row.mark != " " and needed <= row.width <= width
-            if fits and all(row.cells[k].text == "1" for k in row.numeric):  # the unit of a ratio
-                return row
+            cells = [c._replace(text=c.text + c.unit) for c in row.cells]
+            if fits and all(c.text == "1" or not numbers.is_number(c.text) for c in cells):
+                return row._replace(cells=cells)  # a 1 is the unit of a ratio
         return None
 
     def line_above(self, place: int) -> int:

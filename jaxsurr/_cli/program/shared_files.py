@@ -46,10 +46,7 @@ def content_digest(path: Path) -> bytes:
 
 
 def is_the_commands(path: Path, targets: Collection[Path]) -> bool:
-    """Whether a file is written by the command itself, and so is no part of the model.
-
-    `targets` are the resolved paths that this call is to write.
-    """
+    """Whether a file is one of this call's resolved `targets`, or an earlier call wrote it."""
     if path.resolve() in targets or SCRATCH_NAME.fullmatch(path.name):
         return True
     if not path.is_file():
@@ -76,12 +73,7 @@ def named_paths(words: Iterable[str]) -> list[Path]:
 
 
 class RewriteWatch:
-    """Notices files that are written anew as the runs go on. One that only grows is a log.
-
-    Args:
-        paths: Files, and folders whose files are watched.
-        targets: The resolved paths that the command writes.
-    """
+    """Notices files that runs write anew, at or in `paths`. One that only grows is a log."""
 
     def __init__(self, paths: list[Path], targets: Collection[Path]) -> None:
         self._paths, self._targets, self._looks = paths, targets, 0

@@ -6,18 +6,19 @@ results costs a run.
 
 import argparse
 import base64
+import functools
 import hashlib
 import zlib
-from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
-from jaxsurr._cli.program import printouts
+from jaxsurr._cli.program import printouts, shared_files
 from jaxsurr._cli.program.accounts import account
-from jaxsurr._cli.program.journals import JournalChoice
+from jaxsurr._cli.program.journals import choose_journal
+from jaxsurr._cli.program.options import targets_of
 from jaxsurr._cli.program.program import Printout, Program
-from jaxsurr._cli.program.shared_files import RewriteWatch, content_digest, is_the_commands, stamp
+from jaxsurr._cli.program.shared_files import RewriteWatch, stamp
 from jaxsurr._cli.reports import decisions
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._core.waiting import say
@@ -25,6 +26,7 @@ from jaxsurr._evaluation.agreement import OutputChangedError
 from jaxsurr._evaluation.blackbox.early_stop import RunFailedError
 from jaxsurr._evaluation.blackbox.journal import KnownRun
 from jaxsurr._evaluation.blackbox.journal_format import Run, Transcript
+from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Group, Outputs, Part, split, stack
 
 # The end of a longer text is kept. A thousand such logs of numbers make a journal of about 100 MB.
@@ -35,8 +37,15 @@ class NoResultsError(RunFailedError):
     """A run that ended well, but whose text does not have the results."""
 
 
-def _sizes(results: printouts.Results) -> dict[str, int]:
-    return {name: np.size(value) for name, value in results.items()}
+def _sizes(taken: printouts.Taken) -> dict[str, int]:
+    return {name: np.size(value) for name, value in taken.results.items()}
+
+
+def _listed(taken: printouts.Taken) -> str:
+    sizes = _sizes(taken).items()
+    return name_some(
+        [f"{name} ({size:,} numbers)" if size > 1 else name for name, size in sizes], 12
+    )
 
 
 def _as_known(results: printouts.Results) -> KnownRun:
@@ -48,48 +57,32 @@ def _as_known(results: printouts.Results) -> KnownRun:
 class ProgramTranscriber:
     """Checks each new run against the first, packs it for the journal, and reads old runs again.
 
-    Args:
-        program: Its options for reading are narrowed if the journal has only some results.
-        choice: The journal.
-        named: The files and folders that the program's arguments name.
-        targets: The resolved paths that the command writes.
-        options: Those of the command.
-
     Attributes:
-        path: The journal.
         warnings: Reasons to distrust the runs, as sentences.
         first: The first run with results, once there is one.
+        difference: How the results of a later run have differed from the first one's, if any have.
     """
 
-    def __init__(
-        self,
-        program: Program,
-        choice: JournalChoice,
-        named: list[Path],
-        targets: Collection[Path],
-        options: argparse.Namespace,
-    ) -> None:
-        self._program, self._choice, self._options = program, choice, options
-        files = [path for path in named if path.is_file() and not is_the_commands(path, targets)]
+    def __init__(self, program: Program, options: argparse.Namespace, inputs: JointLaw) -> None:
+        own = program.scratch.left_out if program.scratch else targets_of(options)
+        self.path, self.model, self._value_columns = choose_journal(options, inputs, own)
+        own.add(self.path.resolve())
+        named = shared_files.named_paths(options.program[1:])
+        files = [p for p in named if p.is_file() and not shared_files.is_the_commands(p, own)]
         self._stamps = {path: stamp(path) for path in files}
-        self._digests = {str(path): content_digest(path).hex()[:16] for path in files}
+        self._digests = {str(path): shared_files.content_digest(path).hex()[:16] for path in files}
         shared = named if program.scratch else [Path(), *named]
-        self._watch = RewriteWatch(shared if program.is_parallel else [], targets)
-        self._said: set[str] = set()
-        self._columns = list(program.reading.columns)
-        self._other: printouts.Results = {}  # the latest results unlike the first
-        self.path = choice.path
+        self._watch = RewriteWatch(shared if program.is_parallel else [], own)
+        self._program, self._options = program, options
+        self._note = functools.cache(
+            lambda text: say(f"jaxsurr: note: {text}")
+        )  # each is said once
         self.warnings: list[str] = []
         self.first: printouts.Taken | None = None
-
-    def _note(self, text: str) -> None:
-        if text not in self._said:
-            self._said.add(text)
-            say(f"jaxsurr: note: {text}")
+        self.difference = ""
 
     def _warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
+        self.warnings.append(text)
         self._note(text)
 
     def _reading_digest(self) -> str:
@@ -98,62 +91,41 @@ class ProgramTranscriber:
         return hashlib.sha256(repr(stated).encode()).hexdigest()[:8]
 
     def _show(self, data: bytes, is_cut: bool) -> printouts.Taken:
-        """The first run's results, of which the user is told."""
+        """The first run's results. The user is told of them, and of a limit that names none."""
         if self.first is None:
             self.first = printouts.read(data, self._program.reading, is_cut)
             self._note(account(self.first, self._program.reading, self._program.source))
+            decisions.limits_of(self._options, list(self.first.results))
         return self.first
 
     def read(self, printout: Printout) -> printouts.Results:
         """The results of a run that has just ended."""
-        if printout.problem:
+        if printout.taken is None:
             raise NoResultsError(printout.problem)
-        is_first = self.first is None
         first = self._show(printout.data, printout.is_cut)
-        if is_first:
-            decisions.limits_of(self._options, list(first.results))
-        if lack := self._lack(first, printout):
+        if lack := self._lack(first, printout.taken):
             raise NoResultsError(f"gave {lack}. {printout.ending}")
-        if self._other is printout.results and self._options.on_failure == "raise":
-            raise OutputChangedError(self.difference())  # before more runs and a fit are spent
-        return printout.results
+        if _sizes(first) != _sizes(printout.taken) and self._options.on_failure == "raise":
+            raise OutputChangedError(self.difference)  # before more runs and a fit are spent
+        return printout.taken.results
 
-    def _lack(self, first: printouts.Taken, run: Printout | printouts.Taken) -> str:
+    def _lack(self, first: printouts.Taken, run: printouts.Taken) -> str:
         """What a run lacks of the first one's results, if that makes it a failed run."""
-        sizes, own = _sizes(first.results), _sizes(run.results)
+        sizes, own = _sizes(first), _sizes(run)
         for name, origin in first.origins.items():
             if run.origins.get(name, origin) != origin:
                 return f"{run.origins[name]!r} for {name!r}, where the first run gave {origin!r}"
-        if sizes == own:
-            return ""
-        self._other = run.results
+        if sizes != own:
+            self.difference = f"the first gave {_listed(first)}; another gave {_listed(run)}."
         # A program that gives up may say `diverged at step 12`, which looks like a weak label.
-        is_excuse = run.rank < first.rank and sizes.keys().isdisjoint(own)
-        if is_excuse or own.keys() < sizes.keys():
-            return (
-                f"no {name_some([name for name in sizes if name not in own])}, unlike the first run"
-            )
-        name = next((name for name in own if own[name] < sizes.get(name, 0)), None)
-        if name is not None and own.keys() == sizes.keys():
+        if run.rank < first.rank and sizes.keys().isdisjoint(own) or own.keys() < sizes.keys():
+            return f"no {name_some([n for n in sizes if n not in own])}, unlike the first run"
+        for name in (n for n in own if own.keys() == sizes.keys() and own[n] < sizes[n]):
             return (
                 f"{own[name]:,} numbers for {name!r}, where the first run gave {sizes[name]:,}. If "
                 "it has not failed, leave that out with --column, or give it one length always"
             )
         return ""
-
-    def difference(self) -> str:
-        """A sentence on how the results of a run have differed from the first one's, if any."""
-        if not (self.first and self._other):
-            return ""
-
-        def listed(results: printouts.Results) -> str:
-            sizes = list(_sizes(results).items())
-            names = [
-                f"{name!r} ({size:,} numbers)" if size > 1 else repr(name) for name, size in sizes
-            ]
-            return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-
-        return f"the first gave {listed(self.first.results)}; another gave {listed(self._other)}."
 
     def transcript(self, printout: Printout) -> Transcript:
         """What the journal keeps of a run that has just ended."""
@@ -201,17 +173,17 @@ class ProgramTranscriber:
             return None  # only the whole text shows what all its results are
         try:
             data = zlib.decompressobj().decompress(base64.b64decode(packed), _KEPT_BYTES)
-            taken, first = printouts.read(data, options, is_cut), self._show(data, is_cut)
+            taken = printouts.read(data, options, is_cut)
         except (ValueError, zlib.error):
             return (outputs, run.value) if is_current else None
-        decisions.limits_of(self._options, list(first.results))
+        first = self._show(data, is_cut)
         if is_current:
             return outputs, run.value
         return None if self._lack(first, taken) else _as_known(taken.results)
 
     def _recall_values(self, outputs: Outputs, run: Run) -> KnownRun | None:
         """A run whose printout was not kept. It serves if it has the results that are asked for."""
-        if self._choice.value_columns is None:
+        if self._value_columns is None:
             return None
         parts = split(outputs, np.array([run.value], float))
         stored = {name: part[0].tolist() for name, part in zip(outputs.parts, parts, strict=True)}
@@ -222,10 +194,8 @@ class ProgramTranscriber:
                 f"The journal has runs without their printouts, with only {name_some(list(stored))}"
                 ". New runs give those results too. To read all afresh, name a new --journal."
             )
-        if self._columns in ([], self._choice.value_columns):
+        if self._options.column in ([], self._value_columns):
             return outputs, run.value
         places = {str(place): name for place, name in enumerate(stored, start=1)}
-        names = [name if name in stored else places.get(name, name) for name in self._columns]
-        if all(name in stored for name in names):
-            return _as_known({name: stored[name] for name in names})
-        return None
+        names = [n if n in stored else places.get(n, n) for n in self._options.column]
+        return _as_known({n: stored[n] for n in names}) if set(names) <= set(stored) else None

@@ -1,13 +1,16 @@
-"""What the formats in placeholders, such as `{k:10.4f}`, do to the values of a design."""
+"""Whether a design's values reach the program whole, through placeholders like `{k:10.4f}`."""
 
 import collections
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from jaxsurr._cli.program.placeholders import Slot, Value
+from jaxsurr._cli.program.program import MOST_SEED, SEED, Program
 from jaxsurr._cli.tables import numbers
+from jaxsurr._core.diagnostics import name_some
+from jaxsurr._inputs.joint import JointLaw
 
 # Values that are written alike in one run of 25 or more. Rounding to 25 even steps leaves an error
 # of 0.16% of the input's variance, which the indices take for noise.
@@ -35,17 +38,14 @@ def _loss(values: Sequence[Value], texts: list[str], is_discrete: bool, is_scree
 def check_formats(
     slots: Sequence[Slot], columns: Mapping[str, Sequence[Value]], discrete: set[str], task: str
 ) -> list[str]:
-    """Refuse formats that leave nothing of an input, and warn of lesser losses and of overflow.
-
-    `columns` has each input's values in the design.
-    """
+    """Refuse formats that leave nothing of an input, and warn of lesser losses and of overflow."""
     warnings = []
     written: dict[str, list[list[str]]] = {}
     for slot in dict.fromkeys(slots):
         values, shown = columns[slot.name], f"{{{slot.name}:{slot.format}}}"
         try:
             texts = [format(value, slot.format) for value in values]
-        except ValueError as error:
+        except ValueError as error:  # a category may mix numbers and text
             raise ValueError(f"The format in {shown} is wrong: {error}.") from None
         written.setdefault(slot.name, []).append(texts)
         if not slot.format:
@@ -69,3 +69,25 @@ def check_formats(
                 f"{{{name}:12.6e}}."
             )
     return warnings
+
+
+def check_placeholders(
+    program: Program, inputs: JointLaw, task: str, design: Callable[[], np.ndarray]
+) -> list[str]:
+    """Warnings of inputs that do not reach the program whole. `design` gives points to try."""
+    slots, names = [slot for text in program.templates for slot in text.slots], inputs.names
+    used = {slot.name for slot in slots}
+    doubts = list(dict.fromkeys(d for text in program.templates for d in text.doubts(names)))
+    if not used & set(names):
+        problem = (
+            f"The program is given no input: write {{{names[0]}}} and the others among its "
+            "arguments, or in a --template."
+        )
+        raise ValueError(" ".join([problem, *doubts[:1]]))
+    if unused := [names[j] for j in inputs.free if names[j] not in used]:
+        doubts.append(f"The program is not given {name_some(unused)}: no placeholder names it.")
+    if any(slot.format for slot in slots):
+        rows = list(map(program.values, design()))
+        columns = {SEED: [1, MOST_SEED]} | {name: [row[name] for row in rows] for name in names}
+        doubts += check_formats(slots, columns, {names[j] for j in inputs.discrete}, task)
+    return doubts

@@ -2,19 +2,14 @@
 
 import argparse
 import math
-import warnings
 from collections.abc import Sequence
 
 from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._cli.advice import for_command
 from jaxsurr._cli.reports.formats import OutputReport
-from jaxsurr._core.diagnostics import ResultWarning, doubts_of, text_of
+from jaxsurr._cli.tables import numbers
+from jaxsurr._core.diagnostics import doubts_of, text_of
 from jaxsurr._report import page
-
-
-def is_asked(options: argparse.Namespace) -> bool:
-    """Whether any of the three options is given."""
-    return bool(options.report or options.above or options.below)
 
 
 def _limits(given: Sequence[str], option: str, names: Sequence[str]) -> dict[str, float]:
@@ -22,11 +17,8 @@ def _limits(given: Sequence[str], option: str, names: Sequence[str]) -> dict[str
     found = {}
     for text in sorted(given, key=lambda text: "=" in text):
         name, has_name, number = text.rpartition("=")
-        try:
-            value = float(number)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
+        value = numbers.parse(number.strip(), ".")
+        if value is None or "," in number or not math.isfinite(value):
             raise ValueError(f"{option} takes a number, or NAME=NUMBER, and not {text!r}.")
         found |= dict.fromkeys([name] if has_name else names, value)
     return found
@@ -36,27 +28,20 @@ def limits_of(options: argparse.Namespace, names: Sequence[str] | None) -> list[
     """The limits of each output. Before the `names` are known, this checks what it can."""
     if names is None:
         names = [text.rpartition("=")[0] for text in (*options.above, *options.below)]
-    above, below = (
-        _limits(options.above, "--above", names),
-        _limits(options.below, "--below", names),
-    )
-    return page.limits_by_name(names, above, below)
+    above = _limits(options.above, "--above", names)
+    return page.limits_by_name(names, above, _limits(options.below, "--below", names))
 
 
 def answer(options: argparse.Namespace, found: Sequence[OutputReport]) -> None:
     """Print each probability, and write the report."""
-    names, sections = [part.name for part in found], []
-    limits = limits_of(options, names)
-    for name, part, own in zip(names, found, limits, strict=True):
+    limits, sections = limits_of(options, [part.name for part in found]), []
+    for part, own in zip(found, limits, strict=True):
         assert isinstance(part.result, SobolIndices)  # a screening's options refuse these three
         known = set(map(for_command, part.result.warnings))
-        sections.append(
-            page.Section(name, part.result, [w for w in part.warnings if w not in known])
-        )
+        others = [warning for warning in part.warnings if warning not in known]
+        sections.append(page.Section(part.name, part.result, others))
         if own:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ResultWarning)  # they are printed below
-                chance = part.result.emulator.distribution().probability(**own)
+            chance = part.result.emulator.distribution().probability(**own)
             doubts = [w for w in doubts_of(chance)[1] if w not in part.result.warnings]
             print("", part.title, text_of(chance), *(f"Warning: {w}" for w in doubts), sep="\n")
     if options.report:

@@ -4,14 +4,15 @@ import importlib.util
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxsurr import _drawing, plot
 from jaxsurr._analyses.sobol.result import SobolIndices
-from jaxsurr._cli.tables.levels import describe_law
-from jaxsurr._cli.tables.writing import write_csv
+from jaxsurr._cli.tables.levels import as_text, describe_law
+from jaxsurr._cli.tables.writing import csv_bytes
+from jaxsurr._core.container import Json
 from jaxsurr._core.diagnostics import text_of
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.tables import Table, printable, view_of
@@ -30,43 +31,26 @@ _HOW_TO_READ = (
 
 Indices = SobolIndices | Screening
 Columns = dict[str, np.ndarray]
-Record = dict[str, Any]  # an object of JSON
 
 
 class Study(NamedTuple):
-    """What the analyses of one file share.
-
-    Attributes:
-        inputs: The inputs.
-        task: `"sobol"` or `"screen"`.
-        runs: The number of runs, failed ones included.
-        method: The emulator that was asked for; `None` for a screening.
-        roles: For a table of past runs, each column's name and what it was taken for.
-        tolerance: The half-width that the intervals were to reach.
-    """
+    """What the analyses of one file share."""
 
     inputs: JointLaw
     task: str
-    runs: int
-    method: str | None = None
-    roles: Sequence[tuple[str, str]] = ()
+    runs: int  # failed ones included
+    method: str
     tolerance: float | None = None
-
-    @property
-    def is_dependent(self) -> bool:
-        return self.inputs.correlation is not None
+    roles: Sequence[tuple[str, str]] = ()  # for `fit`, each column and what it was taken for
 
 
 class OutputReport(NamedTuple):
-    """The result for one column of a results file, or for a series of them.
-
-    Its warnings stand in for those of the result: they also tell what was wrong with the file.
-    """
+    """The result for one column of a results file, or for a series of them."""
 
     name: str  # as --above and the report have it
     outputs: list[str]
     result: Indices
-    warnings: list[str]
+    warnings: list[str]  # the result's own, and those about the file
 
     @property
     def title(self) -> str:
@@ -116,16 +100,14 @@ def _entries(study: Study, result: Indices) -> Iterator[tuple[str, list[str], Co
             yield "group", [group], vars(result.group(members))
         else:
             yield "group", [group], {"total_bound": columns["total_bound"][..., members].sum(-1)}
-    if study.is_dependent:
+    if study.inputs.correlation is not None:
         return  # an interaction has no share of its own
     if isinstance(result, SobolIndices):
         pairs = np.asarray(result.pairs)
         for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
             yield "interaction", [names[i], names[j]], {"interaction": pairs[..., i, j]}
     elif result.subsets:
-        fields = [
-            f"{c}{s}" for c in ("interaction", "interaction_bound") for s in ("", "_interval")
-        ]
+        fields = [f"interaction{b}{i}" for b in ("", "_bound") for i in ("", "_interval")]
         columns = {field: np.asarray(getattr(result, field)) for field in fields}
         for k, subset in enumerate(result.subsets):
             yield "interaction", [names[j] for j in subset], pick(columns, k)
@@ -135,7 +117,7 @@ def _finite(value: np.ndarray) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def _records(study: Study, analysis: OutputReport) -> Iterator[Record]:
+def _records(study: Study, analysis: OutputReport) -> Iterator[Json]:
     """All that is known of each output, as JSON holds it."""
     result, entries = analysis.result, list(_entries(study, analysis.result))
     for k, output in enumerate(analysis.outputs):
@@ -145,7 +127,7 @@ def _records(study: Study, analysis: OutputReport) -> Iterator[Record]:
             record[field] = _finite(np.asarray(getattr(result, field))[at])
         record["indices"] = []
         for kind, names, indices in entries:
-            row: Record = {"kind": kind, "name": " & ".join(names)}
+            row: Json = {"kind": kind, "name": " & ".join(names)}
             for column, values in indices.items():
                 value, stem = np.asarray(values)[at], column.removesuffix("_interval")
                 if stem == column:
@@ -156,17 +138,15 @@ def _records(study: Study, analysis: OutputReport) -> Iterator[Record]:
         yield record
 
 
-def _document(study: Study, analyses: list[OutputReport], records: list[Record]) -> Record:
+def _document(study: Study, analyses: list[OutputReport], records: list[Json]) -> Json:
     """The whole of a JSON file."""
     inputs = study.inputs
-    whole: Record = {"version": _JSON_VERSION, "task": study.task, "runs": study.runs}
-    if study.method:
+    whole: Json = {"version": _JSON_VERSION, "task": study.task, "runs": study.runs}
+    if study.task == "sobol":
         whole["method"] = study.method
     if study.tolerance:
         whole["tolerance"] = study.tolerance
-        whole["converged"] = all(
-            isinstance(a.result, SobolIndices) and a.result.converged for a in analyses
-        )
+        whole["converged"] = all(cast(SobolIndices, a.result).converged for a in analyses)
     whole["inputs"] = [
         {"name": name, "group": group, "distribution": describe_law(law)}
         for name, group, law in zip(inputs.names, inputs.groups, inputs.marginals, strict=True)
@@ -181,7 +161,7 @@ def _document(study: Study, analyses: list[OutputReport], records: list[Record])
 def write(path: Path, study: Study, analyses: list[OutputReport]) -> None:
     """Write the format that the file's name asks for."""
     if path.suffix.lower() in _FIGURES:
-        _draw(path, analyses, study.is_dependent)
+        _draw(path, analyses, study.inputs.correlation is not None)
         return
     records = [record for analysis in analyses for record in _records(study, analysis)]
     if path.suffix.lower() == ".json":
@@ -191,7 +171,9 @@ def write(path: Path, study: Study, analyses: list[OutputReport]) -> None:
         rows = [{"output": r["output"], **row} for r in records for row in r["indices"]]
         header = list(dict.fromkeys(column for row in rows for column in row))
         header.sort(key=lambda column: column in _LATER_COLUMNS)
-        write_csv(path, header, ([row.get(column) for column in header] for row in rows))
+        cells = ([row.get(column) for column in header] for row in rows)
+        safe = ([as_text(c) if isinstance(c, str) else c for c in row] for row in cells)
+        path.write_bytes(csv_bytes(header, safe))
 
 
 def _draw(path: Path, panels: list[OutputReport], is_dependent: bool) -> None:
@@ -199,9 +181,7 @@ def _draw(path: Path, panels: list[OutputReport], is_dependent: bool) -> None:
     from matplotlib.figure import Figure
 
     rows = min(_MOST_ROWS + 1, len(panels[0].result.names))
-    height = max(3.0, 1.9 + 0.27 * rows)
-    if is_dependent:
-        height = max(3.3, 2.1 + 0.4 * rows)
+    height = max(3.3, 2.1 + 0.4 * rows) if is_dependent else max(3.0, 1.9 + 0.27 * rows)
     figure = Figure((6.4, len(panels) * height), layout="constrained")
     for k, panel in enumerate(panels, start=1):
         ax = figure.add_subplot(len(panels), 1, k)

@@ -32,13 +32,11 @@ def publish(
             print(f"jaxsurr: warning: {source}{warning}", file=sys.stderr)
     for target in options.output:
         formats.write(target, study, found)
-    for path, part in zip(
-        emulator_paths(options.save, len(found), options.output), found, strict=False
-    ):
+    for path, part in zip(emulator_paths(options, len(found)), found, strict=False):
         assert isinstance(part.result, SobolIndices)  # a screening's options refuse --save
         part.result.emulator.save(path)
         print(f"Saved the emulator of {name_some(part.outputs, 3)} as {path}.")
-    if decisions.is_asked(options):
+    if options.report or options.above or options.below:
         decisions.answer(options, found)
 
 
@@ -62,16 +60,14 @@ def check_target(target: Path, *sources: Path, option: str = "-o") -> None:
         raise ValueError(f"{target}: the command reads this file: give {option} another name.")
 
 
-def emulator_paths(target: Path | None, count: int, reports: list[Path]) -> list[Path]:
+def emulator_paths(options: argparse.Namespace, count: int) -> list[Path]:
     """Where `--save` puts each of `count` emulators. Only an emulator is ever replaced."""
-    if target is None:
-        return []
-    paths = [target]
+    paths = [options.save] if options.save else []
     if count > 1:
-        paths = [target.with_stem(f"{target.stem}-{k + 1}") for k in range(count)]
+        paths = [path.with_stem(f"{path.stem}-{k + 1}") for path in paths for k in range(count)]
     for path in paths:
         check_target(path, option="--save")
-        if path.resolve() in map(Path.resolve, reports):
+        if path.resolve() in map(Path.resolve, options.output):
             raise ValueError(f"{path}: -o writes this file: give --save another name.")
         if path.exists() and not _is_emulator(path):
             raise ValueError(f"{path}: this file is no emulator: give --save another name.")

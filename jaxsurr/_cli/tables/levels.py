@@ -36,6 +36,9 @@ class Levels:
     def __init__(self, inputs: JointLaw, j: int) -> None:
         codes, labels = inputs.levels(j)[0].tolist(), inputs.labels(j)
         self.texts = dict(zip(codes, map(cell_text, labels), strict=True))
+        # What a program is given: numbers as they are, so that formats apply, and the rest as text.
+        pairs = zip(codes, labels, strict=True)
+        self.values = {c: v if type(v) in (int, float) else self.texts[c] for c, v in pairs}
         self._exact = {clean(text).strip(): code for code, text in self.texts.items()}
         self._exact = {as_text(text): code for text, code in self._exact.items()} | self._exact
         # A spreadsheet respells `true` as `TRUE`, and `007` as `7`. A spelling that two values

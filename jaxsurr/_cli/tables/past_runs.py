@@ -223,8 +223,9 @@ def _estimate(table: Table, columns: Columns, choices: Choices) -> tuple[JointLa
             labels = [int(value) if value.is_integer() else value for value in values.tolist()]
             marginals[table.name(k)] = Categorical(labels, counts / counts.sum())
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ResultWarning)  # the result repeats them
+        with warnings.catch_warnings(
+            action="ignore", category=ResultWarning
+        ):  # results repeat them
             found = Inputs.from_data(data, marginals=marginals, independent=choices.independent)
     except ValueError as error:
         raise table.sheet.error(None, str(error)) from None

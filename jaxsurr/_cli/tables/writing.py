@@ -4,7 +4,6 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -17,18 +16,13 @@ _PLAIN_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9
 Entry = str | float | None
 
 
-def _csv(header: Sequence[str], rows: Iterable[Sequence[Entry]]) -> bytes:
+def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Entry]]) -> bytes:
+    """UTF-8, with every digit of each float."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(as_text, header))
     writer.writerows(rows)
     return text.getvalue().encode()
-
-
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Entry]]) -> None:
-    """Write UTF-8, with every digit of each float."""
-    safe = ([as_text(c) if isinstance(c, str) else c for c in row] for row in rows)
-    path.write_bytes(_csv(header, safe))
 
 
 def point_cell(text: str) -> str:
@@ -47,4 +41,4 @@ def points_file(inputs: JointLaw, points: np.ndarray, runs: Sequence[int] | None
         return [run + 1, *point]
 
     heading = next((h for h in ("run", "run_id") if plain(h) not in map(plain, names)), "id")
-    return _csv([heading, *names], map(row, range(len(points)) if runs is None else runs))
+    return csv_bytes([heading, *names], map(row, range(len(points)) if runs is None else runs))
