@@ -22,7 +22,7 @@ from jaxsurr._core.checks import check_choice
 from jaxsurr._core.diagnostics import Result
 from jaxsurr._drawing import analyses, bars, effects, panels
 from jaxsurr._drawing import series as along_axis
-from jaxsurr._names.by_output import ByOutput, whole_of
+from jaxsurr._names.by_output import ByOutput, by_name, whole_of
 from jaxsurr._names.labels import Labels
 from jaxsurr._names.matching import labelled, match_names
 from jaxsurr._names.tables import view_of
@@ -200,7 +200,8 @@ def predicted(
         return panels.each(named, ax, lambda name, ax: predicted(named[name], x, given[name], ax))
     seen, guess = draw.observed_and_predicted(emulator, x, y)
     if output is not None:
-        guess, seen = draw.one_output(guess, output), draw.one_output(seen, output)
+        entry = draw.entry_of(output, seen.shape[1:])
+        guess, seen = guess[:, *entry], seen[:, *entry]
     finite = np.isfinite(seen).reshape(len(seen), -1).all(axis=1)
     if not finite.any():
         raise ValueError("y holds no finished run.")
@@ -210,14 +211,8 @@ def predicted(
     ax = draw.axes(ax, height=4.6, width=4.8)
     ends = [seen.min(), seen.max()]
     ax.plot(ends, ends, color="0.3", linewidth=0.8, zorder=3)
-    ax.scatter(
-        seen,
-        guess,
-        s=12,
-        alpha=min(0.8, max(0.15, 300 / seen.size)),
-        linewidths=0,
-        rasterized=seen.size > 5000,
-    )
+    opacity = min(0.8, max(0.15, 300 / seen.size))
+    ax.scatter(seen, guess, s=12, alpha=opacity, linewidths=0, rasterized=seen.size > 5000)
     ax.set(xlabel="observed", ylabel="predicted" if x is not None else "predicted, held out")
     ax.set_aspect("equal", adjustable="datalim")
     ax.text(0.04, 0.96, f"{label}{len(seen):,} points", transform=ax.transAxes, va="top")
@@ -354,10 +349,8 @@ def convergence(
         draw.bands(ax, runs[order], values, bands, results[0].names, top, marker="o")
         ax.set_ylabel(draw.TITLES[name])
         captions, doubts = zip(*(panels.scope(r, output) for r in results), strict=True)
-        caption, warnings = (
-            captions[0],
-            [f"At {runs[k]:,} runs: {w}" for k in order for w in doubts[k]],
-        )
+        caption = captions[0]
+        warnings = [f"At {runs[k]:,} runs: {w}" for k in order for w in doubts[k]]
     else:
         caption, warnings = "", []  # the true error says more than they would
         squares = np.array([np.mean((t[name] - np.asarray(truth)) ** 2) for t in tables])
@@ -372,8 +365,7 @@ def convergence(
 
 def _any_result(result: Result, ax: "Axes | None" = None, **options: PyTree) -> "Axes":
     """The figure of a result's own `plot()`."""
-    first = next(iter(result.values())) if isinstance(result, ByOutput) else result
-    if isinstance(first, Analysis):
+    if isinstance(next(iter(by_name(result).values())), Analysis):
         return analyses.draw_analysis(result, ax, **options)
     return indices(cast(draw.Indices, result), ax, **options)
 

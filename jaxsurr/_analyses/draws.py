@@ -45,7 +45,7 @@ def jackknife(folds: Float[Array, "folds ..."]) -> Array:
 
 
 def affordable(numbers_per_point: int, least: int, most: int) -> int:
-    """The power of two, from `least` to `most`, of points whose numbers stay within a limit."""
+    """How many points fit in memory: a power of two from `least` to `most`."""
     count = int(np.clip(_HELD_NUMBERS // numbers_per_point, least, most))
     return 2 ** (count.bit_length() - 1)
 
@@ -54,10 +54,8 @@ def by_each_fold(
     fit: FittedSurrogate, x: Float[Array, "... d"]
 ) -> Float[Array, "folds ... outputs"]:
     """The predictions of the fits that each lack a fold. Few large calls are the fastest."""
-    rows, numbers = (
-        stop_gradient(x).reshape(-1, x.shape[-1]),
-        xp.arange(1, 1 + FOLDS, dtype=xp.int32),
-    )
+    rows = stop_gradient(x).reshape(-1, x.shape[-1])
+    numbers = xp.arange(1, 1 + FOLDS, dtype=xp.int32)
     with averaging():
         found = loops.each(lambda number: stop_gradient(fit).standardised(rows, number), numbers)
     return found.reshape(FOLDS, *x.shape[:-1], -1)
@@ -85,7 +83,11 @@ def borrowed_residuals(
 
 
 def scatter_factors(fit: FittedSurrogate) -> Float[Array, "3 outputs"]:
-    """What to multiply those residuals by: the best guess, for noise alone, and the most."""
+    """Three factors for the `borrowed_residuals`, each of which gives a version of the output.
+
+    The first is the best guess: the noise, and what the full fit is likely to miss. The second
+    leaves the noise alone, and the third the whole residuals. An interval spans all three.
+    """
     cross = fit.cross_fit()
     noise = noise_variance(cross, fit.provenance)
     best = noise + missed_variance(cross, noise)
@@ -98,10 +100,8 @@ def standardised_limit(fit: FittedSurrogate, limit: ArrayLike) -> Float[Array, "
     cross = fit.cross_fit()
     limit = xp.broadcast_to(xp.asarray(limit, cross.scale.dtype), fit.q2.shape).ravel()
     is_open = xp.isinf(limit)  # kept out of the division, whose derivative it would spoil
-    found = (xp.where(is_open, 0, limit) - cross.centre) / xp.where(
-        cross.scale == 0, 1, cross.scale
-    )
-    return xp.where(is_open, limit, found)
+    scale = xp.where(cross.scale == 0, 1, cross.scale)
+    return xp.where(is_open, limit, (xp.where(is_open, 0, limit) - cross.centre) / scale)
 
 
 def bounds(fit: FittedSurrogate) -> Float[Array, "2 outputs"]:
@@ -163,7 +163,7 @@ class Others(NamedTuple):
 
 
 def others(inputs: JointLaw, count: int) -> Others:
-    """So many points of the joint law."""
+    """`count` fixed points of the joint law, for the inputs that an analysis averages over."""
     unit = fixed_points(count, len(inputs.free) + 1)
     scores = ndtri(inputs.spread(unit[:, :-1], 0.5))
     if inputs.correlation is not None:

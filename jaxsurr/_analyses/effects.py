@@ -66,13 +66,8 @@ def _curves(fit: FittedSurrogate) -> tuple[Array, Array, Array]:
             curve = fit.component(points[:, 0], j[None]) / scale[None]
         return curve, xp.var(blocks, axis=0) / (_BLOCKS - 1), points[:, : count // _BLOCKS]
 
-    each = (
-        xp.asarray(inputs.free, np.int32),
-        grid.x,
-        xp.asarray(grid.starts, weights.dtype),
-        weights,
-    )
-    curves, variance, few = loops.each(of_input, each)
+    free, starts = xp.asarray(inputs.free, np.int32), xp.asarray(grid.starts, weights.dtype)
+    curves, variance, few = loops.each(of_input, (free, grid.x, starts, weights))
     variance = variance + draws.jackknife(accumulated(draws.by_each_fold(fit, few), weights))
     # A level of a discrete input rests on its own runs, however few.
     nearby = np.where(grid.weights == 1 / size, _NEARBY, np.maximum(grid.weights, 1e-6))
@@ -187,11 +182,8 @@ class Effects(Analysis):
         return {name: self[name] for name in self}.items()
 
     def _rows(self) -> list[str]:
-        return [
-            name
-            for name, size in zip(self, _sizes(self._fit.inputs), strict=True)
-            for _ in range(size)
-        ]
+        sizes = zip(self, _sizes(self._fit.inputs), strict=True)
+        return [name for name, size in sizes for _ in range(size)]
 
     def _title(self) -> str:
         kind = "Main" if self._fit.inputs.correlation is None else "Accumulated local"
@@ -213,10 +205,8 @@ class Effects(Analysis):
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A row for each input and value `x`, and for each position in an array output."""
-        frame, x = (
-            super().to_pandas(),
-            [x for one in self.values() for x in np.asarray(one.x).tolist()],
-        )
+        frame = super().to_pandas()
+        x = [x for one in self.values() for x in np.asarray(one.x).tolist()]
         frame.insert(0, "x", x * (len(frame) // len(x)))  # pyright: ignore[reportArgumentType]
         return frame
 

@@ -1,6 +1,7 @@
 """An emulator under other laws of its inputs. Every analysis takes it as it takes the emulator."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import ClassVar, NoReturn
 
@@ -31,7 +32,7 @@ _Recoding = tuple[int, tuple[float, ...], tuple[float, ...]]
 
 
 class WhatIf(FittedSurrogate):
-    """`base`, with other `inputs`. It is standardised anew, so `q2` is of the variance now left."""
+    """The emulator `base` with other `inputs`. Its `q2` is a share of the variance under those."""
 
     kind: ClassVar[str] = "what-if"
 
@@ -91,16 +92,12 @@ def _new_law(old: JointLaw, given: object) -> JointLaw:
         allow_others=False,
         or_position=isinstance(given, list | tuple),
     )
-    laws = [
-        kept if k is None else new.marginals[k]
-        for k, kept in zip(places, old.marginals, strict=True)
-    ]
-    for j, (k, before) in enumerate(zip(places, old.marginals, strict=True)):
-        if (
-            before.is_fixed()
-            and k is not None
-            and not (laws[j].is_fixed() and laws[j].text() == before.text())
-        ):
+    laws, given_laws = list(old.marginals), new.marginals
+    for j, k in enumerate(places):
+        if k is None:
+            continue
+        before, laws[j] = laws[j], given_laws[k]
+        if before.is_fixed() and not (laws[j].is_fixed() and laws[j].text() == before.text()):
             raise ValueError(
                 f"Input {old.names[j]!r} was fixed in every run, so the emulator cannot say what "
                 "another value would do."
@@ -114,9 +111,7 @@ def _new_law(old: JointLaw, given: object) -> JointLaw:
     varies = [j for j, k in enumerate(order) if k in source.correlated and not laws[j].is_fixed()]
     pairs = {
         (old.names[a], old.names[b]): source.correlation[order[a], order[b]]  # pyright: ignore[reportOptionalSubscript]
-        for a in varies
-        for b in varies
-        if a < b
+        for a, b in itertools.combinations(varies, 2)
     }
     return JointLaw(laws, names=old.names, groups=old.groups, correlation=pairs or None)
 
@@ -124,10 +119,7 @@ def _new_law(old: JointLaw, given: object) -> JointLaw:
 def _recodings(old: JointLaw, new: JointLaw) -> tuple[_Recoding, ...]:
     found = []
     for j in old.unordered:
-        codes, known = (
-            dict(zip(old.labels(j), old.levels(j)[0].tolist(), strict=True)),
-            old.labels(j),
-        )
+        codes = dict(zip(old.labels(j), old.levels(j)[0].tolist(), strict=True))
         law = new.marginals[j]
         if j in new.discrete_laws():
             labels, own = new.labels(j), new.levels(j)[0].tolist()
@@ -138,7 +130,7 @@ def _recodings(old: JointLaw, new: JointLaw) -> tuple[_Recoding, ...]:
         if unknown := [label for label in labels if label not in codes]:
             raise ValueError(
                 f"Input {old.names[j]!r} has no category {unknown[0]!r} that the emulator knows: "
-                f"use some of {name_some(known, 20)}."  # pyright: ignore[reportArgumentType]
+                f"use some of {name_some(old.labels(j), 20)}."
             )
         found.append((j, tuple(own), tuple(codes[label] for label in labels)))
     return tuple(found)
@@ -187,9 +179,7 @@ def what_if(base: FittedSurrogate, inputs: object) -> tuple[FittedSurrogate, tup
     """The emulator with other laws for some or all of its inputs, and the warnings that adds."""
     law = _new_law(base.inputs, inputs)
     law.varying()  # refuses inputs that are all fixed
-    fields = {
-        field.name: getattr(base, field.name) for field in dataclasses.fields(FittedSurrogate)
-    }
+    fields = {f.name: getattr(base, f.name) for f in dataclasses.fields(FittedSurrogate)}
     fit = WhatIf(
         **fields | {"inputs": law, "points": None},
         base=dataclasses.replace(base, labels=None),
@@ -201,7 +191,5 @@ def what_if(base: FittedSurrogate, inputs: object) -> tuple[FittedSurrogate, tup
     if is_eager(base, x):
         doubts = tuple(_beyond_the_runs(base, np.asarray(x), np.asarray(scores)))
     provenance = base.provenance._replace(doubts=base.provenance.doubts + doubts)
-    changed = {
-        name: getattr(found, name) for name in ("mean", "variance", "heavy_tails", "q2", "spread")
-    }
+    changed = {n: getattr(found, n) for n in ("mean", "variance", "heavy_tails", "q2", "spread")}
     return dataclasses.replace(fit, **changed, provenance=provenance), doubts

@@ -41,7 +41,7 @@ def warn_caller(message: str) -> None:
     warnings.warn(message, ResultWarning, stacklevel=level)
 
 
-def name_some(names: Sequence[str], most: int = 5) -> str:
+def name_some(names: Sequence[object], most: int = 5) -> str:
     """List names in a message, cut short when there are many."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + more

@@ -9,14 +9,12 @@ from jaxtyping import PyTree
 from jaxsurr._analyses.emulator import Emulator
 from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._analyses.sobol.sampled import SampledIndices
-from jaxsurr._backend.precision import in_float64
 from jaxsurr._core.checks import is_whole
-from jaxsurr._core.diagnostics import Result, name_some
+from jaxsurr._core.diagnostics import Result
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._evaluation.given import read_results
 from jaxsurr._inputs.columns import row_labels
-from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.by_output import ByOutput, outputs_of, whole_of
 from jaxsurr._names.outputs import places, split, stack
 from jaxsurr._names.tables import IndexTable, Tabular, printable, view_of
@@ -27,9 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 R = TypeVar("R", bound=Result)
-Indices = (
-    SobolIndices | SampledIndices | Screening
-)  # of named outputs, a `ByOutput` stands in for these
+Indices = SobolIndices | SampledIndices | Screening  # or a `ByOutput` of these
 Output = str | int | tuple[int, ...] | None
 TITLES = {"main": "main index", "total": "total index", "total_bound": "bound on the total index"}
 TITLES |= {"shapley": "Shapley effect", "delta": "Borgonovo's delta", "pawn": "PAWN"}
@@ -157,24 +153,6 @@ def observed_and_predicted(
     if guess.ndim != 1 + emulator.q2.ndim or guess.shape != seen.shape:
         raise ValueError(f"x must be (n, d), and y then {guess.shape}, not {seen.shape}.")
     return seen, guess
-
-
-def one_output(values: np.ndarray, output: Output) -> np.ndarray:
-    """One entry of the output at each point."""
-    return values[:, *entry_of(output, values.shape[1:])]
-
-
-def quantiles(inputs: JointLaw, levels: np.ndarray) -> np.ndarray:
-    """For each level, the point with every input at that quantile."""
-    return np.asarray(in_float64(inputs.quantile, np.repeat(levels[:, None], inputs.dim, axis=1)))
-
-
-def positions(known: Sequence[str], names: str | Sequence[str]) -> list[int]:
-    """Where the named inputs stand."""
-    names = [names] if isinstance(names, str) else list(names)
-    if not names or not set(names) <= set(known):
-        raise ValueError(f"names must be among {name_some(known, 20)}, not {names}.")
-    return [known.index(name) for name in names]
 
 
 def check_top(top: int | None, count: int) -> int:

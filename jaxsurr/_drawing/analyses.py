@@ -27,13 +27,9 @@ def _histogram(ax: "Axes", result: Distribution, entry: tuple[int, ...]) -> None
         low, high = np.quantile(values, [0.001, 0.999])  # a long tail would flatten the rest
         margin = 0.02 * (high - low) or abs(low) * 1e-3 or 1e-3
         edges = np.linspace(low - margin, high + margin, _BINS + 1)
-        ax.stairs(
-            np.histogram(values, edges)[0] / len(values) / np.diff(edges),
-            edges,
-            fill=True,
-            alpha=0.5,
-        )
-    quantiles, intervals = (np.asarray(column)[entry][2:] for column in view.columns.values())
+        density = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
+        ax.stairs(density, edges, fill=True, alpha=0.5)
+    quantiles, intervals = (column[2:] for column in view.at(entry))
     for value, interval in zip(quantiles, intervals, strict=True):
         ax.axvspan(*interval, color="C1", alpha=0.25, linewidth=0)
         ax.axvline(value, color="C1", linewidth=1)
@@ -57,7 +53,7 @@ def _along_the_output(ax: "Axes", result: Analysis) -> None:
 
 def _dots(ax: "Axes", result: Analysis, entry: tuple[int, ...]) -> None:
     view = view_of(result)
-    values, intervals = (np.asarray(column)[entry] for column in view.columns.values())
+    values, intervals = view.at(entry)
     ax.hlines(range(len(values)), *intervals.T, color="0.1", linewidth=1)
     ax.plot(values, range(len(values)), "o")
     ax.set_yticks(range(len(values)), [str(row) for row in view.rows])

@@ -9,7 +9,8 @@ from jaxsurr import _drawing as draw
 from jaxsurr._analyses import draws
 from jaxsurr._analyses.effects import Effect, Effects, curve_of
 from jaxsurr._analyses.emulator import Emulator
-from jaxsurr._core.diagnostics import names_of
+from jaxsurr._backend.precision import in_float64
+from jaxsurr._core.diagnostics import name_some, names_of
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._inputs.discrete import label_text
@@ -39,12 +40,11 @@ class _Curve(NamedTuple):
 
 def _curve(source: Emulator | Effects | Effect, inputs: JointLaw, j: int, entry: tuple) -> _Curve:
     if j not in inputs.free:
-        return _Curve(
-            j, np.asarray(inputs.low)[j : j + 1], np.ones(1), np.zeros(1), np.zeros((1, 2))
-        )
+        return _Curve(j, np.asarray(inputs.low)[[j]], np.ones(1), np.zeros(1), np.zeros((1, 2)))
     if isinstance(source, Emulator):  # the paper's emulator has components, but no band
         weights = draws.slices(inputs, _KERNEL_VALUES)[inputs.free.index(j)]
-        points = draw.quantiles(inputs, weights.cumsum() - weights / 2)
+        levels = np.repeat((weights.cumsum() - weights / 2)[:, None], inputs.dim, axis=1)
+        points = np.asarray(in_float64(inputs.quantile, levels))
         value = np.asarray(source.component((j,))(points))[:, *entry]
         return _Curve(j, points[:, j], weights, value, np.stack([value, value], axis=-1))
     effect = source if isinstance(source, Effect) else source[inputs.names[j]]
@@ -99,7 +99,12 @@ def draw_curves(
     """The effects of the named inputs, or of the `top` largest."""
     inputs = names_of(source)
     assert isinstance(inputs, JointLaw)
-    chosen = inputs.free if names is None else draw.positions(inputs.names, names)
+    chosen = inputs.free
+    if names is not None:
+        names = [names] if isinstance(names, str) else list(names)
+        if not names or not set(names) <= set(inputs.names):
+            raise ValueError(f"names must be among {name_some(inputs.names, 20)}, not {names}.")
+        chosen = [inputs.names.index(name) for name in names]
     count = draw.check_top(top, len(chosen))
     source, entry = draw.entry_in(source, output)
     if isinstance(source, Emulator) and isinstance(surrogate_of(source), FittedSurrogate):

@@ -122,14 +122,15 @@ class Agreement:
 
     Attributes:
         outputs: The structure, or `None` before any result has shown one.
+        patience: How many runs may agree before the structure is settled.
         restarts: How often a longer result has shown that all runs before it had failed.
         discarded: A sentence on the last such runs.
         sizes: How many numbers the finite results had.
         trailing: The axes that each number has besides: one for a value and its slopes, or none.
     """
 
-    def __init__(self, given: Outputs | None = None, patience: int = 0) -> None:
-        self.outputs, self._given, self._patience = given, given, patience
+    def __init__(self, given: Outputs | None) -> None:
+        self.outputs, self._given, self.patience = given, given, 0
         self.restarts, self.discarded = 0, ""
         self._agreed, self._is_fixed, self._is_assumed = 0, given is not None, False
         self._takes_labels = True
@@ -144,7 +145,7 @@ class Agreement:
     @property
     def is_settled(self) -> bool:
         """Whether the shape can change no more."""
-        return self._is_fixed or self._agreed > self._patience
+        return self._is_fixed or self._agreed > self.patience
 
     def fix(self, guess: Outputs = SCALAR) -> Outputs:
         """Allow no other shape from here on. If no run has shown one, take that of `guess`."""

@@ -4,16 +4,16 @@ import inspect
 import itertools
 from collections.abc import Callable
 from inspect import Parameter
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxsurr._core.diagnostics import name_some
-from jaxsurr._inputs import structure
 from jaxsurr._inputs.discrete import Categorical
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._inputs.structure import Constant
 from jaxsurr._names.tree import fields_of
 
 _VARIADIC = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
@@ -51,8 +51,8 @@ class Calling(NamedTuple):
         inputs = self.inputs
         laws = sorted(inputs.discrete_laws().items())
         labels = [(j, law.labels()) for j, law in laws if isinstance(law, Categorical)]
-        constants = structure.constants(inputs.tree) if inputs.tree else ()
-        return inputs.names, labels, [(name, constant.value(())) for name, constant in constants]
+        constants = [(name, node.value(())) for name, node in inputs.as_written.constants()]
+        return inputs.names, labels, constants
 
 
 def _parameters(model: Callable[..., object]) -> dict[str, Parameter]:
@@ -92,13 +92,10 @@ def _takes_one_argument(parameters: dict[str, Parameter]) -> bool:
     return all(p.default is not p.empty or p.kind in _VARIADIC or p.name == "key" for p in rest)
 
 
-def _top_level(inputs: JointLaw) -> tuple[tuple[str, ...], list[str]]:
+def _top_level(inputs: JointLaw) -> tuple[list[str], list[str]]:
     """The names at the top of the inputs' structure, and those of them that hold inputs."""
-    tree = inputs.tree or structure.plain(inputs.names)
-    pairs = zip(tree.keys, tree.children, strict=True)
-    return cast(tuple[str, ...], tree.keys), [
-        str(key) for key, child in pairs if not isinstance(child, structure.Constant)
-    ]
+    nodes = {str(key): node for key, node in inputs.as_written.entries().items()}
+    return list(nodes), [name for name, node in nodes.items() if not isinstance(node, Constant)]
 
 
 def _wants_keywords(parameters: dict[str, Parameter], inputs: JointLaw) -> bool:
@@ -111,7 +108,7 @@ def _wants_keywords(parameters: dict[str, Parameter], inputs: JointLaw) -> bool:
         return True
     if not inputs.is_tree or next(iter(parameters)) not in matched:
         return False
-    return len(names) == 1 or (inputs.tree is not None and inputs.tree.form == "dict")
+    return len(names) == 1 or inputs.as_written.form == "dict"
 
 
 def calling_of(

@@ -118,7 +118,7 @@ class Evaluator(abc.ABC):
         return self.call(estimator, model, *args, **kwargs)
 
     def keeping_runs(self) -> contextlib.ExitStack:
-        """The context of an estimator. An exception in it, its own too, loses no finished run."""
+        """A context for a whole estimator, so that no exception in it loses a finished run."""
         return standard_promotion()
 
     @abc.abstractmethod
@@ -142,7 +142,7 @@ class Evaluator(abc.ABC):
 
     @abc.abstractmethod
     def identity(self, x: PyTree, args: tuple[PyTree, ...]) -> tuple[str, list[EitherArray]] | None:
-        """A text and arrays that fix `model(x, *args)` as a function of `x`, or `None`."""
+        """A text and arrays that change whenever `x -> model(x, *args)` does, if it can be told."""
 
     @abc.abstractmethod
     def at_groups(

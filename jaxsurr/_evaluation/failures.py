@@ -98,7 +98,7 @@ def failure_notes(named: object, points: EitherArray, values: EitherArray) -> tu
     return cluster_notes(named, points, ~np.isfinite(values).reshape(len(values), -1).all(axis=1))
 
 
-def _failure_message(error: FailedRunsError, cause: str, has_remedy: bool) -> str:
+def _explain(error: FailedRunsError, cause: str, has_remedy: bool) -> None:
     result = cast(Any, error.result)
     sentences = [describe_failures(result, "" if cause else "NaN or inf"), cause]
     if error.points is not None and error.values is not None:
@@ -109,13 +109,13 @@ def _failure_message(error: FailedRunsError, cause: str, has_remedy: bool) -> st
         "This error keeps the runs in .points and .values, and the result without the failed ones "
         "in .result."
     )
-    return " ".join(filter(None, sentences))
+    error.args = (" ".join(filter(None, sentences)),)
 
 
 def restate(error: FailedRunsError, cause: str, has_remedy: bool) -> None:
     """Have the error name this cause, where the runs returned something other than NaN."""
     if cause and error.result is not None:
-        error.args = (_failure_message(error, cause, has_remedy),)
+        _explain(error, cause, has_remedy)
 
 
 def apply_failure_policy(
@@ -140,7 +140,7 @@ def apply_failure_policy(
     if not drop and np.asarray(outcome.failed).any():
         points, values = jax.tree.map(np.asarray, finished()) if finished else (None, None)
         error = FailedRunsError("", points, values, result)
-        error.args = (_failure_message(error, "", has_remedy=False),)
+        _explain(error, "", has_remedy=False)
         raise error
     for message in outcome.warnings:
         warnings.warn(message, ResultWarning, stacklevel=3)

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +12,9 @@ from jaxsurr._core.checks import is_traced
 from jaxsurr._evaluation.agreement import COMMON_GRID, on_lengths, stack_rows
 from jaxsurr._evaluation.failures import FailedRunsError, restate
 from jaxsurr._evaluation.structure import has_names, take_apart
-from jaxsurr._inputs.columns import aligned, read_values, row_labels
+from jaxsurr._inputs.columns import RowLabels, aligned, read_values, row_labels
 from jaxsurr._names.matching import is_series
 from jaxsurr._names.outputs import Group, Outputs, Part, split, stack
-
-if TYPE_CHECKING:
-    import pandas
 
 
 def _what(name: str) -> str:
@@ -52,7 +48,7 @@ def naming_short_rows(y: PyTree) -> Iterator[None]:
         raise
 
 
-def read_results(y: PyTree, rows: "pandas.Index | None" = None) -> tuple[Outputs, EitherArray]:
+def read_results(y: PyTree, rows: RowLabels = None) -> tuple[Outputs, EitherArray]:
     """The structure of one run's result, and the values of all runs as `(n, *outputs.shape)`.
 
     `y` is an array, a frame, a dict or another pytree of columns, or a list with a result for

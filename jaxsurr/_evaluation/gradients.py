@@ -77,8 +77,7 @@ class GivenGradients(NamedTuple):
     def of(cls, inputs: JointLaw, calling: Calling | None) -> "GivenGradients":
         arguments, order = {}, list(range(inputs.dim))
         if calling is not None:
-            tree = inputs.tree or structure.plain(inputs.names)
-            nodes = dict(zip(tree.keys, tree.children, strict=True))
+            nodes = inputs.as_written.entries()
             names = calling.positional + calling.keywords if calling.keywords is not None else nodes
             arguments = {name: _positions(nodes[name]) for name in names}
             order = [j for positions in arguments.values() for j in positions]

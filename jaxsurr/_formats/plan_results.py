@@ -1,7 +1,6 @@
 """Reading the results of a plan: in any order, and perhaps beside the points that they are of."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import PyTree
@@ -9,13 +8,10 @@ from numpy.typing import ArrayLike
 
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._evaluation.given import read_results
-from jaxsurr._inputs.columns import aligned, read_column, read_values, row_labels
+from jaxsurr._inputs.columns import RowLabels, aligned, read_column, read_values, row_labels
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.matching import is_series
 from jaxsurr._names.outputs import Outputs
-
-if TYPE_CHECKING:
-    import pandas
 
 # What a column of run ids may be called, without case or punctuation, the most telling first.
 ID_HEADINGS = ("run", "runid", "id", "runno", "runnumber")
@@ -55,7 +51,7 @@ def set_aside(y: PyTree, inputs: JointLaw) -> tuple[PyTree, dict[str, PyTree]]:
 
 
 def _order(
-    columns: dict[str, PyTree], index: "pandas.Index | None", inputs: JointLaw, n: int
+    columns: dict[str, PyTree], index: RowLabels, inputs: JointLaw, n: int
 ) -> np.ndarray | slice:
     """The rows in the order of the plan."""
     if index is not None and _is_id(index.name, inputs):

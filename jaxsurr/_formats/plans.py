@@ -1,12 +1,10 @@
 """The file format of a plan. The quoted keys are the format: never change one."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsurr._backend.precision import in_float64
 from jaxsurr._core.checks import check_choice
-from jaxsurr._core.container import PathLike, Stored, write
+from jaxsurr._core.container import Json, PathLike, Stored, write
 from jaxsurr._derivatives.at_sample.field import Coordinate, Directional, Layout, Sites
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._inputs.record import from_record, needs_version_2, to_record
@@ -15,6 +13,11 @@ from jaxsurr._screening.plan import ScreenPlan
 
 VERSION = 2  # written only for inputs that version 1 cannot hold
 _SCREEN_PREFIX = "screen."
+# The keys of a screening's settings, of a directional layout and of the sites. Their fields have
+# the same names: if one is renamed, translate it here, as for "literal" below.
+_SETTINGS = "n", "blocks", "order", "weight", "given", "pilot"
+_DIRECTIONAL = "perturbation", "width", "count", "nodes", "weights", "centred", "halves"
+_SITES = "x", "rank", "step", "directions"
 
 
 def write_plan(
@@ -22,7 +25,7 @@ def write_plan(
 ) -> None:
     """Store the fields of a `Plan`."""
     record, arrays = to_record(inputs)
-    header: dict[str, Any] = {"task": task, "inputs": record}
+    header: Json = {"task": task, "inputs": record}
     if screening is not None:
         header["screen"], more = _write_screening(screening)
         arrays |= {_SCREEN_PREFIX + name: array for name, array in more.items()}
@@ -54,79 +57,41 @@ def read_plan(stored: Stored) -> tuple[JointLaw, np.ndarray, str, ScreenPlan | N
     return inputs, points, header["task"], screening
 
 
-def _write_screening(plan: ScreenPlan) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _write_screening(plan: ScreenPlan) -> tuple[Json, dict[str, np.ndarray]]:
     """The header and the arrays of a screening's design. Arrays are numbered by layout."""
     inputs, arrays = to_record(plan.inputs)
     for k, sites in enumerate(plan.sites):
-        arrays[f"{k}.x"] = np.asarray(sites.x)
-        arrays[f"{k}.rank"] = np.asarray(sites.rank)
-        arrays[f"{k}.step"] = np.asarray(sites.step)
-        if sites.directions is not None:
-            arrays[f"{k}.directions"] = np.asarray(sites.directions)
-    settings = plan.settings
-    record = {
-        "layouts": [_write_layout(layout) for layout in settings.layouts],
-        "n": settings.n,
-        "blocks": settings.blocks,
-        "order": settings.order,
-        "weight": settings.weight,
-        "literal": settings.uncorrected,
-        "given": settings.given,
-        "pilot": settings.pilot,
-    }
+        for key in _SITES:
+            if (array := getattr(sites, key)) is not None:
+                arrays[f"{k}.{key}"] = np.asarray(array)
+    record = {key: getattr(plan.settings, key) for key in _SETTINGS}
+    record["literal"] = plan.settings.uncorrected
+    record["layouts"] = list(map(_write_layout, plan.settings.layouts))
     return {"inputs": inputs, "survey": record}, arrays
 
 
-def _read_screening(header: dict[str, Any], arrays: dict[str, Any]) -> ScreenPlan:
+def _read_screening(header: Json, arrays: Json) -> ScreenPlan:
     record = header["survey"]
+    layouts = tuple(map(_read_layout, record["layouts"]))
     settings = ScreenSettings(
-        layouts=tuple(map(_read_layout, record["layouts"])),
-        n=record["n"],
-        blocks=record["blocks"],
-        order=record["order"],
-        weight=record["weight"],
-        uncorrected=record["literal"],
-        given=record["given"],
-        pilot=record["pilot"],
+        layouts=layouts, uncorrected=record["literal"], **{key: record[key] for key in _SETTINGS}
     )
     sites = tuple(
-        Sites(
-            x=arrays[f"{k}.x"],
-            rank=arrays[f"{k}.rank"],
-            step=arrays[f"{k}.step"],
-            directions=arrays.get(f"{k}.directions"),
-        )
-        for k in range(len(settings.layouts))
+        Sites._make([*(arrays[f"{k}.{key}"] for key in _SITES[:-1]), arrays.get(f"{k}.directions")])
+        for k in range(len(layouts))
     )
     return ScreenPlan(from_record(header["inputs"], arrays), settings, sites)
 
 
-def _write_layout(layout: Layout) -> dict[str, Any]:
-    record: dict[str, Any] = {"d": layout.d, "order": layout.order}
-    if isinstance(layout, Directional):
-        record |= {
-            "perturbation": layout.perturbation,
-            "width": layout.width,
-            "count": layout.count,
-            "nodes": layout.nodes,
-            "weights": layout.weights,
-            "centred": layout.centred,
-            "halves": layout.halves,
-        }
-    return record
+def _write_layout(layout: Layout) -> Json:
+    own = _DIRECTIONAL if isinstance(layout, Directional) else ()
+    return {key: getattr(layout, key) for key in ("d", "order", *own)}
 
 
-def _read_layout(record: dict[str, Any]) -> Layout:
+def _read_layout(record: Json) -> Layout:
     if "nodes" not in record:
         return Coordinate(d=record["d"], order=record["order"])
-    return Directional(
-        d=record["d"],
-        order=record["order"],
-        perturbation=record["perturbation"],
-        width=record["width"],
-        count=record["count"],
-        nodes=tuple(record["nodes"]),
-        weights=tuple(map(tuple, record["weights"])),
-        centred=record["centred"],
-        halves=record["halves"],
-    )
+    fields = {key: record[key] for key in ("d", "order", *_DIRECTIONAL)}
+    fields["nodes"] = tuple(fields["nodes"])
+    fields["weights"] = tuple(map(tuple, fields["weights"]))
+    return Directional(**fields)

@@ -127,7 +127,7 @@ def _reads_codes(law: CategoricalLaw) -> bool:
 
 
 def _unknown(name: str, law: CategoricalLaw, cell: object) -> ValueError:
-    known = name_some(law.values, 10)  # pyright: ignore[reportArgumentType]
+    known = name_some(law.values, 10)
     return ValueError(f"Input {name!r} has no category {cell!r}: its categories are {known}.")
 
 

@@ -51,7 +51,7 @@ def _gather(node: Node | None, name: str, value: PyTree, found: list[tuple[str, 
         parts = {str(k): part for k, part in enumerate(value)}
     else:
         parts = dict(labelled(value, list(map(str, node.keys))) or ())
-    for key, child in zip(node.keys, node.children, strict=True):
+    for key, child in node.entries().items():
         if str(key) in parts:
             _gather(child, child_name(name, node.form, key), parts[str(key)], found)
 
@@ -64,8 +64,7 @@ def _by_name(
     or_position: bool = False,
 ) -> list[PyTree]:
     """Each input's column, or `_ABSENT` for an `optional` one that has none."""
-    tree = inputs.tree
-    nodes = dict(zip(tree.keys, tree.children, strict=True)) if tree else {}
+    nodes = inputs.as_written.entries()
     found: list[tuple[str, PyTree]] = []
     for label, value in entries:
         _gather(nodes.get(label), label, value, found)

@@ -124,10 +124,8 @@ def values_never_run(inputs: JointLaw, x: np.ndarray) -> tuple[str, ...]:
                 continue
         if unseen.any():
             labels = [label for label, lacks in zip(law.labels(), unseen, strict=True) if lacks]
-            listed = name_some(labels, 3)  # pyright: ignore[reportArgumentType]
-            found.append(
-                f"{inputs.names[j]!r} at {listed} (probability {chances[unseen].sum():.2g})"
-            )
+            listed, chance = name_some(labels, 3), chances[unseen].sum()
+            found.append(f"{inputs.names[j]!r} at {listed} (probability {chance:.2g})")
     if not found:
         return ()
     more = f"; and so for {len(found) - 3} more inputs" if len(found) > 3 else ""

@@ -76,7 +76,7 @@ class JointLaw(Jittable):
         self.groups = tuple(None if group is None else str(group) for group in groups)
         if d == 0:
             raise ValueError("Inputs needs at least one input.")
-        if not d == len(self.names) == len(self.groups):
+        if len(self.groups) != d:
             raise ValueError(f"names and groups need one entry for each of the {d} inputs.")
         name, count = collections.Counter(self.names).most_common(1)[0]
         if count > 1:
@@ -260,23 +260,28 @@ class JointLaw(Jittable):
         is_flat = all(isinstance(child, structure.Leaf) for child in self.tree.children)
         return self.tree.form != "dict" or not is_flat
 
+    @property
+    def as_written(self) -> Branch:
+        """The structure in which the inputs were written. Plain names are a flat dict."""
+        return self.tree or structure.plain(self.names)
+
     def to_columns(self, points: np.ndarray) -> PyTree:
         """As `to_python` for several concrete points, with a column of values at each leaf."""
         columns = list(self.decode(points).values())
-        return structure.column_point(self.tree or structure.plain(self.names), columns)
+        return structure.column_point(self.as_written, columns)
 
     def to_python(self, row: ArrayLike) -> PyTree:
         """One concrete point for a black box: a dict by top-level name, or the user's class.
 
         Leaves are Python's values, and vectors NumPy's. No JAX operation is used.
         """
-        tree = self.tree or structure.plain(self.names)
-        return structure.python_point(tree, self.discrete_laws(), row, self.traced_constants)
+        laws = self.discrete_laws()
+        return structure.python_point(self.as_written, laws, row, self.traced_constants)
 
     def to_jax(self, row: Array) -> PyTree:
         """As `to_python`, with JAX arrays: int32 for integers and positions, bool for flags."""
-        tree = self.tree or structure.plain(self.names)
-        return structure.jax_point(tree, self.discrete_laws(), row, self.traced_constants)
+        laws = self.discrete_laws()
+        return structure.jax_point(self.as_written, laws, row, self.traced_constants)
 
     def decode(self, points: ArrayLike) -> dict[str, np.ndarray]:
         """Concrete points as a column for each name, with the user's values for categories."""
@@ -297,9 +302,7 @@ class JointLaw(Jittable):
             return [[name] for name in self.names]
         rows = [[n, *journal_row(law)] for n, law in zip(self.names, self.marginals, strict=True)]
         rows = rows + [[f"{a} and {b}", "Correlation", r] for a, b, r in self.pairs()]
-        if self.tree is not None:
-            rows = rows + [[n, f"Constant {c.digest()}"] for n, c in structure.constants(self.tree)]
-        return rows
+        return rows + [[n, f"Constant {c.digest()}"] for n, c in self.as_written.constants()]
 
     def stein(self, x: Array) -> Array:
         return self._apply(lambda law, x: xp.maximum(law.stein(x), 0), x)

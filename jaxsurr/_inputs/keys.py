@@ -5,11 +5,11 @@ They are the format: a class or a field may be renamed, but never a key.
 
 import json
 import numbers
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsurr._core.container import Json
 from jaxsurr._inputs import marginals as laws
 from jaxsurr._inputs.discrete import (
     Categorical,
@@ -45,7 +45,7 @@ def continuous_entry(law: laws.Law) -> tuple[str, dict[str, laws.Parameter]]:
     return key, dict(zip(CONTINUOUS[key][1], jax.tree.leaves(law), strict=True))
 
 
-def discrete_entry(law: DiscreteLaw) -> dict[str, Any]:
+def discrete_entry(law: DiscreteLaw) -> Json:
     """A discrete law as JSON data."""
     if isinstance(law, Integer):
         return {"law": "Integer", "low": int(law.low), "high": int(law.high)}
@@ -59,7 +59,7 @@ def discrete_entry(law: DiscreteLaw) -> dict[str, Any]:
     return {"law": "Categorical", "values": values, "probabilities": probabilities}
 
 
-def discrete_from_entry(entry: dict[str, Any]) -> laws.Marginal:
+def discrete_from_entry(entry: Json) -> laws.Marginal:
     """The inverse of `discrete_entry`."""
     if entry["law"] == "Integer":
         return Integer(entry["low"], entry["high"])

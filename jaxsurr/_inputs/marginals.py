@@ -10,7 +10,7 @@ with its subclass that is also a `Law`, and has the formulas.
 import abc
 import dataclasses
 import math
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -40,6 +40,8 @@ class Marginal(eqx.Module):
 class Law(Marginal):
     """The formulas of a distribution. They see only points inside its support."""
 
+    positive: ClassVar[tuple[str, ...]] = ()  # the parameters that must be above 0
+
     def public(self) -> Marginal:
         """The same distribution, to hand to a user."""
         return _recast(self, type(self).__bases__[-1])
@@ -51,7 +53,11 @@ class Law(Marginal):
 
     def fault(self) -> str | None:
         """What is wrong with the parameters, which are concrete and not NaN."""
-        return None
+        for name in self.positive:
+            if getattr(self, name) <= 0:
+                return f"{name} must be above 0, not {getattr(self, name)}"
+        low, high = self.support()
+        return f"low ({low}) is above high ({high})" if low > high else None
 
     def is_fixed(self) -> bool:
         return False
@@ -96,8 +102,9 @@ class Law(Marginal):
     def local_scale(self, x: Array) -> Array:
         """A local scale for steps, which shrinks towards an edge, where models are often singular.
 
-        It is the root of the lesser of the two weights of the bound. The Stein kernel alone is too
-        large where a skewed law is dense, and the paper's weight in a tail.
+        Screening can weigh its bound by the Stein kernel or by the paper's `F (1 - F) / 2 f^2`, and
+        this is the root of the lesser. The first alone is too large where a skewed law is dense,
+        and the second in a tail.
         """
         u = self.cdf(x)
         return xp.sqrt(xp.maximum(xp.fmin(self.stein(x), u * (1 - u) / 2 / self.pdf(x) ** 2), 0))
@@ -115,17 +122,6 @@ def law_of(marginal: Marginal) -> Law:
         return marginal
     kinds = (kind for base in type(marginal).__mro__ for kind in base.__subclasses__())
     return _recast(marginal, next(kind for kind in kinds if issubclass(kind, Law)))
-
-
-def _positive(**parameters: Parameter) -> str | None:
-    for name, value in parameters.items():
-        if value <= 0:
-            return f"{name} must be above 0, not {value}"
-    return None
-
-
-def _ordered(low: Parameter, high: Parameter) -> str | None:
-    return f"low ({low}) is above high ({high})" if low > high else None
 
 
 class Fixed(Marginal):
@@ -172,9 +168,6 @@ class Uniform(Marginal):
 
 
 class UniformLaw(Law, Uniform):
-    def fault(self) -> str | None:
-        return _ordered(self.low, self.high)
-
     def moments(self) -> tuple[Parameter, Parameter]:
         return (self.low + self.high) / 2, (self.high - self.low) / math.sqrt(12)
 
@@ -209,8 +202,7 @@ class Normal(Marginal):
 
 
 class NormalLaw(Law, Normal):
-    def fault(self) -> str | None:
-        return _positive(std=self.std)
+    positive = ("std",)
 
     def moments(self) -> tuple[Parameter, Parameter]:
         return self.mean, self.std
@@ -248,10 +240,12 @@ class TruncatedNormal(Marginal):
 
 
 class TruncatedNormalLaw(Law, TruncatedNormal):
+    positive = ("std",)
+
     def fault(self) -> str | None:
         if max(self.low - self.mean, self.mean - self.high) > 10 * self.std > 0:
             return "the range is over 10 standard deviations from the mean: use SciPy's truncnorm"
-        return _positive(std=self.std) or _ordered(self.low, self.high)
+        return super().fault()
 
     def _standard(self) -> tuple[Array, Array, Array, Array]:
         """A signed scale, the ends in its units, and the mass between them.
@@ -311,8 +305,7 @@ class LogNormal(Marginal):
 
 
 class LogNormalLaw(Law, LogNormal):
-    def fault(self) -> str | None:
-        return _positive(sigma=self.sigma)
+    positive = ("sigma",)
 
     def _score(self, x: Array) -> Array:
         return (xp.log(x) - self.mu) / self.sigma
@@ -354,8 +347,7 @@ class LogUniform(Marginal):
 
 
 class LogUniformLaw(Law, LogUniform):
-    def fault(self) -> str | None:
-        return _positive(low=self.low) or _ordered(self.low, self.high)
+    positive = ("low",)
 
     def _span(self) -> Array:
         return xp.log(self.high / self.low)
@@ -448,8 +440,7 @@ class Gumbel(Marginal):
 
 
 class GumbelLaw(Law, Gumbel):
-    def fault(self) -> str | None:
-        return _positive(scale=self.scale)
+    positive = ("scale",)
 
     def _rate(self, x: Array) -> Array:
         return xp.exp(xp.minimum((self.loc - x) / self.scale, 50))
@@ -496,8 +487,7 @@ class Weibull(Marginal):
 
 
 class WeibullLaw(Law, Weibull):
-    def fault(self) -> str | None:
-        return _positive(shape=self.shape, scale=self.scale)
+    positive = ("shape", "scale")
 
     def _hazard(self, x: Array) -> Array:
         return ((x - self.loc) / self.scale) ** self.shape

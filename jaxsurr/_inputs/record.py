@@ -1,9 +1,8 @@
 """Inputs as plain data, for stored files."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxsurr._core.container import Json
 from jaxsurr._inputs import keys
 from jaxsurr._inputs.discrete import DiscreteLaw
 from jaxsurr._inputs.joint import JointLaw
@@ -18,11 +17,9 @@ def needs_version_2(inputs: JointLaw) -> bool:
     return discrete or inputs.is_tree or bool(inputs.correlated or inputs.doubts)
 
 
-def to_record(
-    inputs: JointLaw, prefix: str = "inputs"
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def to_record(inputs: JointLaw, prefix: str = "inputs") -> tuple[Json, dict[str, np.ndarray]]:
     """JSON data, and arrays whose names start with `prefix`."""
-    meta: dict[str, Any] = {"names": list(inputs.names), "groups": list(inputs.groups), "laws": {}}
+    meta: Json = {"names": list(inputs.names), "groups": list(inputs.groups), "laws": {}}
     arrays = {}
     for family, members in zip(inputs.families, inputs.members, strict=True):
         if isinstance(family, DiscreteLaw):
@@ -43,9 +40,7 @@ def to_record(
     return meta, arrays
 
 
-def from_record(
-    meta: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str = "inputs"
-) -> JointLaw:
+def from_record(meta: Json, arrays: dict[str, np.ndarray], prefix: str = "inputs") -> JointLaw:
     """The inverse of `to_record`. Arrays of other names are ignored.
 
     A file holds no code, so classes come back as dicts, without their constant fields.
@@ -76,11 +71,11 @@ def from_record(
     return inputs.replace(tree=tree, doubts=tuple(map(str, meta.get("warnings", ()))))
 
 
-def _write_node(node: Node) -> dict[str, Any] | None:
+def _write_node(node: Node) -> Json | None:
     if isinstance(node, Constant):
         return None
     if isinstance(node, Leaf):
-        entry: dict[str, Any] = {"input": node.position}
+        entry: Json = {"input": node.position}
         for key, kind in _TYPES.items():
             if node.written_as is kind:
                 entry |= {"type": key, "exact": node.exact}
@@ -93,7 +88,7 @@ def _write_node(node: Node) -> dict[str, Any] | None:
     return {"dict": [[k if type(k) is int else str(k), c] for k, c in pairs if c is not None]}
 
 
-def _read_node(entry: dict[str, Any] | None, positions: list[int]) -> Node:
+def _read_node(entry: Json | None, positions: list[int]) -> Node:
     if entry is None:
         return Constant(None, [])
     if "input" in entry:

@@ -43,6 +43,14 @@ class Branch(Tree["Leaf | Constant"]):
             return None
         return (len(self.children), *inner)
 
+    def constants(self) -> list[tuple[str, "Constant"]]:
+        """Each constant in the tree, with its name."""
+        return [(name, node) for name, node in self.walk() if isinstance(node, Constant)]
+
+    def entries(self) -> dict[Hashable, "Node"]:
+        """The children by their keys."""
+        return dict(zip(self.keys, self.children, strict=True))
+
 
 class Constant:
     """A field that holds no distribution, and reaches the model as it is.
@@ -121,11 +129,6 @@ def _content(value: object) -> str:
 def plain(names: Sequence[str]) -> Branch:
     """The structure of inputs that are only a list of names."""
     return Branch("dict", tuple(names), tuple(map(Leaf, range(len(names)))))
-
-
-def constants(tree: Branch) -> list[tuple[str, Constant]]:
-    """Each constant in the tree, with its name."""
-    return [(name, node) for name, node in tree.walk() if isinstance(node, Constant)]
 
 
 def python_point(

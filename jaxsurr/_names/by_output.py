@@ -191,6 +191,20 @@ def for_each(function: Callable[[T], U], result: T | ByOutput[T]) -> U:
     return join(result._outputs, values, np.ndim(result.failed))
 
 
+def map_results(function: Callable[..., T], result: T, *others: Result) -> T:
+    """Change a result. Of named outputs, change that of each output and that of the whole."""
+    if not isinstance(result, ByOutput):
+        return function(result, *others)
+    each = map(function, result._each, *(by_name(other).values() for other in others))
+    whole = function(whole_of(result), *map(whole_of, others))
+    return cast(T, ByOutput(result._outputs, tuple(each), whole))
+
+
+def by_name(result: T | ByOutput[T]) -> dict[str, T]:
+    """Each output's own result. The only output of a model that names none has the name `""`."""
+    return dict(result.items()) if isinstance(result, ByOutput) else {"": result}
+
+
 def outputs_of(result: ByOutput[T]) -> Group:
     """The structure of the outputs."""
     return result._outputs

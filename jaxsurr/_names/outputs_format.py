@@ -5,6 +5,8 @@ from jaxsurr._core.container import Json
 from jaxsurr._names.labels import KINDS, Labels
 from jaxsurr._names.outputs import FORMS, Group, Outputs, Part
 
+_AXIS_KEYS = "kind", "labels", "name", "unit", "zone"
+
 
 def outputs_to_record(outputs: Outputs) -> Json:
     """The names, shapes and labels. Classes are left out, since a file holds no code."""
@@ -15,13 +17,8 @@ def outputs_to_record(outputs: Outputs) -> Json:
         return {"form": outputs.form, "entries": [list(pair) for pair in pairs]}
     record: Json = {"shape": list(outputs.shape)}
     if axis := outputs.axis:
-        record["axis"] = {
-            "kind": axis.kind,
-            "labels": list(axis.labels),
-            "name": axis.name,
-            "unit": axis.unit,
-            "zone": axis.zone,
-        }
+        values = axis.kind, list(axis.labels), axis.name, axis.unit, axis.zone
+        record["axis"] = dict(zip(_AXIS_KEYS, values, strict=True))
     return record
 
 
@@ -35,11 +32,9 @@ def outputs_from_record(record: Json) -> Outputs:
     shape = tuple(map(int, record["shape"]))
     if "axis" not in record:
         return Part(shape)
-    entry = record["axis"]
-    check_choice("kind", entry["kind"], KINDS)
-    axis = Labels(
-        entry["kind"], tuple(entry["labels"]), entry["name"], entry["unit"], entry["zone"]
-    )
+    kind, labels, name, unit, zone = (record["axis"][key] for key in _AXIS_KEYS)
+    check_choice("kind", kind, KINDS)
+    axis = Labels(kind, tuple(labels), name, unit, zone)
     if axis.to_numpy().shape != shape[:1]:
         raise ValueError("the labels do not fit the output")
     return Part(shape, axis)

@@ -5,7 +5,7 @@ import html
 import math
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -225,6 +225,10 @@ class IndexTable(Tabular):
     def aggregate(self) -> "IndexTable":
         """The indices of all outputs together, each weighted by its variance."""
 
+    def __getitem__(self, name: str) -> Self:
+        """The result of one output, if the model's outputs have names."""
+        raise TypeError("This model's outputs have no names: index a field, as in result.main[0].")
+
     def _further_tables(self) -> list[Table]:
         """What to show under the table of inputs, for a scalar output."""
         return []
@@ -243,13 +247,17 @@ class IndexTable(Tabular):
 
 
 class TableView(NamedTuple):
-    """What figures and reports take from a `Tabular`, whose methods describe these."""
+    """The contents of a `Tabular`, for figures and reports. Its methods describe these fields."""
 
     rows: Sequence[object]
     columns: dict[str, Array]
     labels: Labels | None
     notes: list[str]
     tables: Callable[[], Iterator[str | Table]]
+
+    def at(self, entry: tuple[int, ...]) -> list[np.ndarray]:
+        """Each column, for one entry of the output."""
+        return [np.asarray(column)[entry] for column in self.columns.values()]
 
 
 def view_of(result: Tabular) -> TableView:

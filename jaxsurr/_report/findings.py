@@ -60,8 +60,7 @@ def _listed(words: Sequence[str], most: int = 8) -> str:
 
 
 def _spread(study: Studied) -> Iterator[str]:
-    view = view_of(study.distribution)
-    values, intervals = (np.asarray(column)[study.entry] for column in view.columns.values())
+    values, _ = view_of(study.distribution).at(study.entry)
     mean, low, high = (value_text(values[k], values[[2, 4]], 3) for k in (0, 2, 4))
     opening = f"{study.subject[0].upper()}{study.subject[1:]}"
     if study.entry:
@@ -72,7 +71,7 @@ def _spread(study: Studied) -> Iterator[str]:
         view = view_of(study.chance)
         chances = np.nan_to_num(study.chance.value)
         entry = tuple(map(int, np.unravel_index(chances.argmax(), chances.shape)))
-        value, (low, high) = (np.asarray(c)[entry][0] for c in view.columns.values())
+        value, (low, high) = (column[0] for column in view.at(entry))
         limits = str(view.rows[0]).removeprefix("probability ")
         amount = f"{percent(value)}, and very likely between {percent(low)} and {percent(high)}"
         if low <= 0:

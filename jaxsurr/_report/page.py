@@ -30,7 +30,7 @@ from jaxsurr._core.waiting import waiting
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._inputs.inputs import joint_law
-from jaxsurr._names.by_output import ByOutput
+from jaxsurr._names.by_output import by_name
 from jaxsurr._names.tables import printable, value_text, view_of
 from jaxsurr._report.findings import NEGLIGIBLE, Studied, findings, percent
 
@@ -150,7 +150,7 @@ def _described(section: Section, limits: dict[str, float], has_figures: bool) ->
 
     statistics = []
     for view in map(view_of, [distribution] if chance is None else [distribution, chance]):
-        values, intervals = (np.asarray(column)[entry] for column in view.columns.values())
+        values, intervals = view.at(entry)
         for label, value, ends in zip(view.rows, values, intervals, strict=True):
             texts = [value_text(number, ends, 3) for number in (value, *ends)]
             if str(label).startswith("probability"):
@@ -240,23 +240,20 @@ def write_page(
 def _write_report(source: Emulator | Indices, path: PathLike, above: Limits, below: Limits) -> None:
     if is_traced(source) or np.ndim(source.failed):
         raise TypeError("A report is of one study, and cannot be written under jit, vmap or grad.")
-    named = source.items() if isinstance(source, ByOutput) else [("", source)]
-    if not all(isinstance(each, Emulator | SobolIndices) for _, each in named):
+    named = by_name(source)
+    if not all(isinstance(each, Emulator | SobolIndices) for each in named.values()):
         raise TypeError(
             "A report needs an emulator: call it on what sobol, emulate or fit returns."
         )
     check_target(path)
-    limits = limits_by_name([name for name, _ in named], above, below)
-    results = {name: e.indices() if isinstance(e, Emulator) else e for name, e in named}
-    key, call = None, ""
-    if isinstance(next(iter(named))[1], SobolIndices):
-        key = key_of(source)  # pyright: ignore[reportArgumentType]
-    if key is not None:
+    limits, call = limits_by_name(list(named), above, below), ""
+    first = next(iter(named.values()))
+    if isinstance(first, SobolIndices) and (key := key_of(first)):
         made = f"jax.random.key({key[1]})"
         if len(key) != 2 or key[0]:
             made = f"jax.random.wrap_key_data(np.uint32({key}))"
-        call = f"js.sobol(model, inputs, key={made}, runs={source.runs})"
-    sections = [Section(name, result) for name, result in results.items()]
+        call = f"js.sobol(model, inputs, key={made}, runs={first.runs})"
+    sections = [Section(n, e.indices() if isinstance(e, Emulator) else e) for n, e in named.items()]
     write_page(path, sections, limits, call)
 
 

@@ -163,14 +163,9 @@ def fit(
     check_outputs(law, len(points), slopes is not None, outputs)
     results = ModelResults(points, values, slopes, outputs, bounds=read_bounds(output_bounds))  # pyright: ignore[reportArgumentType]
     with waiting("Building the emulator"):
+        dtype = _precision_of(y)
         surrogate = fit_outputs(
-            kind,
-            law,
-            results,
-            order,
-            _precision_of(y),
-            lambda r: provenance_of(law, r.x, r.y),
-            is_table=True,
+            kind, law, results, order, dtype, lambda r: provenance_of(law, r.x, r.y), is_table=True
         )
     with naming_short_rows(y):
         return apply_failure_policy(

@@ -19,7 +19,19 @@ from jaxsurr._core.checks import is_number, is_traced
 from jaxsurr._core.waiting import say
 from jaxsurr._emulators.limits import most_runs
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._names.by_output import ByOutput, outputs_of, whole_of
+from jaxsurr._names.by_output import ByOutput, by_name, outputs_of, whole_of
+
+# These are chosen by the reasons given, not by a sweep. `benchmarks/tolerance.py` measures them.
+# The first round. With fewer runs the folds are too small for their intervals to be trusted.
+_LEAST_RUNS, _RUNS_PER_INPUT = 32, 4
+# Half-widths fall about as 1 / runs. A round aims as if they fell faster, since stopping short
+# costs one more fit, and going too far costs runs.
+_RATE, _GROWTH = 1.5, (1.2, 2.0)
+_UNSEEN = 3.0  # after n runs that are all alike, up to 3 / n of the inputs' space may still differ
+UNDER_JIT = (
+    "tolerance= cannot be used under jit, vmap or grad: the number of runs would depend on their "
+    "results, and JAX must know it beforehand. Call sobol outside, or pass runs= alone."
+)
 
 Indices = SobolIndices | SampledIndices
 R = TypeVar("R", bound=Indices)
@@ -31,27 +43,6 @@ class Round(NamedTuple, Generic[R]):
 
     result: R
     finished: Finished
-
-
-class RoundTuning(NamedTuple):
-    """Chosen by the reasons given, not by a sweep. `benchmarks/tolerance.py` measures them."""
-
-    # The first round. With fewer runs the folds are too small for their intervals to be trusted.
-    least_runs: int = 32
-    runs_per_input: int = 4
-    # Half-widths fall about as 1 / runs. A round aims as if they fell faster, since stopping short
-    # costs one more fit, and going too far costs runs.
-    rate: float = 1.5
-    growth: tuple[float, float] = (1.2, 2.0)
-    # After n runs that are all alike, up to 3 / n of the inputs' space may still differ.
-    unseen: float = 3.0
-
-
-TUNING = RoundTuning()
-UNDER_JIT = (
-    "tolerance= cannot be used under jit, vmap or grad: the number of runs would depend on their "
-    "results, and JAX must know it beforehand. Call sobol outside, or pass runs= alone."
-)
 
 
 def check_tolerance(tolerance: float) -> float:
@@ -70,25 +61,19 @@ def check_tolerance(tolerance: float) -> float:
 
 def first_round(inputs: JointLaw, budget: int) -> int:
     """The runs of the first round."""
-    return min(budget, max(TUNING.least_runs, TUNING.runs_per_input * len(inputs.free)))
-
-
-def _by_name(result: R) -> dict[str, R]:
-    if isinstance(result, ByOutput):
-        return dict(result.items())
-    return {"": result}
+    return min(budget, max(_LEAST_RUNS, _RUNS_PER_INPUT * len(inputs.free)))
 
 
 def _own_half_width(result: Indices) -> float:
     if np.all(result.constant):
-        return TUNING.unseen / max(1, result.runs - int(result.failed))
+        return _UNSEEN / max(1, result.runs - int(result.failed))
     widths = np.diff(np.array([result.main_interval, result.total_interval], float))
     return float(np.where(np.isnan(widths), np.inf, widths).max() / 2)  # infinite with no fit
 
 
 def half_width(result: Indices) -> tuple[float, str]:
-    """The largest half-width of the intervals, as far as it is to be trusted, and its output."""
-    return max((_own_half_width(each), name) for name, each in _by_name(result).items())
+    """The largest half-width of any main or total interval, and the name of its output."""
+    return max((_own_half_width(each), name) for name, each in by_name(result).items())
 
 
 def _with_verdict(result: R, tolerance: float) -> R:
@@ -117,7 +102,7 @@ def until_within(rounds: Iterator[Round[R]], tolerance: float, drop: bool) -> Ro
     last = next(rounds)
     while True:
         result, (width, name) = last.result, half_width(last.result)
-        whose = f", of {name!r}" if len(_by_name(result)) > 1 else ""
+        whose = f", of {name!r}" if len(by_name(result)) > 1 else ""
         aim = f"(aim: {tolerance:g})"
         say(f"{result.runs:,} runs: the largest half-width is {width:.3g}{whose} {aim}")
         if width <= tolerance or (result.failed and not drop):
@@ -130,11 +115,11 @@ def until_within(rounds: Iterator[Round[R]], tolerance: float, drop: bool) -> Ro
 
 def next_round(inputs: JointLaw, runs: int, width: float, tolerance: float, budget: int) -> int:
     """The runs after the next round, from the half-width after `runs`."""
-    least, most = TUNING.growth
+    least, most = _GROWTH
     limit = most_runs(inputs)
     if runs >= limit:  # each further round fits the same emulator again, which takes long
         least = most
-    wanted = math.ceil(runs * np.clip((width / tolerance) ** (1 / TUNING.rate), least, most))
+    wanted = math.ceil(runs * np.clip((width / tolerance) ** (1 / _RATE), least, most))
     if runs < limit < wanted:
         wanted = limit
     # A last round of a few runs would not be worth its fit.

@@ -46,10 +46,10 @@ _NET, _KEYS = 2, 3  # folded into the key: for the points, and for a stochastic 
 
 
 class ModelKind(NamedTuple):
-    """What decides the runs of a pair, and whether the model is a cheap one."""
+    """What can be told of a model without running it."""
 
     is_pure: bool  # a JAX function that calls nothing outside
-    may_be_noisy: bool
+    may_be_noisy: bool  # if so, each pair of points is run twice
 
 
 class _Shape(NamedTuple):
@@ -136,12 +136,8 @@ def _without_failures(
     column = jnp.argmin(good)
     points = _rows(inputs, repeats, jax.lax.stop_gradient(pair[:, :, column, None]))
     point = jax.lax.stop_gradient(points[jnp.argmin(finished[:, column]), :, 0])
-    return (
-        jnp.where(good[None, :, None], values, 0),
-        good,
-        jnp.sum(~finished, dtype=np.int32),
-        point,
-    )
+    failed = jnp.sum(~finished, dtype=np.int32)
+    return jnp.where(good[None, :, None], values, 0), good, failed, point
 
 
 def _sums(

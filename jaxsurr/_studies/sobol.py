@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Literal, overload
 
 import numpy as np
 from jax.sharding import Mesh
@@ -29,6 +28,7 @@ from jaxsurr._evaluation.evaluator import Model, evaluator
 from jaxsurr._evaluation.failures import apply_failure_policy, check_policy, find_failures
 from jaxsurr._inputs.inputs import Inputs, joint_law
 from jaxsurr._inputs.joint import JointLaw
+from jaxsurr._names.by_output import map_results
 from jaxsurr._names.outputs import Outputs, Part
 from jaxsurr._studies import rounds
 from jaxsurr._studies.rounds import Round
@@ -116,16 +116,16 @@ def _is_cheap(f: Model, inputs: JointLaw, runs: int) -> bool:
 def _cheap_rounds(
     emulated: Iterator[Round[SobolIndices[Emulator]]],
     sampled: Iterator[Round[SampledIndices]],
-    is_last_only: bool,
+    tolerance: float | None,
 ) -> Iterator[Round[SobolIndices[Emulator]]]:
     """The rounds of a short fit, and then its last result weighed against each of sampling's."""
     last = next(emulated)
-    if not is_last_only:
+    if tolerance is not None:
         yield last
         for last in emulated:
             yield last
     for sample, _ in sampled:
-        yield Round(with_sample(last.result, sample), None)
+        yield Round(map_results(with_sample, last.result, sample), None)
 
 
 def sobol_reduce(
@@ -157,21 +157,6 @@ def _check_budget_for_many(f: Model, inputs: JointLaw, runs: int) -> None:
         )
 
 
-@overload
-def sobol(  # pyright: ignore[reportOverlappingOverload]
-    f: Model,
-    inputs: Inputs,
-    *,
-    key: PRNGKeyArray,
-    runs: int,
-    tolerance: float | None = None,
-    method: Literal["sampling"],
-    derivatives: str | None = None,
-    output_bounds: GivenBounds = None,
-    on_failure: str = "raise",
-    mesh: Mesh | None = None,
-) -> SampledIndices: ...
-@overload
 def sobol(
     f: Model,
     inputs: Inputs,
@@ -184,20 +169,7 @@ def sobol(
     output_bounds: GivenBounds = None,
     on_failure: str = "raise",
     mesh: Mesh | None = None,
-) -> SobolIndices[Emulator]: ...
-def sobol(
-    f: Model,
-    inputs: Inputs,
-    *,
-    key: PRNGKeyArray,
-    runs: int,
-    tolerance: float | None = None,
-    method: str = "auto",
-    derivatives: str | None = None,
-    output_bounds: GivenBounds = None,
-    on_failure: str = "raise",
-    mesh: Mesh | None = None,
-) -> SobolIndices[Emulator] | SampledIndices:
+) -> SobolIndices[Emulator]:
     """Main, total, pair, group and Shapley indices, from few runs of a model.
 
     The model runs at scrambled Sobol' points, an emulator is fitted to the results, and the indices
@@ -228,7 +200,8 @@ def sobol(
 
     Returns:
         The indices with their intervals, and the emulator. Of named outputs, `result[name]` is the
-        result of one.
+        result of one. Sampling gives a `SampledIndices`, which has those fields of a `SobolIndices`
+        that need no emulator.
 
     Examples:
         >>> import jax
@@ -282,7 +255,7 @@ def sobol(
                 study = sampled(runs)
             elif is_default and _is_cheap(f, law, runs):
                 short = _short_fit(law)
-                study = _cheap_rounds(emulated(short), sampled(runs - short), tolerance is None)
+                study = _cheap_rounds(emulated(short), sampled(runs - short), tolerance)
             else:
                 study = emulated(runs)
             if tolerance is None:
@@ -290,5 +263,5 @@ def sobol(
             else:
                 result, finished = rounds.until_within(study, tolerance, drop)
         if method != "sampling":
-            result = with_key(result, key)
+            result = map_results(lambda one: with_key(one, key), result)
         return apply_failure_policy(result, on_failure, lambda: finished or (None, None))

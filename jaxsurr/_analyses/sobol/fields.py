@@ -67,8 +67,7 @@ def group_indices(
     )
     intervals = (_widened(emulator, a) for a in (found.main_interval, found.total_interval))
     shares = found.main, found.total, *intervals
-    shares = [_in_output_shape(emulator, a[:, 0] * sets.any()) for a in shares]
-    return GroupIndices(*shares)
+    return GroupIndices(*(_in_output_shape(emulator, a[:, 0] * sets.any()) for a in shares))
 
 
 def result_fields(

@@ -11,7 +11,9 @@ from jaxsurr._core.checks import is_whole
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._core.subsets import check_subset
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._names.tables import Table
+from jaxsurr._names.tables import IndexTable, Table
+
+SET_FIELDS = "main", "total", "main_interval", "total_interval"  # those of `GroupIndices`
 
 
 class GroupIndices(eqx.Module):
@@ -49,6 +51,11 @@ class GroupIndices(eqx.Module):
 
     def __repr__(self) -> str:
         return f"GroupIndices(main={self.main}, total={self.total})"
+
+
+def singles_of(result: IndexTable) -> GroupIndices:
+    """The main and total indices of a result, with each input as a set of its own."""
+    return GroupIndices(*(getattr(result, name) for name in SET_FIELDS))
 
 
 def pool(values: Array, variance: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsurr._analyses.sobol.fields import choose_route, group_indices, result_fields
-from jaxsurr._analyses.sobol.groups import GroupIndices, group_table, members, pool
+from jaxsurr._analyses.sobol.groups import GroupIndices, group_table, members, pool, singles_of
 from jaxsurr._analyses.sobol.model_runs import ModelRuns
 from jaxsurr._analyses.sobol.sampled import SampledIndices, measured_group
 from jaxsurr._analyses.sobol.weighing import weigh_sets, weigh_shares
@@ -25,7 +25,7 @@ from jaxsurr._core.waiting import waiting
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.public import Predictor, surrogate_of
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._names.by_output import ByOutput, for_each, join, outputs_of, whole_of
+from jaxsurr._names.by_output import ByOutput, for_each, join
 from jaxsurr._names.labels import Labels
 from jaxsurr._names.outputs import Outputs, Part
 from jaxsurr._names.tables import SHOWN_NOISE, IndexTable, Table
@@ -163,9 +163,6 @@ class SobolIndices(IndexTable, Generic[E]):
         flags = (self._source if self._sample is None else self._sample).heavy_tails
         return flags if self._weights is None else flags.any()
 
-    def __getitem__(self, name: str) -> "SobolIndices[E]":
-        raise TypeError("This model's outputs have no names: index a field, as in result.main[0].")
-
     def _labels(self) -> Labels | None:
         return None if isinstance(self._source, ByOutput) else self._source.labels
 
@@ -206,7 +203,9 @@ class SobolIndices(IndexTable, Generic[E]):
         """
         chosen = members(self._source.inputs, names)
         with waiting("Computing the indices of a group"):
-            found = for_each(lambda source: self._group_of(source, chosen), self._source)
+            found = for_each(
+                lambda fit: fit.compute_once(group_indices, chosen, choose_route(fit)), self._source
+            )
         if self._sample is not None and (sampled := measured_group(self._sample, chosen)):
             found = call_once(weigh_sets, found, sampled)[0]
         if self._weights is None:
@@ -216,9 +215,6 @@ class SobolIndices(IndexTable, Generic[E]):
     def report(self, path: PathLike, *, above: Limits = None, below: Limits = None) -> None:
         """Write the findings as one HTML page; see `Emulator.report`."""
         hooks.write_report(self, path, above, below)
-
-    def _group_of(self, fit: FittedSurrogate, chosen: np.ndarray) -> GroupIndices:
-        return fit.compute_once(group_indices, chosen, choose_route(fit))
 
     def _title(self) -> str:
         whole = self.aggregate
@@ -277,13 +273,7 @@ def indices_of(emulator: P, runs: ModelRuns | None = None) -> SobolIndices[P]:
 
 def with_sample(result: SobolIndices[E], sample: SampledIndices) -> SobolIndices[E]:
     """An emulator's indices, weighed against those that sampling gives from further runs."""
-    if isinstance(result, ByOutput) and isinstance(sample, ByOutput):
-        each = tuple(map(with_sample, result.values(), sample.values()))
-        whole = with_sample(whole_of(result), whole_of(sample))
-        return cast(SobolIndices[E], ByOutput(outputs_of(result), each, whole))
-    own, sampled = (
-        GroupIndices(r.main, r.total, r.main_interval, r.total_interval) for r in (result, sample)
-    )
+    own, sampled = singles_of(result), singles_of(sample)
     shapley, is_independent = (result.shapley, result.shapley_interval), result._pairs is not None
     fields = call_once(weigh_shares, own, sampled, *shapley, sample.noise, is_independent)
     return dataclasses.replace(
@@ -293,16 +283,12 @@ def with_sample(result: SobolIndices[E], sample: SampledIndices) -> SobolIndices
 
 def with_key(result: SobolIndices[E], key: PRNGKeyArray) -> SobolIndices[E]:
     """The result, remembering the key of its study for a report."""
-    whole = dataclasses.replace(whole_of(result), _key=jax.random.key_data(key))
-    if isinstance(result, ByOutput):
-        return cast(SobolIndices[E], ByOutput(outputs_of(result), tuple(result.values()), whole))
-    return whole
+    return dataclasses.replace(result, _key=jax.random.key_data(key))
 
 
 def key_of(result: SobolIndices[E]) -> list[int] | None:
     """The data of that key."""
-    key = whole_of(result)._key
-    return None if key is None else np.asarray(key).tolist()
+    return None if result._key is None else np.asarray(result._key).tolist()
 
 
 def join_indices(outputs: Outputs, each: Sequence[SobolIndices[E]], emulator: E) -> SobolIndices[E]:

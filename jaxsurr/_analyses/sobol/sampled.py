@@ -10,7 +10,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurr._analyses.sobol.groups import GroupIndices, group_table, members, named_groups, pool
+from jaxsurr._analyses.sobol.groups import (
+    SET_FIELDS,
+    GroupIndices,
+    group_table,
+    members,
+    named_groups,
+    pool,
+    singles_of,
+)
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._core.diagnostics import constant_notes
@@ -86,6 +94,10 @@ class SampledIndices(IndexTable):
     """Main and total indices from `sobol(method="sampling")`. Those of a constant output are 0.
 
     Attributes:
+        main: Each input's main (first-order) index.
+        total: Each input's total index.
+        main_interval: A 95% interval, with a last axis (low, high).
+        total_interval: The same for `total`.
         noise: The share of the variance that is no input's, from repeated runs.
         variance: The model's variance, with any noise.
         constant: Whether each output is constant up to rounding.
@@ -109,7 +121,10 @@ class SampledIndices(IndexTable):
 
     _law: JointLaw
     _sets: GroupIndices  # with an axis, after the output's, for the `sampled_sets`
-    _singles: GroupIndices  # with an axis for all the inputs
+    main: Float[Array, "*output d"]
+    total: Float[Array, "*output d"]
+    main_interval: Float[Array, "*output d 2"]
+    total_interval: Float[Array, "*output d 2"]
     noise: Float[Array, "*output"]
     variance: Float[Array, "*output"]
     constant: Bool[Array, "*output"]
@@ -130,31 +145,11 @@ class SampledIndices(IndexTable):
         return self._law.names
 
     @property
-    def main(self) -> Float[Array, "*output d"]:
-        """Each input's first-order index."""
-        return self._singles.main
-
-    @property
-    def total(self) -> Float[Array, "*output d"]:
-        """Each input's total index."""
-        return self._singles.total
-
-    @property
-    def main_interval(self) -> Float[Array, "*output d 2"]:
-        """A 95% interval, with a last axis (low, high)."""
-        return self._singles.main_interval
-
-    @property
-    def total_interval(self) -> Float[Array, "*output d 2"]:
-        """The same for `total`."""
-        return self._singles.total_interval
-
-    @property
     def aggregate(self) -> "SampledIndices":
         """The indices of all outputs together, each weighted by its variance."""
         if self.variance.ndim == 0:
             return self
-        shares = {"_sets": self._sets, "_singles": self._singles, "noise": self.noise}
+        shares = {name: getattr(self, name) for name in (*SET_FIELDS, "_sets", "noise")}
         return dataclasses.replace(
             self,
             **jax.tree.map(functools.partial(pool, variance=self.variance), shares),
@@ -176,9 +171,6 @@ class SampledIndices(IndexTable):
                 "beforehand: name it in js.Inputs(..., groups=[...]), or use the default method."
             )
         return found
-
-    def __getitem__(self, name: str) -> "SampledIndices":
-        raise TypeError("This model's outputs have no names: index a field, as in result.main[0].")
 
     def _inputs(self) -> JointLaw:
         return self._law
@@ -230,7 +222,7 @@ def measured_group(result: SampledIndices, chosen: Bool[np.ndarray, " d"]) -> Gr
     law, axis = result._law, result.variance.ndim
     sets, wanted = sampled_sets(law), tuple(j for j in law.free if chosen[j])
     if not wanted:  # fixed inputs alone
-        return jax.tree.map(lambda a: a.take(chosen.argmax(), axis), result._singles)
+        return jax.tree.map(lambda a: a.take(chosen.argmax(), axis), singles_of(result))
     if wanted not in sets:
         return None
     return jax.tree.map(lambda a: a.take(sets.index(wanted), axis), result._sets)
@@ -291,7 +283,7 @@ def summarise(
     sets = GroupIndices(*map(settled, (main, total, main_interval, total_interval)))
     flat = {
         "_sets": sets,
-        "_singles": jax.tree.map(by_input, sets),
+        **{name: by_input(getattr(sets, name)) for name in SET_FIELDS},
         "noise": settled(noise),
         "variance": settled(variance * size * size),
         "constant": constant,

@@ -1,9 +1,10 @@
 """Telling a model that cannot work at all from one that fails at some points."""
 
+import bisect
 import functools
 import inspect
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -82,7 +83,7 @@ class EarlyStop:
         all_alike: Whether they all failed in the same way.
     """
 
-    def __init__(self, runs: list[tuple[Batch, np.ndarray]]) -> None:
+    def __init__(self, runs: Sequence[tuple[Batch, np.ndarray]]) -> None:
         ends = np.cumsum([0, *(len(rows) for _, rows in runs)])
         self._total = int(ends[-1])
         places = list(range(self._total)[:FIRST_RUNS])
@@ -90,7 +91,7 @@ class EarlyStop:
             places += np.linspace(FIRST_RUNS - 1, self._total - 1, _SPREAD_RUNS + 1)[1:].tolist()
         self.trial: set[tuple[Batch, int]] = set()
         for place in map(round, places):
-            k = np.searchsorted(ends, place, side="right") - 1
+            k = bisect.bisect_right(ends, place) - 1
             batch, rows = runs[k]
             self.trial.add((batch, int(rows[place - ends[k]])))
         self.failures, self.all_alike, self._first_kind = 0, True, None

@@ -14,16 +14,7 @@ from jaxtyping import PyTree
 from jaxsurr._core.container import PathLike, sync_file, sync_folder
 from jaxsurr._evaluation.agreement import fits
 from jaxsurr._evaluation.blackbox import journal_format as lines
-from jaxsurr._evaluation.blackbox.journal_format import (
-    Header,
-    Identity,
-    InputRow,
-    InputRows,
-    Numbers,
-    OutputsLine,
-    Run,
-    Transcript,
-)
+from jaxsurr._evaluation.blackbox.journal_format import Header, Identity, InputRow, Run, Transcript
 from jaxsurr._evaluation.blackbox.locking import WriterLock
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Outputs, Part
@@ -33,7 +24,7 @@ _SYNC_SECONDS = 0.05
 _log = logging.getLogger("jaxsurr")
 
 # Finished runs: the structure of each, which a plain number or array need not have, and its value.
-KnownRun = tuple[Outputs | None, Numbers | np.ndarray]
+KnownRun = tuple[Outputs | None, lines.Numbers | np.ndarray]
 KnownRuns = dict[Identity, KnownRun]
 
 
@@ -139,9 +130,8 @@ class Journal:
                 self._catch_up()
             if header.dim != dim:
                 raise self._refuse(f"holds runs of other inputs ({header.dim} of them, not {dim})")
-            if self._shapes and not any(
-                fits(s, tuple(self._output_shape or ())) for s in self._shapes
-            ):
+            ours = tuple(self._output_shape or ())
+            if self._shapes and not any(fits(theirs, ours) for theirs in self._shapes):
                 raise self._refuse_shape(list(max(self._shapes)))
             return self._runs
 
@@ -177,9 +167,9 @@ class Journal:
                 record = lines.parse_line(line)
                 if self._header is None:
                     self._accept_header(record, line)
-                elif isinstance(record, InputRows):
-                    self._inputs.append(record.rows)
-                elif isinstance(record, OutputsLine):
+                elif isinstance(record, list):
+                    self._inputs.append(record)
+                elif isinstance(record, lines.OutputsLine):
                     self._outputs[record.tag] = record.outputs
                 elif isinstance(record, Run):
                     self._accept_run(record, self._header)

@@ -29,6 +29,7 @@ BY_CONTENT = "2:"
 # of the value and then the slopes, so it must never be taken for a run that gave a value alone.
 WITH_GRADIENT = "gradient:"
 _FORMAT = "jaxsurr journal"
+_HEADER_KEYS = ("version", "id", "model", "dim", "output_shape")
 _TRANSCRIPT_KEYS = ("zlib", "cut", "reading", "files")
 OPENING = json.dumps({"format": _FORMAT}).encode()[:-1]  # the first bytes of every journal
 
@@ -41,12 +42,6 @@ class Header(NamedTuple):
     model: str
     dim: int
     output_shape: list[int] | None
-
-
-class InputRows(NamedTuple):
-    """A line that describes the inputs."""
-
-    rows: list[InputRow]
 
 
 class OutputsLine(NamedTuple):
@@ -91,15 +86,7 @@ def new_header(model: str, dim: int, output_shape: list[int] | None) -> Header:
 
 def header_line(header: Header) -> str:
     """The text of the first line, which has no checksum."""
-    record = {
-        "format": _FORMAT,
-        "version": header.version,
-        "id": header.id,
-        "model": header.model,
-        "dim": header.dim,
-        "output_shape": header.output_shape,
-    }
-    return json.dumps(record) + "\n"
+    return json.dumps({"format": _FORMAT, **dict(zip(_HEADER_KEYS, header, strict=True))}) + "\n"
 
 
 def inputs_line(rows: list[InputRow]) -> str:
@@ -138,7 +125,7 @@ def _with_checksum(record: dict[str, object]) -> str:
     return f'{text[:-1]}, "crc": {zlib.crc32(text.encode())}}}\n'
 
 
-def parse_line(line: bytes) -> Header | InputRows | OutputsLine | Run | None:
+def parse_line(line: bytes) -> Header | list[InputRow] | OutputsLine | Run | None:
     """What a line holds, or `None` if it is torn or damaged."""
     try:
         record = json.loads(line)
@@ -147,12 +134,12 @@ def parse_line(line: bytes) -> Header | InputRows | OutputsLine | Run | None:
     if not isinstance(record, dict):
         return None
     if record.get("format") == _FORMAT:
-        return Header._make(map(record.get, ("version", "id", "model", "dim", "output_shape")))
+        return Header._make(map(record.get, _HEADER_KEYS))
     checksum = record.pop("crc", None)
     if checksum != zlib.crc32(json.dumps(record, sort_keys=True).encode()):
         return None
     if "inputs" in record:
-        return InputRows(record["inputs"])
+        return record["inputs"]
     if "outputs" in record:
         return OutputsLine(record["tag"], outputs_from_record(record["outputs"]))
     if "x" in record:

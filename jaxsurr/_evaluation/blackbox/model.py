@@ -10,6 +10,7 @@ import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -107,7 +108,7 @@ def blackbox(
     book = journal  # the command makes its own
     if not (book is None or isinstance(book, Journal)):
         book = Journal(book, shape, _name(fn))
-    return BlackBox(fn, outputs, batch_size, bool(vectorized), executor, book, bool(retry_failed))
+    return BlackBox(fn, _Options(outputs, vectorized, batch_size, executor, book, retry_failed))
 
 
 def _name(fn: object) -> str:
@@ -126,6 +127,17 @@ def _as_batch_of_one(x: PyTree) -> PyTree:
     )
 
 
+class _Options(NamedTuple):
+    """The checked arguments of `blackbox`."""
+
+    outputs: Outputs | None
+    vectorized: bool
+    batch_size: int | None
+    executor: Executor | None
+    journal: Journal | None
+    retry_failed: bool
+
+
 @dataclasses.dataclass
 class _Memory:
     """What a black box knows from its earlier calls."""
@@ -138,21 +150,10 @@ class _Memory:
 class BlackBox:
     """What `blackbox` returns. It is a static leaf under `jit`, compared by identity."""
 
-    def __init__(
-        self,
-        fn: Callable[..., PyTree],
-        outputs: Outputs | None,
-        batch_size: int | None,
-        vectorized: bool,
-        executor: Executor | None,
-        journal: Journal | None,
-        retry_failed: bool,
-    ) -> None:
+    def __init__(self, fn: Callable[..., PyTree], options: _Options) -> None:
         self.__wrapped__ = fn  # so that inspect.signature shows whether it takes a key
         self.serial = next(_serials)  # unlike an id, never that of an earlier black box
-        self._given = outputs
-        self._batch_size, self._vectorized, self._executor = batch_size, vectorized, executor
-        self._journal, self._retry_failed = journal, retry_failed
+        self._options, self._given = options, options.outputs
         self._memory, self._thread = _Memory(), threading.local()
         self._calling: Calling | None = None
         self._check: Callable[[Outputs], None] | None = None
@@ -166,7 +167,7 @@ class BlackBox:
 
     @property
     def is_bound(self) -> bool:
-        """Whether this is from `bound`, for an estimator that can wait for the output's shape."""
+        """Whether this is from `bound`. Its estimator then learns the output's shape from runs."""
         return self._check is not None
 
     def bound(
@@ -209,8 +210,8 @@ class BlackBox:
                 stack.callback(setattr, self._thread, "run_log", None)
             if inputs is not None:
                 self._thread.run_log.inputs = inputs
-                if self._journal:
-                    self._journal.check_inputs(inputs)
+                if journal := self._options.journal:
+                    journal.check_inputs(inputs)
             return stack.pop_all()
 
     def batch(
@@ -257,26 +258,23 @@ class BlackBox:
         return reader
 
     def _new_run_log(self) -> RunLog:
-        reader = OutputReader(self._given)
-        return RunLog(self._journal, self._memory.kept, self._retry_failed, reader)
+        options, reader = self._options, OutputReader(self._given)
+        return RunLog(options.journal, self._memory.kept, options.retry_failed, reader)
 
     def _run(self, batches: list[Batch], run_log: RunLog, drop: bool, traced: bool) -> None:
         """Fill in the values of the batches: from earlier runs, or else from the function."""
         run_log.open(batches)
-        jobs = []
+        jobs, options = [], self._options
+        pieces = 1 if options.executor is None and options.journal is None else _PIECES
         for batch in batches:
-            missing = np.flatnonzero(~batch.done)
-            size = self._rows_per_call(len(missing))
+            missing, size = np.flatnonzero(~batch.done), 1
+            if options.vectorized:
+                size = options.batch_size or max(1, math.ceil(len(missing) / pieces))
             jobs += [Job(batch, missing[k : k + size]) for k in range(0, len(missing), size)]
-        dispatcher = Dispatcher(
-            self.__wrapped__,
-            self._vectorized,
-            run_log,
-            drop=drop,
-            traced=traced,
-            has_worked=self._memory.has_worked,
-        )
-        dispatcher.work(jobs, self._executor)
+        if jobs:
+            fn, has_worked = self.__wrapped__, self._memory.has_worked
+            dispatcher = Dispatcher(fn, options.vectorized, run_log, jobs, drop, traced, has_worked)
+            dispatcher.work(options.executor)
         self._memory.has_worked |= run_log.any_succeeded
         if discarded := run_log.reader.discarded:
             _log.warning("%s They count as failed.", discarded)
@@ -284,13 +282,7 @@ class BlackBox:
         if drop and jobs and (lengths := on_lengths(run_log.reader.sizes)):
             _log.warning("%s", lengths)  # otherwise the error says it
         if not drop and not all(batch.succeeded().all() for batch in batches):
-            run_log.note_failures()
-
-    def _rows_per_call(self, count: int) -> int:
-        if not self._vectorized:
-            return 1
-        pieces = 1 if self._executor is None and self._journal is None else _PIECES
-        return self._batch_size or max(1, math.ceil(count / pieces))
+            run_log.has_failed = True
 
 
 def box_of_parts(
@@ -301,19 +293,11 @@ def box_of_parts(
     It is made once, so that it keeps its finished runs and its compiled programs.
     """
     if traced not in box._in_parts:
-        name, shape, journal = _name(box.__wrapped__), None, None
-        if box._given is not None:
-            shape = (*box._given.shape, 2)
-        if box._journal:
-            journal = Journal(box._journal.path, shape, name)
-        outputs = Part(shape or (2,)) if shape or traced else None
-        box._in_parts[traced] = BlackBox(
-            wrap(box.__wrapped__, name),
-            outputs,
-            box._batch_size,
-            box._vectorized,
-            box._executor,
-            journal,
-            box._retry_failed,
+        name, journal = _name(box.__wrapped__), box._options.journal
+        shape = None if box._given is None else (*box._given.shape, 2)
+        options = box._options._replace(
+            outputs=Part(shape or (2,)) if shape or traced else None,
+            journal=journal and Journal(journal.path, shape, name),
         )
+        box._in_parts[traced] = BlackBox(wrap(box.__wrapped__, name), options)
     return box._in_parts[traced]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_whole
 from jaxsurr._evaluation.agreement import Agreement, fits, stack_rows
 from jaxsurr._evaluation.blackbox.journal_format import Numbers
@@ -49,12 +50,6 @@ class OutputReader(Agreement):
         """Read each result as a pair of a value and its gradient."""
         self._take_apart, self.trailing = gradients.take_apart, (1 + gradients.inputs.dim,)
 
-    def expect(self, dim: int) -> None:
-        """Prepare for points of `dim` inputs."""
-        # A screening's first runs lie around a few points, about `dim` at each, and fail together.
-        # Of four such points, or of 16 Sobol' points, one most likely gives a whole result.
-        self._patience = max(16, 4 * dim)
-
     def check_size(self) -> None:
         """Apply `check` to a structure that is new, before more runs are spent on it."""
         if self.check and self.outputs is not None and self.outputs is not self._checked:
@@ -70,9 +65,7 @@ class OutputReader(Agreement):
                 return output
         if isinstance(self._given, Part) and is_frame(output):
             output = _as_numbers(output, "")  # the shape that was given is that of the table
-        seen, arrays = self._take_apart(output, _as_numbers, by_name=self._keeps_tuples)
-        if not arrays:
-            raise IncompleteOutputError("nothing", not_numbers(output, ""))
+        seen, arrays = self._parts(output, lead=0)
         return self.accept(seen, np.asarray(stack(seen, arrays))[None])
 
     def read_many(self, output: PyTree, count: int) -> np.ndarray:
@@ -80,9 +73,7 @@ class OutputReader(Agreement):
         has_rows = type(output) in (list, tuple) and len(output) == count and not self.trailing
         if has_rows and any(map(has_names, output)):
             return self.accept(*stack_rows(output, _as_numbers, self._keeps_tuples, self.sizes))
-        seen, arrays = self._take_apart(output, _as_numbers, lead=1, by_name=self._keeps_tuples)
-        if not arrays:
-            raise IncompleteOutputError("nothing", not_numbers(output, ""))
+        seen, arrays = self._parts(output, lead=1)
         if isinstance(seen, Part) and arrays[0].shape[:1] != (count,):
             # Axes of length 1 may be missing or spare.
             for shape in ((self.outputs or SCALAR).shape, ()):
@@ -97,6 +88,12 @@ class OutputReader(Agreement):
                     f"points it returned shape {array.shape}{part}."
                 )
         return self.accept(seen, np.asarray(stack(seen, arrays, 1)))
+
+    def _parts(self, output: PyTree, lead: int) -> tuple[Outputs, list[EitherArray]]:
+        seen, arrays = self._take_apart(output, _as_numbers, lead=lead, by_name=self._keeps_tuples)
+        if not arrays:
+            raise IncompleteOutputError("nothing", not_numbers(output, ""))
+        return seen, arrays
 
     @property
     def _keeps_tuples(self) -> bool:

@@ -48,6 +48,7 @@ class RunLog:
         transcriber: What reads the results first, if the function returns a program's printout.
         inputs: The estimator's inputs, if it has any.
         any_succeeded: Whether a run of this call, or one that it reused, gave finite numbers.
+        has_failed: Whether the call has failed runs that it may not drop.
         first_cause: A sentence on the first run that raised, or returned too little.
     """
 
@@ -61,7 +62,7 @@ class RunLog:
         self._repeats: collections.Counter[tuple[str, bytes]] = collections.Counter()
         self._reused: list[Identity] = []
         self._held = 0
-        self._failed = self._unsynced = self._closed = False
+        self.has_failed = self._unsynced = self._closed = False
         self._lock, self._writing = threading.Lock(), contextlib.ExitStack()
         self.inputs: JointLaw | None = None
         self.any_succeeded, self.first_cause = False, ""
@@ -90,7 +91,9 @@ class RunLog:
             self._held -= self._batches[0].size
             self._identities.pop(self._batches.popleft(), None)
         for batch in batches:
-            self.reader.expect(batch.rows.shape[1])
+            # A screening's first runs lie around a few points, about `d` at each, and fail
+            # together. Of four such points, or of 16 Sobol' points, one most likely finishes.
+            self.reader.patience = max(16, 4 * batch.rows.shape[1])
             if self._journal:
                 self._fill_from_journal(batch, self._journal)
             elif self._kept:
@@ -150,10 +153,6 @@ class RunLog:
             self._unsynced = False
             self._journal.sync()
 
-    def note_failures(self) -> None:
-        """Say that the call has failed runs which it may not drop."""
-        self._failed = True
-
     def _keep(self, batch: Batch, rows: Rows) -> None:
         if identities := self._identify_if_possible(batch):
             outputs = self.reader.outputs
@@ -172,7 +171,7 @@ class RunLog:
             self.sync()
         with self._lock:
             self._closed = True
-            if error is None and not self._failed:
+            if error is None and not self.has_failed:
                 for identity in self._reused:
                     self._kept.pop(identity, None)
             elif not self._journal:

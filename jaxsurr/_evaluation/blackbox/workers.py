@@ -76,7 +76,7 @@ class Dispatcher:
         fn: Callable[..., PyTree],
         vectorized: bool,
         run_log: RunLog,
-        *,
+        jobs: list[Job],
         drop: bool,
         traced: bool,
         has_worked: bool,
@@ -84,17 +84,13 @@ class Dispatcher:
         self._fn, self._vectorized, self._run_log = fn, vectorized, run_log
         self._reader = run_log.reader
         self._drop, self._traced, self._has_worked = drop, traced, has_worked
-        self._waiting: collections.deque[Job] = collections.deque()
+        self._waiting, self._early_stop = collections.deque(jobs), EarlyStop(jobs)
         self._suspects: collections.deque[Job] = collections.deque()  # of killing Dask's workers
         self._ended, self._failed, self._first_cause = 0, 0, ""
 
-    def work(self, jobs: list[Job], executor: futures.Executor | None) -> None:
+    def work(self, executor: futures.Executor | None) -> None:
         """Run all the jobs."""
-        if not jobs:
-            return
-        self._waiting.extend(jobs)
-        self._early_stop = EarlyStop(list(jobs))
-        total = sum(len(job.rows) for job in jobs)
+        total = sum(len(job.rows) for job in self._waiting)
         with waiting(functools.partial(self._progress_bar, total, time.monotonic())):
             if executor is None:
                 self._run_serially()
