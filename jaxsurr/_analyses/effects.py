@@ -5,7 +5,7 @@ other inputs drawn from their law given that one: the accumulated local effect o
 (2020). For independent inputs that is the main effect `E[f | x_j] - E[f]`.
 """
 
-from collections.abc import ItemsView, Iterator, KeysView, ValuesView
+from collections.abc import ItemsView, Iterator, KeysView, Sequence, ValuesView
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -34,10 +34,11 @@ _BLOCKS = 8  # of those points. Their spread gives the error, and the folds' fit
 _NEARBY = 0.2
 
 
-def _curves(fit: FittedSurrogate) -> tuple[Array, Array, Array]:
-    """Each varying input's values `(free, size)`, and its curves and their bands."""
+def _curves(fit: FittedSurrogate, chosen: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """The values `(chosen, size)` of the inputs at these positions, their curves and bands."""
     inputs, cross = fit.inputs, fit.cross_fit()
-    grid = draws.grid(inputs, _VALUES)
+    rows = np.searchsorted(inputs.free, chosen)
+    grid = draws.Grid(*(array[rows] for array in draws.grid(inputs, _VALUES)))
     size, d, outputs = grid.x.shape[1], inputs.dim, fit.q2.size
     others = draws.others(inputs, draws.affordable(size * d * (12 + 2 * outputs), *_OTHERS))
     count, weights = len(others.chance), xp.asarray(grid.weights, grid.x.dtype)
@@ -66,8 +67,8 @@ def _curves(fit: FittedSurrogate) -> tuple[Array, Array, Array]:
             curve = fit.component(points[:, 0], j[None]) / scale[None]
         return curve, xp.var(blocks, axis=0) / (_BLOCKS - 1), points[:, : count // _BLOCKS]
 
-    free, starts = xp.asarray(inputs.free, np.int32), xp.asarray(grid.starts, weights.dtype)
-    curves, variance, few = loops.each(of_input, (free, grid.x, starts, weights))
+    positions, starts = xp.asarray(chosen, np.int32), xp.asarray(grid.starts, weights.dtype)
+    curves, variance, few = loops.each(of_input, (positions, grid.x, starts, weights))
     variance = variance + draws.jackknife(accumulated(draws.by_each_fold(fit, few), weights))
     # A level of a discrete input rests on its own runs, however few.
     nearby = np.where(grid.weights == 1 / size, _NEARBY, np.maximum(grid.weights, 1e-6))
@@ -132,6 +133,15 @@ class Effect(Analysis):
         return {"value": self.value, "value_interval": self.interval}
 
 
+def _effect(
+    fit: FittedSurrogate, name: str, k: int, x: Array, curves: Array, bands: Array
+) -> Effect:
+    """Row `k` of what `_curves` gives, without the spare places of a discrete input."""
+    inputs = fit.inputs
+    own = slice(_sizes(inputs)[inputs.free.index(inputs.names.index(name))])
+    return Effect(fit, name, curves[..., k, own], bands[..., k, own, :], x[..., k, own])
+
+
 class Effects(Analysis):
     """The `Effect` of each input that varies. `effects["tilt"]` is that of one, as in a dict.
 
@@ -157,10 +167,7 @@ class Effects(Analysis):
         if name not in names:
             why = "is fixed, so it has no effect" if name in inputs.names else "is no input"
             raise KeyError(f"{name!r} {why}: use {name_some(names, 20)}.")
-        k = names.index(name)
-        own = slice(_sizes(inputs)[k])
-        curve, band = self._curves[..., k, own], self._bands[..., k, own, :]
-        return Effect(self._fit, name, curve, band, self._x[..., k, own])
+        return _effect(self._fit, name, names.index(name), self._x, self._curves, self._bands)
 
     def __iter__(self) -> Iterator[str]:
         inputs = self._fit.inputs
@@ -220,4 +227,10 @@ def curve_of(effect: Effect) -> tuple[np.ndarray, np.ndarray]:
 
 def effects_of(fit: FittedSurrogate) -> Effects:
     """The effects of the inputs of the model that was fitted."""
-    return Effects(fit, *fit.compute_once(_curves))
+    return Effects(fit, *fit.compute_once(_curves, fit.inputs.free))
+
+
+def some_effects(fit: FittedSurrogate, chosen: Sequence[int]) -> dict[int, Effect]:
+    """The same effects for the inputs at these positions alone, in that much less time."""
+    found = fit.compute_once(_curves, tuple(chosen))
+    return {j: _effect(fit, fit.inputs.names[j], k, *found) for k, j in enumerate(chosen)}

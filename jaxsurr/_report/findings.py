@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurr._analyses.distribution import Distribution, Statistic
-from jaxsurr._analyses.effects import Effect, Effects
+from jaxsurr._analyses.effects import Effect
 from jaxsurr._analyses.emulator import Emulator
 from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._emulators.base import POOR_Q2
@@ -24,7 +25,7 @@ class Studied(NamedTuple):
 
     indices: SobolIndices[Emulator]
     distribution: Distribution
-    effects: Effects
+    effects: dict[int, Effect]  # of the leading inputs, by position, the largest share first
     chance: Statistic | None
     entry: tuple[int, ...]  # the one that varies most
 
@@ -32,6 +33,10 @@ class Studied(NamedTuple):
     def subject(self) -> str:
         """What the single numbers are of."""
         return self.words_for(self.entry)
+
+    def entry_for(self, j: int) -> tuple[int, ...]:
+        """The entry that an input moves most. At another it may do nothing, or the opposite."""
+        return largest_entry(np.ptp(np.asarray(self.effects[j].value), axis=-1))
 
     def words_for(self, entry: tuple[int, ...]) -> str:
         """One entry of the output, in words."""
@@ -41,6 +46,12 @@ class Studied(NamedTuple):
         if labels and len(entry) == 1:
             return f"the result at {labels.text(entry[0])}"
         return f"entry {', '.join(map(str, entry))} of the result"
+
+
+def largest_entry(values: ArrayLike) -> tuple[int, ...]:
+    """The position of the largest number in an array."""
+    values = np.nan_to_num(values)
+    return tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
 
 
 def percent(share: float) -> str:
@@ -69,8 +80,7 @@ def _spread(study: Studied) -> Iterator[str]:
     yield f"{opening} is {mean} on average. Nine times in ten it lies between {low} and {high}."
     if study.chance is not None:
         view = view_of(study.chance)
-        chances = np.nan_to_num(study.chance.value)
-        entry = tuple(map(int, np.unravel_index(chances.argmax(), chances.shape)))
+        entry = largest_entry(study.chance.value)
         value, (low, high) = (column[0] for column in view.at(entry))
         limits = str(view.rows[0]).removeprefix("probability ")
         amount = f"{percent(value)}, and very likely between {percent(low)} and {percent(high)}"
@@ -104,13 +114,13 @@ def _direction(effect: Effect, entry: tuple[int, ...], is_category: bool) -> str
 def _what_matters(study: Studied) -> Iterator[str]:
     whole, law = study.indices.aggregate, joint_law(study.indices.emulator.inputs)
     shares = np.asarray(whole.shapley)
-    order = [int(j) for j in np.argsort(-shares, kind="stable") if j in law.free]
+    order = list(study.effects)
     named = [j for j in order[:_MOST_NAMED] if shares[j] >= _WORTH_NAMING] or order[:1]
     for rank, j in enumerate(named):
-        name = law.names[j]
-        direction = _direction(study.effects[name], study.entry, j in law.unordered)
+        name, entry = law.names[j], study.entry_for(j)
+        direction = _direction(study.effects[j], entry, j in law.unordered)
         role = "matters most, with" if rank == 0 else "accounts for"
-        where = f" For {study.subject}," if study.entry else " On average,"
+        where = f" It does most to {study.words_for(entry)}. There," if entry else " On average,"
         yield f"“{name}” {role} {percent(shares[j])} of the variation.{where} {direction}."
     together = 1 - float(np.sum(whole.main) + whole.noise)
     if law.correlation is not None:

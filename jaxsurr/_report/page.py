@@ -6,11 +6,12 @@ import importlib.resources
 import importlib.util
 import io
 import itertools
+import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ import numpy as np
 from jaxsurr import _drawing as draw
 from jaxsurr import plot
 from jaxsurr._analyses.distribution import check_limits
+from jaxsurr._analyses.effects import some_effects
 from jaxsurr._analyses.emulator import Emulator
 from jaxsurr._analyses.runs import has_finished
 from jaxsurr._analyses.sobol.result import SobolIndices, key_of
@@ -32,7 +34,7 @@ from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._inputs.inputs import joint_law
 from jaxsurr._names.by_output import by_name
 from jaxsurr._names.tables import printable, value_text, view_of
-from jaxsurr._report.findings import NEGLIGIBLE, Studied, findings, percent
+from jaxsurr._report.findings import NEGLIGIBLE, Studied, findings, largest_entry, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +42,7 @@ if TYPE_CHECKING:
 
 # An output's figures take about 200 kB and some seconds. Later outputs get sentences and tables.
 _OUTPUTS_WITH_FIGURES = 8
-_SHOWN_EFFECTS, _SHOWN_BARS, _SHOWN_FAILURES = 6, 15, 20
+_SHOWN_EFFECTS, _SHOWN_BARS, _SHOWN_FAILURES, _SHOWN_SMALL_SHARES = 6, 15, 20, 8
 _WIDTH, _DOTS_PER_INCH = 7.2, 130
 
 Indices = SobolIndices[Emulator]
@@ -98,27 +100,27 @@ def _picture(fill: Callable[["Figure"], object], height: float) -> str:
     return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
 
 
-def _pictures(study: Studied, ranked: list[str], limits: dict[str, float]) -> dict[str, str]:
-    indices, entry = study.indices, study.entry or None
-    whole = indices.aggregate
-    seen = int(np.sum(np.maximum(whole.total, whole.shapley) >= NEGLIGIBLE / 2))
-    bars = int(np.clip(seen, 3, _SHOWN_BARS))
-    shown = ranked[: int(np.clip(seen, 1, _SHOWN_EFFECTS))]
-    columns = min(3, len(shown))
-    rows = -(-len(shown) // columns)
+def _pictures(study: Studied, visible: int, limits: dict[str, float]) -> dict[str, str]:
+    """The figures of one output, in which `visible` inputs have a share that can be seen."""
+    indices, whole, shown = study.indices, study.indices.aggregate, len(study.effects)
+    bars = int(np.clip(visible, 3, _SHOWN_BARS))
+    rows = math.ceil(shown / 3)
+    columns = math.ceil(shown / rows)
 
     def of_effects(figure: "Figure") -> None:
         first: Axes | None = None
-        for k, name in enumerate(shown):
-            ax = figure.add_subplot(rows, columns, k + 1, sharey=first)
-            study.effects.plot(ax, names=name, output=entry)
-            ax.set(xlabel=draw.literal(name), ylabel="" if k % columns else "change in the result")
+        for k, (j, effect) in enumerate(study.effects.items()):
+            ax, entry = figure.add_subplot(rows, columns, k + 1, sharey=first), study.entry_for(j)
+            effect.plot(ax, output=entry or None)
+            where = f"\n({draw.literal(study.words_for(entry))})" if entry else ""
+            ax.set_xlabel(draw.literal(effect.name) + where, size="small")
+            ax.set_ylabel("" if k % columns else "change in the result")
             first = first or ax
 
     def of_distribution(figure: "Figure") -> None:
         ax = study.distribution.plot(figure.add_subplot())
         for limit in limits.values():
-            (ax.axhline if entry else ax.axvline)(limit, color="C3", linestyle="--")
+            (ax.axhline if study.entry else ax.axvline)(limit, color="C3", linestyle="--")
 
     found = {
         "indices": _picture(
@@ -139,15 +141,20 @@ def _described(section: Section, limits: dict[str, float], has_figures: bool) ->
     indices, emulator = section.indices, section.indices.emulator
     distribution, variance = emulator.distribution(), np.nan_to_num(indices.variance)
     chance = distribution.probability(**limits) if limits else None
-    entry = tuple(map(int, np.unravel_index(variance.argmax(), variance.shape)))
-    study = Studied(indices, distribution, emulator.effects(), chance, entry)
-    whole, law = indices.aggregate, joint_law(emulator.inputs)
+    whole, law, entry = indices.aggregate, joint_law(emulator.inputs), largest_entry(variance)
     order = sorted(law.free, key=lambda j: -float(np.asarray(whole.shapley)[j]))
+    visible = int(np.sum(np.maximum(whole.total, whole.shapley) >= NEGLIGIBLE / 2))
+    leading = order[: int(np.clip(visible, 1, _SHOWN_EFFECTS))]
+    effects = some_effects(cast(FittedSurrogate, surrogate_of(emulator)), leading)
+    study = Studied(indices, distribution, effects, chance, entry)
 
     def share(name: str, j: int) -> tuple[str, str]:
         low, high = np.asarray(getattr(whole, f"{name}_interval"))[j]
         return f"{np.asarray(getattr(whole, name))[j]:.1%}", f"{low:.1%} to {high:.1%}"
 
+    shares = [(law.names[j], *(share(n, j) for n in ("shapley", "main", "total"))) for j in order]
+    # Rows of near zeros, if there are many, are folded away.
+    listed = max(visible, 3) if len(order) - visible > _SHOWN_SMALL_SHARES else len(order)
     statistics = []
     for view in map(view_of, [distribution] if chance is None else [distribution, chance]):
         values, intervals = view.at(entry)
@@ -167,11 +174,11 @@ def _described(section: Section, limits: dict[str, float], has_figures: bool) ->
         "warnings": doubts,
         "subject": study.subject,
         "is_array": bool(entry),
-        "shares": [
-            (law.names[j], *(share(n, j) for n in ("shapley", "main", "total"))) for j in order
-        ],
+        "shares": shares[:listed],
+        "small_shares": shares[listed:],
+        "has_limits": bool(limits),
         "statistics": statistics,
-        "pictures": _pictures(study, [law.names[j] for j in order], limits) if is_drawn else None,
+        "pictures": _pictures(study, visible, limits) if is_drawn else None,
     }
 
 

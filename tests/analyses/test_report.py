@@ -83,3 +83,14 @@ def test_a_constant_output(tmp_path):
         emulator = js.emulate(js.blackbox(lambda x: 2), [(0, 1)], key=jax.random.key(0), runs=16)
     emulator.report(tmp_path / "flat.html", below=3)
     assert "the same in every run" in (tmp_path / "flat.html").read_text("utf-8")
+
+
+def test_each_input_is_described_at_the_entry_that_it_moves_most(tmp_path):
+    inputs = js.Inputs({"early": (0, 1), "late": (0, 1)} | {f"idle{k}": (0, 1) for k in range(9)})
+    series = js.blackbox(lambda x: np.array([3 * x[0], -2 * x[1]]))
+    result = js.sobol(series, inputs, key=jax.random.key(0), runs=40, method="spectral")
+    result.report(tmp_path / "series.html")
+    text = (tmp_path / "series.html").read_text("utf-8")
+    assert re.search(r"“early”.*entry 0 .* raises the result by 2.94", text)
+    assert re.search(r"“late”.*entry 1 .* lowers the result by 1.96", text)
+    assert "<summary>The 8 inputs with the smallest shares" in text
