@@ -10,12 +10,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxsurr._core.checks import is_traced
-from jaxsurr._derivatives.at_point.arguments import Operands, Options, Policy, Problem
-from jaxsurr._derivatives.at_point.driver import value_at
+from jaxsurr._derivatives.arguments import Call, Options, Policy
+from jaxsurr._derivatives.driver import value_at
 from jaxsurr._derivatives.point import Bounds
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._evaluation.evaluator import Model
-from jaxsurr._optimize.gradients import WithoutAux, ascent, estimate_for_descent, parse, with_aux
+from jaxsurr._optimize.gradients import Loss, WithoutAux, ascent, estimate_for_descent, with_aux
 
 
 def value_and_grad(
@@ -55,14 +55,13 @@ def value_and_grad(
         7.0 [2. 3.]
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-
     model = WithoutAux(f) if has_aux else f
 
     def fn(params: PyTree, *args: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-        (operands, problem), aux = parse(model, params, args, key, options), None
+        call, aux = Loss(model, args, key, options).call_at(params), None
         if has_aux:
-            operands, aux = with_aux(WithoutAux(f), operands, problem)
-        found = ascent(params, operands, problem, options)
+            call, aux = with_aux(WithoutAux(f), call)
+        found = ascent(params, call)
         gradient = jax.tree.map(lambda a: a.conj() if jnp.iscomplexobj(a) else a, found.gradient)
         if has_aux:
             return (found.value, aux), gradient
@@ -86,26 +85,24 @@ def _refuse_second_derivative(primals: tuple, tangents: tuple) -> tuple[Array, A
 
 
 @eqx.filter_custom_jvp
-def _opaque(operands: Operands, *, problem: Problem, options: Options) -> Array:
+def _opaque(call: Call) -> Array:
     """`f(x)`, hidden from autodiff, which gets the estimated Jacobian instead."""
-    return jnp.asarray(value_at(operands, problem, options))
+    return jnp.asarray(value_at(call))
 
 
 @_opaque.def_jvp
-def _opaque_jvp(
-    primals: tuple, tangents: tuple, *, problem: Problem, options: Options
-) -> tuple[Array, Array]:
-    (operands,), (moved,) = primals, tangents
+def _opaque_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (call,), (moved,) = primals, tangents
     if jax.tree.leaves((moved.model, moved.args)):
         raise TypeError(
             "js.differentiable gives derivatives in its first argument only: put everything to be "
             "differentiated in that pytree, or pass the rest through jax.lax.stop_gradient."
         )
     # A derivative of this rule is autodiff of the model, which is 0 on the treads of a staircase.
-    is_smoothed = problem.has_step or problem.sparse or problem.noise is not None
-    if is_traced(operands.x) and (operands.model.on_host or is_smoothed):
-        operands = dataclasses.replace(operands, x=_refusing_derivatives(operands.x))
-    estimate, value = estimate_for_descent(operands, problem, options)
+    is_smoothed = call.problem.has_step or call.problem.sparse or call.problem.noise is not None
+    if is_traced(call.x) and (call.model.on_host or is_smoothed):
+        call = dataclasses.replace(call, x=_refusing_derivatives(call.x))
+    estimate, value = estimate_for_descent(call)
     value = jnp.asarray(value)
     if moved.x is None:
         return value, jnp.zeros_like(value)
@@ -114,16 +111,10 @@ def _opaque_jvp(
     return value, jnp.matmul(jacobian, moved.x, precision="highest").astype(value.dtype)
 
 
-def differentiable_value(
-    f: Model, x: PyTree, args: tuple, key: PRNGKeyArray, options: Options
-) -> Array:
-    """`f(x, *args)`, whose derivative in `x` is estimated if JAX asks for it."""
-    operands, problem = parse(f, x, args, key, options)
-    if not is_traced(operands):
-        return value_at(operands, problem, options)
-    # The operands hold the numbers of the scheme and the bounds, which may be traced.
-    rest = dataclasses.replace(options, scheme=None, bounds=None)
-    return _opaque(operands, problem=problem, options=rest)
+def differentiable_value(loss: Loss, x: PyTree) -> Array:
+    """The loss at `x`, whose derivative in `x` is estimated from `loss.key` if JAX asks for it."""
+    call = dataclasses.replace(loss, turn=None).call_at(x)
+    return _opaque(call) if is_traced(call) else value_at(call)
 
 
 def differentiable(
@@ -153,6 +144,6 @@ def differentiable(
     options = Options(runs, scheme, bounds, on_failure, mesh)
 
     def fn(x: PyTree, *args: PyTree, key: PRNGKeyArray) -> Array:
-        return differentiable_value(f, x, args, key, options)
+        return differentiable_value(Loss(f, args, key, options), x)
 
     return fn

@@ -2,24 +2,27 @@
 
 The search asks for a gradient at every trial, and keeps that of its last. Here a trial costs one
 run if its loss alone shows it to be too long or too short. And the next update takes over the kept
-gradient, if it is asked about the same loss at the same point.
+gradient, if it is asked about the same loss at the same point. A *fingerprint* tells: it is a
+64-bit hash of the call, which also works under `jit`.
 """
 
 import dataclasses
+import zlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, UInt32
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree, UInt32
 
 from jaxsurr._backend.precision import is_eager
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.checks import is_traced
-from jaxsurr._derivatives.at_point.arguments import Options
-from jaxsurr._evaluation.evaluator import Model
-from jaxsurr._optimize import fingerprint
+from jaxsurr._designs.sobol import mix
+from jaxsurr._evaluation.evaluator import evaluator
 from jaxsurr._optimize.adapters import differentiable_value
-from jaxsurr._optimize.gradients import ascent, parse
+from jaxsurr._optimize.gradients import Loss, ascent
 from jaxsurr._optimize.parameters import as_row
 
 if TYPE_CHECKING:
@@ -30,6 +33,8 @@ _ACCEPTED_RISE = 1e-6
 # It also wants the slope to have eased by a tenth. On a parabola, that has not happened while the
 # loss falls by over 0.95 of what the first slope promised. Far above 1, it is no parabola.
 _STILL_STRAIGHT = 0.96, 1.1
+
+Fingerprint = UInt32[Array, " 2"]
 
 
 class LineSearchState(NamedTuple):
@@ -44,7 +49,7 @@ class LineSearchState(NamedTuple):
     turn: Array
     loss: Array
     inner_state: PyTree
-    reached: fingerprint.Fingerprint
+    reached: Fingerprint
     has_gradient: Array
     aux: PyTree = None
 
@@ -54,6 +59,37 @@ class Known(NamedTuple):
 
     value: Array
     gradient: Array
+
+
+def _words(array: EitherArray) -> UInt32[Array, " n"]:
+    """The bits of an array."""
+    if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    if not isinstance(array, jax.Array):  # JAX might round it
+        return jnp.full(1, zlib.crc32(np.ascontiguousarray(array).tobytes()), jnp.uint32)
+    if jnp.iscomplexobj(array):
+        array = jnp.stack([array.real, array.imag])
+    if array.dtype.itemsize < 4:
+        array = array.astype(jnp.float32)
+    return jax.lax.bitcast_convert_type(array, jnp.uint32).ravel()
+
+
+def _absorbed(state: Fingerprint, array: EitherArray) -> Fingerprint:
+    words = _words(array)
+    places = mix(state[:, None] + jnp.arange(len(words), dtype=jnp.uint32)[None])
+    return mix(state + mix(places ^ words[None]).sum(axis=1, dtype=jnp.uint32))
+
+
+def fingerprint(loss: Loss, x: PyTree) -> Fingerprint | None:
+    """The fingerprint of all but the point; `None` if the arguments cannot be read."""
+    found = evaluator(loss.f).identity(x, loss.args)
+    if found is None:
+        return None
+    text, arrays = found
+    state = jnp.array([zlib.crc32(text.encode()), zlib.adler32(text.encode())], jnp.uint32)
+    for array in arrays:
+        state = _absorbed(state, array)
+    return state
 
 
 def zoom_state(inner_state: PyTree) -> "optax.ScaleByZoomLinesearchState | None":
@@ -94,80 +130,49 @@ def _known(value: ArrayLike, gradient: ArrayLike) -> Known:
     return Known(jnp.asarray(value, float), jnp.asarray(gradient, float))
 
 
-@dataclasses.dataclass(frozen=True)
-class Loss:
-    """A loss that takes no key, with all that an update needs to estimate its gradient."""
-
-    f: Model
-    args: tuple[PyTree, ...]
-    key: PRNGKeyArray
-    options: Options
-    turn: Array
-
-    def _value(self, x: PyTree) -> Array:
-        return differentiable_value(self.f, x, self.args, self.key, self.options)
-
-    def _with_gradient(self, x: PyTree, value: Array) -> Known:
-        operands, problem = parse(self.f, x, self.args, self.key, self.options)
-        operands = dataclasses.replace(operands, turn=self.turn, centre=value)
-        found = ascent(x, operands, problem, self.options)
-        return _known(found.value, as_row(found.gradient))
-
-    def at_start(
-        self,
-        x: PyTree,
-        zoom: "optax.ScaleByZoomLinesearchState",
-        has_gradient: Array,
-        is_same: Array,
-    ) -> Known:
-        """The loss and its gradient where an update starts.
-
-        `has_gradient` says that the search's state `zoom` holds a true gradient, and `is_same` that
-        it is of this very call. If that is not known, one run tells.
-        """
-
-        def kept() -> Known:
-            return _known(zoom.value, as_row(zoom.grad))
-
-        def checked() -> Known:
-            value = self._value(x)
-            agrees = has_gradient & (jnp.asarray(value, jnp.result_type(zoom.value)) == zoom.value)
-            return _either(agrees, kept, lambda: self._with_gradient(x, value))
-
-        return _either(has_gradient & is_same, kept, checked)
-
-    def at_trial(self, x: PyTree, origin: PyTree, start: Known) -> Array:
-        """The loss at a trial. One that will be rejected has the start's gradient for its own."""
-        row, fixed = as_row(x), jax.tree.map(_held, x)
-        value = self._value(fixed)
-        value, gradient = _either(
-            _may_be_accepted(value, start, jax.lax.stop_gradient(row - as_row(origin))),
-            lambda: self._with_gradient(fixed, value),
-            lambda: _known(value, start.gradient),
-        )
-        return value + jnp.sum(gradient * (row - jax.lax.stop_gradient(row)))
-
-
-def _held(leaf: PyTree) -> PyTree:
-    return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
+def _with_gradient(loss: Loss, x: PyTree, value: Array) -> Known:
+    found = ascent(x, dataclasses.replace(loss.call_at(x), centre=value))
+    return _known(found.value, as_row(found.gradient))
 
 
 def start_of_search(
-    loss: Loss, x: PyTree, state: LineSearchState, identity: fingerprint.Fingerprint | None
+    loss: Loss, x: PyTree, state: LineSearchState, identity: Fingerprint | None
 ) -> Known:
-    """The loss and its gradient at `x`, from the last line search where that has them."""
-    zoom = zoom_state(state.inner_state)
+    """The loss and its gradient at `x`, from the last line search where that has them.
+
+    If the fingerprints cannot show that the search ended at this very call, one run tells.
+    """
+    zoom, has_gradient = zoom_state(state.inner_state), jnp.asarray(state.has_gradient)
     assert zoom is not None
-    is_same = jnp.array(False)
-    if identity is not None:
-        is_same = jnp.all(fingerprint.at_point(identity, as_row(x)) == state.reached)
-    return loss.at_start(x, zoom, jnp.asarray(state.has_gradient), is_same)
+    is_same = identity is not None and jnp.all(_absorbed(identity, as_row(x)) == state.reached)
+
+    def kept() -> Known:
+        return _known(zoom.value, as_row(zoom.grad))
+
+    def checked() -> Known:
+        value = differentiable_value(loss, x)
+        agrees = has_gradient & (jnp.asarray(value, jnp.result_type(zoom.value)) == zoom.value)
+        return _either(agrees, kept, lambda: _with_gradient(loss, x, value))
+
+    return _either(has_gradient & is_same, kept, checked)
+
+
+def at_trial(loss: Loss, x: PyTree, origin: PyTree, start: Known) -> Array:
+    """The loss at a trial. One that will be rejected has the start's gradient for its own."""
+    fixed = jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, x)
+    row, value = as_row(x), differentiable_value(loss, fixed)
+    value, gradient = _either(
+        _may_be_accepted(value, start, jax.lax.stop_gradient(row - as_row(origin))),
+        lambda: _with_gradient(loss, fixed, value),
+        lambda: _known(value, start.gradient),
+    )
+    return value + jnp.sum(gradient * (row - jax.lax.stop_gradient(row)))
 
 
 def end_of_search(
     after: LineSearchState,
     first_gradient: PyTree,
-    identity: fingerprint.Fingerprint | None,
+    identity: Fingerprint | None,
     end: PyTree,
     was_cut: Array,
 ) -> LineSearchState:
@@ -178,7 +183,7 @@ def end_of_search(
     reached, zoom = jnp.zeros(2, jnp.uint32), zoom_state(after.inner_state)
     assert zoom is not None
     if identity is not None and _search_comes_last(after.inner_state):
-        reached = fingerprint.at_point(identity, as_row(end))
+        reached = _absorbed(identity, as_row(end))
     # A trial that got no gradient of its own has that of the start.
     is_own = jnp.isfinite(zoom.value) & jnp.any(as_row(zoom.grad) != as_row(first_gradient))
     return after._replace(reached=reached, has_gradient=is_own & ~was_cut)

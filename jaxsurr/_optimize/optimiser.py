@@ -15,11 +15,11 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from jaxsurr._backend.precision import is_eager
 from jaxsurr._core.checks import check_key
-from jaxsurr._derivatives.at_point.arguments import Operands, Options, Policy, Problem
+from jaxsurr._derivatives.arguments import Call, Options, Policy
 from jaxsurr._derivatives.point import Bounds, flatten, split_complex
 from jaxsurr._designs.scheme import Scheme, as_scheme
 from jaxsurr._evaluation.evaluator import Model, evaluator
-from jaxsurr._optimize import bounded_lbfgs, fingerprint, gradients, line_search
+from jaxsurr._optimize import bounded_lbfgs, gradients, line_search, smoothing
 from jaxsurr._optimize.adapters import differentiable_value
 from jaxsurr._optimize.box import Box, Flag, trained_part
 from jaxsurr._optimize.line_search import Known, LineSearchState
@@ -33,7 +33,6 @@ from jaxsurr._optimize.parameters import (
     with_fixed_leaves,
     with_integer_zeros,
 )
-from jaxsurr._optimize.smoothing import pair_count
 from jaxsurr._optimize.step_rule import StepTuner, new_tuner
 
 if TYPE_CHECKING:
@@ -180,6 +179,16 @@ class _Update(NamedTuple):
     start: Known | None = None
 
 
+def _ascent(now: _Update, call: Call, memory: StepTuner | Array | None) -> gradients.Ascent:
+    if isinstance(memory, StepTuner):
+        found = smoothing.tuned_ascent(call, memory)
+    else:
+        found = gradients.ascent(now.inside, dataclasses.replace(call, prior=memory))
+    if call.model.on_host:
+        found = found._replace(gradient=in_types_of(now.point, found.gradient))
+    return found._replace(memory=_in_types(found.memory, memory))
+
+
 class _ZerothOrder:
     """The two functions of `zeroth_order`, with its arguments."""
 
@@ -205,9 +214,9 @@ class _ZerothOrder:
         unravel, options = flatten(split_complex(trained_part(params)))[1], self._options
         if as_scheme(options.scheme).sparse:
             return jnp.zeros(unravel.size)
-        if options.runs is None or not gradients.leaves_step_open(options, unravel.size):
+        if options.runs is None or not smoothing.leaves_step_open(options, unravel.size):
             return None
-        return new_tuner(len(unravel.shapes), pair_count(options.runs))
+        return new_tuner(len(unravel.shapes), smoothing.pair_count(options.runs))
 
     def init(self, params: PyTree, *, aux: PyTree = None) -> State:
         if aux is not None and not self._has_aux:
@@ -241,32 +250,19 @@ class _ZerothOrder:
             return state.memory
         return self._new_memory(params, state.inner_state)
 
-    def _ascent(
-        self, now: _Update, operands: Operands, problem: Problem, memory: StepTuner | Array | None
-    ) -> gradients.Ascent:
-        if isinstance(memory, StepTuner):
-            found = gradients.tuned_ascent(operands, problem, self._options, memory)
-        else:
-            operands = dataclasses.replace(operands, prior=memory)
-            found = gradients.ascent(now.inside, operands, problem, self._options)
-        if operands.model.on_host:
-            found = found._replace(gradient=in_types_of(now.point, found.gradient))
-        return found._replace(memory=_in_types(found.memory, memory))
-
     def _descend(
         self, now: _Update, value: Array, gradient: PyTree, inner_state: PyTree, extra: dict
     ) -> tuple[PyTree, PyTree]:
         """The steps of the optimiser inside, and its next state."""
-        box, options = self._box, self._options
+        box, loss = self._box, gradients.Loss(now.f, now.args, now.key, self._options, now.turn)
 
         def searched(trial: PyTree) -> Array:
             whole = with_fixed_leaves(box.snapped(trial, now.point), now.point)
-            whole = box.for_model(whole, evaluator(now.f).on_host)
+            whole = box.for_model(whole, evaluator(loss.f).on_host)
             if now.start is not None:
-                loss = line_search.Loss(now.f, now.args, now.key, options, now.turn)
-                return loss.at_trial(whole, now.inside, now.start)
+                return line_search.at_trial(loss, whole, now.inside, now.start)
             key = jax.random.fold_in(now.key, now.turn)
-            return differentiable_value(now.f, whole, now.args, key, options)
+            return differentiable_value(dataclasses.replace(loss, key=key), whole)
 
         updates, memory = gradient, None
         if now.cuts is not False and bounded_lbfgs.memory_of(inner_state) is not None:
@@ -312,31 +308,28 @@ class _ZerothOrder:
             )
         if is_empty(params):
             return jax.tree.map(jnp.zeros_like, params), state._replace(turn=state.turn + 1)
-        box, options, (f, args) = self._box, self._options, _bind(value_fn, args, extra)
+        box, (f, args) = self._box, _bind(value_fn, args, extra)
         if self._has_aux:
             f = gradients.WithoutAux(f)
-        key, turn = (
-            _stored_key(state.key, self._first_key, self._generator),
-            jnp.asarray(state.turn),
-        )
+        key = _stored_key(state.key, self._first_key, self._generator)
+        turn = jnp.asarray(state.turn)
+        loss = gradients.Loss(f, args, key, self._options, turn)
         point, moving = trained_part(params), _moving(params)
         inside = box.for_model(point, evaluator(f).on_host)
         now = _Update(f, args, key, turn, point, inside, moving, box.cuts_updates(moving))
         memory, identity, after = self._memory(state, params), None, state
         try:
-            operands, problem = gradients.parse(f, inside, args, key, options)
-            operands = dataclasses.replace(operands, turn=turn)
+            call = loss.call_at(inside)
             if isinstance(f, gradients.WithoutAux):
-                operands, aux = gradients.with_aux(f, operands, problem)
+                call, aux = gradients.with_aux(f, call)
                 after = _with_aux(after, aux)
-            if isinstance(state, LineSearchState) and not problem.keyed:
-                identity = fingerprint.of_loss(f, inside, args)
-                loss = line_search.Loss(f, args, key, options, turn)
+            if isinstance(state, LineSearchState) and not call.problem.keyed:
+                identity = line_search.fingerprint(loss, inside)
                 start = line_search.start_of_search(loss, inside, state, identity)
                 value, found = start.value, from_row(start.gradient, point)
                 now = now._replace(start=start)
             else:
-                ascent = self._ascent(now, operands, problem, memory)
+                ascent = _ascent(now, call, memory)
                 value, found, after = ascent.value, ascent.gradient, _with_runs(after, ascent)
         except (TypeError, AttributeError) as error:
             _explain_masking(error, point)

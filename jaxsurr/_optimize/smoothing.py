@@ -6,22 +6,28 @@ the rows, so that their sampling errors cancel. `step_rule` chooses the step.
 
 import dataclasses
 import math
-from typing import NamedTuple
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jaxsurr._backend.compiling import call_compiled
 from jaxsurr._backend.loops import select
-from jaxsurr._derivatives.at_point.arguments import Operands, Options, Problem
-from jaxsurr._derivatives.at_point.lines import Runner
-from jaxsurr._derivatives.batches import points_of, run_groups
-from jaxsurr._derivatives.point import Unravel
+from jaxsurr._core.checks import is_traced
+from jaxsurr._core.diagnostics import ResultWarning
+from jaxsurr._derivatives.arguments import Call, Options
+from jaxsurr._derivatives.at_point.estimate import Estimate
+from jaxsurr._derivatives.at_point.steps import Neighbourhood, locate
+from jaxsurr._derivatives.batches import LineValues, at_centre, tabulate
+from jaxsurr._derivatives.point import Unravel, join_complex
 from jaxsurr._derivatives.records import pytree
 from jaxsurr._designs import walsh
+from jaxsurr._designs.scheme import as_scheme
+from jaxsurr._evaluation.failures import apply_failure_policy, find_failures
 from jaxsurr._optimize import step_rule
+from jaxsurr._optimize.gradients import Ascent, check_scalar, with_centre
 from jaxsurr._optimize.step_rule import StepTuner
 
 _APART = 0x3C6EF372  # folded into the key for the directions, since the model gets the turns' keys
@@ -59,18 +65,13 @@ class Turn:
         return jnp.clip(moved, self.low, self.high)[None]
 
 
-class Smoothed(NamedTuple):
-    """The outcome of a turn. `step` is the root mean square over the parameters.
-
-    `blames_step` says that any failed runs were so far from `x` that the step is at fault.
-    """
-
-    gradient: Float[Array, " d"]
-    step: Float[Array, ""]
-    flat: Bool[Array, ""]
-    tuner: StepTuner
-    failed: Int[Array, ""]
-    blames_step: Bool[Array, ""]
+def leaves_step_open(options: Options, d: int) -> bool:
+    """Whether there are no more runs than parameters, and the scheme leaves them to be placed."""
+    scheme = as_scheme(options.scheme)
+    is_chosen = scheme.step is not None or scheme.stencil is not None
+    is_chosen = is_chosen or scheme.sparse or scheme.complex
+    is_small = options.runs is not None and 2 <= options.runs <= d
+    return is_small and not is_chosen and scheme.perturbation in (None, "orthogonal")
 
 
 def pair_count(runs: int) -> int:
@@ -88,41 +89,38 @@ def _leaf_sizes(x: Array, unravel: Unravel) -> tuple[Float[Array, " leaves"], Fl
     return jnp.stack(sizes), spread
 
 
-def _steps(operands: Operands, tuner: StepTuner, pairs: int) -> tuple[Array, ...]:
-    """The point, each parameter's step, the bounds, and what each difference is divided by."""
-    x, unravel, damping = jnp.asarray(operands.x, float), operands.unravel, 1.0
-    if operands.scale is None:
+def _steps(call: Call, near: Neighbourhood, tuner: StepTuner, pairs: int) -> tuple[Array, Array]:
+    """Each parameter's step, and what its difference is divided by."""
+    sizes, damping = near.scale, 1.0
+    if sizes is None:
         known = jnp.where(tuner.sizes > 0, tuner.sizes, 1)
-        parts = zip(known, unravel.shapes, strict=True)
+        parts = zip(known, call.unravel.shapes, strict=True)
         sizes = jnp.concatenate([jnp.full(math.prod(shape), size) for size, shape in parts])
         # A leaf may be small by chance. Until it has moved, its error must not throw it far.
         damping = jnp.where(step_rule.is_opening(tuner, pairs), sizes.max() / sizes, 1)
-    else:
-        sizes = jnp.asarray(operands.scale, float)
-    step = jnp.maximum(tuner.factor * sizes, 2 * unravel.resolution(x.dtype) * jnp.abs(x))
-    if operands.bounds is None:
-        return x, step, jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf), step * damping
-    low, high = (jnp.asarray(end, float) for end in operands.bounds)
-    x, wanted = jnp.clip(x, low, high), jnp.minimum(step, (high - low) / 4)
-    room = jnp.minimum(x - low, high - x) / math.exp(step_rule.SPREAD)
-    step = jnp.clip(room, _ON_BOUND * wanted, wanted)
+    wanted = jnp.maximum(tuner.factor * sizes, 2 * near.resolution * jnp.abs(near.point))
+    if not near.is_bounded:
+        return wanted, wanted * damping
+    wanted = jnp.minimum(wanted, (near.high - near.low) / 4)
+    step = jnp.clip(near.room / math.exp(step_rule.SPREAD), _ON_BOUND * wanted, wanted)
     divisor = jnp.maximum(step, wanted / _BOUND_GAIN) * damping
-    return x, step, low, high, jnp.where(divisor > 0, divisor, jnp.inf)
+    return step, jnp.where(divisor > 0, divisor, jnp.inf)
 
 
-def _plan(operands: Operands, tuner: StepTuner, runs: int) -> tuple[Turn, StepTuner]:
+def _plan(call: Call, tuner: StepTuner) -> tuple[Turn, StepTuner]:
     """The runs of this turn, besides that at `x`."""
-    assert operands.turn is not None
-    d, moves, pairs = operands.unravel.size, runs - 1, pair_count(runs)
-    rms, spread = _leaf_sizes(jnp.asarray(operands.x, float), operands.unravel)
+    runs, near = call.problem.runs, locate(call)
+    assert runs is not None and call.turn is not None
+    d, moves, pairs = call.problem.d, runs - 1, pair_count(runs)
+    rms, spread = _leaf_sizes(jnp.asarray(call.x, float), call.unravel)
     tuner = step_rule.with_sizes(tuner, rms)
-    if operands.scale is not None:
+    if call.scale is not None:
         spread = jnp.ones_like(spread)
-    x, step, low, high, divisor = _steps(operands, tuner, pairs)
-    key, bits = jax.random.fold_in(operands.key, _APART), d.bit_length()
+    step, divisor = _steps(call, near, tuner, pairs)
+    key, bits = jax.random.fold_in(call.key, _APART), d.bit_length()
 
     # Between the pairs that tune the step, a smooth loss gets twice the directions.
-    is_paired = ~tuner.one_sided | (operands.turn % _PAIRED_EVERY == 0) | (moves < 4)
+    is_paired = ~tuner.one_sided | (call.turn % _PAIRED_EVERY == 0) | (moves < 4)
     number = np.arange(moves, dtype=np.uint32)
     rows = tuner.row + jnp.where(is_paired, number // 2, number)
     blocks = (rows >> bits != tuner.row >> bits).astype(jnp.int32)
@@ -136,7 +134,8 @@ def _plan(operands: Operands, tuner: StepTuner, runs: int) -> tuple[Turn, StepTu
     lengths = step_rule.lengths(tuner, pairs, shift)[np.minimum(number // 2, pairs - 1)]
     nodes = jnp.where(is_paired, jnp.where(number % 2 == 0, lengths, -lengths), 1)
     used = jnp.where(is_paired, pairs, moves).astype(jnp.uint32)
-    turn = Turn(x, step, low, high, signs, blocks, rows, nodes, is_paired, divisor, spread)
+    box = near.low, near.high
+    turn = Turn(near.point, step, *box, signs, blocks, rows, nodes, is_paired, divisor, spread)
     return turn, tuner._replace(row=tuner.row + used)
 
 
@@ -148,8 +147,8 @@ def _along_directions(turn: Turn, weights: Float[Array, " runs"]) -> Float[Array
     return size * (walsh.transform(spread)[:, 1 : d + 1] * turn.signs).sum(axis=0)
 
 
-def _reduce(turn: Turn, tuner: StepTuner, centre: Array, values: Array) -> Smoothed:
-    """The gradient and the next step, without the runs that failed."""
+def _reduce(turn: Turn, tuner: StepTuner, centre: Array, values: Array) -> Ascent:
+    """The gradient as a row, without the runs that failed, and the tuner for the next turn."""
     rises = values.ravel().astype(float) - jnp.asarray(centre, float)
     works, moves = jnp.isfinite(rises), len(rises)
     rises, pairs = jnp.where(works, rises, jnp.nan), pair_count(moves + 1)
@@ -163,41 +162,65 @@ def _reduce(turn: Turn, tuner: StepTuner, centre: Array, values: Array) -> Smoot
     paired = jnp.zeros(moves).at[: 2 * pairs : 2].set(slopes / pairs)
     # The mean rise is the curvature's, which is the same along every direction.
     single = jnp.where(works, rises - jnp.nanmean(rises), 0) / max(1, moves - 1)
-    stumbled = tuner._replace(one_sided=works.all())
-    return Smoothed(
+    tuned = select(turn.is_paired, tuned, tuner._replace(one_sided=works.all()))
+    flat = jnp.where(turn.is_paired, (odd == 0).all(), (single == 0).all())
+    return Ascent(
+        value=centre,
         gradient=_along_directions(turn, jnp.where(turn.is_paired, paired, single)) / turn.divisor,
         step=jnp.sqrt((turn.step**2).mean()),
-        flat=jnp.where(turn.is_paired, (odd == 0).all(), (single == 0).all()),
-        tuner=select(turn.is_paired, tuned, stumbled),
+        flat=flat,
+        noisy=tuned.sees_only_noise & ~flat,
         failed=(~works).sum(dtype=jnp.int32),
-        blames_step=tuner.factor > _SHORT,
+        memory=tuned,
     )
 
 
-def _turn(
-    runner: Runner, operands: Operands, tuner: StepTuner, problem: Problem
-) -> tuple[Smoothed, Turn, Array]:
-    assert problem.runs is not None and operands.turn is not None
-    key = jax.random.fold_in(operands.key, operands.turn) if problem.keyed else None
-    tuner = jax.tree.map(_in_working_precision, tuner)
-    turn, tuner = call_compiled(_plan, dataclasses.replace(operands, args=()), tuner, problem.runs)
-    values = run_groups(runner, turn, problem.runs - 1, key)
-    return call_compiled(_reduce, turn, tuner, operands.centre, values), turn, values
+def _turn(call: Call, tuner: StepTuner) -> tuple[Ascent, LineValues[Turn]]:
+    def in_working_precision(array: Array) -> Array:
+        return jnp.asarray(array, float if jnp.issubdtype(array.dtype, jnp.floating) else None)
+
+    tuner = jax.tree.map(in_working_precision, tuner)
+    turn, tuner = call_compiled(_plan, dataclasses.replace(call, args=()), tuner)
+    runner = dataclasses.replace(call.runner, drop=True)
+    runs = runner.in_batches(turn, len(turn.nodes), call.model_key)
+    return call_compiled(_reduce, turn, tuner, call.centre, runs.values), runs
 
 
-def _in_working_precision(array: Array) -> Array:
-    return jnp.asarray(array, float if jnp.issubdtype(array.dtype, jnp.floating) else None)
+def _raise_failure(call: Call, found: Ascent, runs: LineValues[Turn]) -> None:
+    """Raise the `FailedRunsError` of a turn, with its runs."""
+    points, values = tabulate(call.model, [at_centre(runs.lines.x, found.value[None]), runs])
+    failed, point = find_failures(jnp.asarray(points), jnp.asarray(values))
+    gradient, nothing = call.unravel.split(found.gradient, cast=True), jnp.zeros(())
+    estimate = Estimate(
+        gradient, None, len(values), None, runs.lines.step, nothing, found.flat, failed, point
+    )
+    apply_failure_policy(estimate, "raise", lambda: (points, values))
 
 
-def smoothed_gradient(
-    operands: Operands, problem: Problem, options: Options, tuner: StepTuner
-) -> tuple[Smoothed, Turn, Float[Array, "runs 1"]]:
-    """One turn, with its runs and their values. `operands` has the turn and the value at `x`."""
-    runner = Runner(operands.model, operands.args, operands.unravel, True, options.mesh)
-    return operands.model.call(_turn, runner, operands, tuner, problem)
+def tuned_ascent(call: Call, tuner: StepTuner) -> Ascent:
+    """An estimate at the step of `tuner`.
 
-
-def table(turn: Turn) -> Float[np.ndarray, "runs d"]:
-    """The points of a turn."""
-    numbers = jnp.arange(len(turn.nodes))
-    return np.asarray(jax.vmap(lambda number: points_of(turn, number)[0])(numbers))
+    That step is a long guess, so a run that fails at it is dropped, and shortens it. The policy for
+    failed runs applies at `x` itself, and once the step is short.
+    """
+    with call.model.keeping_runs():
+        call = with_centre(call)
+        value: PyTree = call.centre
+        check_scalar(value)
+        found, runs = call.model.call(_turn, call, tuner)
+        found = found._replace(value=value)
+        gradient, failed = found.gradient, found.failed + ~jnp.isfinite(value)
+        has_failed = ~jnp.isfinite(value) | (found.failed > 0) & (tuner.factor <= _SHORT)
+        if call.on_failure == "raise" and is_traced(has_failed):
+            gradient = jnp.where(has_failed, jnp.nan, gradient)
+        elif call.on_failure == "raise" and has_failed:
+            _raise_failure(call, found, runs)
+    if not is_traced(failed) and failed:
+        warnings.warn(
+            "Some runs of this update failed (NaN or inf). They were dropped, and the step was "
+            "shortened; state.failed counts them. If the loss has a domain, give it as bounds=.",
+            ResultWarning,
+            stacklevel=4,
+        )
+    gradient = join_complex(call.unravel.split(gradient, cast=True))
+    return found._replace(gradient=gradient, failed=failed)

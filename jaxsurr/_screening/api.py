@@ -42,7 +42,8 @@ from jaxsurr._screening.design import (
 )
 from jaxsurr._screening.plan import ScreenPlan, draw_plan, reduce_plan, with_notes
 from jaxsurr._screening.result import Screening
-from jaxsurr._screening.tuning import BLOCKS
+
+_HELD_VALUES = 2**22  # a JAX model's results are held up to this many, in case some fail
 
 # The sites and the values of each layout, as far as they are kept for a look at the single runs.
 _Held = tuple[tuple[Sites, ...] | None, tuple[Array, ...] | None]
@@ -74,7 +75,7 @@ def _screen(
     given = isinstance(settings.layouts[0], Given)
     f, _, outputs, _ = evaluator(f).bind(inputs, check, "A screening", given)
     model, varying = evaluator(f), inputs.varying()
-    hold = settings.block_numbers * outputs().size * settings.blocks <= BLOCKS.held_values
+    hold = settings.block_numbers * outputs().size * settings.blocks <= _HELD_VALUES
     steps = steps_for_model(f, inputs, scheme, settings.layouts[0].order, ratio, key, drop)
 
     def block(

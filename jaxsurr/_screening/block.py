@@ -13,12 +13,12 @@ from jaxsurr._derivatives.at_sample.field import (
     Autodiff,
     Coordinate,
     Derivatives,
+    Shrunk,
     Sites,
     subset_products,
 )
 from jaxsurr._derivatives.at_sample.integral import slice_edges
 from jaxsurr._derivatives.at_sample.sampling import count_failures
-from jaxsurr._derivatives.sparse.layout import Shrunk
 from jaxsurr._evaluation.chunks import chunk_size, map_chunks
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._screening import pairs
@@ -31,7 +31,10 @@ from jaxsurr._screening.sums import (
     error_draws,
 )
 from jaxsurr._screening.symptoms import SymptomStatistics, symptom_statistics
-from jaxsurr._screening.tuning import BLOCKS
+
+_KEPT_POINTS = 4096  # held for the active subspace and the tests of symptoms
+_FEWEST_KEPT = 256  # held however many outputs there are
+_KEPT_NUMBERS = 2**22  # bounds the memory of those points
 
 
 class BlockSummary(NamedTuple):
@@ -177,8 +180,8 @@ def reduce_block(
         relative_step = jnp.zeros(varying.dim)
     else:
         relative_step = (jnp.abs(sites[0].step[:, :16]) / root_weight[:, :16]).min(1)
-    affordable = BLOCKS.kept_numbers // (len(values[0]) * varying.dim)
-    wanted = max(BLOCKS.fewest_kept, min(BLOCKS.kept_points, affordable))
+    affordable = _KEPT_NUMBERS // (len(values[0]) * varying.dim)
+    wanted = max(_FEWEST_KEPT, min(_KEPT_POINTS, affordable))
     kept = min(n, -(-wanted // settings.blocks))
     one = functools.partial(
         _reduce_output, settings, varying, sites, works if drop else None, root_weight, kept

@@ -20,7 +20,8 @@ from jaxsurr._screening.design import ScreenSettings
 from jaxsurr._screening.result import Screening
 from jaxsurr._screening.sums import VarianceEstimates
 from jaxsurr._screening.symptoms import ScreeningFlags, find_symptoms
-from jaxsurr._screening.tuning import INTERVALS
+
+_KINK_BIAS = 0.5  # steps across a kink lower a bound by about this share of the relative step
 
 _NORMAL_MEDIAN = 0.674490  # of the absolute value
 
@@ -57,7 +58,7 @@ def _shares(estimates: VarianceEstimates, blocks: int, relative_step: Array) -> 
         guessed = jax.lax.stop_gradient(estimates.guessed) / variance
         margin += (4 * guessed + 4 * jnp.sqrt(jnp.abs(fixed[1] - guessed) * guessed))[None]
     return shares, margin + jax.lax.stop_gradient(
-        jnp.stack([estimates.bias / variance, INTERVALS.kink * relative_step * jnp.abs(fixed[1])])
+        jnp.stack([estimates.bias / variance, _KINK_BIAS * relative_step * jnp.abs(fixed[1])])
     )
 
 

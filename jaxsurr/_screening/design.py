@@ -6,14 +6,21 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxsurr._core.checks import check_choice, check_runs
 from jaxsurr._core.subsets import check_order, list_subsets
-from jaxsurr._derivatives.at_sample.field import Directional, Layout
-from jaxsurr._derivatives.at_sample.layouts import choose_layout
+from jaxsurr._derivatives.at_sample.field import Directional, Layout, Shrunk
+from jaxsurr._derivatives.at_sample.layouts import choose_layout, sparse_layout
 from jaxsurr._derivatives.at_sample.sampling import pilot_runs
-from jaxsurr._derivatives.sparse.layout import Shrunk, sparse_layout
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._designs.sobol import check_dimension, draw_scramble
 from jaxsurr._inputs.joint import JointLaw
-from jaxsurr._screening.tuning import BLOCKS
+
+# How a budget is split into blocks, which are independent nets.
+_FEWEST_BLOCKS = 8  # the intervals then have 7 degrees of freedom
+_SMALLEST_BLOCK = 256  # smaller nets lose much of their gain over random points
+_MOST_POINTS = 2**15  # in any net, to bound the time of its sorts
+_SINGLE_NUMBERS = 2**18  # one net is the most accurate, so it is kept up to this size
+_CACHED_NUMBERS = 2**17  # a block of this size stays in cache
+_WIDE_POINTS = 2**10  # with many inputs, nets of this size are allowed past the cache
+_PAIRWISE_POINTS = 2**11  # interactions take time and memory quadratic in the points
 
 MIN_POINTS = 8
 MAX_RUNS = 2**31 - 1
@@ -62,15 +69,15 @@ def _split(points: int, numbers: int, pairwise: bool) -> tuple[int, int]:
     One net is the most accurate. Past a size where time matters more, independent nets of 2^m
     points keep the work in cache, bound the memory, and give the intervals for nothing.
     """
-    if points < BLOCKS.fewest * BLOCKS.smallest:
+    if points < _FEWEST_BLOCKS * _SMALLEST_BLOCK:
         return points, 1
     if pairwise:
-        largest = BLOCKS.pairwise_points
-    elif points <= min(BLOCKS.most_points, BLOCKS.single_numbers // numbers):
+        largest = _PAIRWISE_POINTS
+    elif points <= min(_MOST_POINTS, _SINGLE_NUMBERS // numbers):
         return points, 1
     else:
-        largest = max(BLOCKS.wide_points, min(BLOCKS.most_points, BLOCKS.cached_numbers // numbers))
-    size = max(BLOCKS.smallest, min(largest, points // BLOCKS.fewest))
+        largest = max(_WIDE_POINTS, min(_MOST_POINTS, _CACHED_NUMBERS // numbers))
+    size = max(_SMALLEST_BLOCK, min(largest, points // _FEWEST_BLOCKS))
     n = 1 << (size.bit_length() - 1)
     return n, points // n
 

@@ -21,7 +21,8 @@ from jaxsurr._screening.sums import (
     fixed_signs,
     total,
 )
-from jaxsurr._screening.tuning import INTERVALS
+
+_WINDOW = 9  # neighbours in rank that make a local mean
 
 
 class MainEffects(NamedTuple):
@@ -36,7 +37,7 @@ class MainEffects(NamedTuple):
 
 def _local_mean(values: Array) -> Array:
     """The moving average along each row."""
-    n, window = values.shape[1], INTERVALS.window
+    n, window = values.shape[1], _WINDOW
     padded = jnp.pad(values, ((0, 0), (window // 2,) * 2))
     counts = np.convolve(np.ones(n), np.ones(window))[None, window // 2 :][:, :n]
     summed = sum((padded[:, k : k + n] for k in range(1, window)), padded[:, :n])

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsurr._designs.sobol import mix
-from jaxsurr._screening.tuning import INTERVALS
+
+_WALSH_TERMS = 127  # coefficients whose median size stands for the error; odd
 
 _GOLDEN = 0x9E3779B1  # 2^32 over the golden ratio: its multiples spread evenly
 
@@ -102,9 +103,7 @@ def error_draws(
         terms = terms.reshape(len(terms), -1, n).sum(1)
     size = 1 << (n - 1).bit_length()
     waves = (
-        jnp.arange(1, min(size, INTERVALS.walsh_terms + 1), dtype=jnp.uint32)
-        * jnp.uint32(_GOLDEN)
-        % size
+        jnp.arange(1, min(size, _WALSH_TERMS + 1), dtype=jnp.uint32) * jnp.uint32(_GOLDEN) % size
     )
     parity = jax.lax.population_count(waves[:, None] & jnp.arange(n, dtype=jnp.uint32)[None]) & 1
     draws = jnp.matmul(1 - 2 * parity.astype(terms.dtype), terms.T, precision="highest")

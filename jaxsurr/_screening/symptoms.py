@@ -9,7 +9,27 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurr._screening.sums import DerivativeSample, total
-from jaxsurr._screening.tuning import SYMPTOMS
+
+# The thresholds of the warnings. Shares are of the output's variance.
+_LEAST_BOUND_SUM = 0.9  # 1 for a continuous model, less an allowance for sampling
+_MISFIT_SHARE = 0.01  # a smaller main effect in the residual does no harm
+_MISFIT_OVER_CHANCE = 16  # four standard errors, squared
+_JUMP_SIZE = 0.1  # standard deviations that one step must change the output by
+_STEEPEST = 100  # times the slope of a linear model; anything steeper counts as a jump
+# Steps cross the jumps of a piecewise constant model at few points. If more than this share
+# of the points, or than `_STEEPEST` steps would cover, have a slope, it is taken as real.
+_SLOPED_SHARE = 0.25
+_SLOPED_POINTS = 3  # allowed beyond that share, for chance among few points
+_ROUGH_SHARE = 0.5  # of a step's mean squared change; pure noise gives 2
+_ROUGH_BOUND = 100  # wide steps change any model much, so the bound must pass this too
+_CONSTANT_RANGE = 16  # roundings within which an output is constant
+_ZERO_SIZE = 64  # roundings within which an output may be a rounded 0
+_ROUNDING_SHARE = 0.01  # rounding that adds less to a bound is not reported
+_NOISE_ERRORS = 4  # standard errors by which the steps' changes must be correlated
+_LONE_VALUE_SHARE = 0.3  # of the variance, carried by one point
+_LONE_SLOPE_SHARE = 0.5  # of a bound, carried by one point
+_LONE_SLOPE_BOUND = 0.05  # the tail of a smaller bound changes no conclusion
+_TAIL_POINTS = 64  # among fewer points, one often carries such a share by chance
 
 # The coefficients of the orthonormal Legendre polynomials of degrees 1 to 4, highest power first.
 _LEGENDRE = (
@@ -101,7 +121,7 @@ def _misfit(blocks: SymptomStatistics, bias: Float[Array, " d"]) -> Array:
     basis = functools.reduce(lambda sum, row: sum * t + jnp.asarray(row, t.dtype), _LEGENDRE, 0.0)
     explained = ((basis * left).mean((0, 3)) ** 2).sum(1)
     chance = 2 * total(left.ravel() ** 2) / left.size**2 + bias / len(left)
-    return explained > jnp.maximum(SYMPTOMS.misfit_share, SYMPTOMS.misfit_over_chance * chance)
+    return explained > jnp.maximum(_MISFIT_SHARE, _MISFIT_OVER_CHANCE * chance)
 
 
 def _shared_noise(rises: Float[Array, "blocks d kept"]) -> Array:
@@ -111,7 +131,7 @@ def _shared_noise(rises: Float[Array, "blocks d kept"]) -> Array:
     """
     products = rises.sum(1) ** 2 - (rises**2).sum(1)
     products = products.ravel()
-    return total(products) > SYMPTOMS.noise_errors * jnp.sqrt(total(products**2)) + 1e-12
+    return total(products) > _NOISE_ERRORS * jnp.sqrt(total(products**2)) + 1e-12
 
 
 def _piecewise_constant(
@@ -122,8 +142,8 @@ def _piecewise_constant(
     A step that crosses a jump gives a huge slope, which hides the jumps from the tests on the
     bounds and the residual. So slopes are counted here, whatever their size.
     """
-    crossings = jnp.minimum(SYMPTOMS.sloped_share, SYMPTOMS.steepest * relative_step)
-    seldom_sloped = blocks.sloped.mean(0) <= crossings + SYMPTOMS.sloped_points / points
+    crossings = jnp.minimum(_SLOPED_SHARE, _STEEPEST * relative_step)
+    seldom_sloped = blocks.sloped.mean(0) <= crossings + _SLOPED_POINTS / points
     return seldom_sloped.all() & (blocks.flat_highest.max() - blocks.flat_lowest.min() > rounding)
 
 
@@ -150,30 +170,28 @@ def find_symptoms(
 
     # The bounds of a continuous model add up to at least 1, its residual has no main effects,
     # and no small step changes it by much.
-    unexplained = upper.sum() < SYMPTOMS.least_bound_sum
+    unexplained = upper.sum() < _LEAST_BOUND_SUM
     misfit = _misfit(blocks, bias / variance)
-    largest_change = jnp.maximum(SYMPTOMS.jump_size, SYMPTOMS.steepest * relative_step)
+    largest_change = jnp.maximum(_JUMP_SIZE, _STEEPEST * relative_step)
     stepped_over = peak * relative_step**2 > largest_change**2
-    roughest = jnp.maximum(SYMPTOMS.rough_share, SYMPTOMS.rough_bound * relative_step**2)
+    roughest = jnp.maximum(_ROUGH_SHARE, _ROUGH_BOUND * relative_step**2)
     rough = (bounds * relative_step**2 > roughest).any()
 
     # Around 0 there is no size to compare rounding with; there it shows as pure roughness.
-    rounding = SYMPTOMS.constant_range * eps * size
+    rounding = _CONSTANT_RANGE * eps * size
     constant = high - low <= rounding
-    constant |= (size <= SYMPTOMS.zero_size * eps) & (rough | unexplained)
-    harmless = SYMPTOMS.rounding_share * relative_step**2 * variance
+    constant |= (size <= _ZERO_SIZE * eps) & (rough | unexplained)
+    harmless = _ROUNDING_SHARE * relative_step**2 * variance
     rounded = ((eps * size) ** 2 / 6 > harmless) & (relative_step > 0)
     noisy = rough | rounded.any()
     if blocks.rises is not None:
         noisy |= _shared_noise(blocks.rises / jnp.sqrt(variance))
 
     farthest = jnp.maximum(high - mean, mean - low)
-    lone_value = farthest**2 > SYMPTOMS.lone_value_share * points * variance
-    lone_slope = (peak > SYMPTOMS.lone_slope_share * points * bounds) & (
-        bounds > SYMPTOMS.lone_slope_bound
-    )
+    lone_value = farthest**2 > _LONE_VALUE_SHARE * points * variance
+    lone_slope = (peak > _LONE_SLOPE_SHARE * points * bounds) & (bounds > _LONE_SLOPE_BOUND)
     jump_at = (misfit | stepped_over) & ~rough & ~constant
     stepwise = _piecewise_constant(blocks, relative_step, points, rounding)
     jump = jump_at.any() | ((unexplained | stepwise) & ~constant)
-    heavy = (lone_value | lone_slope.any()) & (points >= SYMPTOMS.tail_points) & ~constant & ~jump
+    heavy = (lone_value | lone_slope.any()) & (points >= _TAIL_POINTS) & ~constant & ~jump
     return ScreeningFlags(constant, jump, jump_at, noisy & ~constant, heavy)

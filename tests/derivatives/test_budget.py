@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from jaxsurr import Stencil
-from jaxsurr._derivatives.at_point.arguments import Problem
+from jaxsurr._derivatives.arguments import Problem
 from jaxsurr._derivatives.at_point.budget import allocate
 
 

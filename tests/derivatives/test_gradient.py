@@ -122,6 +122,12 @@ def test_an_estimate_prints_its_numbers():
     assert "65 runs" in text and f"{exact(X)[0]:.6f}"[:-1] in text and "error:" in text
 
 
+def test_cross_partials_print_their_subsets():
+    one = np.ones(3)
+    estimate = js.Estimate(one, one, 5, ((0,), (1,), (0, 1)), one, 0.0, False, 0, one)
+    assert str(estimate).splitlines()[1:3] == ["subsets: (0,), (1,), (0, 1)", "value: [1. 1. 1.]"]
+
+
 def test_an_estimate_is_built_from_the_nine_fields_of_the_first_release():
     one = np.ones(2)
     estimate = js.Estimate(one, one / 10, 5, None, one, 0.0, False, 1, np.array([3.0, 4.0]))

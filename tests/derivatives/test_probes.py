@@ -1,13 +1,14 @@
 """Each probe's reading of values whose noise and Taylor series are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from jaxsurr._backend.arrays import as_numpy
 from jaxsurr._derivatives.at_point import probes
 from jaxsurr._derivatives.at_point.directions import Directions
-from jaxsurr._derivatives.at_point.steps import StepLimits
-from jaxsurr._derivatives.at_point.tuning import PROBES
+from jaxsurr._derivatives.at_point.steps import Neighbourhood
 
 EPS = np.finfo(float).eps
 NOISE, AXES, LINES = range(3)
@@ -21,10 +22,12 @@ def in_numpy():
 
 def setup(probe, x, low=None, high=None):
     x = np.array(x, float)
-    limits = StepLimits(x, np.full(len(x), EPS), low, high, tiny=np.finfo(float).tiny)
-    return probes.ProbeSetup(
-        x, limits, Directions(probes.probe_blocks(len(x))[probe], 1), EPS, None
-    )
+    is_bounded, d = low is not None, len(x)
+    if not is_bounded:
+        low, high = np.full(d, -np.inf), np.full(d, np.inf)
+    arrays = x, np.False_, x, np.full(d, EPS), low, high, None, None
+    near = Neighbourhood(*arrays, None, is_bounded, EPS, np.finfo(float).tiny)
+    return near, Directions(probes.probe_blocks(d)[probe], 1)
 
 
 def run(f, lines, directions):
@@ -44,26 +47,25 @@ def guess(f, x, scale):
 
 
 def probe_noise(f, outputs=1, before=0.0, declared=False):
-    on = setup(NOISE, [0.5])
+    near, directions = setup(NOISE, [0.5])
     reading = probes.NoiseReading(np.full(outputs, before), np.float64(1e-6))
-    lines = probes.noise_lines(on, reading, np.ones(1))
-    return probes.read_noise(reading, lines, run(f, lines, [[1]]), f(on.x), declared)
+    lines = probes.noise_lines(replace(near, scale=np.ones(1)), directions, reading)
+    return probes.read_noise(reading, lines, run(f, lines, [[1]]), f(near.x), declared)
 
 
 def probe_axes(f, x, low=None, high=None):
-    on = setup(AXES, x, low, high)
-    least, likely, most = on.limits.scales()
-    known = guess(f, on.x, least)
-    lines = probes.scale_lines(on, known)
-    return probes.read_axes(known, lines, run(f, lines, np.eye(len(x))), on, likely, most), lines
+    near, directions = setup(AXES, x, low, high)
+    known = guess(f, near.x, near.scales.least)
+    lines = probes.scale_lines(near, directions, known)
+    return probes.read_axes(known, lines, run(f, lines, np.eye(len(x))), near), lines
 
 
 def probe_lines(f, known=None):
-    on = setup(LINES, [0.0, 0.0])
-    known = known or guess(f, on.x, 1)
-    lines = probes.scale_lines(on, known)
+    near, directions = setup(LINES, [0.0, 0.0])
+    known = known or guess(f, near.x, 1)
+    lines = probes.scale_lines(near, directions, known)
     values = run(f, lines, [[1, 1], [1, -1]])
-    return probes.read_lines(known, lines, values, on, np.ones(2)), lines
+    return probes.read_lines(known, lines, values, near, np.ones(2)), lines
 
 
 def test_the_noise_probe_measures_the_variance_of_noise_on_a_steep_trend():
@@ -112,13 +114,13 @@ def test_the_axes_probe_finds_the_distance_to_each_inputs_pole():
 
 
 def test_a_sine_has_the_stated_scale_and_the_roughest_output_decides():
-    assert probe_axes(np.sin, [0])[0].scale == pytest.approx(PROBES.unit_wave, rel=0.03)
+    assert probe_axes(np.sin, [0])[0].scale == pytest.approx(probes.UNIT_WAVE, rel=0.03)
     both, _ = probe_axes(lambda x: np.sin(x * [1, 10]), [0])
-    assert both.scale == pytest.approx(PROBES.unit_wave / 10, rel=0.03)
+    assert both.scale == pytest.approx(probes.UNIT_WAVE / 10, rel=0.03)
 
 
 def test_an_ignored_input_keeps_a_finite_scale():
-    assert probe_axes(lambda x: np.exp(x[0]), [0, 0])[0].scale[1] == PROBES.unit_wave
+    assert probe_axes(lambda x: np.exp(x[0]), [0, 0])[0].scale[1] == probes.UNIT_WAVE
 
 
 def test_a_root_or_a_logarithm_keeps_the_nodes_from_zero():
@@ -145,7 +147,7 @@ def test_the_lines_probe_scales_all_inputs_and_a_later_round_cannot_undo_it():
     first, _ = probe_lines(lambda x: 1 / (1 - 5 * x[0]))
     np.testing.assert_allclose(first.scale, 0.2, rtol=0.02)
     second, _ = probe_lines(lambda x: 1 + x[0], first)
-    np.testing.assert_allclose(second.scale, PROBES.leeway * first.scale)
+    np.testing.assert_allclose(second.scale, probes.LEEWAY * first.scale)
     assert np.all(probe_lines(lambda x: 1 + x[0])[0].scale > 2)
 
 

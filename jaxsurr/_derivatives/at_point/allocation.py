@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from jaxsurr._derivatives.at_point.arguments import Problem
+from jaxsurr._derivatives.arguments import Problem
 from jaxsurr._derivatives.at_point.directions import DirectionBlock
 from jaxsurr._derivatives.at_point.rules import StencilTable, from_stencil, ladder, least_pairs
 from jaxsurr._designs import perturbations, walsh

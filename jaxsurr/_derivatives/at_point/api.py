@@ -6,9 +6,9 @@ from typing import Any
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxsurr._derivatives.at_point.arguments import Options, Policy, parse_arguments
-from jaxsurr._derivatives.at_point.driver import differentiate
+from jaxsurr._derivatives.arguments import Options, Policy, parse_arguments
 from jaxsurr._derivatives.at_point.estimate import Estimate
+from jaxsurr._derivatives.driver import differentiate
 from jaxsurr._derivatives.point import Bounds
 from jaxsurr._designs.scheme import Scheme
 from jaxsurr._evaluation.evaluator import Model
@@ -59,8 +59,7 @@ def gradient(
         [6. 9.]
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    operands, problem = parse_arguments(f, x, args, key, options, "gradient")
-    return differentiate(operands, problem, options)[0]
+    return differentiate(parse_arguments(f, x, args, key, options, "gradient"))[0]
 
 
 def hessian(
@@ -91,8 +90,7 @@ def hessian(
          [6. 9.]]
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    operands, problem = parse_arguments(f, x, args, key, options, "hessian")
-    return differentiate(operands, problem, options)[0]
+    return differentiate(parse_arguments(f, x, args, key, options, "hessian"))[0]
 
 
 def cross_partial(
@@ -125,8 +123,7 @@ def cross_partial(
         12.0
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    operands, problem = parse_arguments(f, x, args, key, options, "one", subset)
-    return differentiate(operands, problem, options)[0]
+    return differentiate(parse_arguments(f, x, args, key, options, "one", subset))[0]
 
 
 def cross_partials(
@@ -158,5 +155,4 @@ def cross_partials(
         {(0,): 12.0, (1,): 9.0, (0, 1): 6.0}
     """
     options = Options(runs, scheme, bounds, on_failure, mesh)
-    operands, problem = parse_arguments(f, x, args, key, options, "all", order)
-    return differentiate(operands, problem, options)[0]
+    return differentiate(parse_arguments(f, x, args, key, options, "all", order))[0]

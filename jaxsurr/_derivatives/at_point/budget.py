@@ -4,6 +4,7 @@ import functools
 import math
 
 from jaxsurr._core.checks import check_runs
+from jaxsurr._derivatives.arguments import Problem
 from jaxsurr._derivatives.at_point.allocation import (
     ROUND_RUNS,
     Allocation,
@@ -11,8 +12,20 @@ from jaxsurr._derivatives.at_point.allocation import (
     ProbeRounds,
     list_families,
 )
-from jaxsurr._derivatives.at_point.arguments import Problem
-from jaxsurr._derivatives.at_point.tuning import BUDGET
+
+_DEFAULT_ROWS = 256  # sampled directions without a budget: 1/16 of one direction's error
+_DEFAULT_KEYS = 8  # blocks of a stochastic model, whose spread has 7 degrees of freedom
+# The probes' share of the budget.
+_SAMPLED_SHARE = 1 / 8  # small, where sampling error outweighs that of the step
+_UNKNOWN_NOISE_SHARE = 0.45  # large, where the step alone decides the error
+_DECLARED_NOISE_SHARE = 1 / 3  # less, since the design's runs also average the noise
+_LEAST_NOISY_ROUNDS = 2  # allowed beyond that share: a noisy model needs a long, safe step
+_OPTIONAL_SHARE = 1 / 4  # up to which probes are repeated
+_GIVEN_STEP_SHARE = 1 / 8  # the same, when probes serve only the error estimate
+_MOST_PAIRS = 8  # of nodes in a ladder; further runs repeat the block
+_REPEAT_STAGES = 6  # further stages that each of two ladders must afford, or one is kept
+_AMPLE_STAGES = 6  # past these, averaging orthogonal rows beats a longer ladder
+_AXES_SAVING = 4  # without a budget, coordinate directions win if this many times cheaper
 
 MAX_RUNS = 20_000_000
 MAX_NUMBERS = 10**11
@@ -84,12 +97,12 @@ def _choose_probes(family: DesignFamily, runs: int) -> ProbeRounds:
     """The probes that get their share of the budget before the design is sized."""
     problem = family.problem
     if not family.complete or problem.keyed:
-        allowance = BUDGET.sampled_share * runs
+        allowance = _SAMPLED_SHARE * runs
     elif problem.noise is None:
         beyond_default = _room_for_probes(family, runs, _default_size(family))
-        allowance = max(BUDGET.unknown_noise_share * runs, beyond_default)
+        allowance = max(_UNKNOWN_NOISE_SHARE * runs, beyond_default)
     else:
-        allowance = max(BUDGET.declared_noise_share * runs, BUDGET.least_noisy_rounds * ROUND_RUNS)
+        allowance = max(_DECLARED_NOISE_SHARE * runs, _LEAST_NOISY_ROUNDS * ROUND_RUNS)
     least_size = 1
     if (
         problem.takes_long_steps
@@ -102,9 +115,9 @@ def _choose_probes(family: DesignFamily, runs: int) -> ProbeRounds:
     needed, optional = _wanted_probes(family)
     probes = _add_probes(family, _required_probes(problem), needed, allowance)
     if not problem.has_step:
-        share = BUDGET.optional_share
+        share = _OPTIONAL_SHARE
     elif problem.stencil is None:
-        share = BUDGET.given_step_share
+        share = _GIVEN_STEP_SHARE
     else:  # the user has specified the whole design, so it comes first
         return probes
     return _add_probes(family, probes, optional, min(share * runs, allowance))
@@ -125,9 +138,9 @@ def _largest_design(family: DesignFamily, runs: int, probes: ProbeRounds) -> All
 
     # More stages, in the fewest blocks that can use the budget.
     next_stage = 2 * least.block.size
-    most_stages = max(2, BUDGET.most_pairs + 1 - least.rule.moves // 2)
+    most_stages = max(2, _MOST_PAIRS + 1 - least.rule.moves // 2)
     blocks = math.ceil(available / (first_stage + most_stages * next_stage - 1))
-    two_long_ladders = 2 * (first_stage + BUDGET.repeat_stages * next_stage)
+    two_long_ladders = 2 * (first_stage + _REPEAT_STAGES * next_stage)
     if family.problem.is_noiseless and blocks == 2 and available < two_long_ladders:
         # Without noise to average, one long ladder is better than two short ones.
         blocks, most_stages = 1, most_stages + 1
@@ -163,20 +176,20 @@ def _without_budget(family: DesignFamily) -> Allocation:
     needed, _ = _wanted_probes(family)
     probes = _add_probes(family, _required_probes(problem), needed, math.inf)
     if not family.complete:
-        return family.build(BUDGET.default_rows, 1, probes)
+        return family.build(_DEFAULT_ROWS, 1, probes)
     blocks = 1
     if not problem.for_optimiser:  # these runs serve the error estimate
         if problem.noise is None:
             probes = probes._replace(noise=2)
         if problem.keyed:
-            blocks = BUDGET.default_keys
+            blocks = _DEFAULT_KEYS
     return family.build(_default_size(family), blocks, probes)
 
 
 def _prefers_axes(orthogonal: Allocation, axes: Allocation, is_forward: bool) -> bool:
     """Whether coordinate directions beat orthogonal ones, which average noise but bend more."""
     problem = axes.problem
-    if problem.runs is None and BUDGET.axes_saving * axes.runs < orthogonal.runs:
+    if problem.runs is None and _AXES_SAVING * axes.runs < orthogonal.runs:
         return True
     if is_forward or problem.order > 2 or not problem.is_noiseless or problem.stencil is not None:
         return False
@@ -184,7 +197,7 @@ def _prefers_axes(orthogonal: Allocation, axes: Allocation, is_forward: bool) ->
         return True
 
     def merits(design: Allocation) -> tuple[bool, bool, int]:
-        stages = min(design.rule.stages, BUDGET.ample_stages)
+        stages = min(design.rule.stages, _AMPLE_STAGES)
         return design.probes.noise > 0, design.probes.axes > 0, stages
 
     return merits(axes) > merits(orthogonal)

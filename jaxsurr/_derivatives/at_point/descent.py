@@ -5,16 +5,30 @@ whose step is shorter by an irrational ratio. The *miss* of that prediction is a
 changes while a feature is unresolved, then falls as the fifth power of the step, and ends in noise.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsurr._derivatives.at_point.directions import DirectionBlock, Directions
+from jaxsurr._derivatives.at_point.directions import along_axes
 from jaxsurr._derivatives.at_point.engine import Probed
-from jaxsurr._derivatives.at_point.lines import LineValues, StencilLines
+from jaxsurr._derivatives.at_point.errors import ROUNDING_NOISE
 from jaxsurr._derivatives.at_point.probes import SCALE_NODES
-from jaxsurr._derivatives.at_point.tuning import DESCENT, ERRORS, SYMPTOMS
+from jaxsurr._derivatives.at_point.symptoms import CLEAR, EXPLAINED
+from jaxsurr._derivatives.batches import LineValues
+
+# No ratio between steps is rational, so that no period divides two of them.
+RUNG_RATIO = math.e**2  # between rungs: a smooth model's miss falls 22,000-fold
+_MOST_RUNGS = 24  # 20 decades, which only an input at 0 has room for
+LEAST_SPACINGS = 37  # of floating-point numbers, in the shortest step
+_QUIET = 30  # roundings, within which a rung is predicted exactly
+_NEGLIGIBLE_POWER = 2 / 3  # of eps: a relative miss that is noise, if it stops falling
+_STALLED = 4  # a smaller fall between rungs is none; at a kink it is `RUNG_RATIO`
+_WITHIN_NOISE = 10  # times the last miss, for a longer step to count as converged
+# Times the noise. At a kink, the misses two rungs above it reach only 10 * RUNG_RATIO**2 = 550.
+_SETTLED = 1e3
+_STEEP = 1e4  # times another input's change, past which a bend's rounding drowns that
 
 RUNG_RUNS = SCALE_NODES.shape[1]
 RUNG_REACH = float(SCALE_NODES.max())
@@ -40,7 +54,7 @@ class AxisRungs:
 
     def __init__(self, position: float, centre: np.ndarray, noise: np.ndarray, eps: float) -> None:
         self._position, self._size, self._noise, self._eps = abs(position), abs(centre), noise, eps
-        self._negligible = eps**DESCENT.negligible_power * self._size
+        self._negligible = eps**_NEGLIGIBLE_POWER * self._size
         self._terms = np.zeros((RUNG_RUNS, centre.size))
         self.steps: list[float] = []
         self.changes: list[np.ndarray] = []
@@ -53,7 +67,7 @@ class AxisRungs:
             miss = np.abs(changes - predicted).max(axis=0)
             # A parabola is exact at any step, but one that climbs far brings its rounding along.
             slope, bend = np.abs(self._terms[:2])
-            is_steep = bend > self._size + slope + DESCENT.steep * others
+            is_steep = bend > self._size + slope + _STEEP * others
             self.misses.append(np.where(is_steep | np.isnan(miss), np.inf, miss))
         self._terms = np.linalg.inv(nodes[:, None] ** _POWERS) @ changes
         self.steps.append(step)
@@ -72,25 +86,25 @@ class AxisRungs:
         if not self.misses:
             return False
         miss = self.misses[-1]
-        is_quiet = miss <= DESCENT.quiet * self._rounding() + DESCENT.within_noise * self._noise
+        is_quiet = miss <= _QUIET * self._rounding() + _WITHIN_NOISE * self._noise
         if len(self.misses) > 1:
-            is_quiet |= (miss <= self._negligible) & (DESCENT.stalled * miss > self.misses[-2])
+            is_quiet |= (miss <= self._negligible) & (_STALLED * miss > self.misses[-2])
         return bool(is_quiet.all())
 
     def noise(self) -> np.ndarray:
         """The last miss, which includes any rounding of the input; at least the output's."""
-        rounding = ERRORS.rounding_noise * self._eps * (self._size + self.change())
+        rounding = ROUNDING_NOISE * self._eps * (self._size + self.change())
         return np.maximum(self.misses[-1], np.maximum(rounding, self._noise))
 
     def is_falling(self) -> np.ndarray:
         """Whether the last miss, if not yet noise, has fallen as only a smooth model's does."""
-        is_small = DESCENT.settled * self.misses[-1] <= self.change()
-        return is_small & (DESCENT.settled * self.misses[-1] <= self.misses[-2:][0])
+        is_small = _SETTLED * self.misses[-1] <= self.change()
+        return is_small & (_SETTLED * self.misses[-1] <= self.misses[-2:][0])
 
     def ends_in_jump(self) -> np.ndarray:
         """Whether the last rung is level on each side, but not with `f(x)`."""
         along_sides = np.abs(self.changes[-1][2:] - self.changes[-1][:2]).max(axis=0)
-        is_level = along_sides < SYMPTOMS.explained * self.change()
+        is_level = along_sides < EXPLAINED * self.change()
         return is_level & (self.change() > self._negligible + self._noise)
 
     def is_rounded(self) -> np.ndarray:
@@ -104,7 +118,7 @@ class AxisRungs:
         near, far = changes[:, :2], changes[:, 2:]
         is_flat, climbs = (near == 0) & (far == 0), (near != 0) & (np.abs(far) > np.abs(near))
         is_hinge = (is_flat & climbs[:, ::-1]).any(axis=(0, 1))
-        is_clear = np.isfinite(least) & (least > self._negligible + SYMPTOMS.clear * self._noise)
+        is_clear = np.isfinite(least) & (least > self._negligible + CLEAR * self._noise)
         return (sizes[-1] == 0) & is_clear & ~is_hinge
 
     def longest_rung(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,21 +128,18 @@ class AxisRungs:
         """
         misses, outputs = np.array(self.misses), np.arange(noise.size)
         counts = np.arange(1, len(misses) + 1)[:, None]
-        rung = np.where(misses > DESCENT.within_noise * noise, counts, 0).max(axis=0)
+        rung = np.where(misses > _WITHIN_NOISE * noise, counts, 0).max(axis=0)
         before = np.maximum(*(misses[(rung - back).clip(0), outputs] for back in (1, 2)))
         change = np.abs(self.changes).max(axis=1)[rung, outputs]
-        return rung, (rung == 0) | (np.maximum(before, change) > DESCENT.settled * noise)
+        return rung, (rung == 0) | (np.maximum(before, change) > _SETTLED * noise)
 
 
 def _run_rung(
     probed: Probed, axes: list[AxisRungs], wanted: np.ndarray, rows: np.ndarray, others: np.ndarray
 ) -> LineValues:
     """Run one more rung on the axes in `rows`, at about the steps wanted and within the bounds."""
-    block = DirectionBlock("coordinate", len(axes), depth=1)
-    step, inward = probed.limits.fit(wanted[None], block, RUNG_REACH, grain=2, order=1)
-    x, subset = probed.lines.x, probed.lines.subset
-    lines = StencilLines(x, Directions(block, 1), SCALE_NODES.copy(), step, inward, subset)
-    rung = LineValues(lines, probed.runner.on(lines, rows), rows)
+    lines = probed.near.lines(along_axes(len(axes)), SCALE_NODES, wanted[None], grain=2, order=1)
+    step, inward, rung = lines.step, lines.inward, probed.call.runner.on(lines, rows)
     changes = rung.values.reshape(len(rows), RUNG_RUNS, -1) - probed.calibration.centre
     for j, each in zip(rows, changes, strict=True):
         nodes = SCALE_NODES[0]
@@ -146,22 +157,22 @@ def _least_change(axes: list[AxisRungs]) -> np.ndarray:
 
 def descend(probed: Probed, start: Float[np.ndarray, " d"], runs: int) -> Descent:
     """Shrink the steps from `start` within so many runs. An input with a step of 0 cannot move."""
-    centre, limits = np.asarray(probed.calibration.centre), probed.limits
+    centre, near = np.asarray(probed.calibration.centre), probed.near
     declared = np.zeros_like(centre)
     if probed.allocation.problem.noise is not None:
         declared = np.asarray(probed.calibration.noise)
-    axes = [AxisRungs(position, centre, declared, probed.eps) for position in limits.x]
-    shortest, wanted, rungs = DESCENT.least_spacings * limits.spacing(0), start, []
+    axes = [AxisRungs(position, centre, declared, near.eps) for position in near.x]
+    shortest, wanted, rungs = LEAST_SPACINGS * near.spacing(0), start, []
     active = np.flatnonzero(start > 0)
-    while 0 < RUNG_RUNS * len(active) <= runs and len(rungs) < DESCENT.most_rungs:
+    while 0 < RUNG_RUNS * len(active) <= runs and len(rungs) < _MOST_RUNGS:
         rungs.append(_run_rung(probed, axes, wanted, active, _least_change(axes)))
         runs -= rungs[-1].runs
         step = rungs[-1].lines.step[0]
         has_room = (step > shortest) | (len(rungs) == 1)
         active = np.array([j for j in active if has_room[j] and not axes[j].is_quiet()], int)
-        wanted = step / DESCENT.ratio
+        wanted = step / RUNG_RATIO
 
-    cut_short = set(active) if len(rungs) < DESCENT.most_rungs else set()
+    cut_short = set(active) if len(rungs) < _MOST_RUNGS else set()
     moved = {j: axis for j, axis in enumerate(axes) if axis.misses}
     unsettled = np.zeros((len(axes), centre.size), bool)
     noise, step, is_rounded = declared, start.copy(), False

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurr._backend.arrays import constant, xp
+from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._derivatives.at_point.allocation import Allocation
-from jaxsurr._derivatives.at_point.lines import StencilLines
+from jaxsurr._derivatives.at_point.directions import StencilLines
 from jaxsurr._derivatives.estimator import stencil_sum
 
 # Weights that sum to less than this sum to 0 in exact fractions.
@@ -26,7 +26,6 @@ class LineDifferences:
         changes: Each value less the first of its line.
         offsets: The first value of each line, less that of its block.
         finished: Which runs gave finite numbers, or `None` if failures need no care.
-        sides: For each row, or for all, 1 if its stencil is one-sided and otherwise 0.
     """
 
     def __init__(
@@ -36,8 +35,7 @@ class LineDifferences:
         values: Float[Array, "blocks rows nodes o"],
         may_have_failed: bool,
     ) -> None:
-        self.allocation, self.lines, self.sides = allocation, lines, lines.sides()
-        self.finished = None
+        self.allocation, self.lines, self.finished = allocation, lines, None
         if may_have_failed:  # a failed run takes the first finished value of its line
             self.finished = xp.isfinite(values).all(axis=-1)
             first = xp.argmax(self.finished, axis=2)[:, :, None, None]
@@ -48,10 +46,6 @@ class LineDifferences:
         self.offsets = (values[:, :, :1] - values[:, :1, :1]) / self.unit
         self.changes = (values - values[:, :, :1]) / self.unit
 
-    def by_side(self, table: np.ndarray) -> Array:
-        """Each row's entry, from a table for the usual stencil and the one-sided one."""
-        return constant(table)[self.sides]
-
     def stencil_sums(
         self, weights: Float[np.ndarray, "sides candidates nodes"]
     ) -> Float[Array, "blocks rows candidates o"]:
@@ -59,7 +53,8 @@ class LineDifferences:
         each_side = xp.moveaxis(stencil_sum(weights, self.changes, axis=2), 2, -1)
         sums = each_side[:, :, 0]
         if len(weights) > 1:
-            sums = xp.where(self.sides[None, :, None, None] == 1, each_side[:, :, 1], sums)
+            is_one_sided = self.lines.sides()[None, :, None, None] == 1
+            sums = xp.where(is_one_sided, each_side[:, :, 1], sums)
         total = weights.sum(axis=-1)
         total = np.where(np.abs(total) > _ZERO_SUM, total, 0)
         if not total.any():
@@ -67,7 +62,7 @@ class LineDifferences:
         # Weights that do not sum to 0 need the line's first value back. What all lines have in
         # common cancels over a complete block, and is better left out.
         first = self.offsets if self.allocation.block.is_complete else self._firsts
-        return sums + self.by_side(total)[None, ..., None] * first
+        return sums + self.lines.by_side(total)[None, ..., None] * first
 
     @property
     def is_flat(self) -> Array:
@@ -116,9 +111,9 @@ def mend_lines(
     if finished is None:
         return sums, None
     rule, block = differences.allocation.rule, differences.allocation.block
-    is_used = differences.by_side((rule.weights(order) != 0).any(axis=1))
+    is_used = differences.lines.by_side((rule.weights(order) != 0).any(axis=1))
     is_whole = (finished | ~is_used[None]).all(axis=-1)[..., None]
-    nodes = differences.by_side(rule.nodes)
+    nodes = differences.lines.by_side(rule.nodes)
     estimate, error, is_salvaged = _salvage(nodes, differences.changes, finished, order)
     # If lower powers cancel only over a whole block, one line cannot change its weights.
     is_salvaged = is_salvaged[..., None] & (rule.cancels_below(order) or not block.is_complete)

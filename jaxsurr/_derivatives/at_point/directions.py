@@ -1,4 +1,4 @@
-"""A design's directions, made one at a time, and the way from their derivatives to partials."""
+"""A design's directions and its lines, made one at a time, and sums over those directions."""
 
 import dataclasses
 import functools
@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from jaxsurr._backend.arrays import constant
+from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.subsets import subsets_of_size
 from jaxsurr._derivatives.estimator import direction_sum, subset_product
 from jaxsurr._derivatives.records import pytree, static
@@ -100,20 +102,6 @@ class Directions:
     # Where part of a block begins, in the shuffled order of its rows.
     start: Int[Array, ""] | None = None
 
-    @classmethod
-    def make(
-        cls,
-        block: DirectionBlock,
-        blocks: int,
-        words: Array,
-        key: PRNGKeyArray,
-        start: Array | None,
-    ) -> "Directions":
-        if block.kind != "orthogonal":
-            return cls(block, blocks, key=key if block.dense else None)
-        flips = walsh.signs_from(words[4:], (blocks, block.d))
-        return cls(block, blocks, flips, words[:4], start=start)
-
     def _dense(self, number: Array, row: Array) -> Float[Array, " d"]:
         block = self.block
         if self.flips is not None and self.salt is not None:
@@ -123,7 +111,7 @@ class Directions:
             row = row.astype(jnp.uint32)
             if not block.is_complete:
                 row = walsh.shuffle(row, bits, self.salt)
-            return of_block(self.flips, number) * walsh.entries(row, labels)
+            return _of_block(self.flips, number) * walsh.entries(row, labels)
         assert self.key is not None
         drawn = perturbations.draw(block.kind, jax.random.fold_in(self.key, row), 1, block.d)[0]
         return block.width * jnp.clip(drawn, -NORMAL_LIMIT, NORMAL_LIMIT)
@@ -194,7 +182,62 @@ class Directions:
         return means[0], means[1]
 
 
-def of_block(table: Array, number: Array) -> Array:
+@pytree
+class StencilLines:
+    """The points `x + node * step * direction`, for every row of every block.
+
+    Only the inputs in `subset` move, or all if it is `None`. `step` and `inward` have a row for
+    each block or one for all. The second row of `nodes`, if any, is for lines next to a bound,
+    where `inward` is 1 or -1 for the inputs that may only rise or fall.
+    """
+
+    x: Float[Array, " inputs"]
+    directions: Directions
+    nodes: Float[EitherArray, "sides n"]
+    step: Float[Array, "blocks d"]
+    inward: Float[Array, "blocks d"] | None
+    subset: tuple[int, ...] | None = static()
+
+    @property
+    def count(self) -> int:
+        return self.directions.blocks * self.directions.block.size
+
+    def sides(self) -> Int[Array, " rows"] | np.ndarray:
+        """Which nodes the rows of the first block use: one entry for each row, or one for all."""
+        if self.inward is None:
+            return np.zeros(1, int)
+        turned = self.inward[0] != 0
+        if self.directions.block.is_axes:
+            return turned.astype(int)
+        return turned.any(keepdims=True).astype(int)
+
+    def by_side(self, table: np.ndarray) -> Array:
+        """Each row's entry, from a table for the usual nodes and the one-sided ones."""
+        return constant(table)[self.sides()]
+
+    def points(self, index: Array) -> Float[Array, "n inputs"]:
+        """The points of one line, whose `index` counts the rows of all blocks."""
+        block = self.directions.block
+        number, row, size = jnp.int32(0), index, np.array(block.size, index.dtype)
+        if self.directions.blocks > 1:
+            number, row = jax.lax.div(index, size), jax.lax.rem(index, size)
+        inward, nodes = None, self.nodes[0]
+        if self.inward is not None:
+            inward = _of_block(self.inward, number)
+            turned = inward[row] != 0 if block.is_axes else (inward != 0).any()
+            nodes = jnp.where(turned, self.nodes[1], nodes)
+        move = _of_block(self.step, number) * self.directions.row(number, row, inward)
+        if self.subset is not None:
+            move = jnp.zeros_like(self.x).at[np.array(self.subset)].set(move)
+        return self.x[None] + nodes[:, None] * move[None]
+
+
+def along_axes(d: int) -> Directions:
+    """The directions whose row `j` moves input `j`."""
+    return Directions(DirectionBlock("coordinate", d, depth=1), 1)
+
+
+def _of_block(table: Array, number: Array) -> Array:
     """The entry of a block, from a table that has one for each or one for all."""
     return table[0] if len(table) == 1 else table[number]
 

@@ -2,33 +2,38 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsurr._backend.arrays import as_jax, xp
 from jaxsurr._backend.primitives import stop_gradient
+from jaxsurr._backend.types import EitherArray
+from jaxsurr._derivatives.arguments import Call
 from jaxsurr._derivatives.at_point.allocation import Allocation
-from jaxsurr._derivatives.at_point.arguments import Operands, Problem
 from jaxsurr._derivatives.at_point.budget import allocate
-from jaxsurr._derivatives.at_point.directions import DirectionBlock, Directions
-from jaxsurr._derivatives.at_point.lines import LineValues, Runner, StencilLines
-from jaxsurr._derivatives.at_point.probes import (
-    Calibration,
-    Prior,
-    ProbeSetup,
-    calibrate,
-    probe_blocks,
-)
-from jaxsurr._derivatives.at_point.reduce import FinishedRuns
+from jaxsurr._derivatives.at_point.directions import DirectionBlock, Directions, StencilLines
+from jaxsurr._derivatives.at_point.probes import Calibration, calibrate, probe_blocks
 from jaxsurr._derivatives.at_point.rules import ladder
-from jaxsurr._derivatives.at_point.steps import StepLimits, balanced_step, leading_bits
-from jaxsurr._derivatives.at_point.tuning import STEPS
-from jaxsurr._evaluation.fused import call
+from jaxsurr._derivatives.at_point.steps import (
+    ONLY_ROUNDING,
+    ROUND_UP,
+    STEP_BITS,
+    Neighbourhood,
+    balanced_step,
+    leading_bits,
+)
+from jaxsurr._derivatives.batches import LineValues, Runner, at_centre
+from jaxsurr._designs import walsh
+from jaxsurr._evaluation import fused
+
+# Of the scale: how far a long ladder may reach at a high order in float32. The probes run to
+# about an eighth of it, and a product of inputs can leave a domain that each alone stays in.
+_LONGEST_REACH = 0.3
+_STAGGER = 8  # repeated blocks shorten the step by up to 1 / _STAGGER, for fresh noise
 
 # Folded into a key that the model also gets, and so unlike any number it would fold in itself.
 _APART = 0x6A09E667
@@ -80,49 +85,24 @@ def _draw(given: PRNGKeyArray, turn: Array | None, allocation: Allocation) -> tu
     return jax.random.bits(key, (count,), jnp.uint32), independent, first_row, model_keys
 
 
-def draw_directions(operands: Operands, allocation: Allocation) -> tuple[list[Any], ModelKeys]:
-    """The directions of each probe (`None` if it is not run) and of the design, and the keys."""
-    words, key, first_row, model_keys = _draw(operands.key, operands.turn, allocation)
+def draw_directions(call: Call, allocation: Allocation) -> tuple[list[Directions], ModelKeys]:
+    """The directions of each probe and then of the design, and the model's keys."""
+    words, key, first_row, model_keys = _draw(call.key, call.turn, allocation)
     words, found = xp.asarray(words), []
     for block, count in _block_counts(allocation):
-        if not count:
-            found.append(None)
-            continue
         own, words = words[: block.words(count)], words[block.words(count) :]
-        start = first_row if block is allocation.block else None
-        found.append(Directions.make(block, count, own, key, start))
+        if block.kind == "orthogonal" and count:
+            flips = walsh.signs_from(own[4:], (count, block.d))
+            start = first_row if block is allocation.block else None
+            found.append(Directions(block, count, flips, own[:4], start=start))
+        else:
+            found.append(Directions(block, count, key=key if block.dense else None))
     return found, model_keys
-
-
-def _as_model_sees(array: ArrayLike) -> Array:
-    """An array rounded to the model's precision. NumPy then goes on in float64."""
-    return xp.asarray(xp.asarray(array, jnp.result_type(float)), float)
-
-
-def moving_entries(operands: Operands, row: ArrayLike) -> Array:
-    """The entries of the inputs that move, as constants."""
-    row = stop_gradient(_as_model_sees(row))
-    if operands.subset is None:
-        return row
-    return row[np.array(operands.subset)]
-
-
-def clip_to_bounds(operands: Operands) -> tuple[Array, StepLimits, Array]:
-    """The point within its bounds, the limits on its steps, and whether it was truly outside."""
-    x, working = _as_model_sees(operands.x), jnp.result_type(float)
-    resolution, low, high = operands.unravel.resolution(working), None, None
-    is_inside = xp.isfinite(x)
-    if operands.bounds is not None:
-        low, high = (stop_gradient(_as_model_sees(end)) for end in operands.bounds)
-        x, given = xp.where(x < low, low, xp.where(x > high, high, x)), x
-        is_inside = (xp.abs(x - given) <= resolution * xp.abs(given)) & (low <= high)
-    rows = jax.tree.map(lambda row: moving_entries(operands, row), (x, resolution, low, high))
-    return x, StepLimits(*rows, tiny=float(np.finfo(working).tiny)), ~is_inside.all()
 
 
 def _trace_output(runner: Runner, x: Array, key: PRNGKeyArray | None) -> jax.ShapeDtypeStruct:
     model = runner.model.jax_function()
-    return jax.eval_shape(lambda: call(model, runner.unravel(x), runner.args, key))
+    return jax.eval_shape(lambda: fused.call(model, runner.unravel(x), runner.args, key))
 
 
 def _output_type(runner: Runner, x: Array, key: PRNGKeyArray | None) -> jax.ShapeDtypeStruct:
@@ -133,21 +113,7 @@ def _output_type(runner: Runner, x: Array, key: PRNGKeyArray | None) -> jax.Shap
         return runner.model.call(_trace_output, runner, x, key)
 
 
-def _prior(operands: Operands, centres: Array | None, shape: tuple[int, ...]) -> Prior:
-    centre = xp.zeros(math.prod(shape))
-    if centres is not None:
-        centre = stop_gradient(centres[0]).ravel().astype(float)
-    noise = 0.0 if operands.noise is None else operands.noise
-    if np.shape(noise) not in ((), shape):
-        raise ValueError(
-            f"noise must be one number or have the output's shape {shape}, not {np.shape(noise)}."
-        )
-    noise = xp.broadcast_to(stop_gradient(xp.asarray(noise, float)), shape).ravel()
-    scale = None if operands.scale is None else moving_entries(operands, operands.scale)
-    return Prior(xp.where(xp.isfinite(centre), centre, 0), noise, scale)
-
-
-def _best_steps(allocation: Allocation, calibration: Calibration, limits: StepLimits) -> Array:
+def _best_steps(allocation: Allocation, calibration: Calibration, near: Neighbourhood) -> Array:
     """Each input's step for the usual and the one-sided stencil, before the bounds are applied."""
     problem, block, rule = allocation.problem, allocation.block, allocation.rule
     ratio = calibration.ratio / math.sqrt(allocation.blocks)
@@ -161,100 +127,86 @@ def _best_steps(allocation: Allocation, calibration: Calibration, limits: StepLi
         pairs, alone = rule.moves // 2 - rule.stages + 2, rule.cancels_below(problem.order)
         short = ladder(pairs, problem.orders, rule.has_centre, False, alone, False)
         usual = short.reach * balanced_step(short, problem.order, ratio, False)[0]
-        safe = STEPS.longest_reach * xp.minimum(calibration.scale, limits.scales()[1])
+        safe = _LONGEST_REACH * xp.minimum(calibration.scale, near.guess_scales().likely)
         reach = xp.minimum(reach, xp.maximum(usual * calibration.scale, safe))
     longest = reach[None] / (rule.reach * block.magnitude)
     steps = xp.minimum(shares[:, None] * calibration.scale[None], longest)
-    return leading_bits(STEPS.round_up * steps, STEPS.bits)
+    return leading_bits(ROUND_UP * steps, STEP_BITS)
 
 
-def _design_lines(
-    operands: Operands,
-    allocation: Allocation,
-    x: Array,
-    limits: StepLimits,
-    calibration: Calibration,
-    directions: Directions,
+def design_lines(
+    near: Neighbourhood, allocation: Allocation, directions: Directions, wanted: EitherArray
 ) -> StencilLines:
-    """The lines of the design, with a step for each input."""
-    problem, rule = allocation.problem, allocation.rule
-    if operands.step is not None:
-        wanted = moving_entries(operands, operands.step)[None]
-    else:
-        wanted = _best_steps(allocation, calibration, limits)
-    step, inward = limits.fit(wanted, allocation.block, rule.reach, rule.grain, problem.order)
-    blocks = allocation.blocks
-    if blocks > 1 and (problem.stencil is None or not problem.has_step):
-        # Noise that is a function of the point averages out only over distinct points.
-        shorter = step * (1 - xp.arange(blocks)[:, None] / (STEPS.stagger * blocks))
-        step = limits.snap(shorter, rule.reach, rule.grain)
-    nodes = xp.asarray(rule.nodes[:, int(allocation.shares_centre) :])
-    return StencilLines(x, directions, nodes, step, inward, operands.subset)
+    """The lines of the design, at about the steps wanted."""
+    problem, rule, blocks = allocation.problem, allocation.rule, allocation.blocks
+    nodes = rule.nodes[:, int(allocation.shares_centre) :]
+    lines = near.lines(directions, nodes, wanted, rule.grain, problem.order)
+    if blocks == 1 or (problem.stencil is not None and problem.has_step):
+        return lines
+    # Noise that is a function of the point averages out only over distinct points.
+    shorter = lines.step * (1 - xp.arange(blocks)[:, None] / (_STAGGER * blocks))
+    return dataclasses.replace(lines, step=near.snap(shorter, rule.reach, rule.grain))
 
 
 @dataclasses.dataclass(frozen=True)
 class Probed:
-    """An estimate whose probes have been run, and whose design's `lines` are yet to be."""
+    """An estimate whose probes have been run, and whose design has been laid out as `lines`."""
 
-    operands: Operands
+    call: Call
+    near: Neighbourhood
     allocation: Allocation
-    runner: Runner
-    limits: StepLimits
-    is_outside: Array
-    eps: float
-    centres: Array | None
-    probes: list[LineValues]
+    centres: Float[Array, "count *output"] | None
+    probes: list[LineValues[StencilLines]]
     calibration: Calibration
     lines: StencilLines
     row_keys: PRNGKeyArray | None
 
-    def run_design(self) -> FinishedRuns:
-        values = self.runner.on(self.lines, xp.arange(self.lines.count), self.row_keys)
-        return FinishedRuns(
-            self.centres,
-            self.probes,
-            LineValues(self.lines, values),
-            self.calibration,
-            self.is_outside,
-            self.allocation,
-            self.eps,
-            self.runner.drop,
-        )
+    def run_design(self) -> LineValues[StencilLines]:
+        return self.call.runner.on(self.lines, xp.arange(self.lines.count), self.row_keys)
+
+    def after(self, *runs: LineValues[StencilLines]) -> "Probed":
+        """With further runs among the probes. A design that is made again counts as one."""
+        return dataclasses.replace(self, probes=[*self.probes, *runs])
+
+    @property
+    def runs_at_x(self) -> list[LineValues]:
+        return [] if self.centres is None else [at_centre(self.near.point, self.centres)]
+
+    @property
+    def runs(self) -> int:
+        """The number of runs before the design."""
+        return sum(batch.runs for batch in (*self.runs_at_x, *self.probes))
+
+    def stencil_values(self, design: LineValues) -> Float[Array, "blocks rows nodes o"]:
+        """The design's values, with a shared run at `x` copied to the front of each line."""
+        blocks, values = self.allocation.blocks, design.values
+        values = values.reshape(blocks, self.allocation.block.size, values.shape[1], -1)
+        if self.allocation.shares_centre and self.centres is not None:
+            centres = self.centres[:blocks].reshape(blocks, 1, 1, -1)
+            centres = xp.broadcast_to(centres, values[:, :, :1].shape)
+            values = xp.concatenate([centres, values], axis=2)
+        return values.astype(float)
 
 
-def run_probes(runner: Runner, operands: Operands, problem: Problem) -> Probed:
+def run_probes(call: Call, near: Neighbourhood) -> Probed:
     """Divide the budget, make the runs that choose the step, and lay out the design."""
-    x, limits, is_outside = clip_to_bounds(operands)
-    input_eps = operands.unravel.resolution(jnp.result_type(float)).max()
-    is_single = bool(input_eps > STEPS.only_rounding)
-    allocation = allocate(dataclasses.replace(problem, is_single=is_single))
-    (*probing, directions), keys = draw_directions(operands, allocation)
+    is_single = near.eps > ONLY_ROUNDING
+    allocation = allocate(dataclasses.replace(call.problem, is_single=is_single))
+    (*probing, directions), keys = draw_directions(call, allocation)
 
-    if allocation.centres == 1 and operands.centre is not None:
-        centres = xp.asarray(operands.centre)[None]
-        shape, dtype = centres.shape[1:], centres.dtype
+    centres = None
+    if allocation.centres == 1 and call.centre is not None:
+        centres = xp.asarray(call.centre)[None]
     elif allocation.centres:
-        centres = runner.at(x, allocation.centres, keys.centres)
-        shape, dtype = centres.shape[1:], centres.dtype
+        centres = call.runner.at(near.point, keys.centres, allocation.centres)
+    if centres is None:  # then there are no probes, and nothing needs its value
+        output = _output_type(call.runner, near.point, keys.probes)
+        centre = xp.zeros(output.shape, output.dtype)
     else:
-        centres, output = None, _output_type(runner, x, keys.probes)
-        shape, dtype = output.shape, output.dtype
-    eps = float(max(jnp.finfo(dtype).eps, input_eps))
+        centre = stop_gradient(centres[0])
+    near = near.with_output(centre)
 
-    setups = [ProbeSetup(x, limits, each, eps, operands.subset) for each in probing]
-    prior = _prior(operands, centres, shape)
-    calibration, probes = calibrate(runner, allocation, setups, prior, keys.probes)
-    lines = _design_lines(operands, allocation, x, limits, calibration, directions)
-    return Probed(
-        operands,
-        allocation,
-        runner,
-        limits,
-        is_outside,
-        eps,
-        centres,
-        probes,
-        calibration,
-        lines,
-        keys.rows,
-    )
+    calibration, probes = calibrate(call, near, allocation, probing, centre, keys.probes)
+    wanted = _best_steps(allocation, calibration, near) if near.step is None else near.step[None]
+    lines = design_lines(near, allocation, directions, wanted)
+    return Probed(call, near, allocation, centres, probes, calibration, lines, keys.rows)

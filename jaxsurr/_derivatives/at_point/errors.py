@@ -16,9 +16,12 @@ from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._derivatives.at_point.allocation import Allocation
 from jaxsurr._derivatives.at_point.differences import LineDifferences, rms
-from jaxsurr._derivatives.at_point.probes import Calibration
-from jaxsurr._derivatives.at_point.truncation import pick, select
-from jaxsurr._derivatives.at_point.tuning import ERRORS, PROBES
+from jaxsurr._derivatives.at_point.probes import UNIT_WAVE, Calibration
+from jaxsurr._derivatives.at_point.truncation import NOISE_IN_BEND, pick, select
+
+ROUNDING_NOISE = 0.4  # in eps times the value: a little over one rounding
+_SMOOTH_ALLOWANCE = 10  # times rougher than assumed, before a residual counts as noise
+_HIDDEN_TERMS = 2  # the size of terms that cancel in the output, over how much it varies
 
 
 class ErrorSources(NamedTuple):
@@ -79,7 +82,7 @@ def _inner_rounding(differences: LineDifferences, amplitude: Array, eps: float) 
     """
     block = differences.allocation.block
     inputs_a_line = block.d if block.dense else 1
-    return ERRORS.rounding_noise * eps * amplitude * math.sqrt(block.d / inputs_a_line)
+    return ROUNDING_NOISE * eps * amplitude * math.sqrt(block.d / inputs_a_line)
 
 
 def find_error_sources(
@@ -89,7 +92,7 @@ def find_error_sources(
     allocation, amplitude = differences.allocation, calibration.amplitude
     move = differences.lines.step[0] * math.sqrt(allocation.block.variance)
     assumed_step = relative_step = move / calibration.scale
-    noise = xp.maximum(calibration.noise / differences.unit, ERRORS.rounding_noise * eps)
+    noise = xp.maximum(calibration.noise / differences.unit, ROUNDING_NOISE * eps)
     is_noise_known = bool(allocation.probes.noise or allocation.problem.noise)
     nodes = allocation.rule.nodes.shape[1]
     if nodes == 1 or (is_noise_known and amplitude is not None):
@@ -98,18 +101,18 @@ def find_error_sources(
     slope, curvature, residual = _shape_of_lines(differences)
     if amplitude is None:  # no scale was probed: take that of a sine, unless the lines bend more
         if not _is_bare_gradient(allocation):
-            relative_step = relative_step / PROBES.unit_wave
+            relative_step = relative_step / UNIT_WAVE
         if curvature is not None:
-            clear = xp.maximum(curvature - ERRORS.noise_in_bend * noise, 0)
+            clear = xp.maximum(curvature - NOISE_IN_BEND * noise, 0)
             relative_step = xp.maximum(relative_step, (clear / (slope + curvature + noise)).max())
     if not is_noise_known:  # a residual beyond that of a smooth model is noise
         inner = _inner_rounding(differences, slope / assumed_step.max(), eps)
         if _is_bare_gradient(allocation):
             noise = xp.hypot(noise, inner)
         elif allocation.problem.order > 1 and allocation.problem.is_noiseless:
-            noise = xp.hypot(noise, ERRORS.hidden_terms * inner)
+            noise = xp.hypot(noise, _HIDDEN_TERMS * inner)
         if residual is not None:
-            smooth = slope * (ERRORS.smooth_allowance * assumed_step.max()) ** max(nodes - 2, 1)
+            smooth = slope * (_SMOOTH_ALLOWANCE * assumed_step.max()) ** max(nodes - 2, 1)
             noise, is_noise_known = xp.maximum(noise, residual - smooth), True
     return ErrorSources(noise, is_noise_known, relative_step, amplitude)
 
@@ -164,7 +167,7 @@ def _predicted_truncation(
     # Over random directions the odd powers average away (Theorem 1), and count as scatter.
     stride = 2 if block.dense and not block.is_complete else 1
     powers, constants = differences.allocation.rule.truncation(order, 0, stride)
-    power, constant = differences.by_side(powers)[:, None], differences.by_side(constants)[:, None]
+    power, constant = (differences.lines.by_side(table)[:, None] for table in (powers, constants))
     # An entry that is near 0 by chance has the higher terms of a typical one.
     size = xp.maximum(xp.abs(value), rms(value, 0)[None])
     if sources.amplitude is not None:
@@ -194,7 +197,7 @@ def _choose_stencil(
 
     if rule.stages > 1:  # the candidates of a ladder show one another's truncation error
         chosen, noise, truncation = select(
-            stop_gradient(mean), rule, order, differences.sides, noise, step
+            stop_gradient(mean), rule, order, differences.lines, noise, step
         )
         value = pick(mean, chosen)
         if scatter is not None:
@@ -204,7 +207,7 @@ def _choose_stencil(
         truncation = _predicted_truncation(
             differences, sources, stop_gradient(value), subsets, step
         )
-        noise = noise * differences.by_side(np.linalg.norm(rule.weights(order), axis=-1))
+        noise = noise * differences.lines.by_side(np.linalg.norm(rule.weights(order), axis=-1))
         if scatter is not None:
             noise = xp.maximum(noise, scatter[:, 0])
 

@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxsurr._core.diagnostics import Result
 
+_MOST_SHOWN = 50  # entries of an array in print
+
 
 class Estimate(Result):
     """Derivatives at a point, and how wrong they may be.
@@ -98,14 +100,13 @@ class Estimate(Result):
             )
 
     def _doubts(self) -> Iterator[str]:
-        found = []
         errors = [np.asarray(leaf) for leaf in jax.tree.leaves(self.error)]
         unknown = sum(int(np.isinf(error).sum()) for error in errors)
         is_unresolved = np.any(self.unresolved)
         if self._is_complex:
             yield from self._doubts_of_complex_nodes(unknown)
         elif is_unresolved:
-            found.append(
+            yield (
                 f"The differences did not converge in {self.runs:,} runs, so {unknown:,} of the "
                 "derivatives have an infinite error. The model has a kink, a jump, a narrow peak "
                 "or a fast wave within a step of x, or is noisy or rounded. Give the length over "
@@ -113,45 +114,47 @@ class Estimate(Result):
                 "Without runs= and outside jit, the steps shrink as far as they can."
             )
         if unknown and np.any(np.asarray(self.step) == 0):
-            found.append(
+            yield (
                 "The bounds leave some inputs no room to move: their derivatives are given as 0, "
                 "with an infinite error."
             )
         elif unknown and not is_unresolved:
-            found.append(
+            yield (
                 f"{self.runs:,} runs cannot say how wrong {unknown:,} of the derivatives are, so "
                 "their error is infinite: allow more runs."
             )
         if self._unchecked and not (unknown or self._is_complex):
-            found.append(
+            yield (
                 f"{self.runs:,} runs cannot show whether the step suits the model, so the error "
                 "holds only if the model is smooth over about max(|x| / 4, 1) in each input: allow "
                 "one more run, or give bounds or js.Scheme(scale=...)."
             )
         if np.any(self._swamped):
-            found.append(
+            yield (
                 "An error off the Hessian's diagonal is large beside the diagonal itself, so its "
                 "inverse and its eigenvalues may be far off: allow more runs, or give each "
                 "input's scale as js.Scheme(scale=...)."
             )
         if np.any(self.constant):
-            found.append(
+            yield (
                 "The output is constant at every step tried. If it is rounded or moves in jumps, "
                 "give its resolution as js.Scheme(noise=...), or a longer step."
             )
-        yield from found
         if self._is_shrunk or self._could_be_shrunk:
             yield from self._doubts_of_few_runs()
 
     def _text(self) -> str:
         value, error = jax.tree.map(np.asarray, (self.value, self.error))
         title = f"Estimate from {self.runs:,} runs"
+        if self.subsets is not None:
+            title += f"\nsubsets: {', '.join(map(str, self.subsets[:_MOST_SHOWN]))}"
+            title += ", ..." * (len(self.subsets) > _MOST_SHOWN)
         return f"{title}\nvalue: {_show(value, None)}\nerror: {_show(error, '{:.1e}'.format)}"
 
 
 def _show(tree: PyTree, style: Callable[[float], str] | None) -> str:
     formatter: Any = {"float_kind": style} if style else None
-    with np.printoptions(formatter=formatter, threshold=50):
+    with np.printoptions(formatter=formatter, threshold=_MOST_SHOWN):
         if isinstance(tree, np.ndarray):
             return np.array2string(tree, prefix="value: ")
         return eqx.tree_pformat(tree, short_arrays=False)

@@ -16,9 +16,9 @@ from jaxsurr._backend.arrays import constant, xp
 from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._backend.types import EitherArray
 from jaxsurr._core.subsets import subsets_of_size
-from jaxsurr._derivatives.at_point.arguments import Problem
+from jaxsurr._derivatives.arguments import Problem
+from jaxsurr._derivatives.at_point.engine import Probed
 from jaxsurr._derivatives.at_point.estimate import Estimate
-from jaxsurr._derivatives.at_point.lines import LineValues
 from jaxsurr._derivatives.at_point.probes import (
     NOISE_NODES,
     RESIDUAL_WEIGHTS,
@@ -29,9 +29,30 @@ from jaxsurr._derivatives.at_point.probes import (
     safe_rms,
     taylor_radius,
 )
-from jaxsurr._derivatives.at_point.reduce import FinishedRuns
-from jaxsurr._derivatives.at_point.tuning import STEPS, SYMPTOMS
+from jaxsurr._derivatives.at_point.steps import ONLY_ROUNDING
+from jaxsurr._derivatives.batches import LineValues, points_of
 from jaxsurr._designs import walsh
+
+# A false alarm costs runs or a warning, so each threshold is far out in its tail.
+COVERED = 3  # stated errors, within which the truth is promised
+_SIGNIFICANT = 10  # times a noise that has only 5 degrees of freedom: 2 in 10,000
+CLEAR = 30  # times the noise, for a test that is made on every line
+_MATERIAL = 30  # times eps**0.5 of the change; a smaller mismatch may be rounding
+_POOR = 0.01  # a relative mismatch that shorter steps should mend, though it is covered
+# The share by which the inner nodes may pass the parabola through the outer ones. A hinge at
+# `x` gives 0.35. A smooth model gives up to 3 times the step over the scale, which is doubled.
+_SATURATED = 0.1
+_SATURATED_PER_STEP = 6
+_ABOVE_ROUNDING = 1e3  # times eps of the values: more than cancellation usually costs
+EXPLAINED = 1e-3  # of a residual, left by a shape; noise does that once in 1e8 times
+# Undeclared noise may be a wave that no run resolves.
+_LOUD = 1e-5  # of the values: above the tolerance of a usual solver
+_LOUD_PER_STEP = 100  # times the squared relative step: what a minimum's bend may give
+_DROWNING = 0.02  # of the lines' mean range: the estimate has under two digits
+_NOTICEABLE = 1e-3  # of one axis' range: worth eight runs to tell noise from a wave
+_SWAMPING = 0.01  # of the geometric mean of two diagonal entries: a correlation's error
+_NOISY_SWAMPING = 1 / 3  # with noise or in float32: three errors then reach that mean
+_JUMPED_OVER = 0.1  # relative mismatch from which the axes probe has missed the slope
 
 
 def _quartic_weights(nodes: np.ndarray) -> np.ndarray:
@@ -75,21 +96,24 @@ class CloseRange(NamedTuple):
     has_repeats: Bool[Array, " o"]
 
 
-def read_close_range(probe: LineValues, centre: Array, noise: Array, eps: float) -> CloseRange:
-    """Read the first line of a noise probe. `noise` is the level known so far."""
-    lines = probe.lines
+def read_close_range(probed: Probed, probe: LineValues) -> CloseRange:
+    """Read the first line of a noise probe."""
+    lines, centre, noise = probe.lines, probed.calibration.centre, probed.calibration.noise
+    move = xp.asarray(points_of(lines, xp.zeros((), int)))[-1] - lines.x
+    if lines.subset is not None:
+        move = move[np.array(lines.subset)]
     changes, failed = centred_changes(probe.values[:1], centre)
     terms, gain = apply_weights(_QUARTIC_WEIGHTS, lines, changes)
     residual = safe_rms(apply_weights(RESIDUAL_WEIGHTS, lines, changes)[0][0])
-    rounding = eps * (xp.abs(centre) + xp.abs(changes[0]).max(axis=0))
+    rounding = probed.near.eps * (xp.abs(centre) + xp.abs(changes[0]).max(axis=0))
 
     left = xp.abs((constant(_SHAPE_RESIDUALS)[..., None] * changes[0]).sum(axis=2)).max(axis=1)
-    can_tell = (residual > SYMPTOMS.above_rounding * rounding) & ~failed[0]
-    fits = (left < SYMPTOMS.explained * residual) & can_tell & (lines.sides()[0] == 0)
+    can_tell = (residual > _ABOVE_ROUNDING * rounding) & ~failed[0]
+    fits = (left < EXPLAINED * residual) & can_tell & (lines.sides()[0] == 0)
     # A jump is no feature, since one step of a rounded output looks the same.
     has_jump = fits[3:].any(axis=0)
     return CloseRange(
-        move=stop_gradient(probe.first_line()[-1]) / NOISE_NODES[0, -1].item(),
+        move=stop_gradient(move) / NOISE_NODES[0, -1].item(),
         terms=xp.where(failed[0], np.nan, terms[0]),
         term_noise=gain[0] * xp.maximum(xp.maximum(noise, residual), rounding),
         residual=residual,
@@ -99,83 +123,65 @@ def read_close_range(probe: LineValues, centre: Array, noise: Array, eps: float)
     )
 
 
-def is_design_futile(close: CloseRange, axes: LineValues, centre: Array, inner: Array) -> bool:
-    """Whether the probes alone show that a design would step over the model's features.
-
-    `axes` is the axes probe, and `inner` the distance of the design's closest nodes in each input.
-    """
+def is_design_futile(probed: Probed, close: CloseRange) -> bool:
+    """Whether the noise and axes probes show that the design would step over a feature."""
     if close.has_feature.any():
         return True
-    lines, d = axes.lines, len(close.move)
-    changes, _ = centred_changes(axes.values[:d], centre)
+    axes, design = probed.probes[1], probed.lines
+    lines = axes.lines
+    changes, _ = centred_changes(axes.values[: len(close.move)], probed.calibration.centre)
     slopes = apply_weights(TAYLOR_WEIGHTS, lines, changes)[0][:, 0]
     if lines.inward is not None:
         slopes = slopes * np.where(lines.inward[0] < 0, -1, 1)[:, None]
     moves = close.move != 0
     parts = (slopes * (close.move / lines.step[0])[:, None])[moves]
-    floor = SYMPTOMS.clear * close.term_noise
-    allowed = floor[0] + SYMPTOMS.jumped_over * np.abs(parts).sum(axis=0)
+    floor = CLEAR * close.term_noise
+    allowed = floor[0] + _JUMPED_OVER * np.abs(parts).sum(axis=0)
     is_missed = np.abs(parts.sum(axis=0) - close.terms[0]) > allowed
 
     # Which input bends is not known, so the closest nodes of all must lie beyond the bend.
     radius, bends = taylor_radius(xp.abs(close.terms)[None], floor[None])
+    inner = design.step.min(axis=0) * np.abs(design.nodes).min()
     closest = (inner / np.abs(close.move))[moves].min(initial=np.inf)
     return bool((is_missed & bends[0] & (radius[0] < closest)).any())
 
 
-class StepSymptoms(NamedTuple):
-    """What is amiss with an estimate. The first two make its error untrustworthy."""
-
-    # The runs contradict the estimate, or one another, by more than noise can explain.
-    contradicted: Bool[Array, "d o"]
-    # Undeclared noise, which may be a fast wave, is about as large as all else that changes.
-    drowned: Bool[Array, " o"]
-    # There is less of such noise, but enough to be worth a closer look.
-    noisy: Bool[Array, " o"]
-    # The error may hold, but the runs at close range show that far less can be had.
-    poor: Bool[Array, " o"]
-
-
-def by_entry(flags: Bool[EitherArray, "d o"], problem: Problem) -> Bool[Array, "o entries"]:
+def by_entry(flags: Bool[EitherArray, "d o"], problem: Problem) -> Bool[Array, "entries o"]:
     """For each derivative, whether any of its inputs is flagged."""
     parts = [
         flags[subsets_of_size(problem.d, k)].any(axis=1) for k in problem.orders if k <= problem.d
     ]
     if problem.task == "hessian":
         parts.insert(0, flags)
-    return xp.concatenate(parts).T
+    return xp.concatenate(parts)
 
 
-def as_table(array: Array) -> Float[Array, "o entries"]:
-    """A flat estimate's values or errors, with one axis for all the outputs."""
-    return stop_gradient(array).reshape(-1, array.shape[-1])
-
-
-def is_swamped(runs: FinishedRuns, estimate: Estimate) -> Bool[Array, ""]:
+def is_swamped(probed: Probed, estimate: Estimate) -> Bool[Array, ""]:
     """Whether an error off a Hessian's diagonal is large beside that, and beside its errors.
 
     A sampled one is exempt: a large error off the diagonal is the stated price of its budget.
     """
-    block = runs.allocation.block
-    if runs.allocation.problem.task != "hessian" or not block.is_complete or block.d == 1:
+    block = probed.allocation.block
+    if probed.call.problem.task != "hessian" or not block.is_complete or block.d == 1:
         return xp.asarray(False)
-    size, error, d = xp.abs(as_table(estimate.value)), as_table(estimate.error), block.d
-    pairs = subsets_of_size(d, 2)
-    beside = xp.maximum(xp.sqrt(size[:, pairs]).prod(axis=-1), size[:, d:])
-    on_diagonal = (error[:, pairs] / size[:, pairs]).max(axis=-1)
-    is_exact = runs.calibration.ratio < STEPS.only_rounding
-    least = xp.where(is_exact, SYMPTOMS.swamping, SYMPTOMS.noisy_swamping)
-    allowed = xp.maximum(least, SYMPTOMS.clear * on_diagonal)
-    return (xp.isfinite(error[:, d:]) & (error[:, d:] > allowed * beside)).any()
+    size, error = stop_gradient((xp.abs(estimate.value), estimate.error))
+    d, pairs = block.d, subsets_of_size(block.d, 2)
+    beside = xp.maximum(xp.sqrt(size[pairs]).prod(axis=1), size[d:])
+    on_diagonal = (error[pairs] / size[pairs]).max(axis=1)
+    is_exact = probed.calibration.ratio < ONLY_ROUNDING
+    least = xp.where(is_exact, _SWAMPING, _NOISY_SWAMPING)
+    allowed = xp.maximum(least, CLEAR * on_diagonal)
+    return (xp.isfinite(error[d:]) & (error[d:] > allowed * beside)).any()
 
 
 class Examination:
     """The first block of a design, and the estimate that it gave, ready for each test."""
 
-    def __init__(self, runs: FinishedRuns, estimate: Estimate) -> None:
-        self._runs, self._estimate, self._lines = runs, estimate, runs.design.lines
-        self._block, self._rule = runs.allocation.block, runs.allocation.rule
-        values = stop_gradient(runs.stencil_values()[0])
+    def __init__(self, probed: Probed, design: LineValues, estimate: Estimate) -> None:
+        self._allocation, self._lines, self._eps = probed.allocation, probed.lines, probed.near.eps
+        self._block, self._rule = probed.allocation.block, probed.allocation.rule
+        self._value, self._error = stop_gradient((estimate.value, estimate.error))
+        values = stop_gradient(probed.stencil_values(design)[0])
         self._values = xp.where(xp.isfinite(values), values, np.nan)
         self._changes = self._values - self._values[:, :1]
         self._noise = estimate.noise.ravel()
@@ -183,13 +189,14 @@ class Examination:
         ranges = self._values.max(axis=1) - self._values.min(axis=1)
         self._mean_range = ranges.mean(axis=0)
         self._ranges = ranges[self._axes] if self._block.depth else self._mean_range[None]
-        self._step = xp.where(self._lines.step[0] > 0, self._lines.step[0], np.inf)
-        self._relative_step = self._lines.step[0] * self._block.magnitude / runs.calibration.scale
+        step = self._lines.step[0]
+        self._step = xp.where(step > 0, step, np.inf)
+        self._relative_step = step * self._block.magnitude / probed.calibration.scale
         self._nothing = xp.zeros(self._noise.shape, bool)
 
     def _weighted(self, table: Float[np.ndarray, "sides m n"]) -> Float[Array, "rows m o"]:
         """Weighted sums of the changes at each line's innermost `n` nodes."""
-        weights = constant(table)[self._lines.sides()]
+        weights = self._lines.by_side(table)
         return (weights[..., None] * self._changes[:, None, : table.shape[-1]]).sum(axis=2)
 
     def saturated(self) -> Bool[Array, "d o"]:
@@ -210,8 +217,8 @@ class Examination:
         def passes(sizes: Array, relative_step: Array) -> Array:
             inner, outer, miss = sizes
             inner_step = relative_step * np.abs(nodes[:, 1:3]).max().item()
-            allowed = SYMPTOMS.saturated + SYMPTOMS.saturated_per_step * inner_step
-            return (inner > outer) & (miss > allowed * inner + SYMPTOMS.clear * self._noise)
+            allowed = _SATURATED + _SATURATED_PER_STEP * inner_step
+            return (inner > outer) & (miss > allowed * inner + CLEAR * self._noise)
 
         if block.depth:
             flags = passes(sizes[:, self._axes], self._relative_step[:, None])
@@ -225,9 +232,8 @@ class Examination:
     def _gradient(self) -> tuple[Float[Array, "d o"], Float[Array, "d o"]] | None:
         """The gradient and its error: as estimated, or else from the innermost nodes."""
         block, lines = self._block, self._lines
-        if 1 in self._runs.allocation.problem.orders:
-            value, error = as_table(self._estimate.value), as_table(self._estimate.error)
-            return value.T[: block.d], error.T[: block.d]
+        if 1 in self._allocation.problem.orders:
+            return self._value[: block.d], self._error[: block.d]
         count = min(self._rule.nodes.shape[1], 5)
         if count < 3 or not (block.depth or block.is_complete):
             return None
@@ -258,53 +264,49 @@ class Examination:
 
         if gradient is not None:
             found.append((1, *total(move, *gradient)))
-        if self._runs.allocation.problem.task == "hessian":
+        if self._allocation.problem.task == "hessian":
             factors = move**2 / 2
             if len(move) > 1:
-                factors = xp.concatenate(
-                    [factors, move[subsets_of_size(len(move), 2)].prod(axis=1)]
-                )
-            value, error = as_table(self._estimate.value), as_table(self._estimate.error)
-            found.append((2, *total(factors, value.T, error.T)))
+                products = move[subsets_of_size(len(move), 2)].prod(axis=1)
+                factors = xp.concatenate([factors, products])
+            found.append((2, *total(factors, self._value, self._error)))
         return found
 
     def against(self, close: CloseRange) -> tuple[Bool[Array, " o"], Bool[Array, " o"]]:
-        """Whether the runs at close range contradict the estimate, and whether it is poor."""
+        """Whether the runs at close range contradict the estimate, and whether it is poor.
+
+        The error of a poor estimate may hold, but shorter steps would give a far smaller one.
+        """
         wrong, poor = self._nothing, self._nothing
         share = xp.abs(close.move) / (2 * self._rule.reach * self._step)
         for order, value, error in self._predictions(close.move):
-            term, floor = close.terms[order - 1], SYMPTOMS.significant * close.term_noise[order - 1]
+            term, floor = close.terms[order - 1], _SIGNIFICANT * close.term_noise[order - 1]
             mismatch = xp.abs(term - value) - floor
             typical = (self._ranges * share[:, None] ** order).sum(axis=0)
-            material = SYMPTOMS.material * self._runs.eps**0.5 * typical
-            wrong = wrong | (mismatch > SYMPTOMS.covered * error + material)
-            allowed = SYMPTOMS.poor + SYMPTOMS.saturated_per_step * self._relative_step.max() ** 2
+            material = _MATERIAL * self._eps**0.5 * typical
+            wrong = wrong | (mismatch > COVERED * error + material)
+            allowed = _POOR + _SATURATED_PER_STEP * self._relative_step.max() ** 2
             poor = poor | ((mismatch > allowed * typical) & (xp.abs(term) > floor))
         return wrong, poor
 
-    def _undeclared_noise(self) -> tuple[Bool[Array, " o"], Bool[Array, " o"]]:
-        """The symptoms `drowned` and `noisy`."""
-        allocation, noise = self._runs.allocation, self._noise
+    def undeclared_noise(self) -> tuple[Bool[Array, " o"], Bool[Array, " o"]]:
+        """Whether undeclared noise drowns all other change, and whether it is worth a closer look.
+
+        Such noise may be a wave that is too fast for any run so far.
+        """
+        allocation, noise = self._allocation, self._noise
         if allocation.problem.noise is not None:
             return self._nothing, self._nothing
         size = xp.abs(self._values).mean(axis=(0, 1))
-        is_real = noise > SYMPTOMS.above_rounding * self._runs.eps * size
-        is_loud = is_real & (noise > SYMPTOMS.loud * size)
+        is_real = noise > _ABOVE_ROUNDING * self._eps * size
+        is_loud = is_real & (noise > _LOUD * size)
         if not allocation.probes.noise:
             # The noise was read from the lines' curvature, which is all there is at a minimum.
-            bend = SYMPTOMS.loud_per_step * self._relative_step.max() ** 2 * size
+            bend = _LOUD_PER_STEP * self._relative_step.max() ** 2 * size
             is_loud = is_loud & (noise > bend)
             if self._rule.has_centre:  # and a minimum of 0 gives no size to compare it with
-                is_loud = is_loud & (xp.abs(self._values[0, 0]) > SYMPTOMS.noticeable * noise)
+                is_loud = is_loud & (xp.abs(self._values[0, 0]) > _NOTICEABLE * noise)
         ranges = self._ranges
-        is_noticeable = ((ranges > 0) & (noise > SYMPTOMS.noticeable * ranges)).any(axis=0)
-        is_drowned = is_loud & (noise > SYMPTOMS.drowning * self._mean_range)
+        is_noticeable = ((ranges > 0) & (noise > _NOTICEABLE * ranges)).any(axis=0)
+        is_drowned = is_loud & (noise > _DROWNING * self._mean_range)
         return is_drowned, is_real & is_noticeable
-
-    def symptoms(self, close: CloseRange | None) -> StepSymptoms:
-        """The results of all the tests. `close` is `None` if the noise was not probed."""
-        contradicted, poor = self.saturated(), self._nothing
-        if close is not None:
-            wrong, poor = self.against(close)
-            contradicted = contradicted | wrong | close.has_feature
-        return StepSymptoms(contradicted, *self._undeclared_noise(), poor)

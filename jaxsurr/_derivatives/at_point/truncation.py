@@ -13,16 +13,25 @@ from jaxtyping import Array, Float, Int
 from jaxsurr._backend.arrays import constant, xp
 from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._core.subsets import subsets_of_size
-from jaxsurr._derivatives.at_point.allocation import Allocation
-from jaxsurr._derivatives.at_point.lines import LineValues
+from jaxsurr._derivatives.at_point.directions import StencilLines
+from jaxsurr._derivatives.at_point.engine import Probed
 from jaxsurr._derivatives.at_point.probes import (
     TAYLOR_WEIGHTS,
+    TERM_SHOWS,
     centred_changes,
     safe_rms,
     taylor_radius,
 )
 from jaxsurr._derivatives.at_point.rules import StencilTable, candidate
-from jaxsurr._derivatives.at_point.tuning import ERRORS, PROBES
+from jaxsurr._derivatives.batches import LineValues
+
+NOISE_IN_BEND = 2  # standard deviations of noise taken off a curvature before it counts
+_SIGNIFICANT = 6.0  # variances of its noise from which a squared difference is bias
+_OUTLYING = 16.0  # caps one entry's part in the bias that all entries show together
+_FIRST_CORRECTION = 4  # with two stages, the value over this stands for the term before
+_SLOWEST_RATE = 0.5  # under 1 / _SLOW_TAIL, so that the second of two stages is preferred
+_LATER_RATE = 1.4  # on the rate of terms 1 to 4, as later ones often fall more slowly
+_SLOW_TAIL = 1.5  # next to a kink corrections fall slowly, and those left out add up
 
 
 @functools.cache
@@ -51,7 +60,7 @@ def select(
     candidates: Float[Array, "entries c o"],
     rule: StencilTable,
     order: int,
-    sides: Array | np.ndarray,
+    lines: StencilLines,
     noise: Float[Array, "#entries o"],
     share: Float[Array, "#entries 1"],
 ) -> tuple[Int[Array, "entries 1 o"], Float[Array, "entries o"], Float[Array, "entries o"]]:
@@ -63,7 +72,7 @@ def select(
     top, references = candidate(stages - 1, stages - 1), _references(stages)
 
     def by_side(table: np.ndarray) -> Array:
-        return constant(table)[sides][..., None]
+        return lines.by_side(table)[..., None]
 
     # In units of `noise`: the noise of each candidate, and of its gaps to its references.
     own = by_side(np.linalg.norm(weights, axis=-1))
@@ -71,10 +80,8 @@ def select(
     gaps = xp.abs(candidates[:, references] - candidates[:, :, None]) / noise[:, None, None]
     scores = (gaps / apart) ** 2
     # A bias too small to show in one entry can show in all of them together.
-    pooled = (
-        xp.minimum(scores, ERRORS.outlying).mean(axis=0, keepdims=True) - 1 - len(scores) ** -0.5
-    )
-    shown = xp.maximum(xp.where(scores > ERRORS.significant, scores, 0), pooled)
+    pooled = xp.minimum(scores, _OUTLYING).mean(axis=0, keepdims=True) - 1 - len(scores) ** -0.5
+    shown = xp.maximum(xp.where(scores > _SIGNIFICANT, scores, 0), pooled)
     bias = (apart * xp.sqrt(shown)).max(axis=2)
 
     # The top candidate's bias is the last correction times the rate at which corrections fall.
@@ -84,10 +91,10 @@ def select(
     if stages > 2:
         earlier = gaps[:, candidate(stages - 3, stages - 3), 0]
     else:
-        earlier = xp.abs(candidates[:, 0]) / noise / ERRORS.first_correction
+        earlier = xp.abs(candidates[:, 0]) / noise / _FIRST_CORRECTION
     # With two stages, a high rate more often means a value that is near 0 by chance than a series
     # that diverges, and must not make the rougher candidate win.
-    slowest = ERRORS.slowest_rate if stages == 2 and order > 1 else 1
+    slowest = _SLOWEST_RATE if stages == 2 and order > 1 else 1
     rate = xp.maximum(gaps[:, top, 0] / (earlier + own[:, 0]), expected).clip(max=slowest)
     is_top = (np.arange(top + 1) == top)[None, :, None]
     bias = bias * xp.where(is_top, rate[:, None], 1) * _tail(stages)
@@ -100,7 +107,7 @@ def select(
 
 def _tail(stages: int) -> np.ndarray:
     """The factor on each candidate's bias for the corrections beyond the next one."""
-    return np.array([ERRORS.slow_tail if p == m else 1.0 for m, p in _grid(stages)])[None, :, None]
+    return np.array([_SLOW_TAIL if p == m else 1.0 for m, p in _grid(stages)])[None, :, None]
 
 
 def pick(table: Float[Array, "#entries c #o"], chosen: Array) -> Float[Array, "entries o"]:
@@ -127,7 +134,7 @@ def _from_two_steps(
     step, k = design.lines.step[0, :, None], order - 1
     ratio = step / axes.lines.step[0, :, None]
     gap = xp.abs(own[:, k] - other[:, k] * ratio**order)
-    gap = gap - ERRORS.noise_in_bend * own_noise[:, k] * xp.hypot(1, ratio**order)
+    gap = gap - NOISE_IN_BEND * own_noise[:, k] * xp.hypot(1, ratio**order)
     # Each bias goes as the fourth power of its step, so the longer step has nearly all of the gap.
     bias = order * gap * xp.minimum(ratio, 1) ** 4 / step
     if order == 2:
@@ -149,7 +156,7 @@ def _from_own_lines(
         centre = (4 * inner - outer) / 3
     terms, term_noise = _terms(design, slice(block.dense), centre, noise)
     sizes = safe_rms(terms)[None]
-    floor = PROBES.significant * term_noise
+    floor = TERM_SHOWS * term_noise
     radius, bends = taylor_radius(sizes, floor)
     _, second, third, fourth = xp.where(sizes > floor, sizes, 0)[0]
     rate, share = xp.where(bends[0], 1 / radius[0], 0), 1.0
@@ -157,7 +164,7 @@ def _from_own_lines(
         rate = xp.maximum(rate, xp.where(second > 0, xp.sqrt(fourth / second), 0))
         share = min(2 / block.dense, 1) ** 0.5
     if rule.stages > 2:
-        rate = ERRORS.later_rate * rate
+        rate = _LATER_RATE * rate
     rate = rate.clip(max=1)
     # The entries share out the lines' bias, and any one of a gradient may get most of it.
     power, factor = (side[0].item() for side in rule.truncation(order, rule.working))
@@ -169,12 +176,13 @@ def _from_own_lines(
 
 
 def least_errors(
-    allocation: Allocation, runs: list[LineValues], design: LineValues, centre: Array, noise: Array
+    probed: Probed, design: LineValues, noise: Array
 ) -> Float[Array, "entries o"] | None:
     """Lower limits for the errors of the first entries, or of all; NaN where unknown.
 
-    `runs` are the probes. The result is `None` for a design that needs or allows no such check.
+    The result is `None` for a design that needs or allows no such check.
     """
+    allocation, centre = probed.allocation, probed.calibration.centre
     problem, block, rule = allocation.problem, allocation.block, allocation.rule
     if problem.stencil is not None or not problem.is_noiseless or problem.for_optimiser:
         return None
@@ -189,6 +197,6 @@ def least_errors(
             least[0] = xp.zeros_like(least[0])  # a gradient has other evidence, or other allowances
         return xp.concatenate(least)
     if is_short and allocation.probes.axes and (1 in problem.orders or problem.task == "hessian"):
-        axes = runs[int(allocation.probes.noise > 0)]
+        axes = probed.probes[int(allocation.probes.noise > 0)]
         return _from_two_steps(design, axes, 2 if problem.task == "hessian" else 1, centre, noise)
     return None

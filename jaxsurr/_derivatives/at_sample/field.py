@@ -10,7 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsurr._core.subsets import subset_tables
 from jaxsurr._derivatives.estimator import (
@@ -19,6 +19,8 @@ from jaxsurr._derivatives.estimator import (
     stencil_sum,
     subset_product,
 )
+from jaxsurr._derivatives.sparse.recovery import SignRows, draw_rows, recover
+from jaxsurr._designs import walsh
 
 
 class Sites(NamedTuple):
@@ -164,3 +166,46 @@ class Directional(Layout):
             return Derivatives(y, derivatives, (derivatives, derivatives))
         half = self.count // 2
         return Derivatives(y, derivatives, (mean(0, half), mean(half, self.count)))
+
+
+class Shrunk(Layout):
+    """Sparse gradients: the point, then `count` runs that each step a random half of the inputs.
+
+    An input that matters at one point tends to matter at the others, so they learn one law. The
+    sites' `directions` hold each input's sign, each input's column, and the rows padded to `d`.
+    """
+
+    count: int
+
+    @property
+    def runs(self) -> int:
+        return 1 + self.count
+
+    def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, "3 d n"]:
+        """The `directions` of `n` sites."""
+        rows, columns, signs = draw_rows(key, n, self.count, self.d)
+        rows = jnp.pad(rows, ((0, 0), (0, self.d - self.count)))
+        parts = signs, jnp.broadcast_to(columns[None], signs.shape), rows
+        return jnp.stack([part.T.astype(float) for part in parts])
+
+    def _unpack(self, sites: Sites) -> tuple[Array, Array, Array]:
+        assert sites.directions is not None
+        signs, columns, rows = sites.directions
+        return signs, columns.astype(jnp.uint32), rows[: self.count].astype(jnp.uint32)
+
+    def points(self, sites: Sites) -> Float[Array, "runs d n"]:
+        signs, columns, rows = self._unpack(sites)
+        is_stepped = signs[None] * walsh.entries(rows[:, None], columns[None]) > 0
+        around = jnp.where(is_stepped, (sites.x + sites.step)[None], sites.x[None])
+        return jnp.concatenate([sites.x[None], around])
+
+    def reduce(self, values: Float[Array, "rows n"], sites: Sites) -> Derivatives:
+        """The factors' product is the posterior mean of the square, which shrinking would lower."""
+        signs, columns, rows = self._unpack(sites)
+        directions = SignRows(rows.T, columns[:, 0], (signs * jnp.sign(sites.step)).T)
+        rounding = jnp.finfo(values.dtype).eps / 2 * jnp.nanmean(jnp.abs(values[0]))
+        mean, deviation = (
+            2 * part.T / jnp.abs(sites.step) for part in recover(directions, values[1:].T, rounding)
+        )
+        root = jnp.hypot(mean, deviation)
+        return Derivatives(values[0], mean, (root, root))

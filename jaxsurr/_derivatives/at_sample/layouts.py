@@ -8,8 +8,15 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurr._backend.types import Scalar
-from jaxsurr._core.checks import is_whole
-from jaxsurr._derivatives.at_sample.field import Autodiff, Coordinate, Directional, Given, Layout
+from jaxsurr._core.checks import check_runs, is_whole
+from jaxsurr._derivatives.at_sample.field import (
+    Autodiff,
+    Coordinate,
+    Directional,
+    Given,
+    Layout,
+    Shrunk,
+)
 from jaxsurr._derivatives.estimator import weight_tables
 from jaxsurr._designs import perturbations, walsh
 from jaxsurr._designs.scheme import Scheme
@@ -18,30 +25,16 @@ from jaxsurr._evaluation.evaluator import has_gradients
 from jaxsurr._inputs.data import per_input
 from jaxsurr._inputs.joint import JointLaw
 
+# Steps are relative to an input's local spread, unless stated.
+_SHORTEST_STEP = 1e-3  # indices need few digits, and a long step bears an offset or noise
+# A difference of order k keeps its step above 2**(-bits / (k + 1)), so that it bears an output
+# with about half the bits of float64.
+_OUTPUT_BITS = 26
+_NOISE_FACTOR = 1.5  # on the root of the relative noise; balances noise against bias
+_LONGEST_STEP = 0.3  # beyond it, a difference is no longer local
+
 MAX_COORDINATES = 2**26  # in the runs around one point
-
-
-class SampleStepTuning(NamedTuple):
-    """How steps are sized. They are relative to an input's local spread, unless stated.
-
-    These numbers are chosen, not derived, and are checked on the models of tests/screening. A
-    change to any of them moves the points that are run, on which journals match.
-    """
-
-    smallest: float = 1e-3  # indices need few digits, and a long step bears an offset or noise
-    # A difference of order k keeps its step above 2**(-bits / (k + 1)), so that it bears an output
-    # with about half the bits of float64.
-    output_bits: int = 26
-    noise_factor: float = 1.5  # on the root of the relative noise; balances noise against bias
-    largest: float = 0.3  # beyond it, a difference is no longer local
-    roundings: float = 4  # the least step, in roundings of x, so that the point does move
-    edge_margin: float = 0.9  # of the distance to an edge, on which models are often singular
-    range_share: float = 0.45  # of the input's range; below a half, one direction always fits
-    pilot_points: int = 12  # at which the noise and the spread are measured, by three runs each
-    pilot_step: float = 0.03  # short enough that a second difference is mostly noise
-
-
-SAMPLE_STEPS = SampleStepTuning()
+_LEAST_DIRECTIONS = 8  # of a sparse gradient
 
 
 class Steps(NamedTuple):
@@ -138,12 +131,33 @@ def _directional(
     )
 
 
+def sparse_layout(d: int, runs: int, points: int, directions: int | None) -> Layout:
+    """The layout for a budget that must reach so many points.
+
+    The budget buys directions first, up to a quarter of the inputs, and then further points.
+    """
+    if directions is not None:
+        if not is_whole(directions) or not _LEAST_DIRECTIONS <= directions <= d:
+            raise ValueError(
+                f"With sparse=True, directions must be a whole number from {_LEAST_DIRECTIONS} to "
+                f"the number of inputs that vary, {d}, not {directions!r}."
+            )
+        return Shrunk(d, 1, int(directions))
+    each = (
+        check_runs(runs, points * (1 + min(d, _LEAST_DIRECTIONS)), "a sparse screening") // points
+    )
+    if each > d:  # differences in each input fit, and leave nothing to guess
+        return Coordinate(d, 1)
+    points = max(points, runs // (1 + max(d // 4, 8 * _LEAST_DIRECTIONS)))
+    return Shrunk(d, 1, runs // points - 1)
+
+
 def _step_for_noise(ratio: Array, order: int) -> Array:
     """The relative step for noise that is `ratio` times the output's standard deviation.
 
     The noise then adds less than `ratio` to each bound, and the step's bias is of the same order.
     """
-    return jnp.minimum(SAMPLE_STEPS.noise_factor * ratio ** (0.5 / order), SAMPLE_STEPS.largest)
+    return jnp.minimum(_NOISE_FACTOR * ratio ** (0.5 / order), _LONGEST_STEP)
 
 
 def choose_steps(
@@ -162,6 +176,6 @@ def choose_steps(
         scale = inputs.narrow(jnp.broadcast_to(jnp.asarray(scale, float), (inputs.dim,)))
     if name == "step":
         return Steps(1.0, scale)
-    for_few_bits = math.pow(2.0, -SAMPLE_STEPS.output_bits / (order + 1))
-    least = max(eps ** (1 / (order + 2)), SAMPLE_STEPS.smallest, for_few_bits)
+    for_few_bits = math.pow(2.0, -_OUTPUT_BITS / (order + 1))
+    least = max(eps ** (1 / (order + 2)), _SHORTEST_STEP, for_few_bits)
     return Steps(jnp.maximum(least, _step_for_noise(jnp.asarray(ratio, float), order)), scale)

@@ -18,11 +18,11 @@ from jaxsurr._derivatives.at_sample.field import (
     Directional,
     Given,
     Layout,
+    Shrunk,
     Sites,
 )
-from jaxsurr._derivatives.at_sample.layouts import SAMPLE_STEPS, Steps, choose_steps
+from jaxsurr._derivatives.at_sample.layouts import Steps, choose_steps
 from jaxsurr._derivatives.exact import exact_partials
-from jaxsurr._derivatives.sparse.layout import Shrunk
 from jaxsurr._designs import perturbations
 from jaxsurr._designs.net import latin_net
 from jaxsurr._designs.scheme import Scheme
@@ -34,6 +34,12 @@ from jaxsurr._evaluation.failures import finite_rows
 from jaxsurr._evaluation.fused import call, value_and_jacobian
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.outputs import Outputs
+
+_LEAST_ROUNDINGS = 4  # the least step, in roundings of x, so that the point does move
+_EDGE_MARGIN = 0.9  # of the distance to an edge, on which models are often singular
+_RANGE_SHARE = 0.45  # of the input's range; below a half, one direction always fits
+_PILOT_POINTS = 12  # at which the noise and the spread are measured, by three runs each
+_PILOT_STEP = 0.03  # short enough that a second difference is mostly noise
 
 # The median size of a second difference of independent normal noise, in standard deviations.
 _MEDIAN_BEND = 0.6745 * math.sqrt(6)
@@ -75,7 +81,7 @@ def place(
         at = jax.lax.stop_gradient(x)
         scale = inputs.local_scale(at.T).T if steps.scale is None else steps.scale[:, None]
         size = jnp.maximum(
-            steps.factor * scale, SAMPLE_STEPS.roundings * jnp.finfo(x.dtype).eps * jnp.abs(at)
+            steps.factor * scale, _LEAST_ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(at)
         )
         size, directions = jax.lax.stop_gradient(size), None
         if isinstance(layout, Directional):
@@ -83,11 +89,9 @@ def place(
             directions = _directions(layout, jax.random.fold_in(key, k), n)
             size *= layout.width * math.sqrt(perturbations.variance(layout.perturbation, d))
             reach = max(map(abs, layout.nodes)) * jnp.abs(directions).max(0)
-            step = jnp.minimum(
-                size, SAMPLE_STEPS.edge_margin * jnp.minimum(at - low, high - at) / reach
-            )
+            step = jnp.minimum(size, _EDGE_MARGIN * jnp.minimum(at - low, high - at) / reach)
         else:
-            size = jnp.minimum(size, SAMPLE_STEPS.range_share * (high - low))
+            size = jnp.minimum(size, _RANGE_SHARE * (high - low))
             up = (at + size < high) & (coin | (at - size <= low))
             step = (at + jnp.where(up, size, -size)) - at  # exactly the step that will be taken
         if isinstance(layout, Shrunk):
@@ -172,7 +176,7 @@ def _find_failures(
 
 def pilot_runs(scheme: Scheme) -> int:
     """The runs that go into sizing the step for noise."""
-    return 3 * SAMPLE_STEPS.pilot_points if scheme.noise is not None and scheme.step is None else 0
+    return 3 * _PILOT_POINTS if scheme.noise is not None and scheme.step is None else 0
 
 
 def _noise_ratio(
@@ -180,10 +184,8 @@ def _noise_ratio(
 ) -> Array:
     """The output's noise over its spread, from three runs in a line at each of a few points."""
     varying = inputs.varying()
-    scramble, steps = draw_scramble(key, varying.dim), Steps(SAMPLE_STEPS.pilot_step, None)
-    (sites,) = place(
-        [Coordinate(varying.dim, 1)], varying, scramble, None, SAMPLE_STEPS.pilot_points, steps
-    )
+    scramble, steps = draw_scramble(key, varying.dim), Steps(_PILOT_STEP, None)
+    (sites,) = place([Coordinate(varying.dim, 1)], varying, scramble, None, _PILOT_POINTS, steps)
 
     def line(part: Sites) -> Array:
         points = jnp.stack([part.x, part.x + part.step / 2, part.x + part.step])

@@ -19,19 +19,41 @@ from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
 from jaxsurr._core.checks import check_runs, is_traced
 from jaxsurr._core.subsets import subsets_of_size
-from jaxsurr._derivatives.at_point.arguments import Operands, Problem
+from jaxsurr._derivatives.arguments import Call, Problem
 from jaxsurr._derivatives.at_point.budget import allocate, check_size
-from jaxsurr._derivatives.at_point.directions import DirectionBlock, Directions
-from jaxsurr._derivatives.at_point.engine import moving_entries
+from jaxsurr._derivatives.at_point.directions import DirectionBlock, Directions, along_axes
+from jaxsurr._derivatives.at_point.errors import ROUNDING_NOISE
 from jaxsurr._derivatives.at_point.estimate import Estimate
-from jaxsurr._derivatives.at_point.lines import Runner
 from jaxsurr._derivatives.at_point.probes import safe_rms
-from jaxsurr._derivatives.at_point.steps import leading_bits
-from jaxsurr._derivatives.at_point.tuning import STEPS
-from jaxsurr._derivatives.complex_nodes.runs import ComplexRuns, Neighbourhood
-from jaxsurr._derivatives.complex_nodes.tuning import CIRCLES
+from jaxsurr._derivatives.at_point.steps import (
+    BOUND_MARGIN,
+    ROUND_UP,
+    STEP_BITS,
+    Neighbourhood,
+    leading_bits,
+)
+from jaxsurr._derivatives.batches import LineValues
+from jaxsurr._derivatives.complex_nodes.runs import ComplexRuns
 from jaxsurr._derivatives.estimator import inclusion_exclusion, stencil_sum
 from jaxsurr._designs import walsh
+
+# Nodes are counted on the upper half. A change to a count or a radius moves the points of a call.
+_PROBE_NODES = 4  # which show eight Taylor terms
+_DEFAULT_NODES = 8  # the radius is then a sixth of the scale in float64; more gain little
+_MOST_NODES = 16
+_MOST_PROBED_LINES = 4
+_PROBE_RADIUS = 0.25  # of the scale: the eighth term then shows even in float32
+_WIDEST = 2.5  # times the scale that was expected: the most that one probe may find
+_FASTEST = 0.5  # radius over scale, past which terms fall too slowly to extrapolate
+# On the best radius. Too wide a circle costs as the power `L` of the excess, and too narrow a
+# one only as the order, and the probes see few of the lines.
+_CAUTION = 0.6
+_SIGNIFICANT = 3  # times the noise in a term, above which it shows
+# A series that converges falls by more than this over its last few terms.
+_LEAST_FALL = 0.4
+_CLEAR = 30  # times the noise, before terms that do not fall count as a singularity
+_BACKING_OFF = 4  # the radius over the scale that is assumed if it held a singularity
+_FASTEST_RISE = 2  # of the last terms: a series with gaps must not inflate the error
 
 
 class CirclePlan(NamedTuple):
@@ -62,12 +84,12 @@ def _smallest_block(problem: Problem) -> DirectionBlock:
 @functools.lru_cache(maxsize=256)
 def plan_circles(problem: Problem) -> CirclePlan:
     """Divide the budget, which is by default that of real nodes."""
-    block, each = _smallest_block(problem), CIRCLES.probe_nodes
+    block, each = _smallest_block(problem), _PROBE_NODES
     nodes = max(each, problem.order // 2 + 2)  # so that some terms show beyond the one wanted
-    least, most_nodes = 1 + nodes * block.size, CIRCLES.most_nodes
+    least, most_nodes = 1 + nodes * block.size, _MOST_NODES
     if problem.runs is None:
         plain = dataclasses.replace(problem, has_step=False, has_scale=False, bounded=False)
-        runs, most_nodes = max(allocate(plain).runs, least), CIRCLES.default_nodes
+        runs, most_nodes = max(allocate(plain).runs, least), _DEFAULT_NODES
     else:
         runs = check_runs(problem.runs, least, f"complex nodes at order {problem.order}")
     spare = runs - least
@@ -80,7 +102,7 @@ def plan_circles(problem: Problem) -> CirclePlan:
     more = min(spare // block.size, max(most_nodes - nodes, 0))
     spare = spare - more * block.size
     if lines:
-        more_lines = min(spare // each, CIRCLES.most_probed_lines - 1, max(block.dense, 2) - 1)
+        more_lines = min(spare // each, _MOST_PROBED_LINES - 1, max(block.dense, 2) - 1)
         lines, spare = lines + more_lines, spare - each * more_lines
     check_size(problem, runs - spare)
     return CirclePlan(block, nodes + more, noise, axes, lines)
@@ -122,7 +144,7 @@ class Series(NamedTuple):
     def tail(self) -> Float[Array, "rows o"]:
         """The last terms, as far as they stand out of the noise."""
         tail = self.pair(self.terms.shape[-1])
-        return xp.where(tail > CIRCLES.significant * self.noise, tail, 0)
+        return xp.where(tail > _SIGNIFICANT * self.noise, tail, 0)
 
     def diverges(self) -> Bool[Array, "rows o"]:
         """Whether the last terms fail to fall.
@@ -131,31 +153,32 @@ class Series(NamedTuple):
         model that is not analytic can give.
         """
         tail, before = self.tail(), self.sizes[..., -6:-2].max(axis=-1)
-        return (tail > CIRCLES.least_fall * before) & (tail > CIRCLES.clear * self.noise)
+        return (tail > _LEAST_FALL * before) & (tail > _CLEAR * self.noise)
 
     def bias(self, order: int) -> Float[Array, "rows o"]:
         """Term `L + order`, which the weights cannot tell from term `order`."""
         before = xp.maximum(self.pair(self.terms.shape[-1] - 2), self.noise)
-        rate = xp.sqrt(self.tail() / before).clip(max=CIRCLES.fastest_rise)
+        rate = xp.sqrt(self.tail() / before).clip(max=_FASTEST_RISE)
         return self.tail() * rate**order
 
 
 class _Circles:
     """Runs circles about `x`, and reads them."""
 
-    def __init__(self, near: Neighbourhood, plan: CirclePlan) -> None:
-        self.near, self.plan, d = near, plan, plan.block.d
-        self.axes = Directions(DirectionBlock("coordinate", d, depth=1), 1)
-        self.centre = near.run(self.axes, np.array([0j]), near.likely, np.arange(1))[0, 0]
-        near.depend_on_last_runs()
+    def __init__(self, runs: ComplexRuns, plan: CirclePlan) -> None:
+        self.runs, self.plan, self.problem = runs, plan, runs.call.problem
+        self.axes, (self.least, self.likely, _) = along_axes(plan.block.d), runs.near.scales
+        self.centre = runs.run(self.axes, np.array([0j]), self.likely, rows=1)[0, 0]
+        runs.depend_on_last_runs()
+        self.near = near = runs.near
         # The noise of one run, as far as it has been measured.
         self.noise = xp.zeros(len(self.centre))
-        self.tiny_radius = near.eps**0.5 * near.least
+        self.tiny_radius = near.eps**0.5 * self.least
         # The outputs that are not analytic even on a tiny circle.
         self.is_hopeless = xp.zeros(len(self.centre), bool)
         # The degree of the first term that spoils the estimate, and its best radius over the scale.
-        self.degree = near.problem.order + 2 * plan.nodes
-        self.share = min(near.eps ** (1 / self.degree), CIRCLES.fastest)
+        self.degree = self.problem.order + 2 * plan.nodes
+        self.share = min(near.eps ** (1 / self.degree), _FASTEST)
 
     def dense(self, signs: Array) -> Directions:
         """Lines that move every input. The first goes along `signs`."""
@@ -166,32 +189,31 @@ class _Circles:
 
     def fit(self, radius: Array) -> Array:
         """About this radius, within the bounds. Few bits are kept, so that points seldom move."""
-        room = STEPS.margin * xp.minimum(self.near.below, self.near.above)
-        return leading_bits(xp.minimum(STEPS.round_up * radius, room), STEPS.bits)
+        room = BOUND_MARGIN * self.near.room
+        return leading_bits(xp.minimum(ROUND_UP * radius, room), STEP_BITS)
 
     def run(
         self, directions: Directions, count: int, radius: Array, rows: int | None = None
     ) -> Series:
         """The series along all the lines, or along the first few."""
-        near, chosen = self.near, None if rows is None else np.arange(rows)
-        values = near.run(directions, half_circle(count), radius, chosen)
+        near, values = self.near, self.runs.run(directions, half_circle(count), radius, rows)
         changes = xp.moveaxis(values - self.centre * np.array([1, 0]), 2, 1)
         terms = stencil_sum(circle_weights(count), changes.reshape(len(values), -1, 2 * count), 2)
         # Rounding: of the output, and of terms in it that are as large as it varies over a scale.
-        steps = xp.where(radius > 0, xp.abs(near.limits.x) / radius, 0).clip(1 / self.share)
+        steps = xp.where(radius > 0, xp.abs(near.x) / radius, 0).clip(1 / self.share)
         steps = steps[:, None] if directions.block.is_axes else steps.mean()
         sizes = stop_gradient(xp.abs(values).max(axis=(1, 3)) + xp.abs(terms[..., 0]) * steps)
-        noise = xp.maximum(CIRCLES.rounding_noise * near.eps * sizes, self.noise)
-        return Series(terms, noise / math.sqrt(count) + near.limits.tiny)
+        noise = xp.maximum(ROUNDING_NOISE * near.eps * sizes, self.noise)
+        return Series(terms, noise / math.sqrt(count) + near.tiny)
 
     def probe_noise(self) -> None:
         """On a tiny circle, terms 4 to 6 hold nothing but noise."""
-        radius, count = self.fit(self.tiny_radius), CIRCLES.probe_nodes
+        radius, count = self.fit(self.tiny_radius), _PROBE_NODES
         probe = self.run(self.dense(xp.ones_like(radius)), count, radius, 1)
         noise = safe_rms(probe.sizes[0, :, 3:6].T)
         self.noise = xp.where(xp.isfinite(noise), noise, 0) * math.sqrt(count)
         # Terms that cancel can round a real part away, and leave the imaginary part whole.
-        steps = xp.where(radius > 0, self.near.likely / radius, 0).max()
+        steps = xp.where(radius > 0, self.likely / radius, 0).max()
         noise = xp.maximum(probe.noise, noise) + self.near.eps * steps * probe.pair(2)
         self.is_hopeless = Series(probe.terms, noise).diverges()[0]
 
@@ -201,44 +223,42 @@ class _Circles:
         rate = (tail / xp.maximum(probe.pair(last - 4), probe.noise)) ** 0.25
         # The radius at which the first term left out is as small as the noise.
         best = (probe.noise / tail) ** (1 / self.degree) * rate ** (last / self.degree - 1)
-        best = xp.where(tail > 0, xp.minimum(best, CIRCLES.fastest / rate), np.inf).min(axis=1)
+        best = xp.where(tail > 0, xp.minimum(best, _FASTEST / rate), np.inf).min(axis=1)
         is_singular = (probe.diverges() | ~xp.isfinite(probe.sizes).all(axis=-1)).any(axis=1)
-        found = xp.minimum(best / self.share, CIRCLES.widest / CIRCLES.probe_radius)
-        return xp.where(is_singular, 1 / CIRCLES.backing_off, found), is_singular
+        found = xp.minimum(best / self.share, _WIDEST / _PROBE_RADIUS)
+        return xp.where(is_singular, 1 / _BACKING_OFF, found), is_singular
 
     def probe_axes(self) -> tuple[Array, Array]:
         """Each input's scale, and the sign of its slope."""
-        near, scale = self.near, self.near.likely
+        scale = self.likely
         while True:
-            radius = self.fit(CIRCLES.probe_radius * scale)
-            probe = self.run(self.axes, CIRCLES.probe_nodes, radius)
+            radius = self.fit(_PROBE_RADIUS * scale)
+            probe = self.run(self.axes, _PROBE_NODES, radius)
             factor, is_singular = self.scale_over_radius(probe)
             found = xp.where(radius > 0, radius * factor, scale)
-            found = xp.where(is_singular, xp.minimum(found, near.least), found)
+            found = xp.where(is_singular, xp.minimum(found, self.least), found)
             if not self.should_retry(is_singular, radius):
                 return found, xp.where(stop_gradient(probe.terms[:, 0, 0]) < 0, -1.0, 1.0)
             scale = xp.where(is_singular, found, scale)
 
     def should_retry(self, is_singular: Bool[Array, " #d"], radius: Array) -> bool:
         """Whether to try narrower circles, as only a plain call with no budget can."""
-        near = self.near
-        if is_traced(is_singular) or near.problem.runs is not None or near.problem.has_step:
+        if is_traced(is_singular) or self.problem.runs is not None or self.problem.has_step:
             return False
         is_singular = is_singular & (radius > 0)
         if not is_singular.any() or self.is_hopeless.any() or not xp.isfinite(self.centre).all():
             return False
         # On a still narrower circle, what is not analytic would only sink into the rounding.
-        if (is_singular & (radius < self.tiny_radius * CIRCLES.backing_off**2)).any():
+        if (is_singular & (radius < self.tiny_radius * _BACKING_OFF**2)).any():
             self.is_hopeless = xp.ones_like(self.is_hopeless)
         return not self.is_hopeless.any()
 
     def choose_radius(self) -> tuple[Array, Array]:
         """The radius in each input, and the signs of the first line."""
         near, plan, block = self.near, self.plan, self.plan.block
-        scale, signs = near.likely, xp.ones_like(near.likely)
-        if near.operands.step is not None:
-            room = STEPS.margin * xp.minimum(near.below, near.above)
-            return xp.minimum(moving_entries(near.operands, near.operands.step), room), signs
+        scale, signs = self.likely, xp.ones_like(self.likely)
+        if near.step is not None:
+            return xp.minimum(near.step, BOUND_MARGIN * near.room), signs
         if plan.probes_axes:
             scale, signs = self.probe_axes()
         moved = block.d if block.dense else min(block.depth, block.d)
@@ -246,13 +266,13 @@ class _Circles:
         factor = moved**-0.5
         if plan.probed_lines:
             # Along the signs of the slopes, a function of a sum bends soonest.
-            radius = self.fit(CIRCLES.probe_radius * scale / math.sqrt(block.d))
-            probe = self.run(self.dense(signs), CIRCLES.probe_nodes, radius, plan.probed_lines)
+            radius = self.fit(_PROBE_RADIUS * scale / math.sqrt(block.d))
+            probe = self.run(self.dense(signs), _PROBE_NODES, radius, plan.probed_lines)
             found = self.scale_over_radius(probe)[0].min() * (radius / scale).max()
             factor = xp.minimum(
                 found * math.sqrt(block.d / moved), 1 if plan.probes_axes else np.inf
             )
-        return self.fit(CIRCLES.caution * self.share * factor * scale), signs
+        return self.fit(_CAUTION * self.share * factor * scale), signs
 
 
 def _partials(
@@ -282,42 +302,34 @@ def _partials(
     return np.concatenate(subsets), value, error, doubtful
 
 
-def with_circles(
-    runner: Runner, operands: Operands, problem: Problem
-) -> tuple[ComplexRuns, Estimate]:
+def with_circles(call: Call, near: Neighbourhood) -> tuple[list[LineValues], Estimate]:
     """Choose a radius, run a circle on every line of a block, and reduce their Taylor terms."""
-    near, plan = Neighbourhood(runner, operands, problem), plan_circles(problem)
-    circles = _Circles(near, plan)
+    runs, problem = ComplexRuns(call, near), call.problem
+    plan = plan_circles(problem)
+    circles = _Circles(runs, plan)
     if plan.probes_noise:
         circles.probe_noise()
     radius, signs = circles.choose_radius()
     directions = circles.dense(signs) if plan.block.dense else Directions(plan.block, 1)
     series = circles.run(directions, plan.nodes, radius)
     while circles.should_retry(series.diverges().any(), radius):
-        radius = radius / CIRCLES.backing_off**2
+        radius = radius / _BACKING_OFF**2
         series = circles.run(directions, plan.nodes, radius)
-    near.depend_on_last_runs()
+    runs.depend_on_last_runs()
 
     # Noise that takes half the digits may as well be a feature that no circle resolves.
     size = xp.abs(circles.centre[:, 0]) + series.sizes.max(axis=(0, 2))
-    is_hopeless = circles.is_hopeless | (circles.noise > near.eps**0.5 * size)
-    found, unit = [], xp.where(radius > 0, radius, 1)
+    is_hopeless = circles.is_hopeless | (circles.noise > runs.near.eps**0.5 * size)
+    found, unit, with_diagonal = [], xp.where(radius > 0, radius, 1), problem.task == "hessian"
     for order in problem.orders:
-        subsets, value, error, doubtful = _partials(
-            series, directions, order, problem.task == "hessian"
-        )
+        subsets, value, error, doubtful = _partials(series, directions, order, with_diagonal)
         for column in subsets.T:  # one radius at a time, since their product could underflow
             value, error = value / unit[column, None], error / unit[column, None]
         cannot_move = (radius == 0)[subsets].any(axis=1)[:, None]
-        error = xp.where(cannot_move, np.inf, error + near.eps * xp.abs(value))
-        found.append(
-            (
-                xp.where(cannot_move, 0, value),
-                error,
-                (doubtful | is_hopeless) & ~cannot_move,
-            )
-        )
+        error = xp.where(cannot_move, np.inf, error + runs.near.eps * xp.abs(value))
+        doubtful = (doubtful | is_hopeless) & ~cannot_move
+        found.append((xp.where(cannot_move, 0, value), error, doubtful))
     value, error, doubtful = (xp.concatenate(parts) for parts in zip(*found, strict=True))
     noise = safe_rms(series.noise) * math.sqrt(plan.nodes)
     is_flat = (series.terms == 0).all() & (radius > 0).any()
-    return near.conclude(value, error, doubtful, radius, noise, is_flat)
+    return runs.conclude(value, error, doubtful, radius, noise, is_flat)

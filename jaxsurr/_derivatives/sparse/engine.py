@@ -5,18 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsurr._backend.arrays import as_jax
 from jaxsurr._backend.compiling import call_compiled
 from jaxsurr._core.checks import check_runs
-from jaxsurr._derivatives.at_point.arguments import Operands, Problem
-from jaxsurr._derivatives.at_point.engine import clip_to_bounds
+from jaxsurr._derivatives.arguments import Call, Problem
 from jaxsurr._derivatives.at_point.estimate import Estimate
-from jaxsurr._derivatives.at_point.lines import Runner
-from jaxsurr._derivatives.at_point.steps import StepLimits
-from jaxsurr._derivatives.batches import points_of, run_groups
+from jaxsurr._derivatives.at_point.steps import Neighbourhood
+from jaxsurr._derivatives.batches import LineValues, at_centre, count_failures
 from jaxsurr._derivatives.records import pytree, static
 from jaxsurr._derivatives.sparse.recovery import SignRows, draw_rows, recover, size_classes
 
@@ -91,62 +88,28 @@ class Corners:
         return jnp.where(sides, self.high[None], self.low[None])
 
 
-@pytree
-class SparseRuns:
-    """All the runs of one estimate: that at `x`, and the values of each set of corners."""
-
-    centre: Float[Array, "*output"]
-    batches: list[tuple[Corners, Float[Array, "groups runs *output"]]]
-
-    def table(self) -> tuple[np.ndarray, np.ndarray]:
-        """The points and their values, one row a run."""
-        points, values = [self.batches[0][0].x[None]], [self.centre[None]]
-        for corners, own in self.batches:
-            made = jax.vmap(points_of, (None, 0))(corners, jnp.arange(len(own)))
-            points.append(made.reshape(-1, made.shape[-1]))
-            values.append(own.reshape(-1, *own.shape[2:]))
-        return np.concatenate(points), np.concatenate(values)
-
-
-def _corners(limits: StepLimits, step: Array, directions: SignRows, is_pilot: bool) -> Corners:
+def _corners(near: Neighbourhood, step: Array, directions: SignRows, is_pilot: bool) -> Corners:
     """A box whose half-widths are exact in floating point. A pilot's is centred on `x`."""
-    x, step = limits.x, jax.lax.stop_gradient(step)
-    step = limits.snap(jnp.maximum(step, limits.spacing(step)), 1, 1)
-    if limits.low is None or limits.high is None:
-        return Corners(x, x - step, x + step, directions, is_pilot)
+    x, step = near.point, jax.lax.stop_gradient(step)
+    step = near.snap(jnp.maximum(step, near.spacing(step)), 1, 1)
     if is_pilot:
-        step = jnp.minimum(step, jnp.minimum(x - limits.low, limits.high - x))
-    low, high = jnp.maximum(x - step, limits.low), jnp.minimum(x + step, limits.high)
+        step = jnp.minimum(step, near.room)
+    low, high = jnp.maximum(x - step, near.low), jnp.minimum(x + step, near.high)
     return Corners(x, low, high, directions, is_pilot)
 
 
-class Setting(NamedTuple):
-    """What is known before any run: the point within its limits, the scales and the directions."""
-
-    limits: StepLimits
-    is_outside: Bool[Array, ""]
-    scale: Float[Array, " d"]
-    directions: SignRows
-    key: PRNGKeyArray
-    row_keys: PRNGKeyArray
-
-
-def _prepare(operands: Operands, problem: Problem, budget: SparseBudget) -> Setting:
-    x, limits, is_outside = clip_to_bounds(operands)
-    key = operands.key
-    if operands.turn is not None:
-        key = jax.random.fold_in(key, operands.turn)
-    scale = limits.scales()[1]
-    if operands.scale is not None:
-        scale = jnp.asarray(operands.scale, float)
-    elif budget.has_pilot and not problem.for_optimiser:
+def _prepare(
+    near: Neighbourhood, key: PRNGKeyArray, problem: Problem, budget: SparseBudget
+) -> tuple[Float[Array, " d"], SignRows, PRNGKeyArray]:
+    """The scales, the directions, and a key for each if they have their own."""
+    scale = near.scales.likely
+    if budget.has_pilot and not (problem.has_scale or problem.for_optimiser):
         # Inputs that are all small are probably in small units. The pilot can lengthen the step.
-        size = jnp.sqrt((limits.x**2).mean())
+        size = jnp.sqrt((near.x**2).mean())
         scale = jnp.minimum(scale, jnp.where(size > 0, size.clip(1e-3), 1) * scale.clip(1))
     for_directions, for_rows = jax.random.split(jax.random.fold_in(key, _APART))
-    directions = draw_rows(for_directions, 1, budget.directions, problem.d)
     row_keys = jax.random.split(for_rows, (budget.directions + budget.mirrors) * budget.own_keys)
-    return Setting(dataclasses.replace(limits, x=x), is_outside, scale, directions, key, row_keys)
+    return scale, draw_rows(for_directions, 1, budget.directions, problem.d), row_keys
 
 
 def _parts(centre: Array, pair: Float[Array, "1 2 *output"]) -> tuple[Array, Array]:
@@ -155,43 +118,33 @@ def _parts(centre: Array, pair: Float[Array, "1 2 *output"]) -> tuple[Array, Arr
     return jnp.abs(forth - back) / 2, jnp.abs(forth + back) / 2
 
 
-def _after_near_pair(centre: Array, pair: Array, noise: Array, near: float) -> tuple[Array, Array]:
+def _after_close_pair(
+    centre: Array, pair: Array, noise: Array, close: float
+) -> tuple[Array, Array]:
     """The noise, and a distance in scales at which curvature should show above it."""
     odd, even = _parts(centre, pair)
     noise = jnp.fmax(noise, even)
     # The noise over the output's change across one scale. If noise hides that, `|f|` stands in.
-    ratio = jnp.where(odd > 10 * noise, noise / odd * near, noise / jnp.abs(centre))
-    ratio = jnp.where(odd > 10 * noise, ratio, jnp.fmax(ratio, near / 10))
+    ratio = jnp.where(odd > 10 * noise, noise / odd * close, noise / jnp.abs(centre))
+    ratio = jnp.where(odd > 10 * noise, ratio, jnp.fmax(ratio, close / 10))
     ratio = jnp.where(noise > 0, ratio, 0).max()
-    return noise, jnp.clip(ratio, near**2, (_LONGEST / 2) ** 3) ** (1 / 3)
+    return noise, jnp.clip(ratio, close**2, (_LONGEST / 2) ** 3) ** (1 / 3)
 
 
-def _after_far_pair(centre: Array, pair: Array, noise: Array, far: Array, near: float) -> Array:
+def _after_far_pair(centre: Array, pair: Array, noise: Array, far: Array, close: float) -> Array:
     """The step, in scales, at which the curvature is about ten times the noise.
 
     Most of that is the same along all directions, and so does no harm.
     """
     _, even = _parts(centre, pair)
     step = 3 * far * jnp.sqrt(jnp.where(even > 0, noise / even, 1).min())
-    return jnp.where(jnp.isfinite(even).all(), jnp.clip(step, near, 2 * far), near)
-
-
-def _failures(runs: SparseRuns) -> tuple[Array, Array]:
-    """The number of failed runs, and one of their points."""
-    failed = (~jnp.isfinite(runs.centre).all()).astype(jnp.int32)
-    point = jnp.where(failed > 0, runs.batches[0][0].x, jnp.nan)
-    for corners, values in runs.batches:
-        bad = ~jnp.isfinite(values).reshape(*values.shape[:2], -1).all(axis=-1)
-        group, side = jnp.divmod(bad.argmax(), bad.shape[1])
-        point = jnp.where(bad.any(), corners.points(group)[side], point)
-        failed += bad.sum(dtype=jnp.int32)
-    return failed, jax.lax.stop_gradient(point)
+    return jnp.where(jnp.isfinite(even).all(), jnp.clip(step, close, 2 * far), close)
 
 
 def _reduce(
-    runs: SparseRuns, setting: Setting, noise: Array, prior: Array | None, for_optimiser: bool
+    runs: list[LineValues], scale: Array, noise: Array, prior: Array | None, for_optimiser: bool
 ) -> Estimate:
-    corners, values = runs.batches[-1]
+    corners, values = runs[-1].lines, runs[-1].values
     count, shape = corners.directions.rows.shape[1], values.shape[2:]
     values = values.reshape(*values.shape[:2], -1).astype(float)
     noise = misfit = jnp.broadcast_to(noise, shape).ravel()
@@ -211,14 +164,13 @@ def _reduce(
     value, error = value / divisor, error / divisor
     # No run shows the cubic term along an input, nor the bias of a box that a bound has shifted.
     shift = jnp.abs((corners.high - corners.x) - (corners.x - corners.low)) / 2
-    unseen = (step / setting.scale) ** 2 + shift / setting.scale
+    unseen = (step / scale) ** 2 + shift / scale
     error = jnp.hypot(error, value * unseen).clip(jnp.finfo(error.dtype).tiny)
-    error = jnp.where((step > 0) & ~setting.is_outside, error, jnp.inf)
-    failed, failed_point = _failures(runs)
+    failed, failed_point = count_failures(runs)
     return Estimate(
-        value=jnp.where(setting.is_outside, jnp.nan, value).reshape(*shape, -1),
-        error=error.reshape(*shape, -1),
-        runs=1 + sum(own.shape[0] * own.shape[1] for _, own in runs.batches),
+        value=value.T,
+        error=jnp.where(step > 0, error, jnp.inf).T,
+        runs=sum(batch.runs for batch in runs),
         subsets=None,
         step=step,
         noise=misfit.reshape(shape),
@@ -229,47 +181,31 @@ def _reduce(
     )
 
 
-def _estimate(runner: Runner, operands: Operands, problem: Problem) -> tuple[SparseRuns, Estimate]:
+@as_jax()
+def with_shrinkage(call: Call, near: Neighbourhood) -> tuple[list[LineValues], Estimate]:
+    """The engine of `Scheme(sparse=True)`. It is compiled even in a plain call."""
+    problem, runner, key = call.problem, call.runner, call.model_key
     budget = _budget(problem)
-    setting = call_compiled(_prepare, dataclasses.replace(operands, args=()), problem, budget)
-    limits, directions, key = setting.limits, setting.directions, None
-    if problem.keyed:
-        key = setting.key
-    centre = operands.centre
-    if centre is None:
-        centre = runner.at(limits.x, 1, None if key is None else key[None])[0]
-    centre = jnp.asarray(centre)
-    eps = float(max(jnp.finfo(centre.dtype).eps, jnp.finfo(limits.x.dtype).eps))
+    scale, directions, row_keys = call_compiled(_prepare, near, call.key_of_turn, problem, budget)
+    centre = jnp.asarray(runner.at(near.point, key)[0] if call.centre is None else call.centre)
+    runs = [at_centre(near.point, centre[None])]
+    eps = float(max(jnp.finfo(centre.dtype).eps, jnp.finfo(scale.dtype).eps))
     noise = jnp.nan_to_num(eps / 2 * jnp.abs(jax.lax.stop_gradient(centre)).astype(float))
-    if operands.noise is not None:
-        if np.shape(operands.noise) not in ((), centre.shape):
-            raise ValueError(f"noise must be one number or have the output's shape {centre.shape}.")
-        noise = jnp.maximum(noise, operands.noise)
-    near, batches = eps**0.5, []
+    noise, close = jnp.maximum(noise, call.given_noise(centre.shape)), eps**0.5
 
     def run_pilot(distance: float | Array) -> Array:
-        corners = call_compiled(_corners, limits, distance * setting.scale, directions, True)
-        batches.append((corners, run_groups(runner, corners, 1, key)))
-        return jax.lax.stop_gradient(batches[-1][1])
+        corners = call_compiled(_corners, near, distance * scale, directions, True)
+        runs.append(runner.in_batches(corners, 1, key))
+        return jax.lax.stop_gradient(runs[-1].values)
 
-    step = 3 * near * setting.scale
-    if operands.step is not None:
-        step = jnp.asarray(operands.step, float)
+    step = 3 * close * scale
+    if near.step is not None:
+        step = near.step
     elif budget.has_pilot:
-        noise, far = call_compiled(_after_near_pair, centre, run_pilot(near), noise, near)
-        share = call_compiled(_after_far_pair, centre, run_pilot(far), noise, far, near)
-        step = share * setting.scale
-    corners = call_compiled(_corners, limits, step, directions, False)
+        noise, far = call_compiled(_after_close_pair, centre, run_pilot(close), noise, close)
+        step = call_compiled(_after_far_pair, centre, run_pilot(far), noise, far, close) * scale
+    corners = call_compiled(_corners, near, step, directions, False)
     if budget.own_keys:
-        corners, key = dataclasses.replace(corners, both_ways=True), setting.row_keys
-    batches.append((corners, run_groups(runner, corners, budget.directions + budget.mirrors, key)))
-    runs = SparseRuns(centre, batches)
-    return runs, call_compiled(_reduce, runs, setting, noise, operands.prior, problem.for_optimiser)
-
-
-def with_shrinkage(
-    runner: Runner, operands: Operands, problem: Problem
-) -> tuple[SparseRuns, Estimate]:
-    """The engine of `Scheme(sparse=True)`. It is compiled even in a plain call."""
-    with as_jax():
-        return _estimate(runner, operands, problem)
+        corners, key = dataclasses.replace(corners, both_ways=True), row_keys
+    runs.append(runner.in_batches(corners, budget.directions + budget.mirrors, key))
+    return runs, call_compiled(_reduce, runs, scale, noise, call.prior, problem.for_optimiser)
