@@ -177,6 +177,12 @@ def test_a_black_box_is_trained_in_its_bounds_and_budget_with_no_compiling(count
     assert len(seen) == 120 * 17 and np.abs(seen).max() <= 1
     assert bowl(x) < 1.01 * bowl(CENTRE.clip(-1, 1))
 
+    seen.clear()
+    failing = js.blackbox(lambda x: seen.append(x) or np.nan)
+    with pytest.raises(js.FailedRunsError) as caught:
+        optimizer.update(None, state, x, value_fn=failing)
+    np.testing.assert_array_equal(caught.value.points, seen)
+
 
 def test_failed_runs_are_reported_in_a_plain_call():
     optimizer = js.zeroth_order(optax.sgd(0.1), key=KEY, runs=17)
@@ -209,13 +215,14 @@ def test_a_stated_noise_gives_a_step_that_trains_without_a_state():
     both, adam = js.value_and_grad(LOSSES["noisy"], runs=17, scheme=scheme), optax.adam(0.03)
 
     def advance(carry, key):
-        updates, state = adam.update(both(carry[0], key=key)[1], carry[1])
-        return (carry[0] + updates, state), None
+        gradient = both(carry[0], key=key)[1]
+        updates, state = adam.update(gradient, carry[1])
+        return (carry[0] + updates, state), gradient
 
-    x = jnp.zeros(D)
-    found = jax.lax.scan(advance, (x, adam.init(x)), jax.random.split(KEY, 300))[0][0]
+    x, keys = jnp.zeros(D), jax.random.split(KEY, 300)
+    (found, _), gradients = jax.lax.scan(advance, (x, adam.init(x)), keys)
     assert bowl(found) < 1.7 * jax.vmap(bowl)(evolution_strategies(0)).min()
-    assert_allclose(jax.jit(jax.grad(smooth))(x, key=KEY), jax.jit(both)(x, key=KEY)[1], atol=0.05)
+    assert_allclose(jax.jit(jax.grad(smooth))(x, key=keys[0]), gradients[0], atol=0.05)
 
 
 def with_report(x, shift, *, key):

@@ -3,6 +3,7 @@
 import functools
 from types import SimpleNamespace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,9 +22,6 @@ PAIR_BOUND = ISHIGAMI.total_bound[2] * (np.pi**2 / 3 - 1 / 4)
 class Product(SimpleNamespace):
     """A product of inputs with relative variances `parts`. Its bounds equal its totals."""
 
-    def __call__(self, x):
-        return jnp.prod(x)
-
     @classmethod
     def of(cls, laws, parts):
         variance = np.prod(1 + parts) - 1
@@ -40,13 +38,17 @@ MODELS = {
 }
 
 
+@eqx.filter_jit
+def over_keys(f, inputs, keys, options):
+    """Models that differ only in their numbers, as the g-functions do, share one program."""
+    return jax.lax.map(lambda key: js.screen(f, inputs, key=key, **options), keys)
+
+
 def repeat(f, count, inputs=None, **options):
     keys = jax.random.split(jax.random.key(0), count)
     inputs = f.inputs if inputs is None else inputs
-    results = jax.jit(
-        lambda keys: jax.lax.map(lambda k: js.screen(f, inputs, key=k, **options), keys)
-    )
-    return jax.tree.map(np.asarray, results(keys))
+    model = jnp.prod if isinstance(f, Product) else f
+    return jax.tree.map(np.asarray, over_keys(model, inputs, keys, options))
 
 
 @functools.cache
@@ -251,12 +253,7 @@ def test_array_outputs_aggregate_by_variance():
     assert result.main_interval.shape == (60, 2, 2, 3, 2)
     np.testing.assert_allclose(result.main[:, 0, 1], np.tile([1, 0, 0], (60, 1)), atol=1e-6)
     np.testing.assert_array_equal(result.constant, np.tile([[0, 0], [0, 1]], (60, 1, 1)))
-    np.testing.assert_allclose(
-        result.main[0, 0, 0],
-        js.screen(
-            ISHIGAMI, ISHIGAMI.inputs, key=jax.random.split(jax.random.key(0), 60)[0], runs=2000
-        ).main,
-    )
+    np.testing.assert_allclose(result.main[:, 0, 0], at_2000_runs("Ishigami").main[:60])
     line = np.pi**2 / 3
     truth = (ISHIGAMI.main * ISHIGAMI.variance + [4 * line, 0, line]) / (
         ISHIGAMI.variance + 5 * line
