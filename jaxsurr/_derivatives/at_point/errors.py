@@ -156,14 +156,14 @@ def _with_block_spread(
 
 
 def _predicted_truncation(
-    differences: LineDifferences,
-    sources: ErrorSources,
-    value: Array,
-    subsets: np.ndarray,
-    step: Array,
+    differences: LineDifferences, sources: ErrorSources, value: Array, subsets: np.ndarray
 ) -> Array:
-    """The truncation error of a lone stencil, if Taylor terms fall by the relative `step` each."""
+    """The truncation error of a lone stencil, if Taylor terms fall by the relative step each."""
     block, order = differences.allocation.block, subsets.shape[1]
+    if block.dense:
+        step = sources.relative_step.max()[None, None]
+    else:
+        step = sources.relative_step[subsets].max(axis=1)[:, None]
     # Over random directions the odd powers average away (Theorem 1), and count as scatter.
     stride = 2 if block.dense and not block.is_complete else 1
     powers, constants = differences.allocation.rule.truncation(order, 0, stride)
@@ -190,23 +190,16 @@ def _choose_stencil(
     """The best candidate's value, truncation error and random error, each `(entries, o)`."""
     allocation, order = differences.allocation, subsets.shape[1]
     rule = allocation.rule
-    if allocation.block.dense:
-        step = sources.relative_step.max()[None, None]
-    else:
-        step = sources.relative_step[subsets].max(axis=1)[:, None]
-
     if rule.stages > 1:  # the candidates of a ladder show one another's truncation error
         chosen, noise, truncation = select(
-            stop_gradient(mean), rule, order, differences.lines, noise, step
+            stop_gradient(mean), rule, order, differences.lines, noise
         )
         value = pick(mean, chosen)
         if scatter is not None:
             noise = xp.maximum(noise, pick(scatter, chosen))
     else:
         value = mean[:, 0]
-        truncation = _predicted_truncation(
-            differences, sources, stop_gradient(value), subsets, step
-        )
+        truncation = _predicted_truncation(differences, sources, stop_gradient(value), subsets)
         noise = noise * differences.lines.by_side(np.linalg.norm(rule.weights(order), axis=-1))
         if scatter is not None:
             noise = xp.maximum(noise, scatter[:, 0])

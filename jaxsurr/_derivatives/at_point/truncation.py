@@ -62,11 +62,10 @@ def select(
     order: int,
     lines: StencilLines,
     noise: Float[Array, "#entries o"],
-    share: Float[Array, "#entries 1"],
 ) -> tuple[Int[Array, "entries 1 o"], Float[Array, "entries o"], Float[Array, "entries o"]]:
     """The candidate of least error for each entry, the noise in it and its bias.
 
-    `noise` is that of weights of norm 1, and `share` is the step over the scale.
+    `noise` is that of weights of norm 1.
     """
     stages, weights = rule.stages, rule.weights(order)
     top, references = candidate(stages - 1, stages - 1), _references(stages)
@@ -85,9 +84,6 @@ def select(
     bias = (apart * xp.sqrt(shown)).max(axis=2)
 
     # The top candidate's bias is the last correction times the rate at which corrections fall.
-    power, larger = rule.truncation(order, top)
-    before, smaller = rule.truncation(order, references[top, 0])
-    expected = by_side(larger / smaller) * share ** by_side(power - before)
     if stages > 2:
         earlier = gaps[:, candidate(stages - 3, stages - 3), 0]
     else:
@@ -95,7 +91,7 @@ def select(
     # With two stages, a high rate more often means a value that is near 0 by chance than a series
     # that diverges, and must not make the rougher candidate win.
     slowest = _SLOWEST_RATE if stages == 2 and order > 1 else 1
-    rate = xp.maximum(gaps[:, top, 0] / (earlier + own[:, 0]), expected).clip(max=slowest)
+    rate = (gaps[:, top, 0] / (earlier + own[:, 0])).clip(max=slowest)
     is_top = (np.arange(top + 1) == top)[None, :, None]
     bias = bias * xp.where(is_top, rate[:, None], 1) * _tail(stages)
 
