@@ -19,9 +19,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from jaxsurr._core.checks import check_choice, is_whole
 from jaxsurr._core.module import Printed
 from jaxsurr._core.subsets import check_order, list_subsets
-from jaxsurr._derivatives.at_point.arguments import Operands, Options, Problem, parse_arguments
-from jaxsurr._derivatives.at_point.driver import differentiate
+from jaxsurr._derivatives.arguments import Call, Options, parse_arguments
 from jaxsurr._derivatives.at_point.estimate import Estimate
+from jaxsurr._derivatives.driver import differentiate
 from jaxsurr._derivatives.exact import exact_partials
 from jaxsurr._derivatives.point import Bounds
 from jaxsurr._designs import perturbations
@@ -297,18 +297,16 @@ class Measurement(Printed):
     coverage: Float[Array, "*output subsets"]
 
 
-def _measure(exact: Model, operands: Operands, problem: Problem, trials: int) -> Measurement:
-    subsets = (operands.subset,) if operands.subset else list_subsets(problem.d, problem.order)
-    x = jnp.asarray(operands.x, float)
-    truth = exact_partials(
-        lambda row: call(exact, operands.unravel(row), operands.args), x, subsets
-    )
-    options = Options(problem.runs, None, None, "raise", None)
+def _measure(exact: Model, asked: Call, trials: int) -> Measurement:
+    problem = asked.problem
+    subsets = (asked.subset,) if asked.subset else list_subsets(problem.d, problem.order)
+    x = jnp.asarray(asked.x, float)
+    truth = exact_partials(lambda row: call(exact, asked.unravel(row), asked.args), x, subsets)
 
     def trial(key: PRNGKeyArray) -> Estimate:
-        return differentiate(dataclasses.replace(operands, key=key), problem, options)[0]
+        return differentiate(dataclasses.replace(asked, key=key))[0]
 
-    keys = jax.random.split(operands.key, trials)
+    keys = jax.random.split(asked.key, trials)
     found = map_chunks(trial, keys, chunk_size((problem.runs or 8 * len(subsets)) * x.size))
     misses = found.value.reshape(trials, *truth.shape) - truth[None]
     variance = misses.var(axis=0, ddof=1)
@@ -366,6 +364,6 @@ def measure(
         raise ValueError(f"trials must be an integer of at least 2, not {trials!r}.")
     options = Options(runs, scheme, bounds, "raise", None)
     task = "all" if is_whole(which) else "one"
-    operands, problem = parse_arguments(f, x, args, key, options, task, which, keep_dtypes=True)
+    asked = parse_arguments(f, x, args, key, options, task, which, keep_dtypes=True)
     exact = evaluator(f if exact is None else exact).jax_function()
-    return evaluator(exact).run(_measure, operands, problem, int(trials))
+    return evaluator(exact).run(_measure, asked, int(trials))
