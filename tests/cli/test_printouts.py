@@ -162,6 +162,8 @@ def test_an_unknown_placeholder_is_refused_with_its_row(wrong):
         ("5%,1.5\n95%,3", {"5%": 1.5, "95%": 3}),
         ("wind 10m 5.5\n2m heat 3\n95th 7", {"wind 10m": 5.5, "2m heat": 3, "95th": 7}),
         ('<?xml version="1.0"?>\n<r><a>1</a></r>', {"a": 1}),
+        ("y = 1 2 \\\n3\nC = 47pF", {"y": [1, 2, 3], "C": 47}),
+        (" Row │ a    b\n─────┼────\n   1 │ 1.5  2", {"a": 1.5, "b": 2}),
         ("1.5Ohm", {"output": 1.5}),
         ("a,b\n$2.50,45%", {"a": 2.5, "b": 45}),
         ("a = 1.5±0.1\nb = 2+/-1e-3 m\nc 3 +- 1", {"a": 1.5, "b": 2, "c": 3}),
@@ -249,6 +251,8 @@ def test_options_settle_the_rest(text, reading, results):
         ("y =\n 1.0e+03 *\n 1.5 2.5", "in several parts"),
         ("1.5\n⋮\n2.5", "print them all"),
         ("t,p\n0,900 Pa\n1,1.2 kPa", "different units for 'p'"),
+        ("1.0 2.0\n3.0E+00-4.0E+00\n5.0 6.0", "unequal length"),
+        ("1.0 2.0\n3.0*****", "unequal length"),
         ("y = 2^10", r"'2\^10' for 'y'"),
         ("y = - 1.5", "in several parts"),
         ("y = 1.5 x 10^3", "in several parts"),
@@ -302,6 +306,7 @@ def test_other_gaps_in_a_file_are_refused(text, message):
 
 
 def test_a_unit_after_a_value_is_part_of_what_runs_must_agree_on():
+    assert read(b"p,1,kPa\nq,2,m", ResultOptions()).origins == {"p": "p in kPa", "q": "q in m"}
     texts = b"p = 9e2 Pa\nt = 12ms\na = 1 m = 2", b"p = 1.2 kPa\nt = 1.5s\na = 1 m = 2"
     assert [list(read(text, ResultOptions()).origins.values()) for text in texts] == [
         ["p in Pa", "t in ms", "a", "m"],

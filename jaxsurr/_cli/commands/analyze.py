@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxsurr._cli.commands.options import check_analysis, print_notes, read_inputs
 from jaxsurr._cli.commands.sample import list_missing, load_plan
-from jaxsurr._cli.reports import decisions, formats
-from jaxsurr._cli.reports.publishing import check_reports, emulator_paths, publish
+from jaxsurr._cli.reports import formats
+from jaxsurr._cli.reports.publishing import check_reports, emulator_paths, limits_of, publish
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.files import read_sheet
 from jaxsurr._cli.tables.levels import levels_of, listing
@@ -54,7 +54,8 @@ def _count_gaps(results: OutputColumns, values: np.ndarray) -> str:
 
 
 def _refuse_failures(sheet: Sheet, results: OutputColumns, has_ids: bool, remark: str = "") -> None:
-    for run, output in np.argwhere(~np.isfinite(results.values))[:1]:
+    if gaps := np.argwhere(~np.isfinite(results.values)).tolist():
+        run, output = gaps[0]
         row, what = results.rows[run], f"run {run + 1}" if has_ids else repr(results.names[output])
         raise sheet.error(
             row,
@@ -120,7 +121,7 @@ def _report(
     """Analyse each output with `indices`, print the tables, and write the files asked for."""
     parts = _split_outputs(sheet, results, MIN_RUNS if study.roles else 1)
     emulator_paths(options, len(parts))
-    decisions.limits_of(options, [_name_of(names) for names, _ in parts])
+    limits_of(options, [_name_of(names) for names, _ in parts])
     print_notes(sheet)
     if study.roles:
         print(f"Columns of {sheet.path}:", *listing(study.roles, study.inputs), "", sep="\n")

@@ -53,14 +53,10 @@ def _stopping_on_signals() -> Iterator[None]:
     # `nohup` has this ignored, and so it stays.
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         numbers.append(signal.SIGHUP)
-    if threading.current_thread() is not threading.main_thread():
-        numbers = []
-    before = {number: signal.signal(number, stop) for number in numbers}
-    try:
+    with contextlib.ExitStack() as restoring:
+        for number in numbers if threading.current_thread() is threading.main_thread() else ():
+            restoring.callback(signal.signal, number, signal.signal(number, stop))
         yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 @contextlib.contextmanager

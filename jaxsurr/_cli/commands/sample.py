@@ -1,8 +1,6 @@
 """`jaxsurr sample`: a plan and its points, written without harm to a study that is under way."""
 
 import argparse
-import csv
-import io
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
@@ -36,9 +34,9 @@ def sample(options: argparse.Namespace) -> None:
     design, stated = design_options(options), public_inputs(inputs)
     key = jax.random.key(options.seed)
     plan = _plans.plan(stated, key=key, runs=options.runs, task=options.task, **design)
-    for j in np.flatnonzero(~np.isfinite(plan.points).all(axis=0))[:1]:
+    if beyond := np.flatnonzero(~np.isfinite(plan.points).all(axis=0)).tolist():
         problem = "goes beyond the range of floating point: check its numbers."
-        raise ValueError(f"{options.params}: input {inputs.names[j]!r} {problem}")
+        raise ValueError(f"{options.params}: input {inputs.names[beyond[0]]!r} {problem}")
 
     earlier = _write_study(plan, plan_path, points_path, options.force)
     for j, texts in _cells(plan).items():
@@ -160,11 +158,6 @@ def _set_aside(*paths: Path) -> None:
         return
 
 
-def _rows(data: bytes) -> set[tuple[str, ...]]:
-    text = data.decode(errors="replace")
-    return set(map(tuple, csv.reader(io.StringIO(text, newline=""))))
-
-
 def list_missing(
     plan: _plans.Plan, plan_path: Path, runs: Sequence[int], results: Path | None = None
 ) -> Path | None:
@@ -175,7 +168,8 @@ def list_missing(
     path = plan_path.with_suffix(".missing.csv")
     if path.exists() and results is not None and path.samefile(results):
         return None
-    if path.exists() and _rows(path.read_bytes()) <= _rows(_points_file(plan)):
+    lines = set(path.read_bytes().splitlines()) if path.exists() else None
+    if lines is not None and lines.issubset(_points_file(plan).splitlines()):
         path.unlink()
     if not runs:
         return None

@@ -4,7 +4,7 @@ import itertools
 import re
 
 from jaxsurr._cli.program.printouts import ResultOptions, Taken, candidates
-from jaxsurr._cli.program.tokens import STAMP, Candidate
+from jaxsurr._cli.program.tokens import STAMP, Rank
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._names.tables import printable
 
@@ -53,15 +53,8 @@ def _value(value: float | list[float]) -> str:
     return f"a series of {len(value):,}: {', '.join(map(str, shown))}"
 
 
-def _count(count: int) -> str:
-    return "1 number" if count == 1 else f"{count:,} numbers"
-
-
-def _is_passed_over(entry: Candidate, blanked: str) -> bool:
-    """Whether a name has digits for its value, as `1/3` has too, and they were not used."""
-    if entry.cells:
-        return blanked[entry.cells[-1].start] != "\0"
-    return bool(_NUMBER.search(entry.word))
+def _count(found: list[str]) -> str:
+    return "1 number" if len(found) == 1 else f"{len(found):,} numbers"
 
 
 def account(taken: Taken, options: ResultOptions, source: str) -> str:
@@ -82,11 +75,13 @@ def account(taken: Taken, options: ResultOptions, source: str) -> str:
 
     if unused := _numbers(blanked[start:]):
         listed = ", ".join(unused[:8]) + (", ..." if len(unused) > 8 else "")
-        lines.append(f"  Not used: {_count(len(unused))} in or after those lines: {listed}.")
+        lines.append(f"  Not used: {_count(unused)} in or after those lines: {listed}.")
     if earlier := _numbers(blanked[:start]):
-        lines.append(f"  Not used: {_count(len(earlier))} before those lines, taken for a log.")
+        lines.append(f"  Not used: {_count(earlier)} before those lines, taken for a log.")
     found = itertools.islice(candidates(taken.text, options), _MOST_SEARCHED)
-    others = [c.name for c in found if _is_passed_over(c, blanked)]
+    # A word with digits, as in `y = 1/3`, may have been meant for a number.
+    found = [c for c in found if c.rank is not Rank.BARE and (c.cells or _NUMBER.search(c.word))]
+    others = [c.name for c in found if not c.cells or blanked[c.cells[-1].start] != "\0"]
     if again := [name for name in taken.results if name in others]:
         lines.append(f"  Given more than once, of which the last counts: {name_some(again)}.")
     if others := [name for name in dict.fromkeys(others) if name not in taken.results]:

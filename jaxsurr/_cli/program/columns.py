@@ -3,17 +3,9 @@
 import re
 
 from jaxsurr._cli.program import labels
+from jaxsurr._cli.program.labels import UNNAMED
 from jaxsurr._cli.program.rows import DECIMAL_COMMAS, HAS_SIGN, Page, Row
-from jaxsurr._cli.program.tokens import (
-    STAMP,
-    UNNAMED,
-    Candidate,
-    Kind,
-    Rank,
-    Token,
-    flat_numbers,
-    is_gap,
-)
+from jaxsurr._cli.program.tokens import STAMP, Candidate, Kind, Rank, Token, flat_numbers, is_gap
 from jaxsurr._cli.tables import numbers
 
 COMMA_IN_DOUBT = "{!r}, in which the comma is in doubt: pass --decimal point or --decimal comma"
@@ -33,9 +25,8 @@ Block = tuple[list[Candidate], int]  # what some lines hold, and the place of th
 def block_ending_at(page: Page, last: int) -> Block | None:
     """The table or the list whose last line is at this place, if there is one."""
     group = page.bracketed(last)
-    parts = (
-        [flat_numbers([t]) or [t] for t in group.inner if t.kind is not Kind.STOP] if group else []
-    )
+    entries = [entry for entry in group.inner if entry.kind is not Kind.STOP] if group else []
+    parts = [flat_numbers([entry]) or [entry] for entry in entries]
     if group and any(len(part) > 1 for part in parts):
         # Equal lists in a list are rows, as in a matrix. The entries of a tuple stay apart.
         if group.text != "(" and len(set(map(len, parts))) == 1:
@@ -57,10 +48,8 @@ def _unnamed(columns: list[Column], problem: str = "") -> list[Candidate]:
 def _continued(page: Page, rows: list[Row]) -> Block | None:
     """Rows of bare numbers as one value that began above them, as after `y =` or `y = 1 2 3`."""
     cells, top = [cell for row in rows for cell in row.cells if cell.text], rows[0].place
-    if any(row.words for row in rows):
-        return None
     widths, above = [row.width for row in rows], page.own(top - 1)
-    if any(row.mark == "," for row in rows) and DECIMAL_COMMAS.fullmatch(page.own(top)):
+    if any(r.words or r.mark == "," and DECIMAL_COMMAS.fullmatch(page.own(top)) for r in rows):
         return None
     # R begins each line of a vector with the place of its first entry.
     is_vector = page.indent(rows[-1].cells[0].start).strip() == f"[{sum(widths[:-1]) + 1}]"
@@ -73,16 +62,16 @@ def _continued(page: Page, rows: list[Row]) -> Block | None:
             return [Candidate(name, cells, Rank.PAIR, span, aliases=(UNNAMED,))], top - 1
     if is_vector and len(rows) > 1:
         return _unnamed([cells]), top
-    if not re.search(r"\d[ ,&]*$", above) or page.bracketed(top):
+    if not re.search(r"\d[ ,&\\]*$", above) or page.bracketed(top):
         return None
-    tokens = page.tokens(top - 1)
-    heads = list(labels.pairs(page.text, tokens)) or labels.labelled(page.text, tokens)
+    items = page.tokens(top - 1)
+    heads = list(labels.pairs(page.text, items)) or labels.labelled(page.text, items)
     head = heads[-1] if heads and heads[-1].rank >= Rank.LABEL and heads[-1].cells else None
-    if head is None or page.text[head.cells[-1].end : page.lines[top - 1].end].strip(" ,&"):
+    if head is None or page.text[head.cells[-1].end : page.lines[top - 1].end].strip(" ,&\\"):
         return None
     whole = head._replace(cells=[*head.cells, *cells], rank=Rank.PAIR)
     indent, lead = (len(page.indent(row[0].start)) for row in (cells, head.cells))
-    if above.endswith((",", "&")) or len(head.cells) > 1 and (is_ragged or indent >= lead - 1):
+    if above[-1] in ",&\\" or len(head.cells) > 1 and (is_ragged or indent >= lead - 1):
         return [*heads[:-1], whole], top - 1
     # Whole numbers above fractions, as in `grid = 9 9 9`, are no part of the same list.
     is_count = all(c.text.isdecimal() for c in head.cells) > all(c.text.isdecimal() for c in cells)
@@ -98,7 +87,7 @@ def _continued(page: Page, rows: list[Row]) -> Block | None:
 
 def _holds_numbers(column: Column) -> bool:
     """Whether half of a column's cells are numbers. Any words among them are then mistakes."""
-    kinds = [cell.kind for cell in column if not is_gap(cell.text)]
+    kinds = [c.kind for c in column if c.kind is Kind.NUMBER or not is_gap(c.text)]
     if not kinds:
         return any(cell.text and cell.kind is Kind.STOP for cell in column)
     return kinds.count(Kind.NUMBER) >= kinds.count(Kind.WORD)
@@ -130,14 +119,14 @@ def _table(page: Page, rows: list[Row]) -> Block | None:
     if dots := [row for row in rows if not row.is_data and row.cells[0].text[-1:] in ".⋮…"]:
         return _unnamed([[dots[0].cells[0]._replace(text="...")]]), top
     if len({len(row.cells) for row in rows}) > 1 and len({row.width for row in rows}) > 1:
-        problem = "rows of numbers of unequal length: give a list a name, as in y = [1, 2, 3]"
+        problem = "rows of numbers of unequal length: part them with blanks, or print y = [1, 2, 3]"
         return _unnamed([rows[-1].cells], problem), top
     grid = [list(cells) for cells in zip(*(row.cells for row in rows), strict=False)]
     numeric = [k for k, cells in enumerate(grid) if _holds_numbers(cells)]
     if not numeric:
         return None
     header = _header(page, rows, grid, numeric[-1] + 1)
-    texts = [cells for k, cells in enumerate(grid) if k not in numeric]
+    texts = [grid[k] for k in sorted(set(range(len(grid))).difference(numeric))]
     texts = [cells for cells in texts if not all(_STAMPS.fullmatch(c.text) for c in cells)]
     if header and not header.cells[0].text and len(numeric) > 1 and _is_index(grid[0]):
         numeric = [k for k in numeric if k]
@@ -158,9 +147,9 @@ def _table(page: Page, rows: list[Row]) -> Block | None:
         numeric = sorted({*numeric, *(k for k in named if all(is_gap(c.text) for c in grid[k]))})
     elif header is None and mark in ",;":
         inner = range(numeric[0], numeric[-1] + 1)
-        numeric = [k for k in inner if k in numeric or not any(cell.text for cell in grid[k])]
+        numeric = sorted({*numeric, *(k for k in inner if not any(c.text for c in grid[k]))})
     # Between blanks, rows with words may be the sentences of a log.
-    is_dense = 2 * len(numeric) >= len(grid) and any(k + 1 in numeric for k in numeric)
+    is_dense = 2 * len(numeric) >= len(grid) and not {k + 1 for k in numeric}.isdisjoint(numeric)
     if texts and not (header and (header.mark != " " or is_dense)):
         return None
 
@@ -174,9 +163,8 @@ def _table(page: Page, rows: list[Row]) -> Block | None:
 
 def _with_decimal_points(grid: list[Column]) -> list[Column]:
     """Between semicolons a comma is the decimal mark, unless another number has a point."""
-    if any(
-        c.kind is Kind.NUMBER and re.fullmatch(r"[^,]*\.[^,]*", c.text) for g in grid for c in g
-    ):
+    texts = (cell.text for column in grid for cell in column if cell.kind is Kind.NUMBER)
+    if any("." in text and "," not in text for text in texts):
         return grid
 
     def respelled(cell: Token) -> Token:
@@ -194,14 +182,14 @@ def _names_and_values(
         return []
     ((k, values),) = numeric.items()
     distinct = [cells for cells in texts if len({cell.text for cell in cells}) == len(rows)]
-    distinct = [
-        cells for cells in distinct if not all(map(numbers.is_number, cells[0].text.split()))
-    ]
+    distinct = [c for c in distinct if not all(map(numbers.is_number, c[0].text.split()))]
     if header and len(rows) == 1 and header.cells[k].text.lower() != "value":
         return []
     if not distinct or not header and any(_NUMBER_AT_COMMA.search(page.own(r.place)) for r in rows):
         return []
     names = min(distinct, key=lambda cells: sum(numbers.is_unit(cell.text) for cell in cells))
+    for units in (c for c in texts if c is not names and all(numbers.is_unit(u.text) for u in c)):
+        values = [v._replace(unit=v.unit or u.text) for v, u in zip(values, units, strict=True)]
     rank = Rank.BLOCK if header else Rank.LABEL
     pairs = zip(names, values, strict=True)
     return [Candidate(name.text, [value], rank, (name.start, name.end)) for name, value in pairs]

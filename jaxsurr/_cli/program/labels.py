@@ -4,19 +4,10 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from jaxsurr._cli.program.tokens import (
-    FAILED,
-    STAMP,
-    UNNAMED,
-    Candidate,
-    Kind,
-    Rank,
-    Token,
-    flat_numbers,
-    is_value,
-)
-from jaxsurr._cli.tables.numbers import is_unit
+from jaxsurr._cli.program.tokens import FAILED, STAMP, Candidate, Kind, Rank, Token, flat_numbers
+from jaxsurr._cli.tables.numbers import is_unit, is_value
 
+UNNAMED = "output"
 _FLAGS = {"true": "1", "false": "0", "True": "1", "False": "0"}
 _LONGEST_LABEL = 12  # tokens before a comma; more are a sentence or a header
 _NO_RESULTS = ("name", "level")  # whose value may well be the word `error`
@@ -34,9 +25,8 @@ def _name(text: str, label: Sequence[Token]) -> str:
 
 
 def _is_unit(text: str, token: Token) -> bool:
-    return token.kind in (Kind.WORD, Kind.GROUP) and is_unit(
-        text[token.start : token.end].rstrip(".")
-    )
+    written = text[token.start : token.end].rstrip(".")
+    return token.kind in (Kind.WORD, Kind.GROUP) and is_unit(written)
 
 
 def _in_unit(cells: list[Token], unit: Token) -> list[Token]:
@@ -93,9 +83,7 @@ def of_records(records: list[list[Candidate]]) -> list[Candidate]:
     if all(len(same) == 1 for same in fields.values()):
         return list(itertools.chain(*records))
     numeric = {name: same for name, same in fields.items() if any(e.cells for e in same)}
-    texts = (
-        [e.word for e in same if not re.match(f"$|{STAMP}", e.word)] for same in fields.values()
-    )
+    texts = ([e.word for e in f if not re.match(f"$|{STAMP}", e.word)] for f in fields.values())
     if keys := [words for words in texts if len(set(words)) == len(words) == len(records)]:
         names = min(keys, key=lambda words: sum(map(is_unit, words)))
         return [
@@ -142,9 +130,10 @@ def pairs(text: str, tokens: Sequence[Token], depth: int = 0) -> Iterator[Candid
         if value.kind is Kind.WORD:
             is_alone = _kind_at(tokens, end) in (None, Kind.STOP)
             has_failed = is_alone and re.fullmatch(FAILED, value.text)
+            is_gap = is_value(value.text) and value.text != "Na"
             if depth and value.text in _FLAGS:
                 cells = [value._replace(text=_FLAGS[value.text])]
-            elif is_value(value.text) or has_failed and name.lower() not in _NO_RESULTS:
+            elif is_gap or has_failed and name.lower() not in _NO_RESULTS:
                 cells = [value]
             elif token.text == "=" or is_alone and (depth or re.search(r"\d", value.text)):
                 problem = f"{value.text!r} for {name!r}"

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 from jaxsurr._cli.program import labels, tokens
 from jaxsurr._cli.program.columns import COMMA_IN_DOUBT, block_ending_at
+from jaxsurr._cli.program.labels import UNNAMED
 from jaxsurr._cli.program.rows import TOTAL, Page
-from jaxsurr._cli.program.tokens import FAILED, UNNAMED, Candidate, Kind, Rank, Token
+from jaxsurr._cli.program.tokens import FAILED, Candidate, Kind, Rank, Token
 from jaxsurr._cli.tables import numbers
 from jaxsurr._cli.tables.decoding import decode
 from jaxsurr._core.diagnostics import name_some
@@ -81,10 +82,8 @@ def _records_ending_at(page: Page, last: int) -> tuple[list[Candidate], int]:
     records, top = [_record(page, last)], last
     seen = set(fields := {entry.name for entry in records[0]})
     while page.own(last)[0] == "{" == page.own(top - 1)[:1] and (upper := _record(page, top - 1)):
-        names, forms = (
-            {e.name for e in upper},
-            {_DIGITS.sub("", page.own(k)) for k in (top - 1, top)},
-        )
+        names = {entry.name for entry in upper}
+        forms = {_DIGITS.sub("", page.own(place)) for place in (top - 1, top)}
         is_told_apart = names == fields and len(forms) > 1 and any(e.word for e in upper)
         if not (is_told_apart or page.is_file and (names & fields or not names & seen)):
             break
@@ -187,12 +186,6 @@ def _by_name(text: str, options: ResultOptions) -> dict[str, Candidate]:
     return named
 
 
-def _ends_label(text: str, entry: Candidate, column: str) -> bool:
-    """Whether `column` is the last words before a value, as `loss` is in `step 7 loss = 0.1`."""
-    start = entry.label[1] - len(column)
-    return text.endswith(column, 0, entry.label[1]) and not text[start - 1 : start].isalnum()
-
-
 def _chosen(text: str, options: ResultOptions, is_cut: bool) -> dict[str, Candidate]:
     """For each `--column`: the last of that name, or else its place from 1, or else a near name."""
     exact: dict[str, Candidate] = {}
@@ -202,7 +195,8 @@ def _chosen(text: str, options: ResultOptions, is_cut: bool) -> dict[str, Candid
             is_named = column in (entry.name, f"{entry.scope}: {entry.name}")
             if is_named and entry.rank > Rank.ASIDE:
                 exact.setdefault(column, entry)
-            if column in (entry.name, *entry.aliases) or _ends_label(text, entry, column):
+            lead = entry.name.removesuffix(column)  # `loss` may stand for `step 7 loss`
+            if column in entry.aliases or lead != entry.name and not lead[-1:].isalnum():
                 matches.setdefault(_DIGITS.sub("", entry.name), entry)
         if len(exact) == len(near):
             break
@@ -216,9 +210,7 @@ def _chosen(text: str, options: ResultOptions, is_cut: bool) -> dict[str, Candid
             names = name_some([entry.name for entry in matches.values()])
             raise UnreadableError(f"{names}, and --column {column} could be any of them")
         elif is_cut:
-            raise UnreadableError(
-                f"no {column!r} in the end of its text, which is all that is read"
-            )
+            raise UnreadableError(f"no {column!r} in the end of its text, which alone is read")
         else:
             chosen |= _by_place(_by_name(text, options), column)
     return chosen
@@ -261,9 +253,7 @@ def _number(cell: str, name: str, decimal: str | None) -> float:
     if value is not None and math.isfinite(value):
         return value
     if cell == "...":
-        raise UnreadableError(
-            f"'...' in place of some numbers of {name!r}: print them all, as with array.tolist()"
-        )
+        raise UnreadableError(f"'...' among the numbers of {name!r}: print them all, as a list")
     if value is not None or tokens.is_gap(cell):
         raise UnreadableError(f"NaN or infinity for {name!r}, written as {cell!r}")
     if numbers.is_number(cell):

@@ -22,6 +22,8 @@ _RULE = re.compile(r"[-=_*+|:~ \t]*")
 _DOTS = re.compile(r"[.,;\s]*(?:\.\.\.|[⋮…])[.,;⋮…\s]*")  # in place of rows that are left out
 # A number with something stuck to it, such as `(2.5)` or `2.5x`. It is a bad cell, and no text.
 _GARBLED = re.compile(r"[(\[]?[-+]?\d*\.\d+[^\d.\s%]{1,3}")
+# Numbers that have filled their fixed widths and run together, as in `1.50-2.50` or `1.50****`.
+_JOINED = re.compile(r"[-+]?\d*\.\d+(?:[eED][-+]\d\d)?(?:-\d*\.\d|\*\*)\S*|\*\*+-?[\d.]+")
 # One word, a mark between cells, a number before another, or the lack of one. This
 # quickly rules out sentences.
 _MAY_BE_ROW = re.compile(
@@ -71,7 +73,7 @@ def _cell(text: str, start: int, mark: str, is_first: bool) -> Token:
     found = numbers.quantity(word)
     if found and not (found[1] and (mark == " " or is_first and found[0].isdecimal())):
         kind, (word, unit) = Kind.NUMBER, found
-    elif mark != " " and _GARBLED.fullmatch(word):
+    elif (_JOINED if mark == " " else _GARBLED).fullmatch(word):
         kind = Kind.NUMBER
     elif not word or tokens.is_value(word):
         kind = Kind.STOP
@@ -190,10 +192,10 @@ class Page:
 
     def _joins(self, upper: Row, below: list[Row]) -> bool:
         """Whether a line belongs to the rows below it, even if it has a bad cell."""
-        last, above = below[0], self.row(max(0, upper.place - 1))
-        is_inner = upper.place > 0 and above.width == last.width
+        last = below[0]
         if _DOTS.fullmatch(self.own(upper.place)):
-            return is_inner and above.is_data
+            above = self.row(max(0, upper.place - 1))
+            return above.is_data and above.width == last.width
         if not (upper.is_data or upper.width == 1 and _GARBLED.fullmatch(upper.cells[0].text)):
             return False
         if upper.numeric and all(upper.cells[k].unit for k in upper.numeric):
@@ -211,6 +213,8 @@ class Page:
         if upper.mark != " " or not any(differ):
             return True
         # Between blanks, a log's line may have the width of the rows by chance. Two seldom do.
+        above = self.row(max(0, upper.place - 1))
+        is_inner = upper.place > 0 and above.width == last.width
         return is_inner and not last.words and (0 in upper.numeric or not above.words)
 
     def _headings(self, place: int, width: int, needed: int) -> Row | None:

@@ -81,20 +81,13 @@ class RewriteWatch:
         self._rewrites: collections.Counter[Path] = collections.Counter()
         self.look()
 
-    def _files(self) -> list[Path]:
-        found = []
-        for path in self._paths:
-            try:
-                found += itertools.islice(path.iterdir(), _MOST_FILES)
-            except OSError:
-                found.append(path)
-        return [path for path in dict.fromkeys(found) if os.path.isfile(path)]
-
     def look(self) -> list[Path]:
         """The files that have now been rewritten twice. Once may be the user's own doing."""
         self._looks += 1
-        found = []
-        for path in self._files() if self._looks <= _MOST_LOOKS else ():
+        files, found = [], []
+        for path in self._paths if self._looks <= _MOST_LOOKS else ():
+            files += [path, *itertools.islice(path.glob("*"), _MOST_FILES)]
+        for path in filter(os.path.isfile, dict.fromkeys(files)):
             before, now = self._seen.get(path), stamp(path)
             if now is None:
                 continue

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 from jaxsurr._cli.tables import numbers
 
-UNNAMED = "output"
 _DEEPEST = 40  # brackets within brackets; no result lies deeper, and Python's recursion is limited
 # Digits that tell when or where a line was written, and are no numbers.
 STAMP = (
@@ -27,16 +26,17 @@ FAILED = (
 )
 # What is printed around results, and is neither a name nor a value.
 _DECORATION = re.compile(
-    rf"""^[ \t]*(?:
+    rf"""^[ \t]*+(?:
         [^=\n]{{0,60}}?\b(?:DEBUG|INFO|WARNING)\b(?::[\w.]+:|(?!\ *=)(?:[\]:|\ ]|-\ )*)  # a level
             (?:[\w.]+:[\w<>]+:\d+\ -\ )?
         |[IWE]\d{{4}}\ [\d:.]+\ +\d+\ \S+\]  # the prefix of glog and absl
         |\w{{3}}\ \w{{3}}\ +\d\d?\ [\d:]{{8}}(?:\ [A-Z]+)?\ \d{{4}}  # the time, as C prints it
         |\d{{10}}(?:\.\d+)?(?=\ +[^\W\d])|\[(?:(?:{STAMP})\ ?)+\]  # and in other forms
-        |(?:\[\d+,?\]|-)\ +(?=\S)(?:"(?=[^"\n]*"$))?  # R's count of entries, or a bullet
+        |(?:Row|\d+)?\ *│(?=[^│\n]*$)  # the labels of a Julia frame's rows
+        |(?:\[\d+,?\]|[-┌└])\ +(?=\S)(?:"(?=[^"\n]*"$))?  # R's count of entries, or a bullet
         |Columns?\ \d+(?:\ (?:through|and)\ \d+)?:?$  # MATLAB's, within a long row
     )
-    |\d{{1,3}}%\|.*\]|<\?xml.*?>  # a progress bar, and the opening of XML
+    |\d{{1,3}}%\|[^\]\n]{{0,300}}\]|<\?xml[^>\n]*>  # a progress bar, and the opening of XML
     |(?:±|\+/-|(?<=[\d\ ])\+-)\ *[\d.]+(?:[eE][-+]?\d+)?%?  # an uncertainty
     |\b(?:Float\d\d|Int\d\d|Any)(?=\[)  # the type of a Julia vector""",
     re.VERBOSE | re.MULTILINE,
@@ -129,7 +129,7 @@ def is_gap(text: str) -> bool:
 
 def undecorated(text: str) -> str:
     """The text with blanks for its decoration, so that all else keeps its place."""
-    return _DECORATION.sub(lambda match: " " * len(match[0]), text.translate(_BOXES))
+    return _DECORATION.sub(lambda match: " " * len(match[0]), text).translate(_BOXES)
 
 
 def _bracket_ends(text: str) -> dict[int, int | None]:
@@ -179,9 +179,8 @@ def _words(word: str, start: int, keeps_commas: bool) -> Iterator[Token]:
     elif found:
         yield Token(Kind.NUMBER, found[0], start, end, unit=found[1])
     else:
-        yield Token(
-            Kind.NUMBER if is_value(word) and word[0] != "*" else Kind.WORD, word, start, end
-        )
+        is_mark = is_value(word) and word[0] != "*"  # stars are a value only after a sign
+        yield Token(Kind.NUMBER if is_mark else Kind.WORD, word, start, end)
 
 
 def tokenise(text: str, line: Line, decimal: str | None) -> list[Token]:

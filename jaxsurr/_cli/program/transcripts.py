@@ -19,7 +19,7 @@ from jaxsurr._cli.program.journals import choose_journal
 from jaxsurr._cli.program.options import targets_of
 from jaxsurr._cli.program.program import Printout, Program
 from jaxsurr._cli.program.shared_files import RewriteWatch, stamp
-from jaxsurr._cli.reports import decisions
+from jaxsurr._cli.reports.publishing import limits_of
 from jaxsurr._core.diagnostics import name_some
 from jaxsurr._core.waiting import say
 from jaxsurr._evaluation.agreement import OutputChangedError
@@ -95,7 +95,7 @@ class ProgramTranscriber:
         if self.first is None:
             self.first = printouts.read(data, self._program.reading, is_cut)
             self._note(account(self.first, self._program.reading, self._program.source))
-            decisions.limits_of(self._options, list(self.first.results))
+            limits_of(self._options, list(self.first.results))
         return self.first
 
     def read(self, printout: Printout) -> printouts.Results:
@@ -120,7 +120,7 @@ class ProgramTranscriber:
         # A program that gives up may say `diverged at step 12`, which looks like a weak label.
         if run.rank < first.rank and sizes.keys().isdisjoint(own) or own.keys() < sizes.keys():
             return f"no {name_some([n for n in sizes if n not in own])}, unlike the first run"
-        for name in (n for n in own if own.keys() == sizes.keys() and own[n] < sizes[n]):
+        if own.keys() == sizes.keys() and (name := next((n for n in own if own[n] < sizes[n]), "")):
             return (
                 f"{own[name]:,} numbers for {name!r}, where the first run gave {sizes[name]:,}. If "
                 "it has not failed, leave that out with --column, or give it one length always"
@@ -197,5 +197,5 @@ class ProgramTranscriber:
         if self._options.column in ([], self._value_columns):
             return outputs, run.value
         places = {str(place): name for place, name in enumerate(stored, start=1)}
-        names = [n if n in stored else places.get(n, n) for n in self._options.column]
+        names = [str(n if n in stored else places.get(n, n)) for n in self._options.column]
         return _as_known({n: stored[n] for n in names}) if set(names) <= set(stored) else None

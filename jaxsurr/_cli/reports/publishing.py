@@ -1,15 +1,17 @@
-"""Printing the analyses of a command, and writing the files that it was asked for."""
+"""Printing a command's analyses and probabilities, and writing the files it was asked for."""
 
 import argparse
+import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from jaxsurr._analyses.sobol.result import SobolIndices
 from jaxsurr._cli.advice import for_command
-from jaxsurr._cli.reports import decisions, formats
+from jaxsurr._cli.reports import formats
+from jaxsurr._cli.tables import numbers
 from jaxsurr._core import container
-from jaxsurr._core.diagnostics import name_some
+from jaxsurr._core.diagnostics import doubts_of, name_some, text_of
 from jaxsurr._report import page
 
 
@@ -37,7 +39,7 @@ def publish(
         part.result.emulator.save(path)
         print(f"Saved the emulator of {name_some(part.outputs, 3)} as {path}.")
     if options.report or options.above or options.below:
-        decisions.answer(options, found)
+        _answer(options, found)
 
 
 def check_reports(options: argparse.Namespace, *sources: Path) -> None:
@@ -47,7 +49,7 @@ def check_reports(options: argparse.Namespace, *sources: Path) -> None:
         check_target(target, *sources)
     if options.report:
         check_target(page.check_target(options.report), *sources, option="--report")
-    decisions.limits_of(options, None)
+    limits_of(options, None)
 
 
 def check_target(target: Path, *sources: Path, option: str = "-o") -> None:
@@ -79,3 +81,40 @@ def _is_emulator(path: Path) -> bool:
         return container.read(path).kind != "plan"
     except ValueError:
         return False
+
+
+def _limits(given: Sequence[str], option: str, names: Sequence[str]) -> dict[str, float]:
+    """Each of `given` is `VALUE`, for all the outputs, or `NAME=VALUE`, which overrides that."""
+    found = {}
+    for text in sorted(given, key=lambda text: "=" in text):
+        name, has_name, number = text.rpartition("=")
+        value = numbers.parse(number.strip(), ".")
+        if value is None or "," in number or not math.isfinite(value):
+            raise ValueError(f"{option} takes a number, or NAME=NUMBER, and not {text!r}.")
+        found |= dict.fromkeys([name] if has_name else names, value)
+    return found
+
+
+def limits_of(options: argparse.Namespace, names: Sequence[str] | None) -> list[dict[str, float]]:
+    """The limits of each output. Before the `names` are known, this checks what it can."""
+    if names is None:
+        names = [text.rpartition("=")[0] for text in (*options.above, *options.below)]
+    above = _limits(options.above, "--above", names)
+    return page.limits_by_name(names, above, _limits(options.below, "--below", names))
+
+
+def _answer(options: argparse.Namespace, found: Sequence[formats.OutputReport]) -> None:
+    """Print each probability, and write the report."""
+    limits, sections = limits_of(options, [part.name for part in found]), []
+    for part, own in zip(found, limits, strict=True):
+        assert isinstance(part.result, SobolIndices)  # a screening's options refuse these three
+        known = set(map(for_command, part.result.warnings))
+        others = [warning for warning in part.warnings if warning not in known]
+        sections.append(page.Section(part.name, part.result, others))
+        if own:
+            chance = part.result.emulator.distribution().probability(**own)
+            doubts = [w for w in doubts_of(chance)[1] if w not in part.result.warnings]
+            print("", part.title, text_of(chance), *(f"Warning: {w}" for w in doubts), sep="\n")
+    if options.report:
+        page.write_page(options.report, sections, limits, options.line)
+        print(f"Wrote the report {options.report}.")

@@ -177,9 +177,9 @@ def read_correlations(entries: list[Entry], laws: dict[str, Law]) -> dict[tuple[
         if len(entry.values) != 3:
             raise entry.error(f"expected {FORMS['correlation']}.")
         a, b = pair = str(entry.values[0][1]), str(entry.values[1][1])
-        for name in sorted({a, b} - laws.keys()):
+        if unknown := {a, b} - laws.keys():
             listed = name_some(list(laws), 10)
-            raise entry.error(f"the correlation names {name!r}, which is none of {listed}.")
+            raise entry.error(f"the correlation names {min(unknown)!r}, which is none of {listed}.")
         if a == b:
             raise entry.error(f"the correlation names {a!r} twice.")
         if (first := rows.setdefault(frozenset(pair), entry.row.number)) != entry.row.number:

@@ -37,8 +37,8 @@ class Levels:
         codes, labels = inputs.levels(j)[0].tolist(), inputs.labels(j)
         self.texts = dict(zip(codes, map(cell_text, labels), strict=True))
         # What a program is given: numbers as they are, so that formats apply, and the rest as text.
-        pairs = zip(codes, labels, strict=True)
-        self.values = {c: v if type(v) in (int, float) else self.texts[c] for c, v in pairs}
+        numeric = {c: v for c, v in zip(codes, labels, strict=True) if isinstance(v, int | float)}
+        self.values = self.texts | {c: v for c, v in numeric.items() if not isinstance(v, bool)}
         self._exact = {clean(text).strip(): code for code, text in self.texts.items()}
         self._exact = {as_text(text): code for text, code in self._exact.items()} | self._exact
         # A spreadsheet respells `true` as `TRUE`, and `007` as `7`. A spelling that two values

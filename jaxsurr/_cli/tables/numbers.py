@@ -17,7 +17,7 @@ _SYMBOL = (
     r"|hr?|d|days?|yr|years?|sec|ha|ft|in|lb|psi|rpm|ppm|rad|deg ?[CF]?|°[CF]?|%|\$|€|USD|EUR|dB|1)"
     r"(?:\^?-?[1-4]|[²³])?"
 )
-_UNIT = re.compile(rf"{NO_UNIT}|[Uu]nits?|{_SYMBOL}(?:[ /*·.]?{_SYMBOL}){{0,3}}")
+_UNIT = re.compile(rf"{NO_UNIT}|[Uu]nits?|{_SYMBOL}(?:[ /*·.]?{_SYMBOL}){{0,3}}|[pnµμum][FH]")
 _QUANTITY = re.compile(r"([$€£]?) ?([-+−]?[\d.,]+(?:[eEdD][-+]?\d+)?) ?([^\d\s(\[_=–—-].*|)")
 # Any letters after a fraction are its unit, unless they begin an exponent or mark it as imaginary.
 _LETTERS = re.compile(r"(?!(?:[eEijx]|im)$)[^\W\d_]+(?:[/·*][^\W\d_]+)*")

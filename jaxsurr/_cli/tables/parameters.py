@@ -66,8 +66,8 @@ def _note_groups(sheet: Sheet, entries: list[Entry], groups: list[str | None]) -
 def _bounds(entry: Entry) -> list[float]:
     """The numbers in a row of SALib's; none for a row with a keyword."""
     values = [] if entry.kind else entry.values
-    for k in (k for k, text in values if not text):
-        problem = f"a bound is missing in column {k + 1}: expected {LAYOUT}."
+    if empty := [k for k, text in values if not text]:
+        problem = f"a bound is missing in column {empty[0] + 1}: expected {LAYOUT}."
         raise entry.sheet.error(entry.row, problem)
     return [entry.number(place, EXPECTED) for place in range(len(values))]
 
