@@ -34,6 +34,7 @@ _DECORATION = re.compile(
         |\d{{10}}(?:\.\d+)?(?=\ +[^\W\d])|\[(?:(?:{STAMP})\ ?)+\]  # and in other forms
         |(?:Row|\d+)?\ *│(?=[^│\n]*$)  # the labels of a Julia frame's rows
         |(?:\[\d+,?\]|[-┌└])\ +(?=\S)(?:"(?=[^"\n]*"$))?  # R's count of entries, or a bullet
+        |\[\[\d+\]\](?=\n\ *\[1\]\ )  # R's count of a list's parts
         |Columns?\ \d+(?:\ (?:through|and)\ \d+)?:?$  # MATLAB's, within a long row
     )
     |\d{{1,3}}%\|[^\]\n]{{0,300}}\]|<\?xml[^>\n]*>  # a progress bar, and the opening of XML
