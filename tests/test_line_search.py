@@ -124,6 +124,13 @@ def test_a_tree_of_mixed_leaves_reaches_a_bound_in_float32():
     assert_allclose([*params["w"], params["b"], params["count"]], [1, 0.25, -0.5, 3], atol=0.01)
 
 
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
+def test_python_floats_reach_optax_in_the_working_precision():
+    with jax.enable_x64(False):
+        state = js.zeroth_order(optax.lbfgs(), key=KEY).init({"a": 1.05, "b": 0.5})
+    assert state.inner_state[0].params["a"].dtype == jnp.float32
+
+
 def test_a_failed_start_raises_in_a_plain_call():
     optimizer = js.zeroth_order(optax.lbfgs(), key=KEY, runs=4)
     with pytest.raises(js.FailedRunsError):

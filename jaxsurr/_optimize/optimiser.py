@@ -221,7 +221,7 @@ class _ZerothOrder:
     def init(self, params: PyTree, *, aux: PyTree = None) -> State:
         if aux is not None and not self._has_aux:
             raise TypeError("init takes aux= only with js.zeroth_order(..., has_aux=True).")
-        moving = _moving(params)
+        moving = jax.tree.map(jnp.asarray, _moving(params))  # optax warns at NumPy's float64
         if not is_empty(params):
             self._box.cuts_updates(moving)  # decided here, where it is least likely to be traced
         key, inner_state = jnp.copy(self._first_key), self._inner.init(moving)

@@ -57,7 +57,8 @@ def _shares(key: PRNGKeyArray, like: Array) -> Array:
 def _check_move(runs: ComplexRuns, slopes: Array, centre: Array, share: float) -> Array:
     """A short real move in every input: away from 0, where models are often singular."""
     near = runs.near
-    (least, likely, _), below, above = near.scales, near.x - near.low, near.high - near.x
+    least, likely, _ = near.scales
+    below, above = near.x - near.low, near.high - near.x
     size = xp.abs(centre) + (xp.abs(slopes) * least[:, None]).sum(axis=0)
     # A steep input moves less, so that it does not drown the others.
     gentle = xp.where(slopes != 0, size / xp.abs(slopes), np.inf).min(axis=1)
