@@ -80,7 +80,7 @@ def warnings_on(ax):
 def test_a_figure_says_which_entries_it_shows_and_warns_only_of_those(screened):
     x = js.plan(INPUTS, key=KEY, runs=30).points
     rough, smooth = 1e-3 * np.sin(300 * x[:, 0] * x[:, 1]), x[:, 0] + 2 * x[:, 2]
-    found = js.fit(INPUTS, x, np.c_[rough, smooth], method="process").indices()
+    found = js.fit(INPUTS, x, np.c_[rough, smooth], method="spectral").indices()
     for figure in (js.plot.indices, js.plot.interactions, js.plot.main_effects, js.plot.predicted):
         first, last = figure(found, output=0), figure(found, output=-1)
         assert "poor" in warnings_on(first) and not warnings_on(last)
@@ -90,7 +90,7 @@ def test_a_figure_says_which_entries_it_shows_and_warns_only_of_those(screened):
     assert "poor" in warnings_on(js.plot.series(found))
     assert not warnings_on(screened.plot(output=0))
 
-    named = js.fit(INPUTS, x, {"rough": rough, "smooth": smooth}, method="process").indices()
+    named = js.fit(INPUTS, x, {"rough": rough, "smooth": smooth}, method="spectral").indices()
     assert "poor" in warnings_on(named.plot(output=0)) and not warnings_on(named.plot(output=1))
     assert "smooth" in named.plot(output=1).get_xlabel()
 
