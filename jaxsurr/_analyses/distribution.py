@@ -234,7 +234,7 @@ class Statistic(Analysis):
 
 
 class Distribution(Analysis):
-    """The distribution of a model's output over its inputs, with any scatter of its own.
+    """The values that a model's output takes as its inputs vary, with any noise of its own.
 
     Attributes:
         mean: The output's mean.

@@ -122,7 +122,7 @@ class Emulator(Predictor):
         return effects_of(self._fit(inputs))
 
     def importance(self, *, inputs: InputsLike = None) -> Importance:
-        """Borgonovo's delta and PAWN, which look at the whole distribution and not its variance.
+        """How much each input changes the output's whole distribution: Borgonovo's delta and PAWN.
 
         `inputs` is as in `indices`.
 

@@ -20,13 +20,19 @@ from jaxsurr._names.matching import labelled
 class Inputs(Jittable):
     """A model's inputs, each with a name and a distribution, and their correlations.
 
+    A distribution is one of these:
+
+    - a pair `(low, high)`, for a uniform input;
+    - a distribution of jaxsurr, such as `Normal(10, 2)`, or one of SciPy;
+    - a list of words or of booleans, for a category;
+    - a number, for an input that is fixed.
+
+    Distributions may be nested in dicts, lists, NamedTuples, dataclasses and equinox modules, and
+    may have arrays as parameters. That gives names such as `soil.k` and `w[0]`.
+
     Args:
-        marginals: A mapping from names to distributions, or a sequence of distributions, which
-            are then named `x1`, `x2`, ... Each is a pair `(low, high)` for a uniform input, a
-            distribution of jaxsurr or SciPy, a list of words or of booleans for a category, or a
-            number for a fixed input. They may be nested in dicts, lists, NamedTuples, dataclasses
-            and equinox modules, or have arrays as parameters, which gives names such as `soil.k`
-            and `w[0]`.
+        marginals: A dict from names to distributions; or a list of distributions, which are then
+            named `x1`, `x2`, ...
         names: Names for a sequence of distributions.
         groups: A group name, or `None`, for each input: a list, or a dict by the inputs' names.
         correlation: The correlations of the inputs' normal scores (a Gaussian copula): a dict
@@ -99,7 +105,7 @@ class Inputs(Jittable):
             data: A data frame, or a dict of columns.
             columns: The columns that are inputs; by default all.
             marginals: Distributions by name, for the columns whose law you know.
-            independent: Whether to estimate no correlations.
+            independent: If true, the inputs are taken as independent, whatever the table shows.
 
         Examples:
             >>> import numpy as np

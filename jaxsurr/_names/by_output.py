@@ -125,7 +125,7 @@ class ByOutput(Result, Generic[T]):
         return as_html(self._lines(), self.warnings)
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """The outputs' own tables, under their names and the positions in any array."""
+        """One data frame of all the outputs, with their names as the first level of its index."""
         pandas, parts = import_pandas(), self._outputs.parts
         frames = [cast(Tabular, each).to_pandas() for each in self._each]
         rows = []

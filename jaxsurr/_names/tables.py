@@ -179,7 +179,10 @@ class Tabular(Result):
         return as_html([*self._tables(), *self._reading_notes()], self.warnings)
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """The table, for each entry of an array output. An interval becomes `_low` and `_high`."""
+        """The result as a data frame. An interval becomes two columns, ending `_low` and `_high`.
+
+        For an array output, the rows are repeated for each of its entries.
+        """
         data, columns = {}, self._columns()
         for name, column in columns.items():
             if name.endswith("_interval"):

@@ -41,13 +41,13 @@ def emulate(
     on_failure: str = "raise",
     mesh: Mesh | None = None,
 ) -> Emulator:
-    """Build an emulator from runs of a model at Sobol' points.
+    """Run a model at evenly spread (Sobol') points, and build a fast stand-in for it.
 
     Args:
         f: The model, as for `sobol`.
         inputs: The inputs' distributions.
         key: A JAX PRNG key, which scrambles the points.
-        runs: The budget of model runs.
+        runs: The most runs of the model to make.
         order: The most inputs in one interaction, the paper's `s`. By default there is no limit,
             but the kernel method has order 1. With a limit, `"auto"` is `"spectral"`.
         method: `"auto"` blends the next two by their held-out errors, and is the most accurate.
@@ -62,7 +62,7 @@ def emulate(
         output_bounds: `(low, high)` that the output is known to keep within, with `None` for no
             limit; for named outputs, also a dict of those. No prediction or interval leaves them,
             and a result outside them raises `FailedRunsError`.
-        on_failure: `"raise"` or `"drop"`, for runs that give NaN or infinity.
+        on_failure: `"raise"` or `"drop"`, as in `sobol`.
         mesh: Devices to share the model runs among.
 
     Returns:

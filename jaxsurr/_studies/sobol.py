@@ -170,7 +170,9 @@ def sobol(
     on_failure: str = "raise",
     mesh: Mesh | None = None,
 ) -> SobolIndices[Emulator]:
-    """Main, total, pair, group and Shapley indices, from few runs of a model.
+    """Find which inputs cause the variance of a model's output, from few runs of the model.
+
+    The result has main, total, pair, group and Shapley indices: see `SobolIndices`.
 
     The model runs at scrambled Sobol' points, an emulator is fitted to the results, and the indices
     are the emulator's. The intervals come from five more fits, each without a fifth of the runs.
@@ -181,10 +183,10 @@ def sobol(
             parameter `key`, it is stochastic, and each run gets a key of its own.
         inputs: The inputs' distributions. If over 300 vary, the default is `"sampling"`.
         key: A JAX PRNG key, which scrambles the points.
-        runs: The budget of model runs, from 10. The emulator takes up to 20,000. Further ones
-            correct its main and total indices, by pick-freeze on the model itself. A JAX model
-            with such a budget is taken to be cheap: by default its emulator then gets only a few
-            hundred runs, and the rest are sampled.
+        runs: The most runs of the model to make, at least 10. The emulator is fitted to up to
+            20,000. Further runs correct its main and total indices by direct sampling
+            (pick-freeze). A JAX model with over 20,000 runs is taken to be cheap: by default its
+            emulator then gets only a few hundred of them, and the rest are sampled.
         tolerance: Add runs in rounds, and stop once every main and total interval has a half-width
             within this, or `runs` is spent. `converged` says which. Not under `jit`.
         method: The emulator: `"auto"`, `"spectral"` or `"process"`, as in `emulate`. Or
@@ -195,7 +197,8 @@ def sobol(
         output_bounds: `(low, high)` that the output is known to keep within, with `None` for no
             limit; for named outputs, also a dict of those. No prediction or interval leaves them,
             and a result outside them raises `FailedRunsError`.
-        on_failure: `"raise"` or `"drop"`, for runs that give NaN or infinity.
+        on_failure: What to do if runs give NaN or infinity: `"raise"` a `FailedRunsError`, which
+            keeps all the runs, or `"drop"` the failed ones and warn.
         mesh: Devices to share the model runs among.
 
     Returns:

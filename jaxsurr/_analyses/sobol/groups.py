@@ -17,7 +17,7 @@ SET_FIELDS = "main", "total", "main_interval", "total_interval"  # those of `Gro
 
 
 class GroupIndices(eqx.Module):
-    """The indices of a set of inputs. It unpacks as `main, total`.
+    """The indices of a set of inputs, from `SobolIndices.group`. It unpacks as `main, total`.
 
     Attributes:
         main: The share of the variance that the set explains by itself, its own interactions

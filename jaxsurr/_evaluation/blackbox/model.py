@@ -51,9 +51,9 @@ def blackbox(
     batch_size: int | None = None,
     retry_failed: bool = True,
 ) -> "BlackBox":
-    """Make a model of a function that JAX cannot trace, to go wherever a model `f` goes.
+    """Wrap a function that JAX cannot trace, so that it can be passed wherever a model `f` can.
 
-    Outside `jit`, an estimator calls `fn` directly and works in float64 whatever JAX's setting. An
+    Outside `jit`, jaxsurr calls `fn` directly and works in float64 whatever JAX's setting. An
     exception from `fn` arrives as itself, with the point that caused it in `.point` and the runs
     that finished in `.points` and `.values`. Inside `jit` or `vmap`, `fn` is reached through a
     callback and must not use JAX; a run that raises is logged and gives NaN.
