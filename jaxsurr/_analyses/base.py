@@ -6,7 +6,7 @@ from typing import TypeVar
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.diagnostics import doubts_of, warn_caller
+from jaxsurr._core.diagnostics import doubts_of, names_of, warn_caller
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.labels import Labels
@@ -47,8 +47,8 @@ class Analysis(Tabular):
     def _doubts_about_runs(self) -> tuple[str, ...]:
         return doubts_of(self._fit)[0]
 
-    def _inputs(self) -> JointLaw:
-        return self._fit.inputs
+    def _inputs(self) -> object:
+        return names_of(self._fit)
 
     def _labels(self) -> Labels | None:
         return self._fit.labels
@@ -60,6 +60,11 @@ def announced(result: A) -> A:
         for doubt in result._own_doubts():
             warn_caller(doubt)
     return result
+
+
+def law_of_inputs(result: Analysis) -> JointLaw:
+    """The inputs that the result is for. In a what-if they are not those of the runs."""
+    return result._fit.inputs
 
 
 def in_output_units(fit: FittedSurrogate, values: Array, centred: bool = False) -> Array:

@@ -38,7 +38,7 @@ def _curves(fit: FittedSurrogate, chosen: tuple[int, ...]) -> tuple[Array, Array
     """The values `(chosen, size)` of the inputs at these positions, their curves and bands."""
     inputs, cross = fit.inputs, fit.cross_fit()
     rows = np.searchsorted(inputs.free, chosen)
-    grid = draws.Grid(*(array[rows] for array in draws.grid(inputs, _VALUES)))
+    grid = draws.Grid._make(array[rows] for array in draws.grid(inputs, _VALUES))
     size, d, outputs = grid.x.shape[1], inputs.dim, fit.q2.size
     others = draws.others(inputs, draws.affordable(size * d * (12 + 2 * outputs), *_OTHERS))
     count, weights = len(others.chance), xp.asarray(grid.weights, grid.x.dtype)

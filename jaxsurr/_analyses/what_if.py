@@ -14,7 +14,7 @@ from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.precision import is_eager
 from jaxsurr._backend.primitives import ndtri, set_at, stop_gradient
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.diagnostics import name_some
+from jaxsurr._core.diagnostics import name_some, names_of
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.moments import joint_points
 from jaxsurr._emulators.runs import CrossFit, FitNumber
@@ -46,6 +46,9 @@ class WhatIf(FittedSurrogate):
             nearest = xp.argmin(xp.abs(x[:, j, None] - xp.asarray(new, x.dtype)[None]), axis=1)
             x = set_at(x, np.s_[:, j], xp.asarray(old, x.dtype)[nearest])
         return x
+
+    def _inputs(self) -> object:
+        return names_of(self.base)  # `failed_point` has the base's codes of categories
 
     def cross_fit(self) -> CrossFit:
         cross, spread = self.base.cross_fit(), self.spread

@@ -77,7 +77,7 @@ class Result(eqx.Module):
         return ()
 
     def _inputs(self) -> object:
-        """What knows the names of the inputs: their `JointLaw` if there is one."""
+        """What names the inputs of the runs, as of `failed_point`: their `JointLaw` if any."""
         return getattr(self, "inputs", self)
 
     @property

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxsurr import _drawing as draw
 from jaxsurr._analyses import draws
+from jaxsurr._analyses.base import law_of_inputs
 from jaxsurr._analyses.effects import Effect, Effects, curve_of
 from jaxsurr._analyses.emulator import Emulator
 from jaxsurr._backend.precision import in_float64
-from jaxsurr._core.diagnostics import name_some, names_of
+from jaxsurr._core.diagnostics import name_some
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.public import surrogate_of
 from jaxsurr._inputs.discrete import label_text
@@ -97,8 +98,8 @@ def draw_curves(
     output: draw.Output,
 ) -> "Axes":
     """The effects of the named inputs, or of the `top` largest."""
-    inputs = names_of(source)
-    assert isinstance(inputs, JointLaw)
+    source, entry = draw.entry_in(source, output)
+    inputs = surrogate_of(source).inputs if isinstance(source, Emulator) else law_of_inputs(source)
     chosen = inputs.free
     if names is not None:
         names = [names] if isinstance(names, str) else list(names)
@@ -106,7 +107,6 @@ def draw_curves(
             raise ValueError(f"names must be among {name_some(inputs.names, 20)}, not {names}.")
         chosen = [inputs.names.index(name) for name in names]
     count = draw.check_top(top, len(chosen))
-    source, entry = draw.entry_in(source, output)
     if isinstance(source, Emulator) and isinstance(surrogate_of(source), FittedSurrogate):
         source = source.effects()
     curves = [_curve(source, inputs, j, entry) for j in chosen]

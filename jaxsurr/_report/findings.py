@@ -50,8 +50,7 @@ class Studied(NamedTuple):
 
 def largest_entry(values: ArrayLike) -> tuple[int, ...]:
     """The position of the largest number in an array."""
-    values = np.nan_to_num(values)
-    return tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
+    return tuple(map(int, np.unravel_index(np.argmax(np.nan_to_num(values)), np.shape(values))))
 
 
 def percent(share: float) -> str:

@@ -210,3 +210,19 @@ def test_under_jit_and_grad_in_float32(lowers_for_cuda):
     truth = 0.6 * 1.2816, 0.6 * stats.norm.pdf(0.8) * 0.64, 2.3263, (delta[1] - delta[0]) / 0.1
     assert slopes.dtype == np.float32
     assert_allclose(slopes, truth, rtol=0.1)
+
+
+def test_a_what_if_names_the_category_of_a_failed_run_as_it_was_run():
+    def model(x, metal):
+        return np.nan if metal == "Pt" and x > 0.8 else x + len(metal)
+
+    inputs = js.Inputs({"x": (0, 1), "metal": ["Pt", "Ni", "iron"]})
+    options = {"runs": 40, "method": "process", "on_failure": "drop"}
+    with pytest.warns(js.ResultWarning, match="metal = 'Pt'"):
+        emulator = js.emulate(js.blackbox(model), inputs, key=jax.random.key(0), **options)
+    for result in (
+        emulator.distribution(inputs={"metal": ["Pt"]}),
+        emulator.distribution(inputs={"metal": ["Ni", "iron"]}),
+        emulator.indices(inputs={"metal": ["Ni", "iron"]}),
+    ):
+        assert "metal = 'Pt')" in result.warnings[0]

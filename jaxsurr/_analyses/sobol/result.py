@@ -19,12 +19,11 @@ from jaxsurr._analyses.sobol.weighing import weigh_sets, weigh_shares
 from jaxsurr._backend.compiling import Effort, call_once
 from jaxsurr._core import hooks
 from jaxsurr._core.container import PathLike
-from jaxsurr._core.diagnostics import doubts_of
+from jaxsurr._core.diagnostics import doubts_of, names_of
 from jaxsurr._core.hooks import Limits
 from jaxsurr._core.waiting import waiting
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.public import Predictor, surrogate_of
-from jaxsurr._inputs.joint import JointLaw
 from jaxsurr._names.by_output import ByOutput, for_each, join
 from jaxsurr._names.labels import Labels
 from jaxsurr._names.outputs import Outputs, Part
@@ -166,8 +165,8 @@ class SobolIndices(IndexTable, Generic[E]):
     def _labels(self) -> Labels | None:
         return None if isinstance(self._source, ByOutput) else self._source.labels
 
-    def _inputs(self) -> JointLaw:
-        return self._source.inputs
+    def _inputs(self) -> object:
+        return names_of(self._source)
 
     def _doubts_about_runs(self) -> tuple[str, ...]:
         return doubts_of(self._source)[0]
