@@ -42,6 +42,7 @@ def scaled(scales, rows):
     return rows * scales[None]
 
 
+SINE_SLOPES = jax.grad(lambda a: xp.sin(a).sum())
 STEPS = {
     "cholesky": lambda a: primitives.cholesky(a),
     "not positive": lambda a: xp.diag(primitives.cholesky(-a[0])),
@@ -62,6 +63,7 @@ STEPS = {
     ),
     "blocks": lambda a: loops.map_rows(xp.sin, a[0], 2),
     "factorising": lambda a: programs.call_factorising(primitives.cholesky, a),
+    "autodiff": lambda a: programs.call_differentiating(SINE_SLOPES, a),
     "sums": lambda a: primitives.running_sums(a[0]),
     "pad": lambda a: xp.pad(a, ((0, 1), (2, 0), (1, 1)), constant_values=7),
     "scan": lambda a: loops.scan(lambda s, r: (s * r[0] + r[1], (s, None)), a[0, 0], tuple(a)),

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -9,7 +10,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
-from jaxsurr._backend.arrays import call_in_jax, call_in_numpy, in_numpy, one_lapack_thread, xp
+from jaxsurr._backend.arrays import call_in_jax, in_numpy, one_lapack_thread, xp
 from jaxsurr._backend.compiling import Effort, call_compiled, call_program
 from jaxsurr._backend.precision import is_eager
 
@@ -28,11 +29,12 @@ def call_factorising(function: Callable[..., T], *args: object) -> T:
         return jax.block_until_ready(call_program(function, *args, effort=Effort.MANY_STEPS))
 
 
-def call_briefly(function: Callable[..., T], *args: object, suits_numpy: bool) -> T:
-    """`call_program` for a step that takes less time in NumPy than to compile, if that suits."""
-    if suits_numpy and not in_numpy():
-        return call_in_numpy(function, *args)
-    return call_program(function, *args, effort=Effort.MANY_STEPS)
+def call_differentiating(function: Callable[..., T], *args: object) -> T:
+    """`function(*args)` for a step that needs autodiff. NumPy has none, and compiles that step."""
+    if not in_numpy():
+        return function(*args)
+    compiled = functools.partial(call_compiled, function, effort=Effort.MANY_STEPS)
+    return call_in_jax(compiled, *args)
 
 
 def block_size(fused: int) -> int:

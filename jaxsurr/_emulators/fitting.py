@@ -28,6 +28,8 @@ from jaxsurr._inputs.doubts import doubts_about, few_levels, values_never_run
 from jaxsurr._inputs.joint import JointLaw
 
 _TELLING_REPEATS = 5  # fewer repeats that differ may be slips in a table, and not noise
+# With more values and slopes than this, compiling a fit takes less time than NumPy loses.
+_NUMPY_ROWS = 2048
 
 
 def check_method(method: type[FittedSurrogate], inputs: JointLaw, order: int | None) -> None:
@@ -87,6 +89,7 @@ def fit_runs(
     `is_table` says that the user chose the points, so that some may be neighbours.
     """
     size, provenance = padded_size(len(x)), provenance or Provenance(inputs.doubts)
+    rows = len(x) * (1 if gradients is None else 1 + len(inputs.free))
     if is_table and not is_traced((inputs, x)):
         folds, crowding = in_precision_of(dtype, lambda: Neighbours(inputs, np.asarray(x)).folds())
     else:
@@ -95,7 +98,7 @@ def fit_runs(
     def convert_and_fit(inputs: JointLaw, data: PyTree) -> FittedSurrogate:
         padded = jax.tree.map(lambda a: _padded(a, size, jnp.result_type(float)), data)
         runs = Runs(inputs, *padded, folds=_padded(folds, size, np.int32))
-        if kind.fits_in_numpy and gradients is None and suits_numpy(inputs, len(x), runs):
+        if kind.fits_in_numpy and rows <= _NUMPY_ROWS and suits_numpy(inputs, len(x), runs):
             fit = call_in_numpy(kind.fit, runs, interaction_order(inputs, order))
         else:
             fit = kind.fit(runs, interaction_order(inputs, order))

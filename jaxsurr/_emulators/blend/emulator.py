@@ -15,7 +15,7 @@ from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators.blend import format
 from jaxsurr._emulators.fitted import ClosedFormSurrogate, FittedSurrogate, summary_of
 from jaxsurr._emulators.process import predict
-from jaxsurr._emulators.process.emulator import ProcessSurrogate, finish_fit, fit_processes
+from jaxsurr._emulators.process.emulator import ProcessSurrogate, fit_processes
 from jaxsurr._emulators.process.format import version_for
 from jaxsurr._emulators.process.training import Processes
 from jaxsurr._emulators.runs import CrossFit, FitNumber, Runs
@@ -68,7 +68,8 @@ class BlendedSurrogate(FittedSurrogate):
             return spectral
         else:
             processes, cross = fit_processes(runs)
-        return finish_fit(_blend, runs, spectral, processes, cross, skip)
+        parts = spectral, processes, cross, skip
+        return call_program(_blend, runs, *parts, effort=Effort.MANY_STEPS)
 
     def cross_fit(self) -> CrossFit:
         return self.cross

@@ -9,6 +9,7 @@ spaced. That is exactly `log x` for a log-normal or a log-uniform input.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -79,6 +80,11 @@ def encode(inputs: JointLaw, coding: Coding, x: Float[Array, "n d"]) -> Float[Ar
         if j in inputs.free:
             columns.append(_indicators(x[:, j], inputs.levels(j)[0]))
     return xp.concatenate(columns, axis=1)
+
+
+def encoded_slopes(inputs: JointLaw, coding: Coding, x: Float[Array, "n d"]) -> Array:
+    """The slope of each column of `encode` along its own input."""
+    return jax.jvp(lambda x: encode(inputs, coding, x), (x,), (xp.ones_like(x),))[1]
 
 
 def _indicators(x: Float[Array, " n"], values: np.ndarray) -> Float[Array, "n columns"]:

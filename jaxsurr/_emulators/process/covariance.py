@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import softmax, stop_gradient
+from jaxsurr._backend.primitives import stop_gradient
 
 # Matérn 3/2, 5/2 and 9/2 are exp(-r) times 1 + r + these multiples of r^2, r^3 and r^4.
 MATERN = np.array([[0, 0, 0], [1 / 3, 0, 0], [3 / 7, 2 / 21, 1 / 105]])
@@ -103,7 +103,10 @@ def _distances(a: Float[Array, "m features"], b: Float[Array, "k features"]) -> 
 
 
 def _coefficients(smoothness: Float[Array, " 2"]) -> Float[Array, " 3"]:
-    return softmax(xp.pad(smoothness, (0, 1))) @ xp.asarray(MATERN, smoothness.dtype)
+    """The mean of the rows of `MATERN` at these odds. As scalars they compile to one kernel."""
+    first, second = xp.exp(smoothness[0]), xp.exp(smoothness[1])
+    rows = xp.asarray(MATERN, smoothness.dtype)
+    return (first * rows[0] + second * rows[1] + rows[2]) / (first + second + 1)
 
 
 def kernel(

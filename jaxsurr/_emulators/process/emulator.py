@@ -1,15 +1,15 @@
 """The process emulator."""
 
-from collections.abc import Callable
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, Self
 
 import jax
 from jaxtyping import Array, Float
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
+from jaxsurr._backend.compiling import Effort, call_program
 from jaxsurr._backend.primitives import stop_gradient
-from jaxsurr._backend.programs import call_briefly, call_factorising
+from jaxsurr._backend.programs import call_factorising
 from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators.fitted import FittedSurrogate, summary_of
 from jaxsurr._emulators.process import format, predict
@@ -22,11 +22,9 @@ from jaxsurr._emulators.runs import (
     Runs,
     final_scale,
     standardise_outputs,
-    suits_numpy,
 )
 from jaxsurr._inputs.joint import JointLaw
 
-T = TypeVar("T")
 MAX_INPUTS = 100  # beyond this the hyperparameters outnumber the rows that they are learned from
 
 
@@ -53,7 +51,7 @@ class ProcessSurrogate(FittedSurrogate):
 
     @classmethod
     def fit(cls, runs: Runs, order: int) -> "ProcessSurrogate":
-        return finish_fit(_assemble, runs, *fit_processes(runs))
+        return call_program(_assemble, runs, *fit_processes(runs), effort=Effort.MANY_STEPS)
 
     def cross_fit(self) -> CrossFit:
         return self.cross
@@ -81,12 +79,6 @@ class ProcessSurrogate(FittedSurrogate):
 def fit_processes(runs: Runs) -> tuple[Processes, CrossFit]:
     """Train the processes, and judge each fold's on the runs that it has not seen."""
     return call_factorising(_cross_fitted, runs)
-
-
-def finish_fit(function: Callable[..., T], runs: Runs, *args: object) -> T:
-    """`function(runs, *args)`, in NumPy if the runs are few, even after a compiled fit."""
-    suits = suits_numpy(runs.inputs, len(runs.x), (runs, args))
-    return call_briefly(function, runs, *args, suits_numpy=suits)
 
 
 def _cross_fitted(runs: Runs) -> tuple[Processes, CrossFit]:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxsurr._backend.precision import in_precision_of
 from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators import format as shared
 from jaxsurr._emulators.fitted import FittedSurrogate
@@ -128,6 +129,7 @@ def from_file(stored: Stored) -> dict[str, Any]:
         stored = stored._replace(arrays=stored.arrays | linear)
     summary, processes = shared.summary_from_file(stored), jax.tree.map(stored.array, _KEYS)
     _check(stored, summary["inputs"], processes.coding)
-    zeros = no_change(processes.fits.members.weights[:, :, :, 0], processes.fits.centres.shape[-1])
+    weights, columns = processes.fits.members.weights[:, :, :, 0], processes.fits.centres.shape[-1]
+    zeros = in_precision_of(weights.dtype, no_change, weights, columns)
     processes = _with_change(processes, zeros)
     return summary | dict(processes=processes, cross=shared.cross_fit_from_file(stored))

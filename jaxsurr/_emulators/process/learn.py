@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import eigh, set_at, value_and_grad
+from jaxsurr._backend.programs import call_differentiating
 from jaxsurr._emulators.process.covariance import Hyperparameters, Rows, bent
 from jaxsurr._emulators.process.gradient import loss_and_gradient
 from jaxsurr._emulators.process.likelihood import Observations, loss
@@ -61,6 +62,17 @@ def _unravel(vector: Float[Array, " p"], like: Hyperparameters) -> Hyperparamete
     return Hyperparameters(*(vector[end - a.size : end].reshape(a.shape) for a, end in pairs))
 
 
+_by_autodiff = jax.value_and_grad(loss, has_aux=True)
+
+
+def _loss_and_gradient(
+    hyper: Hyperparameters, sign: Array, data: Observations, rows: Rows
+) -> tuple[tuple[Array, Array], Hyperparameters]:
+    if data.smooth:  # the gradient by hand is for values alone
+        return call_differentiating(_by_autodiff, hyper, sign, data, rows)
+    return value_and_grad(loss, loss_and_gradient)(hyper, sign, data, rows)
+
+
 def _best_warp(start: Learned, data: Observations, rows: Rows) -> tuple[Array, Array]:
     """The sign and the log curvature that the likelihood prefers, with all else held."""
     options = [(sign, np.log(c)) for sign in (1, -1) for c in TUNING.curvatures]
@@ -68,7 +80,7 @@ def _best_warp(start: Learned, data: Observations, rows: Rows) -> tuple[Array, A
 
     def judge(option: Array) -> Array:
         hyper = start.hyper._replace(log_curvature=option[1])
-        return value_and_grad(loss, loss_and_gradient)(hyper, option[0], data, rows)[0][0]
+        return _loss_and_gradient(hyper, option[0], data, rows)[0][0]
 
     best = options[xp.argmin(xp.nan_to_num(loops.each(judge, options), nan=xp.inf))]
     return best[0], best[1]
@@ -109,7 +121,7 @@ def _climb(
 
     def objective(move: Array) -> tuple[tuple[Array, Array], Array]:
         moved = _unravel(origin + units * move, hyper)
-        found, gradient = value_and_grad(loss, loss_and_gradient)(moved, sign, data, rows)
+        found, gradient = _loss_and_gradient(moved, sign, data, rows)
         return found, units * _ravel(gradient)
 
     move, value, weights = minimise(

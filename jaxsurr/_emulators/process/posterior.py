@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import add_at, cholesky, solve_lower
+from jaxsurr._backend.programs import call_differentiating
 from jaxsurr._emulators.process.covariance import (
     Hyperparameters,
     Rows,
@@ -45,6 +46,9 @@ def latent_mean(
     return mean + 2 * (sums[..., -1] - xp.sum(sums[..., :-1] * here[:, None], axis=-1))
 
 
+_gradients_with_slopes = jax.grad(lambda *args: latent_mean(*args).sum(), argnums=4)
+
+
 def latent_gradients(
     hyper: Hyperparameters,
     centres: Float[Array, "m columns"],
@@ -54,7 +58,7 @@ def latent_gradients(
 ) -> Float[Array, "n columns"]:
     """The gradient of `latent_mean` at each point."""
     if weights.shape[1] > 1:
-        return jax.grad(lambda t: latent_mean(hyper, centres, weights, smooth, t).sum())(t)
+        return call_differentiating(_gradients_with_slopes, hyper, centres, weights, smooth, t)
     (here, slope), (there, _) = embed(hyper, t), embed(hyper, centres)
     pulls = matern(hyper.smoothness, here, there)[1] * weights[:, 0].T
     along_features = 2 * (pulls.sum(axis=1, keepdims=True) * here - pulls @ there)

@@ -9,10 +9,12 @@ from jaxtyping import Array, Bool, Float
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import softmax, stop_gradient
+from jaxsurr._backend.programs import call_differentiating
 from jaxsurr._emulators.process.coding import (
     Coding,
     choose_coding,
     encode,
+    encoded_slopes,
     numbers,
     reduce_outputs,
     smooth_columns,
@@ -114,7 +116,7 @@ def train(runs: Runs, inverse_scale: Float[Array, " outputs"], y: Array) -> Proc
     x = runs.x
     t, y, smooth = encode(inputs, coding, x), y[:, None], ()
     if runs.gradients is not None:
-        _, stretch = jax.jvp(lambda x: encode(inputs, coding, x), (x,), (xp.ones_like(x),))
+        stretch = call_differentiating(encoded_slopes, inputs, coding, x)
         smooth = smooth_columns(inputs)
         columns = np.array(smooth, int)
         slopes = xp.where(good[:, None, None], runs.gradients[..., numbers(inputs)[columns]], 0)

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -134,8 +133,9 @@ def layered_breaks(
     """The hinge and the step, with their slopes if `t` has them."""
     if len(t) == 1:
         return xp.stack(breaks(t, knot))
-    values, slopes = jax.jvp(lambda t: xp.stack(breaks(t, knot)), (t[0],), (t[1],))
-    return xp.stack([values, slopes], axis=1)
+    hinge, step = breaks(t[0], knot)
+    slope = step * xp.where(knot > 0, t[1], -t[1])
+    return xp.array([[hinge, slope], [step, xp.zeros_like(step)]])
 
 
 @functools.cache

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
+from jaxsurr._backend.programs import call_differentiating
 from jaxsurr._emulators.noise import ramp
 from jaxsurr._emulators.runs import FOLDS, CrossFit, final_scale, standardise_outputs
 from jaxsurr._emulators.spectral import basis
@@ -136,7 +137,10 @@ def train(
     rows = rows.reshape(groups, outputs // groups, -1, n)
 
     degree, terms = _degree_and_terms(n, d, rows.shape[2])
-    tables = _tabulate_runs(inputs, x, degree, stretch)
+    if stretch is None:
+        tables = _tabulate_runs(inputs, x, degree, None)
+    else:
+        tables = call_differentiating(_tabulate_runs, inputs, x, degree, stretch)
     has_product = groups == outputs and d > 1 and order == d
     sizes = FitSizes(terms, min(order, TUNING.max_factors), has_product)
 
