@@ -20,7 +20,7 @@ import jaxsurr as js
 # The number of designs for each method and budget.
 DESIGNS = {(method, 100): 3 for method in ("jaxsurr", "scikit-learn", "OpenTURNS")}
 DESIGNS |= {(method, 400): 1 for method in ("jaxsurr", "scikit-learn", "OpenTURNS")}
-DESIGNS |= {("gradients", 100): 1, ("SMT", 100): 1, ("SMT", 400): 1}
+DESIGNS |= {("gradients", 100): 1}
 FLOOR = 3e-4  # smaller errors of an index count as this much; the references are no better
 
 
@@ -42,7 +42,7 @@ def fit_once(name, method, runs, seed):
         indices = np.stack([result.main, result.total])
         intervals = np.stack([result.main_interval, result.total_interval])
         ends = np.asarray(result.emulator.interval(fresh))
-        predicted = ends.mean(axis=1)
+        predicted = np.asarray(result.emulator(fresh))
         found = {
             "coverage": covered(intervals, truth, 2 * error).mean(),
             "width": np.diff(intervals).mean(),
@@ -93,7 +93,7 @@ def print_summary(found):
         "ratio: indices / predictions", "the eight held out", "the eight tuned on", "all", "worst"
     )
     for method, runs in DESIGNS:
-        if method in ("scikit-learn", "OpenTURNS"):
+        if method in PEERS:
             continue
         cells = []
         for names, summary in (

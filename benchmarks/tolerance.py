@@ -1,4 +1,4 @@
-"""`sobol(..., tolerance=)` on the sixteen simulators, and another place for its later runs.
+"""`sobol(..., tolerance=)` on the sixteen simulators.
 
 Usage: python benchmarks/tolerance.py
 """
@@ -6,8 +6,8 @@ Usage: python benchmarks/tolerance.py
 import jax
 import numpy as np
 from emulators import inputs_of
-from harness import covered, geometric_mean, in_workers, rms, row, table
-from simulator_models import SIMULATORS, TUNING, reference
+from harness import covered, in_workers, row, table
+from simulator_models import SIMULATORS, reference
 
 import jaxsurr as js
 
@@ -37,34 +37,6 @@ def stopping(name):
     return result.runs, least, covered(intervals(result), truth, 2 * error).mean(), result.converged
 
 
-def where_least_sure(model, emulator, x, count, seed):
-    """Candidates with a wide prediction interval, each far from the points before it."""
-    candidates = model.points(2048, seed)
-    widths = np.diff(emulator.interval(candidates))[:, 0]
-    for _ in range(count):
-        gaps = np.linalg.norm(candidates[:, None] - x[None], axis=-1).min(axis=1)
-        x = np.vstack([x, candidates[np.argmax(widths * gaps)]])
-    return x
-
-
-def placing(name, seed):
-    """The errors from 128 Sobol' points, and from 64 with two rounds of 32 chosen ones."""
-    model, (truth, _) = SIMULATORS[name], reference(name)
-    inputs = inputs_of(model)
-    plain = np.array(js.plan(inputs, key=jax.random.key(seed), runs=128).points)
-
-    def fit(x):
-        return js.fit(inputs, x, np.asarray(model.many(x)))
-
-    chosen = plain[:64]
-    for turn in range(2):
-        chosen = where_least_sure(model, fit(chosen), chosen, 32, turn)
-    results = fit(plain).indices(), fit(chosen).indices()
-    return [
-        (rms(np.stack([r.main, r.total]) - truth), np.diff(intervals(r)).max()) for r in results
-    ]
-
-
 if __name__ == "__main__":
     found = in_workers(stopping, [(name,) for name in SIMULATORS])
     table("model", "runs", "least fixed budget", "covered", "converged")
@@ -73,7 +45,3 @@ if __name__ == "__main__":
     runs, least, coverage, _ = np.transpose(found)
     print(f"\nMean ratio {np.mean(runs / least):.2f}, largest {np.max(runs / least):.2f}")
     print(f"Covered: {coverage.mean():.1%}")
-
-    placed = np.array(in_workers(placing, [(name, seed) for name in TUNING for seed in (0, 1)]))
-    error, width = map(geometric_mean, (placed[:, 1] / placed[:, 0]).T)
-    print(f"Chosen points against Sobol' points: error {error:.2f}, largest width {width:.2f}")
