@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxsurr._backend.precision import in_precision_of
 from jaxsurr._core import container
 from jaxsurr._core.checks import is_traced
-from jaxsurr._core.diagnostics import Result, doubts_of, name_some, text_of, warn_caller
+from jaxsurr._core.diagnostics import Result, doubts_of, name_some, names_of, text_of, warn_caller
 from jaxsurr._core.module import Jittable
 from jaxsurr._core.subspace import ActiveSubspace, active_subspace
 from jaxsurr._emulators.base import Surrogate
@@ -174,8 +174,8 @@ class Predictor(Result, Jittable):
             raise AttributeError(f"The kernel emulator has no {wanted}: use the default method.")
         return self._surrogate
 
-    def _inputs(self) -> JointLaw:
-        return self._surrogate.inputs
+    def _inputs(self) -> object:
+        return names_of(self._surrogate)
 
     def _doubts_about_runs(self) -> tuple[str, ...]:
         return doubts_of(self._surrogate)[0]
