@@ -1,6 +1,6 @@
 """The derivative of the default emulator's predictions with respect to a parameter of the model.
 
-The kernels for it were chosen on other models. Usage: python benchmarks/emulators_derivatives.py
+Usage: python benchmarks/emulators_derivatives.py
 """
 
 import jax
@@ -23,6 +23,9 @@ MODELS = {
     "scales a rate": lambda t, a, b, c, d: (2 + c) / (1 + (1 + t) * jnp.exp(a + b * d / 2)),
     "wakes an input of a polynomial": lambda t, a, b, c, d: a * b + c**2 + t * jnp.sinh(d),
     "tilts a wave of two inputs": lambda t, a, b, c, d: jnp.cos(2 * a + b + t * c),
+    "shifts a bump": lambda t, a, b, c, d: jnp.exp(-((a + t * d) ** 2) - b * b / 2),
+    "rotates a wave": lambda t, a, b, c, d: jnp.sin(2 * (a * jnp.cos(t) + b * jnp.sin(t))),
+    "wakes a rate": lambda t, a, b, c, d: (2 + a) * jnp.exp(-1 - b / 2 - t * c),
 }
 
 

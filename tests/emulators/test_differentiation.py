@@ -18,9 +18,13 @@ SMOOTH = {
     "wakes an input": lambda t, a, b, c, d: jnp.sqrt(3 + a + b * c) + t * jnp.cos(2 * d + 1),
     "wakes a factor": lambda t, a, b, c, d: jnp.exp(a - b * b) * (1 + t * d) + c,
 }
-POLYNOMIAL = {
+CLOSE = {
     "wakes an input": lambda t, a, b, c, d: a * b + c**3 + t * jnp.exp(d),
     "tilts a ridge": lambda t, a, b, c, d: (a - b + t * c) ** 2 + d,
+    # The expansion is near exact, and has no term in the inputs that the change brings in.
+    "tilts a wave": lambda t, a, b, c, d: jnp.sin(c - 2 * d + t * a),
+    "tilts a step": lambda t, a, b, c, d: jnp.arctan(1.5 * c + t * a),
+    "wakes an exponent": lambda t, a, b, c, d: jnp.exp(b * d + t * a),
 }
 
 
@@ -40,10 +44,10 @@ def both_modes(method, y, change, weights):
 
 @pytest.mark.parametrize(
     ("method", "name"),
-    [("process", name) for name in SMOOTH] + [("spectral", name) for name in POLYNOMIAL],
+    [("process", name) for name in SMOOTH] + [("spectral", name) for name in CLOSE],
 )
 def test_predictions_follow_a_parameter_that_the_fit_has_not_seen(method, name):
-    model = {"process": SMOOTH, "spectral": POLYNOMIAL}[method][name]
+    model = {"process": SMOOTH, "spectral": CLOSE}[method][name]
     true = value_and_slope(model, FRESH)[1]
     forward, reverse = both_modes(method, *value_and_slope(model, X), true)
     assert error(forward, true) < 0.08

@@ -22,7 +22,7 @@ from jaxsurr._inputs.joint import JointLaw
 REPLICATES = 8
 # The exponentials spent for each run of the model, so that the quadrature's error falls with the
 # emulator's. It takes about as long as the fit.
-_WORK_PER_RUN, _RUNS_PAID_FOR = 1_700_000, (100, 1000)
+_WORK_PER_RUN, _RUNS_PAID_FOR = 1_800_000, (100, 1000)
 # With more runs than each of these, the full fit's blocks are twice as long. A fold's are not.
 _DOUBLING_RUNS = 128, 320
 _BLOCK_SIZES = 64, 8192

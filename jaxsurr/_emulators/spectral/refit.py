@@ -7,10 +7,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import cho_solve, cholesky, gather_rows, top_k
+from jaxsurr._backend.primitives import cho_solve, cholesky, gather_rows, set_at, top_k
 from jaxsurr._emulators.spectral.basis import FAMILIES, Basis, RunTables, make_basis
 from jaxsurr._emulators.spectral.candidates import propose
-from jaxsurr._emulators.spectral.expansion import Terms, atom_inputs, is_single, main_coefficients
+from jaxsurr._emulators.spectral.expansion import (
+    Expansion,
+    Terms,
+    atom_inputs,
+    is_single,
+    main_coefficients,
+)
 from jaxsurr._emulators.spectral.families import choose_family
 from jaxsurr._emulators.spectral.rows import (
     COUPLING,
@@ -19,6 +25,7 @@ from jaxsurr._emulators.spectral.rows import (
     RowWeights,
     design_matrix,
     design_target,
+    linearise,
 )
 from jaxsurr._emulators.spectral.stepwise import stepwise
 from jaxsurr._emulators.spectral.tuning import TUNING
@@ -49,6 +56,30 @@ class Trial(NamedTuple):
     active: Bool[Array, " k"]  # which rows of `terms` are in use
     coefficients: Float[Array, "k q"]
     weights: RowWeights  # those that it was fitted with
+
+    def expansion(self) -> Expansion:
+        """The function that it stands for."""
+        coefficients = set_at(self.coefficients, COUPLING, 0)
+        return Expansion(self.basis, self.terms, coefficients, self.coefficients[COUPLING, 0])
+
+    def linearised(
+        self, table: Float[Array, "layers d degree n"]
+    ) -> tuple[Float[Array, "k blocks n"], ProductPart]:
+        """Its derivatives by the coefficients and its product part, from a table of its basis."""
+        main = main_coefficients(self.terms, self.coefficients, *table.shape[1:3])
+        effects = xp.sum(main[None, :, :, :1] * table, axis=2)
+        product = linearise(effects, self.coefficients[COUPLING, 0])
+        return design_matrix(table, self.terms, product), product
+
+    def least_squares(
+        self, tables: RunTables, y: Float[Array, "q blocks n"], in_use: Bool[Array, " k"]
+    ) -> tuple[Float[Array, "k rows"], Float[Array, "q rows"]]:
+        """The weighted columns and residuals of a Gauss-Newton step in the terms `in_use`."""
+        columns, product = self.linearised(tables.tabulate(self.basis))
+        weights = self.weights.rows
+        columns = xp.where(in_use[:, None], (columns * weights[None]).reshape(len(in_use), -1), 0)
+        target = (design_target(y, product) * weights[None]).reshape(len(y), -1)
+        return columns, target - self.coefficients.T @ columns
 
 
 class Iterate(NamedTuple):

@@ -8,20 +8,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import cho_solve, cholesky, set_at, stop_gradient
-from jaxsurr._backend.tangents import instead_if_differentiated
-from jaxsurr._emulators.spectral.basis import Basis, RunTables, make_basis
-from jaxsurr._emulators.spectral.candidates import with_spare_terms
-from jaxsurr._emulators.spectral.expansion import Expansion, main_coefficients
+from jaxsurr._backend.primitives import cho_solve, cholesky, stop_gradient
+from jaxsurr._emulators.spectral.basis import RunTables
+from jaxsurr._emulators.spectral.expansion import Expansion
 from jaxsurr._emulators.spectral.refit import FitProblem, Iterate, Trial, first_iterate, refit
 from jaxsurr._emulators.spectral.rows import (
     COUPLING,
     choose_weights,
-    design_matrix,
-    design_target,
     linearise,
 )
 from jaxsurr._emulators.spectral.stepwise import free_share
+from jaxsurr._emulators.spectral.tangent import differentiable
 from jaxsurr._emulators.spectral.tuning import TUNING
 
 
@@ -124,43 +121,13 @@ def _search(problem: FitProblem, tolerance: Float[Array, ""]) -> Trial:
     return loops.while_loop(unfinished, attempt, start)[1]
 
 
-def _gauss_newton_step(
-    tables: RunTables, y: Float[Array, "q blocks n"], trial: Trial, likely: Float[Array, " k"]
-) -> tuple[Basis, Float[Array, "k q"]]:
-    """The basis, and one Gauss-Newton step of the coefficients.
-
-    A ridge holds the step of each term to about its `likely` size. With 0 the term stays out.
-    """
-    old, terms, _, coefficients, (weights, rows, _) = trial
-    basis = make_basis(tables.inputs, tables.recurrences, old.family, old.knot)
-    table = tables.tabulate(basis)
-    main = main_coefficients(terms, coefficients, *table.shape[1:3])
-    product = linearise(xp.sum(main[None, :, :, :1] * table, axis=2), coefficients[COUPLING, 0])
-    columns = (design_matrix(table, terms, product) * weights[None]).reshape(len(terms), -1)
-    columns = xp.where((likely > 0)[:, None], columns, 0)
-    target = (design_target(y, product) * weights[None]).reshape(len(y), -1)
-    residual = target - coefficients.T @ columns
-
-    columns, misfit = stop_gradient((columns, xp.sum(residual**2) / (rows * len(y))))
-    gram, eps = columns @ columns.T, xp.finfo(y.dtype).eps
-    ridge = (misfit + TUNING.least_change_misfit) / (likely**2 + eps)
-    gram = gram + xp.diag(10 * eps * xp.diag(gram) + ridge)
-    return basis, cho_solve(cholesky(gram), columns @ residual.T)
-
-
-def _differentiable(trial: Trial, tables: RunTables, y: Float[Array, "q blocks n"]) -> Trial:
-    """The same function, whose coefficients follow the data as in a Gauss-Newton step.
-
-    A change of the data may need terms that the data did not, such as those of an idle input. So
-    the unused rows get spare terms, with coefficients of 0.
-    """
-    sizes = xp.sqrt(xp.mean(trial.coefficients**2, axis=1))
-    terms, likely = with_spare_terms(trial.terms, trial.active, sizes, *trial.basis.mix.shape[:2])
-    trial = trial._replace(terms=terms)
-    basis, step = _gauss_newton_step(tables, y, trial, likely)
-    return trial._replace(
-        basis=basis, coefficients=trial.coefficients + (step - stop_gradient(step))
-    )
+def _for_all_outputs(tables: RunTables, y: Float[Array, "q blocks n"], trial: Trial) -> Trial:
+    """The least-squares coefficients of each output, on terms that were chosen for others."""
+    trial = trial._replace(coefficients=xp.zeros((len(trial.terms), len(y))))
+    columns, target = trial.least_squares(tables, y, trial.active)
+    gram = columns @ columns.T
+    gram = gram + xp.diag(10 * xp.finfo(y.dtype).eps * xp.diag(gram) + ~trial.active)
+    return trial._replace(coefficients=cho_solve(cholesky(gram), columns @ target.T))
 
 
 def fit_expansion(problem: FitProblem, tolerance: Float[Array, ""]) -> Expansion:
@@ -169,19 +136,11 @@ def fit_expansion(problem: FitProblem, tolerance: Float[Array, ""]) -> Expansion
     With many outputs, random mixtures of them choose the terms, and one solve then fits them all.
     """
     tables, y = stop_gradient((problem.tables, problem.y))
-    most, mixtures = problem.sizes.terms, TUNING.output_mixtures
-    if len(y) > mixtures:
-        sketch = np.random.RandomState(0).standard_normal((mixtures, len(y)))
+    if len(y) > TUNING.output_mixtures:
+        sketch = np.random.RandomState(0).standard_normal((TUNING.output_mixtures, len(y)))
         mixed = xp.tensordot(xp.asarray(sketch / np.sqrt(sketch.size), float), y, 1)
         trial = _search(problem._replace(tables=tables, y=mixed), tolerance)
-        trial = trial._replace(coefficients=xp.zeros((most, len(y))))
-        free = xp.where(trial.active, xp.inf, xp.zeros(most))
-        trial = trial._replace(coefficients=_gauss_newton_step(tables, y, trial, free)[1])
+        trial = _for_all_outputs(tables, y, trial)
     else:
         trial = _search(problem._replace(tables=tables, y=y), tolerance)
-    trial = instead_if_differentiated(_differentiable, trial, problem.tables, problem.y)
-    coefficients, coupling = (
-        set_at(trial.coefficients, COUPLING, 0),
-        trial.coefficients[COUPLING, 0],
-    )
-    return Expansion(trial.basis, trial.terms, coefficients, coupling)
+    return differentiable(trial, problem.tables, problem.y).expansion()

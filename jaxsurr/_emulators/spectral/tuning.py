@@ -153,13 +153,18 @@ class SpectralTuning(NamedTuple):
     extra_sweep_divisor: int = 4
     spare_sweeps: int = 16
 
-    # --- Derivatives through the fit (search.py, candidates.py) ---
+    # --- Derivatives through the fit (tangent.py, candidates.py) ---
     # The likely size of a new term's change, over its parent's size, for each further degree.
     spare_decay: float = 0.35
     spare_main_effect: float = 6.0  # the size that the constant counts as: main effects come first
     chosen_change: float = 5.0  # the likely change of a chosen term, over its own size
     # The share of a change that no term is expected to hold, if the fit itself misses less.
     least_change_misfit: float = 1e-4
+    # These were chosen on fifteen smooth models of four inputs, at 80 runs. An expansion gets
+    # rows beyond those of the search, and fills its unused ones from a pool that is longer again.
+    spare_rows: int = 64
+    spare_rows_tried: int = 128
+    most_shifted_inputs: int = 16  # the shifts number about the square of the inputs
 
     # --- Indices and warnings (variance_parts.py, shares.py, training.py, emulator.py) ---
     # The folds keep their weight until their error is this many times the full fit's (trial).
