@@ -92,7 +92,7 @@ def _prior(tables: RunTables, trial: Trial, y: Array) -> tuple[Trial, Float[Arra
     stays = pool.active | (np.arange(len(likely)) < RESERVED)
     worth = xp.where(stays, xp.inf, likely**2 + xp.sum(shifts**2, axis=1))
     kept = top_k(worth, len(trial.terms))[1]
-    root = xp.concatenate([xp.diag(likely[kept]), shifts[kept]], axis=1)
+    root = xp.concatenate([xp.diag(likely[kept]), TUNING.shift_size * shifts[kept]], axis=1)
     return trial._replace(terms=pool.terms[kept]), root
 
 

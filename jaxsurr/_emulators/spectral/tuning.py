@@ -164,6 +164,8 @@ class SpectralTuning(NamedTuple):
     # rows beyond those of the search, and fills its unused ones from a pool that is longer again.
     spare_rows: int = 64
     spare_rows_tried: int = 128
+    # A shift's likely size. More suits an exact fit, and less one whose slopes are off.
+    shift_size: float = 2.0
     most_shifted_inputs: int = 16  # the shifts number about the square of the inputs
 
     # --- Indices and warnings (variance_parts.py, shares.py, training.py, emulator.py) ---
