@@ -180,3 +180,10 @@ def test_against_brute_force(kind, output, call):
         holds(found.group("g").total_interval, (closed(0, 1, 2) - closed(1)) / variance)
     if call not in ("screen", "sampling"):  # three standard errors of a plain mean of the runs
         assert np.all(np.abs(found.emulator.mean - mean) < 3 * np.sqrt(variance / found.runs))
+
+
+def test_total_intervals_allow_for_a_jump_that_the_fit_takes_for_scatter():
+    found = js.sobol(model_of("step", True), INPUTS["plain"](), key=jax.random.key(1), runs=200)
+    closed, _, variance = brute_force("plain", "step")
+    total = np.array([closed(0, 1, 2) - closed(*{0, 1, 2} - {j}) for j in range(3)]).T
+    holds(found.total_interval, total / variance[:, None])

@@ -34,6 +34,7 @@ class _Budget(NamedTuple):
     missed: Array
     noise: Array
     doubtful: Array  # the most that the emulator may have missed, as far as that is allowed for
+    fine: Array  # scatter that is no noise, such as at a jump: any input's move may change it all
     unexplained: Array  # held out
     runs: Array
     variance: Float[Array, " outputs"]  # in the model's units
@@ -50,7 +51,8 @@ def _budget(emulator: FittedSurrogate) -> _Budget:
     # Noise that the runs only suggest may be detail too fine for them.
     doubtful = misfit if provenance.stochastic else cross.unexplained
     doubtful = xp.minimum(doubtful, 1) * ramp(doubtful, _TAKEOVER)
-    shares = explained / safe, missed / safe, noise / safe, doubtful, cross.unexplained
+    fine = stop_gradient(xp.maximum(xp.minimum(cross.scatter, cross.unexplained) - noise, 0))
+    shares = explained / safe, missed / safe, noise / safe, doubtful, fine, cross.unexplained
     return _Budget._make([*(a[:, None] for a in shares), cross.finished, whole * cross.scale**2])
 
 
@@ -58,7 +60,9 @@ def _rounding(index: Array) -> float:
     return max(1e-6, 100 * float(xp.finfo(index.dtype).eps))
 
 
-def _interval(index: Array, own: Array, blocks: Array, folds: Array, budget: _Budget) -> Array:
+def _interval(
+    index: Array, own: Array, blocks: Array, folds: Array, budget: _Budget, is_total: bool = False
+) -> Array:
     """`own` is the emulator's index, `blocks` that on each block, and `folds` the folds' fits'."""
     share = xp.clip(own, 0, 1)
     missed = budget.unexplained
@@ -72,7 +76,8 @@ def _interval(index: Array, own: Array, blocks: Array, folds: Array, budget: _Bu
     margin = NORMAL_95 * xp.sqrt(stop_gradient(variance))
     margin = margin + _rounding(index)
     low = xp.minimum(index, own * (1 - budget.doubtful))
-    high = xp.maximum(index, own * budget.explained + budget.doubtful)
+    high = own * budget.explained + xp.maximum(budget.doubtful, is_total * budget.fine)
+    high = xp.maximum(index, high)
     return xp.clip(xp.stack([low - margin, high + margin], axis=-1), 0, 1)
 
 
@@ -94,7 +99,7 @@ def _set_shares(found: Quadrature, budget: _Budget, independent: bool) -> SetSha
         main_index,
         total_index,
         _interval(main_index, main, blocks[0], folds[0], budget),
-        _interval(total_index, total, blocks[1], folds[1], budget),
+        _interval(total_index, total, blocks[1], folds[1], budget, is_total=True),
         budget.variance,
         budget.noise[:, 0],
     )
