@@ -182,8 +182,10 @@ def test_against_brute_force(kind, output, call):
         assert np.all(np.abs(found.emulator.mean - mean) < 3 * np.sqrt(variance / found.runs))
 
 
-def test_total_intervals_allow_for_a_jump_that_the_fit_takes_for_scatter():
-    found = js.sobol(model_of("step", True), INPUTS["plain"](), key=jax.random.key(1), runs=200)
-    closed, _, variance = brute_force("plain", "step")
+@pytest.mark.parametrize(("kind", "output"), [("plain", "step"), ("data", "coin")])
+def test_intervals_hold_where_a_fit_takes_a_jump_for_noise_or_the_reverse(kind, output):
+    options = {"key": jax.random.key(1), "runs": 200, "method": "process"}
+    found = js.sobol(model_of(output, True), INPUTS[kind](), **options)
+    closed, _, variance = brute_force(kind, output)
     total = np.array([closed(0, 1, 2) - closed(*{0, 1, 2} - {j}) for j in range(3)]).T
     holds(found.total_interval, total / variance[:, None])

@@ -34,10 +34,15 @@ class _Budget(NamedTuple):
     missed: Array
     noise: Array
     doubtful: Array  # the most that the emulator may have missed, as far as that is allowed for
+    certain: Array  # the least that the emulator explains truly, and not by following noise
     fine: Array  # scatter that is no noise, such as at a jump: any input's move may change it all
     unexplained: Array  # held out
     runs: Array
     variance: Float[Array, " outputs"]  # in the model's units
+
+
+def _allowed_for(unexplained: Array) -> Array:
+    return xp.minimum(unexplained, 1) * ramp(unexplained, _TAKEOVER)
 
 
 def _budget(emulator: FittedSurrogate) -> _Budget:
@@ -49,10 +54,11 @@ def _budget(emulator: FittedSurrogate) -> _Budget:
     whole = explained + missed + noise
     safe = xp.where(whole > 0, whole, 1)
     # Noise that the runs only suggest may be detail too fine for them.
-    doubtful = misfit if provenance.stochastic else cross.unexplained
-    doubtful = xp.minimum(doubtful, 1) * ramp(doubtful, _TAKEOVER)
+    doubtful = _allowed_for(misfit if provenance.stochastic else cross.unexplained)
+    certain = 1 - noise / safe - _allowed_for(misfit)
     fine = stop_gradient(xp.maximum(xp.minimum(cross.scatter, cross.unexplained) - noise, 0))
-    shares = explained / safe, missed / safe, noise / safe, doubtful, fine, cross.unexplained
+    shares = [part / safe for part in (explained, missed, noise)]
+    shares = [*shares, doubtful, certain, fine, cross.unexplained]
     return _Budget._make([*(a[:, None] for a in shares), cross.finished, whole * cross.scale**2])
 
 
@@ -75,7 +81,7 @@ def _interval(
     variance = variance + 2 * (share * budget.noise) ** 2 / budget.runs
     margin = NORMAL_95 * xp.sqrt(stop_gradient(variance))
     margin = margin + _rounding(index)
-    low = xp.minimum(index, own * (1 - budget.doubtful))
+    low = xp.minimum(index, own * budget.certain)
     high = own * budget.explained + xp.maximum(budget.doubtful, is_total * budget.fine)
     high = xp.maximum(index, high)
     return xp.clip(xp.stack([low - margin, high + margin], axis=-1), 0, 1)
