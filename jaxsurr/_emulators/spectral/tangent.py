@@ -82,29 +82,33 @@ def _follows_shifts(trial: Trial, y: Array) -> bool:
     return y.shape[:2] == (1, 1) and trial.terms.shape[1] > 1 and d <= TUNING.most_shifted_inputs
 
 
-def _prior(tables: RunTables, trial: Trial, y: Array) -> tuple[Trial, Float[Array, "k causes"]]:
-    """The trial with spare terms, and a root of the covariance of its coefficients' change."""
+def _prior(
+    tables: RunTables, trial: Trial, y: Array
+) -> tuple[Trial, Float[Array, " k"], Float[Array, "k shifts"]]:
+    """The trial with spare terms, the likely change of each term alone, and the shifts."""
     if not _follows_shifts(trial, y):
         trial, likely = _with_spares(trial)
-        return trial, xp.diag(likely)
+        return trial, likely, xp.zeros((len(likely), 0), likely.dtype)
     pool, likely = _with_spares(_with_rows(trial, TUNING.spare_rows_tried))
     shifts = _shifts(tables.inputs, pool, likely)
     stays = pool.active | (np.arange(len(likely)) < RESERVED)
     worth = xp.where(stays, xp.inf, likely**2 + xp.sum(shifts**2, axis=1))
     kept = top_k(worth, len(trial.terms))[1]
-    root = xp.concatenate([xp.diag(likely[kept]), TUNING.shift_size * shifts[kept]], axis=1)
-    return trial._replace(terms=pool.terms[kept]), root
+    return trial._replace(terms=pool.terms[kept]), likely[kept], shifts[kept]
 
 
 def _following(trial: Trial, tables: RunTables, y: Float[Array, "q blocks n"]) -> Trial:
     """The same function, whose coefficients follow the data as in a Gauss-Newton step."""
-    trial, root = _prior(stop_gradient(tables), trial, y)
+    trial, likely, shifts = _prior(stop_gradient(tables), trial, y)
     family, knot = trial.basis.family, trial.basis.knot
     trial = trial._replace(basis=make_basis(tables.inputs, tables.recurrences, family, knot))
-    columns, residual = trial.least_squares(tables, y, xp.any(root != 0, axis=1))
+    columns, residual = trial.least_squares(tables, y, likely > 0)
 
-    causes, misfit = stop_gradient((columns.T @ root, xp.sum(residual**2)))
-    noise = misfit / (trial.weights.effective * len(y)) + TUNING.least_change_misfit
+    misfit = stop_gradient(xp.sum(residual**2)) / (trial.weights.effective * len(y))
+    is_sure = trial.active & (misfit < TUNING.exact_misfit)
+    alone = xp.diag(likely * xp.where(is_sure, TUNING.exact_trust, 1))
+    root = xp.concatenate([alone, TUNING.shift_size * shifts], axis=1)  # of the prior covariance
+    causes, noise = stop_gradient(columns).T @ root, misfit + TUNING.least_change_misfit
     # The shifts are sums of the terms, so the normal equations would lose all digits in float32.
     ridge = xp.sqrt(noise) * xp.eye(root.shape[1], dtype=root.dtype)
     q, r = xp.linalg.qr(xp.concatenate([causes, ridge]))

@@ -158,6 +158,10 @@ class SpectralTuning(NamedTuple):
     spare_decay: float = 0.35
     spare_main_effect: float = 6.0  # the size that the constant counts as: main effects come first
     chosen_change: float = 5.0  # the likely change of a chosen term, over its own size
+    # A fit that misses less than this has the model's own terms. They may then change this many
+    # times more, so that a change within them is found exactly and none of it goes to spare ones.
+    exact_misfit: float = 1e-10
+    exact_trust: float = 10.0
     # The share of a change that no term is expected to hold, if the fit itself misses less.
     least_change_misfit: float = 1e-4
     # These were chosen on fifteen smooth models of four inputs, at 80 runs. An expansion gets
