@@ -18,8 +18,8 @@ import jaxsurr as js
 
 RIVALS = ("scikit-learn", "OpenTURNS")
 # The number of designs for each method and budget.
-DESIGNS = {(method, 100): 3 for method in ("jaxsurr", *RIVALS)}
-DESIGNS |= {(method, 400): 1 for method in ("jaxsurr", *RIVALS)} | {("SMT", 100): 1}
+DESIGNS = {(method, 100): 3 for method in ("jaxsurr", *RIVALS, "SMT")}
+DESIGNS |= {(method, 400): 1 for method in ("jaxsurr", *RIVALS)}
 
 
 def fit_once(output, method, runs, seed):
