@@ -45,9 +45,12 @@ def _allowed_for(unexplained: Array) -> Array:
     return xp.minimum(unexplained, 1) * ramp(unexplained, _TAKEOVER)
 
 
-def _budget(emulator: FittedSurrogate) -> _Budget:
+def _budget(emulator: FittedSurrogate, found: Quadrature) -> _Budget:
     cross, provenance = emulator.cross_fit(), emulator.provenance
     explained = emulator.variance.ravel() / xp.where(cross.scale > 0, cross.scale, 1) ** 2
+    # The quadrature has this variance too. Its derivative saves compiling that of the moments.
+    again = found.replicates.whole.mean(axis=(0, 2))
+    explained = stop_gradient(explained) + (again - stop_gradient(again))
     noise = noise_variance(cross, provenance)
     misfit = xp.maximum(cross.unexplained - noise, 0)
     missed = missed_variance(cross, noise)
@@ -113,8 +116,8 @@ def _set_shares(found: Quadrature, budget: _Budget, independent: bool) -> SetSha
 
 def set_shares(emulator: FittedSurrogate, sets: Bool[Array, "sets free"]) -> SetShares:
     """The indices of the sets of varying inputs that the rows mark."""
-    independent = emulator.inputs.correlation is None
-    return _set_shares(integrate(emulator, sets), _budget(emulator), independent)
+    found = integrate(emulator, sets)
+    return _set_shares(found, _budget(emulator, found), emulator.inputs.correlation is None)
 
 
 def _order_shares(own: Variances, pairs: Array) -> Float[Array, "outputs d"]:
@@ -161,7 +164,8 @@ def _with_model_runs(
 
 def all_shares(emulator: FittedSurrogate, runs: ModelRuns | None) -> Shares:
     """The indices of single inputs and of pairs; `runs` are any that the emulator did not take."""
-    found, budget = integrate(emulator, None), _budget(emulator)
+    found = integrate(emulator, None)
+    budget = _budget(emulator, found)
     singles = _set_shares(found, budget, emulator.inputs.correlation is None)
     if runs is not None:
         singles = _with_model_runs(emulator, singles, found.replicates, runs)
