@@ -22,7 +22,7 @@ test: $(VENV)/.dev
 
 # These programs stay in the cache, so that a second run only traces them.
 quick: $(VENV)/.dev
-	JAX_COMPILATION_CACHE_DIR=$(VENV)/jax-cache $(FLAGS) \
+	JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/jax-cache" $(FLAGS) \
 		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile @tests/quick.txt
 
 # The quick tests on what most new users get: Python 3.12 or later, and the newest JAX.
