@@ -28,12 +28,12 @@ quick: $(VENV)/.dev
 # The quick tests on what most new users get: Python 3.12 or later, and the newest JAX.
 NEWEST := .venv-newest
 newest: $(NEWEST)/.newest
+	$(NEWEST)/bin/python -m pip install -q --upgrade jax jaxlib
 	$(MAKE) quick VENV=$(NEWEST)
 
 $(NEWEST)/.newest: pyproject.toml
 	python=$$(.ci/newer-python "$(CURDIR)/$(NEWEST)-python") && \
 		$(MAKE) $(NEWEST)/.dev VENV=$(NEWEST) PYTHON="$$python"
-	$(NEWEST)/bin/python -m pip install -q --upgrade jax jaxlib
 	touch $@
 
 lint: $(VENV)/.dev
