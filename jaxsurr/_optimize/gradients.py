@@ -18,7 +18,7 @@ from jaxsurr._backend.compiling import call_compiled
 from jaxsurr._core.checks import is_traced
 from jaxsurr._derivatives.arguments import Call, Options, parse_arguments
 from jaxsurr._derivatives.at_point.estimate import Estimate
-from jaxsurr._derivatives.at_point.steps import locate
+from jaxsurr._derivatives.at_point.steps import BOUND_MARGIN, locate
 from jaxsurr._derivatives.driver import differentiate, value_at
 from jaxsurr._derivatives.point import ComplexParts, flatten, join_complex, split_complex
 from jaxsurr._derivatives.records import pytree
@@ -136,7 +136,7 @@ def _first_guess(call: Call) -> tuple[Array, _Pair]:
     share = jnp.clip(ratio, jnp.finfo(near.x.dtype).eps, 1) ** (1 / 3)
     step = jax.lax.stop_gradient(near.scales.likely * share / 2)
     signs = walsh.random_signs(jax.random.fold_in(call.key, _APART), step.shape)
-    return step, _Pair(near.point, jnp.minimum(step, 0.9 * near.room) * signs)
+    return step, _Pair(near.point, jnp.minimum(step, BOUND_MARGIN * near.room) * signs)
 
 
 def _corrected(step: Array, values: Array, centre: Array, noise: Array) -> Array:

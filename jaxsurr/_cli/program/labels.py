@@ -4,8 +4,17 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from jaxsurr._cli.program.tokens import FAILED, STAMP, Candidate, Kind, Rank, Token, flat_numbers
-from jaxsurr._cli.tables.numbers import is_unit, is_value
+from jaxsurr._cli.program.tokens import (
+    FAILED,
+    STAMP,
+    Candidate,
+    Kind,
+    Rank,
+    Token,
+    flat_numbers,
+    is_value,
+)
+from jaxsurr._cli.tables.numbers import is_unit
 
 UNNAMED = "output"
 _FLAGS = {"true": "1", "false": "0", "True": "1", "False": "0"}
@@ -130,10 +139,9 @@ def pairs(text: str, tokens: Sequence[Token], depth: int = 0) -> Iterator[Candid
         if value.kind is Kind.WORD:
             is_alone = _kind_at(tokens, end) in (None, Kind.STOP)
             has_failed = is_alone and re.fullmatch(FAILED, value.text)
-            is_gap = is_value(value.text) and value.text != "Na"
             if depth and value.text in _FLAGS:
                 cells = [value._replace(text=_FLAGS[value.text])]
-            elif is_gap or has_failed and name.lower() not in _NO_RESULTS:
+            elif is_value(value.text) or has_failed and name.lower() not in _NO_RESULTS:
                 cells = [value]
             elif token.text == "=" or is_alone and (depth or re.search(r"\d", value.text)):
                 problem = f"{value.text!r} for {name!r}"
