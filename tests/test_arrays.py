@@ -58,6 +58,7 @@ STEPS = {
     "known size": lambda a: (a[0, 0] * (np.arange(5) < 2))[
         : primitives.known_size(lambda: xp.array(2), 5)
     ].sum(),
+    "needed rows": lambda a: xp.maximum(a[0, 0], 0)[primitives.needed_rows(a[0, 0] > 0)].sum(),
     "fused": lambda a: programs.call_fused(
         scaled, (a[0, 0],), xp.tile(a[1], (400, 1)), lambda: True
     ),

@@ -42,6 +42,11 @@ def known_size(needed: Callable[[], Array], most: int) -> int:
     return int(needed()) if in_numpy() else most
 
 
+def needed_rows(is_needed: Array) -> Array | slice:
+    """An index of the rows that are needed in NumPy, and of all where shapes are static."""
+    return xp.flatnonzero(is_needed) if in_numpy() and is_needed.any() else slice(None)
+
+
 def set_at(array: Array, index: Index, values: ArrayLike) -> Array:
     """A copy of the array with other values at `index`."""
     if not in_numpy():
@@ -106,6 +111,11 @@ def matmul(a: EitherArray, b: EitherArray) -> Array:
 def lapack() -> ModuleType:
     """SciPy's LAPACK, which is loaded at its first use."""
     return importlib.import_module("scipy.linalg.lapack")
+
+
+def blas() -> ModuleType:
+    """SciPy's BLAS, which is loaded at its first use."""
+    return importlib.import_module("scipy.linalg.blas")
 
 
 def cholesky(matrix: Array, symmetrize: bool = True) -> Array:

@@ -62,10 +62,11 @@ def test_the_posterior_and_its_gradient_follow_the_covariance():
     def both_ways(t):
         a, b = cov.features_of(HYPER, t, values, BOTH), cov.features_of(HYPER, centres, rows, BOTH)
         mean = cov.covariance(HYPER.smoothness, a, b) @ jnp.asarray(weights)[rows.point, rows.slot]
-        plain = HYPER, centres, weights[:, :1], NONE
-        slopes = jax.grad(lambda t: posterior.latent_mean(*plain, t).sum())(t)
-        found = posterior.latent_mean(HYPER, centres, weights, BOTH, t)
-        return jnp.c_[found, posterior.latent_gradients(*plain, t)], jnp.c_[mean, slopes]
+        found, expected = [posterior.latent_mean(HYPER, centres, weights, BOTH, t)], [mean]
+        for fit in (HYPER, centres, weights[:, :1], NONE), (HYPER, centres, weights, BOTH):
+            found.append(posterior.latent_gradients(*fit, t))
+            expected.append(jax.grad(lambda t, fit=fit: posterior.latent_mean(*fit, t).sum())(t))
+        return jnp.hstack(found), jnp.hstack(expected)
 
     assert_allclose(*both_ways(t), atol=1e-10)
 
@@ -148,12 +149,16 @@ def test_only_tied_extremes_are_cut_offs():
     np.testing.assert_array_equal(found, [[0, -np.inf], [np.inf, np.inf]])
 
 
-@pytest.mark.parametrize("sign", [1.0, -1.0])
-def test_the_gradient_by_hand_is_that_of_autodiff(sign):
+@pytest.mark.parametrize(
+    ("sign", "smooth", "most"),
+    [(1.0, NONE, 25), (-1.0, NONE, 90), (1.0, (0, 1, 2), 100), (-1.0, (0, 2), 200)],
+)
+def test_the_gradient_by_hand_is_that_of_autodiff(sign, smooth, most):
     random = np.random.default_rng(5)
-    t = random.normal(size=(30, 3))
+    t = random.normal(size=(90, 3))
     y = np.stack([np.exp(t[:, 0]) * t[:, 1], np.sin(t[:, 2]), 0 * t[:, 0]], axis=1)[:, None]
-    data = likelihood.Observations(t, y, np.arange(30) % 7 > 0, NONE)
+    y = np.concatenate([y, random.normal(size=(90, len(smooth), 3)) * [1, 1, 0]], axis=1)
+    data = likelihood.Observations(t, y, np.arange(90) % 7 > 0, smooth)
     hyper = cov.Hyperparameters(
         log_scale=np.array([-1.0, 0.3, -9.5]),  # the last is outside its range
         bend=np.array([0.4, 0.0, -0.004]),
@@ -165,7 +170,7 @@ def test_the_gradient_by_hand_is_that_of_autodiff(sign):
         gain=np.array([1.3, 0.6]),
         squash=np.array(0.4),
     )
-    rows, _ = cov.plan_rows(30, 0, 25)
+    rows, _ = cov.plan_rows(90, len(smooth), most)
     ours = call_in_numpy(gradient.loss_and_gradient, hyper, sign, data, rows)
     exact = jax.jit(
         lambda h: jax.value_and_grad(likelihood.loss, has_aux=True)(h, sign, data, rows)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import is_double, xp
-from jaxsurr._backend.primitives import cho_solve, cholesky, solve_lower
+from jaxsurr._backend.primitives import cho_solve, cholesky, needed_rows, set_at, solve_lower
 from jaxsurr._emulators.process.covariance import (
     Hyperparameters,
     Rows,
@@ -58,6 +58,9 @@ def _solve(matrix: Float[Array, "m m"], right: Float[Array, "m q"]) -> tuple[Arr
 
 
 def _exact(hyper: Hyperparameters, data: Observations, rows: Rows) -> Callable[..., Solution]:
+    zeros = xp.zeros((len(rows.point), data.y.shape[2]), data.t.dtype)
+    kept = needed_rows(data.used[rows.point])
+    rows = Rows(rows.point[kept], rows.slot[kept])
     used = data.used[rows.point].astype(data.t.dtype)
     features, y = features_of(hyper, data.t, rows, data.smooth), data.y[rows.point, rows.slot]
     prior = covariance(hyper.smoothness, features, features)
@@ -65,7 +68,8 @@ def _exact(hyper: Hyperparameters, data: Observations, rows: Rows) -> Callable[.
     def solve(share: Array, extra: Array) -> Solution:
         weights, log_det = _solve(with_noise(prior, share * nuggets(hyper, rows) + extra, used), y)
         quadratic, count = xp.sum(weights * y, axis=0), xp.maximum(used.sum(), 1)
-        return Solution(weights, quadratic / count, profiled(quadratic, log_det, count))
+        loss = profiled(quadratic, log_det, count)
+        return Solution(set_at(zeros, kept, weights), quadratic / count, loss)
 
     return solve
 

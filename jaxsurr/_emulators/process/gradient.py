@@ -1,26 +1,23 @@
 """The loss of `likelihood.py` with its gradient, by hand, since NumPy has no autodiff.
 
-It is for runs without slopes. Each `by_x` is the derivative of the loss with respect to `x`.
+Each `by_x` is the derivative of the loss with respect to `x`.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurr._backend.primitives import lapack, softmax
+from jaxsurr._backend.primitives import softmax
 from jaxsurr._backend.types import Scalar
+from jaxsurr._emulators.process import kernel_gradient
 from jaxsurr._emulators.process.covariance import (
-    MATERN,
     Hyperparameters,
     Rows,
     bent,
-    distance_shift,
     embed,
     least_nugget,
     metric,
 )
-from jaxsurr._emulators.process.likelihood import Observations, prior, profiled
+from jaxsurr._emulators.process.likelihood import Observations, prior
 from jaxsurr._emulators.process.warp import warp_outputs
 
 
@@ -32,110 +29,109 @@ def _bent_by_bend(hyper: Hyperparameters, t: np.ndarray, curved: np.ndarray) -> 
 
 
 def _by_log_curvature(
-    curvature: float, logs: np.ndarray, used: np.ndarray, points: np.ndarray, by_latent: np.ndarray
+    curvature: float,
+    logs: np.ndarray,
+    latent: np.ndarray,
+    used: np.ndarray,
+    rows: Rows,
+    by_y: np.ndarray,
 ) -> float:
     """Through the warped outputs, which are `logs / curvature` less their mean, and their slope."""
     logs_slope = -np.expm1(-logs)
-    latent_slope = (logs_slope - logs) / curvature
-    latent_slope = latent_slope - latent_slope.sum(axis=0) / max(used.sum(), 1)
-    return np.sum(by_latent * latent_slope[points]) + np.sum(logs_slope[points])
+    latent_slope = -latent * logs_slope[:, None]
+    of_values = (logs_slope - logs) / curvature
+    latent_slope[:, 0] = of_values - of_values.sum(axis=0) / max(used.sum(), 1)
+    return np.sum(by_y * latent_slope[rows.point, rows.slot]) + np.sum(logs_slope[rows.point])
 
 
-def _polynomial(r: np.ndarray, coefficients: tuple[float, ...], out: np.ndarray) -> np.ndarray:
-    """Horner's rule in place, for coefficients from the constant up."""
-    np.multiply(r, coefficients[-1], out=out)
-    for coefficient in coefficients[-2:0:-1]:
-        out += coefficient
-        out *= r
-    out += coefficients[0]
-    return out
+def _through_embedding(
+    hyper: Hyperparameters, t: np.ndarray, by_features: np.ndarray, by_slope: np.ndarray | None
+) -> Hyperparameters:
+    """The gradient, from the derivatives by the two results of `embed`."""
+    curved, columns, squash = np.asarray(bent(hyper, t)), t.shape[1], hyper.squash
+    z = curved @ hyper.projection + hyper.offset
+    by_scaled, by_units = (
+        by_features[:, :columns] * np.exp(hyper.log_scale),
+        by_features[:, columns:],
+    )
+    logs, share = np.log1p(z * z), z * z / (1 + z * z)
+    factor, tilt = np.exp(-squash * logs), 1 - 2 * squash * share
+    # A unit is `gain * factor * z`, and its slope `gain * factor * tilt`.
+    by_gain, by_z, by_squash = by_units * z, by_units * tilt, -by_units * z * logs
+    if by_slope is not None:
+        by_tilt = by_slope[:, columns:]
+        by_gain = by_gain + by_tilt * tilt
+        by_z = by_z - by_tilt * 2 * squash * z / (1 + z * z) * (tilt + 2 - 2 * share)
+        by_squash = by_squash - by_tilt * (tilt * logs + 2 * share)
+    by_z = by_z * factor * hyper.gain
+    by_curved = by_scaled + by_z @ hyper.projection.T
+    return hyper._replace(
+        log_scale=np.sum(by_scaled * curved, axis=0),
+        bend=np.sum(by_curved * _bent_by_bend(hyper, t, curved), axis=0),
+        projection=curved.T @ by_z,
+        offset=by_z.sum(axis=0),
+        gain=np.sum(by_gain * factor, axis=0),
+        squash=np.sum(by_squash * factor * hyper.gain),
+    )
 
 
-class _Gaussian(NamedTuple):
-    """`profiled` for the kernel of some features, with its derivatives."""
-
-    value: float
-    weights: np.ndarray
-    by_y: np.ndarray
-    by_features: np.ndarray
-    by_coefficients: np.ndarray  # of r^2, r^3 and r^4 in the kernel
-    by_nugget: float
-
-
-def _gaussian(
-    features: np.ndarray, y: np.ndarray, coefficients: np.ndarray, nugget: float
-) -> _Gaussian:
-    (c2, c3, c4), count = coefficients, len(y)
-    # The matrices share one allocation and are changed in place, which halves the time.
-    r, decay, matrix, by_matrix = np.empty((4, count, count))
-    norms = np.sum(features * features, axis=1)
-    np.matmul(-2 * features, features.T, out=r)
-    r += norms
-    r += norms[:, None] + distance_shift(r.dtype)
-    np.sqrt(np.maximum(r, distance_shift(r.dtype), out=r), out=r)
-    np.exp(np.negative(r, out=decay), out=decay)
-    _polynomial(r, (1, 1, c2, c3, c4), matrix)
-    matrix *= decay
-    matrix.ravel()[:: count + 1] += nugget
-    factor, failed = lapack().dpotrf(matrix.T, lower=True, overwrite_a=True)
-    weights = lapack().dpotrs(factor, y, lower=True)[0]
-    quadratic = np.sum(weights * y, axis=0)
-    value = np.nan if failed else profiled(quadratic, 2 * np.log(factor.diagonal()).sum(), count)
-
-    live = quadratic != 0
-    by_y = weights * (count / np.where(live, quadratic, 1))
-    half_inverse = lapack().dpotri(factor, lower=True, overwrite_c=True)[0]
-    np.add(half_inverse, half_inverse.T, out=by_matrix)
-    by_matrix.ravel()[:: count + 1] /= 2
-    by_matrix *= live.sum() / 2
-    by_matrix -= np.dot(by_y / 2, weights.T, out=matrix)
-    by_nugget = by_matrix.trace()
-
-    by_matrix *= decay
-    # Twice the derivative with respect to the squared distance.
-    pulls = _polynomial(r, (2 * c2 - 1, 3 * c3 - c2, 4 * c4 - c3, -c4), matrix)
-    pulls *= by_matrix
-    by_features = 2 * (pulls.sum(axis=1, keepdims=True) * features - pulls @ features)
-    by_coefficients = [np.vdot(np.multiply(by_matrix, r, out=by_matrix), r) for _ in range(3)]
-    return _Gaussian(float(value), weights, by_y, by_features, np.array(by_coefficients), by_nugget)
+def _with_slopes(
+    hyper: Hyperparameters,
+    data: Observations,
+    rows: Rows,
+    *for_kernel: np.ndarray,
+) -> tuple[kernel_gradient.Likelihood, np.ndarray, Hyperparameters]:
+    """The likelihood, its derivative by the shares of `MATERN`, and that through the features."""
+    points, count = rows.point[rows.slot == 0], np.sum(rows.slot == 0)
+    t, owners = np.asarray(data.t[points]), np.searchsorted(points, rows.point[count:])
+    positions, slope = map(np.asarray, embed(hyper, t))
+    # Each slope's direction among the bent columns, and among the features before squashing.
+    along = np.eye(t.shape[1])[np.array(data.smooth)[rows.slot[count:] - 1]]
+    along *= np.exp(hyper.bend * t[owners])
+    to_features = np.asarray(metric(hyper))
+    linear = along @ to_features
+    found, (by_positions, by_shares, by_directions) = kernel_gradient.of_values_and_slopes(
+        positions, linear * slope[owners], owners, *for_kernel
+    )
+    by_slope, by_linear = np.zeros_like(slope), by_directions * slope[owners]
+    np.add.at(by_slope, owners, by_directions * linear)
+    own, by_metric = _through_embedding(hyper, t, by_positions, by_slope), along.T @ by_linear
+    own = own._replace(
+        log_scale=own.log_scale + by_metric.diagonal() * np.exp(hyper.log_scale),
+        bend=own.bend + np.sum(by_linear @ to_features.T * along * t[owners], axis=0),
+        projection=own.projection + by_metric[:, t.shape[1] :],
+    )
+    return found, by_shares, own
 
 
 def loss_and_gradient(
     hyper: Hyperparameters, sign: Array, data: Observations, rows: Rows
 ) -> tuple[tuple[Scalar, np.ndarray], Hyperparameters]:
     """What `jax.value_and_grad(loss, has_aux=True)` gives. Rows not in use cost nothing here."""
-    used, point = np.asarray(data.used), np.asarray(rows.point)
-    in_use = used[point]
-    points, weights = point[in_use], np.zeros((len(in_use), data.y.shape[2]))
-    if not len(points):
+    used = np.asarray(data.used)
+    in_use = used[rows.point]
+    rows = Rows(rows.point[in_use], rows.slot[in_use])
+    weights = np.zeros((len(in_use), data.y.shape[2]))
+    if not in_use.any():
         return (np.nan, weights), hyper
-    curvature, nugget = float(np.exp(hyper.log_curvature)), float(np.exp(hyper.log_nugget[0]))
-    _, latent, log_slope = warp_outputs(data.y, data.used, sign, curvature)
-    t, shares = data.t[points], np.asarray(softmax(np.append(hyper.smoothness, 0)))
-    curved, to_features = np.asarray(bent(hyper, t)), np.asarray(metric(hyper))
-    features, slope = map(np.asarray, embed(hyper, t))
-    found = _gaussian(
-        features,
-        np.asarray(latent[points, 0]),
-        shares @ MATERN,
-        nugget + least_nugget(len(in_use), t.dtype),
-    )
+    curvature, nuggets = float(np.exp(hyper.log_curvature)), np.exp(hyper.log_nugget)
+    latent, log_slope = map(np.asarray, warp_outputs(data.y, data.used, sign, curvature)[1:])
+    shares, kind = np.asarray(softmax(np.append(hyper.smoothness, 0))), np.minimum(rows.slot, 1)
+    noise = nuggets[kind] + least_nugget(len(in_use), data.t.dtype)
+    for_kernel = shares, noise, latent[rows.point, rows.slot]
+    if kind.any():
+        found, by_shares, own = _with_slopes(hyper, data, rows, *for_kernel)
+    else:
+        t = np.asarray(data.t[rows.point])
+        positions = np.asarray(embed(hyper, t)[0])
+        found, (by_positions, by_shares, _) = kernel_gradient.of_values(positions, *for_kernel)
+        own = _through_embedding(hyper, t, by_positions, None)
     weights[in_use] = found.weights
-    by_linear, by_units = found.by_features * slope, found.by_features[:, t.shape[1] :]
-    by_metric, by_shares = curved.T @ by_linear, MATERN @ found.by_coefficients
-    z = curved @ hyper.projection + hyper.offset
-    by_gain = by_units * z * (1 + z * z) ** -hyper.squash
-    own = (
-        by_metric.diagonal() * np.exp(hyper.log_scale),
-        np.sum(by_linear @ to_features.T * _bent_by_bend(hyper, np.asarray(t), curved), axis=0),
-        by_metric[:, t.shape[1] :],
-        (shares * (by_shares - shares @ by_shares))[:2],
-        np.array([found.by_nugget * nugget, 0]),
-        _by_log_curvature(curvature, -np.asarray(log_slope), used, points, found.by_y),
-        by_linear[:, t.shape[1] :].sum(axis=0),
-        by_gain.sum(axis=0),
-        -np.sum(by_gain * hyper.gain * np.log1p(z * z)),
+    own = own._replace(
+        smoothness=(shares * (by_shares - shares @ by_shares))[:2],
+        log_nugget=nuggets * np.bincount(kind, found.by_noise, 2),
+        log_curvature=_by_log_curvature(curvature, -log_slope, latent, used, rows, found.by_y),
     )
     of_prior, prior_gradient = prior(hyper)
     gradient = Hyperparameters._make(map(np.add, own, prior_gradient))
-    return (found.value - log_slope[points].sum() + of_prior, weights), gradient
+    return (found.value - log_slope[rows.point].sum() + of_prior, weights), gradient

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import eigh, set_at, value_and_grad
-from jaxsurr._backend.programs import call_differentiating
 from jaxsurr._emulators.process.covariance import Hyperparameters, Rows, bent
 from jaxsurr._emulators.process.gradient import loss_and_gradient
 from jaxsurr._emulators.process.likelihood import Observations, loss
@@ -62,14 +61,9 @@ def _unravel(vector: Float[Array, " p"], like: Hyperparameters) -> Hyperparamete
     return Hyperparameters(*(vector[end - a.size : end].reshape(a.shape) for a, end in pairs))
 
 
-_by_autodiff = jax.value_and_grad(loss, has_aux=True)
-
-
 def _loss_and_gradient(
     hyper: Hyperparameters, sign: Array, data: Observations, rows: Rows
 ) -> tuple[tuple[Array, Array], Hyperparameters]:
-    if data.smooth:  # the gradient by hand is for values alone
-        return call_differentiating(_by_autodiff, hyper, sign, data, rows)
     return value_and_grad(loss, loss_and_gradient)(hyper, sign, data, rows)
 
 

@@ -1,12 +1,10 @@
 """What a process predicts, once it has its weights."""
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import add_at, cholesky, solve_lower
-from jaxsurr._backend.programs import call_differentiating
 from jaxsurr._emulators.process.covariance import (
     Hyperparameters,
     Rows,
@@ -25,6 +23,19 @@ def by_point(weights: Float[Array, "m q"], rows: Rows, points: int, slots: int) 
     return add_at(dense, (rows.point, rows.slot), weights)
 
 
+def _directions(
+    hyper: Hyperparameters,
+    centres: Float[Array, "m columns"],
+    weights: Float[Array, "m slots q"],
+    smooth: tuple[int, ...],
+    slope: Float[Array, "m features"],
+) -> Float[Array, "m q features"]:
+    """The directions of each centre's slopes among the features, summed with their weights."""
+    columns = np.array(smooth, int)
+    stretched = weights[:, 1:] * xp.exp(hyper.bend[None] * centres)[:, columns, None]
+    return xp.einsum("msq,sf->mqf", stretched, metric(hyper)[columns]) * slope[:, None]
+
+
 def latent_mean(
     hyper: Hyperparameters,
     centres: Float[Array, "m columns"],
@@ -38,15 +49,10 @@ def latent_mean(
     if weights.shape[1] == 1:
         return mean
     first = matern(hyper.smoothness, here, there)[1]
-    columns = np.array(smooth, int)
-    stretched = weights[:, 1:] * xp.exp(hyper.bend[None] * centres)[:, columns, None]
-    pulls = xp.einsum("msq,sf->mqf", stretched, metric(hyper)[columns]) * slope[:, None]
+    pulls = _directions(hyper, centres, weights, smooth, slope)
     offsets = xp.sum(pulls * there[:, None], axis=-1, keepdims=True)
     sums = xp.tensordot(first, xp.concatenate([pulls, offsets], axis=-1), 1)
     return mean + 2 * (sums[..., -1] - xp.sum(sums[..., :-1] * here[:, None], axis=-1))
-
-
-_gradients_with_slopes = jax.grad(lambda *args: latent_mean(*args).sum(), argnums=4)
 
 
 def latent_gradients(
@@ -57,11 +63,14 @@ def latent_gradients(
     t: Float[Array, "n columns"],
 ) -> Float[Array, "n columns"]:
     """The gradient of `latent_mean` at each point."""
+    (here, slope), (there, slope_there) = embed(hyper, t), embed(hyper, centres)
+    _, first, second = matern(hyper.smoothness, here, there)
+    pulls, of_slopes = first * weights[:, 0].T, 0
     if weights.shape[1] > 1:
-        return call_differentiating(_gradients_with_slopes, hyper, centres, weights, smooth, t)
-    (here, slope), (there, _) = embed(hyper, t), embed(hyper, centres)
-    pulls = matern(hyper.smoothness, here, there)[1] * weights[:, 0].T
-    along_features = 2 * (pulls.sum(axis=1, keepdims=True) * here - pulls @ there)
+        directions = _directions(hyper, centres, weights, smooth, slope_there)[:, 0]
+        along = xp.sum(directions * there, axis=1)[None] - here @ directions.T
+        pulls, of_slopes = pulls + 2 * second * along, first @ directions
+    along_features = 2 * (pulls.sum(axis=1, keepdims=True) * here - pulls @ there - of_slopes)
     return (along_features * slope) @ metric(hyper).T * xp.exp(hyper.bend[None] * t)
 
 
