@@ -49,6 +49,7 @@ STEPS = {
     "solve": lambda a: primitives.cho_solve(primitives.cholesky(a), a[..., :2] ** 2),
     "eigh": lambda a: primitives.eigh(a[0])[0],
     "ties": lambda a: primitives.top_k(xp.ceil(xp.abs(a.ravel()) / 3), 20),
+    "first": lambda a: primitives.first_occurrences(xp.round(a[0].ravel()), a[1].ravel() > 0),
     "repeats": lambda a: primitives.add_at(a[0], np.array([1, 1, 3]), a[1, :3]),
     "undifferentiated": lambda a: tangents.instead_if_differentiated(xp.add, a[0], a[1]),
     "linear in zero": lambda a: tangents.plus_linear_in_zero(xp.matmul, a[0], 0 * a[0], a[1]),

@@ -24,6 +24,8 @@ class Effort(enum.Enum):
     SMALL_ARRAYS = enum.auto()
     MANY_STEPS = enum.auto()
     FULL = enum.auto()
+    # The widest vectors that the processor has, which XLA leaves unused. They suit long formulas.
+    ARITHMETIC = enum.auto()
 
 
 def _is_known(options: dict[str, int | bool]) -> bool:
@@ -36,7 +38,7 @@ def _is_known(options: dict[str, int | bool]) -> bool:
 
 @functools.cache
 def _options(effort: Effort) -> dict[str, int | bool] | None:
-    """Options for less optimisation, if this is a CPU and this release of XLA knows them."""
+    """The options for an effort, if this is a CPU and this release of XLA knows them."""
     if effort is Effort.FULL or jax.default_backend() != "cpu":
         return None
     light = {
@@ -44,7 +46,9 @@ def _options(effort: Effort) -> dict[str, int | bool] | None:
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_parallel_codegen_split_count": min(32, os.cpu_count() or 1),
     }
-    choices = [light]
+    choices: list[dict[str, int | bool]] = [light]
+    if effort is Effort.ARITHMETIC:
+        choices = [{"xla_cpu_prefer_vector_width": 512}]
     if effort is Effort.SMALL_ARRAYS:
         choices.insert(0, light | {"xla_cpu_use_fusion_emitters": False})
     return next(filter(_is_known, choices), None)

@@ -65,7 +65,7 @@ def add_at(array: Array, index: Index, values: ArrayLike) -> Array:
     return xp.asarray(total)
 
 
-def set_row(array: Array, number: Array, row: Array) -> Array:
+def set_row(array: Array, number: Array | int, row: Array) -> Array:
     """`set_at` for one row that is known to exist, which compiles to less."""
     if in_numpy():
         return set_at(array, number, row)
@@ -99,8 +99,19 @@ def top_k(values: Array, count: int) -> tuple[Array, Array]:
     values = values.astype(np.float32)
     if not in_numpy():
         return tuple(jax.lax.top_k(values, count))  # pyright: ignore[reportReturnType]
-    places = xp.argsort(-values, stable=True)[:count].astype(np.int32)
+    near = xp.flatnonzero(~(-values > xp.partition(-values, count - 1)[count - 1]))
+    places = near[xp.argsort(-values[near], stable=True)[:count]].astype(np.int32)
     return values[places], places
+
+
+def first_occurrences(codes: Array, valid: Array) -> Array:
+    """Which of the valid codes have no equal one before them. XLA compares faster than it sorts."""
+    position = xp.arange(len(codes))
+    if in_numpy():
+        first = position[valid][np.unique(codes[valid], return_index=True)[1]]
+        return set_at(xp.zeros_like(valid), first, True)
+    is_earlier = valid[None] & (position[None] < position[:, None])
+    return valid & ~xp.any(is_earlier & (codes[None] == codes[:, None]), axis=1)
 
 
 def matmul(a: EitherArray, b: EitherArray) -> Array:

@@ -17,7 +17,7 @@ from jaxsurr._backend.precision import is_eager
 T = TypeVar("T")
 # In NumPy, more rows than the first of these go to a compiled program, which takes up to the
 # second, and works on the third at a time.
-_NUMPY_ROWS, _COMPILED_ROWS, _CHUNK = 1500, 8192, 128
+_NUMPY_ROWS, _COMPILED_ROWS, _CHUNK = 1500, 8192, 512
 _AVERAGING = contextvars.ContextVar("averaging", default=False)
 
 
@@ -67,7 +67,8 @@ def call_fused(
         )
     chunks = xp.pad(rows, ((0, _COMPILED_ROWS - len(rows)), (0, 0)))
     chunks, count = chunks.reshape(-1, _CHUNK, rows.shape[1]), xp.asarray(-(-len(rows) // _CHUNK))
-    return call_in_jax(call_compiled, _on_first_chunks, function, args, chunks, count)[: len(rows)]
+    compiled = functools.partial(call_compiled, _on_first_chunks, effort=Effort.ARITHMETIC)
+    return call_in_jax(compiled, function, args, chunks, count)[: len(rows)]
 
 
 def _on_first_chunks(

@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -24,7 +23,7 @@ KINK, JUMP = 4, 5
 _LARGEST = 1e9  # keeps polynomials finite far out in a heavy tail
 
 
-class Basis(eqx.Module):
+class Basis(NamedTuple):
     """Functions of mean 0 and variance 1, as `mix` times the polynomials, a hinge and a step."""
 
     family: Int[Array, " d"]

@@ -13,7 +13,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import add_at, divide, gather_rows, set_at, top_k
+from jaxsurr._backend.primitives import (
+    add_at,
+    divide,
+    first_occurrences,
+    gather_rows,
+    set_at,
+    top_k,
+)
 from jaxsurr._designs.sobol import mix
 from jaxsurr._emulators.spectral.expansion import (
     Terms,
@@ -76,11 +83,9 @@ def _low_degree_terms(d: int, degree: int, slots: int, count: int) -> np.ndarray
 def _first_distinct(terms: Terms, valid: Array, count: int) -> tuple[Array, Bool[Array, " count"]]:
     """The rows of the first `count` different valid terms, and which are not just fillers."""
     # Terms are compared by a hash: the sum of their atoms, each scrambled as in MurmurHash3.
-    code, position = xp.sum(mix(terms.astype(xp.uint32)), 1, xp.uint32), xp.arange(len(terms))
-    is_earlier = valid[None] & (position[None] < position[:, None])
-    is_repeat = xp.any(is_earlier & (code[None] == code[:, None]), axis=1)
+    codes = xp.sum(mix(terms.astype(xp.uint32)), 1, xp.uint32)
     # `top_k` keeps the order of ties, so it moves the wanted rows to the front.
-    is_wanted, rows = top_k(valid & ~is_repeat, count)
+    is_wanted, rows = top_k(first_occurrences(codes, valid), count)
     return rows, is_wanted > 0
 
 
@@ -128,7 +133,7 @@ def _match_values_and_slopes(
     columns = products(with_constant(values), parents, searching=True)
     # The atom's value meets the parent's value and slopes; its slope meets the parent's value.
     parent_side = columns * value_residual
-    for slot, slope in zip(parents.T, slot_slopes(table, parents), strict=True):
+    for slot, slope in zip(parents.T, slot_slopes(table, parents), strict=False):
         parent_side = parent_side + slope * gather_rows(residual, 1 + atom_inputs(slot, degree))
     atom_slopes = table[1] * slope_residuals[:, None]
     matches = parent_side @ values.reshape(-1, n).T + columns @ atom_slopes.reshape(-1, n).T

@@ -9,8 +9,8 @@ A term `psi_t` is a row of atoms. Atom 0 is the constant, and atom `1 + j * degr
 slots, which hold 0, come last. Term 0 is the constant.
 """
 
-import equinox as eqx
-import jax
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -22,7 +22,7 @@ from jaxsurr._emulators.spectral.basis import KINK, Basis
 Terms = Int[Array, "terms slots"]
 
 
-class Expansion(eqx.Module):
+class Expansion(NamedTuple):
     """Outputs that share a basis and terms. With more than one, the coupling is 0."""
 
     basis: Basis
@@ -102,7 +102,7 @@ class Expansion(eqx.Module):
         Terms in use come first. Leading axes, as of groups of outputs, are kept.
         """
         *_, most, _ = self.terms.shape
-        family, recurrence, knot, mix = jax.tree.leaves(self.basis)
+        family, recurrence, knot, mix = self.basis
         full = mix.shape[-2]
         count = known_size(lambda: xp.max((self.terms[..., 0] > 0) * xp.arange(most)) + 1, most)
         degree = known_size(lambda: xp.max(xp.maximum(self.terms - 1, 0) % full) + 1, full)
@@ -145,6 +145,11 @@ def with_constant(table: Float[Array, "d degree n"], value: float = 1) -> Float[
     return xp.pad(table.reshape(-1, table.shape[-1]), ((1, 0), (0, 0)), constant_values=value)
 
 
+def filled_slots(terms: Terms) -> Int[Array, ""]:
+    """The most factors that any term has."""
+    return xp.max(xp.sum(terms > 0, axis=1))
+
+
 def products(
     atoms: Float[Array, "atoms n"], terms: Terms, searching: bool = False
 ) -> Float[Array, "terms n"]:
@@ -152,8 +157,7 @@ def products(
     first, slots = gather_rows(atoms, terms[:, 0]), terms.shape[1]
     if slots == 1:
         return first
-    filled = xp.max(xp.sum(terms > 0, axis=1))
-    slots = filled if searching else known_size(lambda: filled, slots)
+    slots = filled_slots(terms) if searching else known_size(lambda: filled_slots(terms), slots)
 
     def multiply(slot: Array, found: Array) -> Array:
         return found * gather_rows(atoms, gather_rows(terms.T, slot))

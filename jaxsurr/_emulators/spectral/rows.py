@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import add_at, gather_rows, set_at
+from jaxsurr._backend.primitives import add_at, gather_rows, known_size, set_at, set_row
 from jaxsurr._emulators.spectral.expansion import (
     Terms,
     atom_inputs,
+    filled_slots,
     is_single,
     products,
     with_constant,
@@ -57,7 +58,8 @@ def linearise(effects: Float[Array, "layers d n"], coupling: Float[Array, ""]) -
 
 
 def slot_slopes(table: Float[Array, "2 d degree n"], terms: Terms) -> list[Float[Array, "terms n"]]:
-    """Each term's slope along the input of each of its slots."""
+    """Each term's slope along the input of each of its slots, up to the last that any fills."""
+    terms = terms[:, : known_size(lambda: xp.maximum(filled_slots(terms), 1), terms.shape[1])]
     values, slopes = with_constant(table[0]), with_constant(table[1], 0)
     factors = [gather_rows(values, slot) for slot in terms.T]
     return [
@@ -79,13 +81,13 @@ def design_matrix(
     others = xp.where(single, gather_rows(product.by_effect, owner[:, 0]), 1)
     columns = (products(with_constant(table[0]), terms, searching) * others)[:, None]
     if len(table) > 1:
-        along = (owner[:, :, None] == xp.arange(d)[None, None])[..., None]
-        slopes = xp.where(single[:, None] & ~along[:, 0], columns * product.log_slopes[None], 0)
-        for k, slope in enumerate(slot_slopes(table, terms)):
-            slopes = slopes + xp.where(along[:, k], (slope * others)[:, None], 0)
+        of_slots = xp.stack(slot_slopes(table, terms), axis=1) * others[:, None]
+        along = owner[:, None, : of_slots.shape[1]] == xp.arange(d)[None, :, None]
+        # Through the product part, a main effect also has slopes along the other inputs.
+        across = (single & ~along[..., 0]).astype(table.dtype)[..., None] * product.log_slopes[None]
+        slopes = along.astype(table.dtype) @ of_slots + across * columns
         columns = xp.concatenate([columns, slopes], axis=1)
-    is_coupling = xp.arange(len(terms))[:, None, None] == COUPLING
-    return xp.where(is_coupling, product.by_coupling[None], columns)
+    return set_row(columns, COUPLING, product.by_coupling)
 
 
 def design_target(

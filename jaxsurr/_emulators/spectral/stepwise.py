@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import set_row
+from jaxsurr._backend.primitives import known_size, set_row
 from jaxsurr._emulators.spectral.rows import resolution
 from jaxsurr._emulators.spectral.tuning import TUNING
 
@@ -88,7 +88,8 @@ def _sweep(regression: _Regression, state: _Swept) -> _Swept:
     least_pivot = 100 * xp.finfo(diagonal.dtype).eps
     pivot = xp.where(going, sign * xp.maximum(sign * diagonal[best], least_pivot), 1)
     unswept_row = regression.gram[best, : len(active)] / (norms * norms[best])
-    row = unswept_row - (updates[:, best] / pivots) @ updates
+    made = slice(known_size(lambda: sweeps, len(pivots)))
+    row = unswept_row - (updates[made, best] / pivots[made]) @ updates[made]
     update = xp.where(going, xp.where(moved, pivot - sign, row), 0)
     # The guess was taken out of `y`, so a starting column gets its guessed coefficient back.
     guessed = xp.where(moved & is_starting, norms, 0)[None] * regression.guess.T

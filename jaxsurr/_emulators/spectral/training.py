@@ -88,22 +88,25 @@ def _degree_and_terms(n: int, d: int, blocks: int) -> tuple[int, int]:
     return degree, int(min(max(for_rows, for_inputs), possible, affordable))
 
 
+def _with_slopes(inputs: JointLaw, recurrences: Array, x: Array, stretch: Array) -> list[Array]:
+    """The variables at the runs, and their polynomials. Each has two layers."""
+
+    def tabulate(x: Array) -> tuple[Array, Array]:
+        t = xp.stack(basis.variables(inputs, x))
+        return t, basis.polynomials(t, recurrences)
+
+    return [xp.stack(layers) for layers in zip(*jax.jvp(tabulate, (x,), (stretch,)), strict=True)]
+
+
 def _tabulate_runs(inputs: JointLaw, x: Array, degree: int, stretch: Array | None) -> RunTables:
     """The tables at the runs. With gradients, `stretch` is the weight of each slope."""
-    nodes, weights = basis.quadrature(inputs)
-    n = len(x)
-
-    def tabulate(x: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        t = xp.stack(basis.variables(inputs, xp.concatenate([x, nodes])))
-        found = basis.recurrences(t[..., n:], weights, degree)
-        return (t[..., :n], basis.polynomials(t[..., :n], found[0])), found
-
+    (nodes, weights), n = basis.quadrature(inputs), len(x)
+    t = xp.stack(basis.variables(inputs, xp.concatenate([x, nodes])))
+    recurrences, kurtosis = basis.recurrences(t[..., n:], weights, degree)
     if stretch is None:
-        values, (recurrences, kurtosis) = tabulate(x)
-        t, polynomials = (a[None] for a in values)
+        t, polynomials = t[None, ..., :n], basis.polynomials(t[..., :n], recurrences)[None]
     else:
-        values, slopes, (recurrences, kurtosis) = jax.jvp(tabulate, (x,), (stretch,), has_aux=True)
-        t, polynomials = map(xp.stack, zip(values, slopes, strict=True))
+        t, polynomials = call_differentiating(_with_slopes, inputs, recurrences, x, stretch)
     t, polynomials = t.transpose(2, 1, 0, 3), polynomials.transpose(2, 1, 3, 0, 4)
     order = xp.argsort(t[:, 0, 0], axis=1, dtype=xp.int32)
     return RunTables(inputs, recurrences, t, polynomials, order, basis.count_allowed(kurtosis, n))
@@ -137,10 +140,7 @@ def train(
     rows = rows.reshape(groups, outputs // groups, -1, n)
 
     degree, terms = _degree_and_terms(n, d, rows.shape[2])
-    if stretch is None:
-        tables = _tabulate_runs(inputs, x, degree, None)
-    else:
-        tables = call_differentiating(_tabulate_runs, inputs, x, degree, stretch)
+    tables = _tabulate_runs(inputs, x, degree, stretch)
     has_product = groups == outputs and d > 1 and order == d
     sizes = FitSizes(terms, min(order, TUNING.max_factors), has_product)
 
