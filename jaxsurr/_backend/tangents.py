@@ -1,5 +1,6 @@
 """Work that only a derivative pays for. NumPy has no derivatives, and skips it. See `arrays.py`."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -14,10 +15,14 @@ from jaxsurr._backend.precision import standard_promotion
 T = TypeVar("T")
 
 
+def _is_still(tangents: PyTree) -> bool:
+    return all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
+
+
 def _jvp(function: Callable[..., T], args: tuple, tangents: tuple) -> tuple[T, T]:
     """`jax.jvp` in those arrays alone whose tangent is not known to be 0."""
     (leaves, structure), slopes = jax.tree.flatten(args), jax.tree.leaves(tangents)
-    moving = {k: slope for k, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)}
+    moving = {k: slope for k, slope in enumerate(slopes) if not _is_still(slope)}
 
     def of_moving(own: dict[int, Array]) -> T:
         return function(*structure.unflatten(own.get(k, leaf) for k, leaf in enumerate(leaves)))
@@ -44,12 +49,26 @@ def plus_linear_in_zero(
 ) -> Array:
     """`value + function(zero, *args)`, for a function that is linear in an array of zeros.
 
-    The second term is computed only if `zero` has a tangent. That may be in an outer derivative
-    which the inner one cannot see, so the choice is a branch on a constant, which XLA removes.
+    The second term is never computed, and its derivative only if `zero` has a tangent.
     """
+    if in_numpy():
+        return value
+    total = jax.custom_jvp(lambda value, *_: value)
 
-    def total(value: Array, zero: Array, *args: PyTree) -> Array:
-        has_tangent = instead_if_differentiated(lambda flag, _: flag + 1, jnp.zeros(()), zero) > 0
-        return jax.lax.cond(has_tangent, lambda: value + function(zero, *args), lambda: value)
+    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        (value, zero, *args), (of_value, of_zero, *of_args) = primals, tangents
+        slope = jnp.zeros_like(value) if _is_still(of_value) else of_value
+        if not _is_still(of_zero):
+            slope = slope + _jvp(lambda zero: function(zero, *args), (zero,), (of_zero,))[1]
+        if not _is_still(of_args):
+            # This part is 0 too, unless an outer derivative moves `zero`. That cannot be seen from
+            # here, so the choice is a branch on a constant.
+            moves = instead_if_differentiated(lambda flag, _: flag + 1, jnp.zeros(()), zero) > 0
+            at_zero, inner = functools.partial(function, zero), slope
+            slope = jax.lax.cond(
+                moves, lambda: inner + _jvp(at_zero, tuple(args), tuple(of_args))[1], lambda: inner
+            )
+        return total(*primals), slope
 
-    return instead_if_differentiated(total, value, zero, *args)
+    total.defjvp(rule, symbolic_zeros=True)
+    return total(value, zero, *args)
