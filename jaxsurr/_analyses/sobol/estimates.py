@@ -47,10 +47,8 @@ def _allowed_for(unexplained: Array) -> Array:
 
 def _budget(emulator: FittedSurrogate, found: Quadrature) -> _Budget:
     cross, provenance = emulator.cross_fit(), emulator.provenance
-    explained = emulator.variance.ravel() / xp.where(cross.scale > 0, cross.scale, 1) ** 2
-    # The quadrature has this variance too. Its derivative saves compiling that of the moments.
-    again = found.replicates.whole.mean(axis=(0, 2))
-    explained = stop_gradient(explained) + (again - stop_gradient(again))
+    # The shares rest on the quadrature's own variance, so that they compile without the moments.
+    explained = found.replicates.whole.mean(axis=(0, 2))
     noise = noise_variance(cross, provenance)
     misfit = xp.maximum(cross.unexplained - noise, 0)
     missed = missed_variance(cross, noise)
@@ -62,7 +60,8 @@ def _budget(emulator: FittedSurrogate, found: Quadrature) -> _Budget:
     fine = stop_gradient(xp.maximum(xp.minimum(cross.scatter, cross.unexplained) - noise, 0))
     shares = [part / safe for part in (explained, missed, noise)]
     shares = [*shares, doubtful, certain, fine, cross.unexplained]
-    return _Budget._make([*(a[:, None] for a in shares), cross.finished, whole * cross.scale**2])
+    variance = emulator.variance.ravel() + (missed + noise) * cross.scale**2
+    return _Budget._make([*(a[:, None] for a in shares), cross.finished, variance])
 
 
 def _rounding(index: Array) -> float:

@@ -23,7 +23,7 @@ def _in_output_shape(emulator: FittedSurrogate, shares: Float[Array, "outputs ..
     shape, own_axes = emulator.q2.shape, (1,) * (shares.ndim - 1)
     shares = shares.reshape(shape + shares.shape[1:])
     shares = xp.where(emulator.constant.reshape(shape + own_axes), 0, shares)
-    return xp.where(xp.isnan(emulator.variance).reshape(shape + own_axes), xp.nan, shares)
+    return xp.where(xp.isnan(emulator.cross_fit().scale).reshape(shape + own_axes), xp.nan, shares)
 
 
 def choose_route(emulator: FittedSurrogate) -> bool | None:
