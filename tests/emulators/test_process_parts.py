@@ -11,11 +11,18 @@ import jaxsurr as js
 from jaxsurr._backend.arrays import call_in_numpy
 from jaxsurr._emulators.process import coding, condition, gradient, likelihood, posterior, warp
 from jaxsurr._emulators.process import covariance as cov
+from jaxsurr._emulators.process.hyperparameters import (
+    Hyperparameters,
+    as_vector,
+    by_name,
+    filled,
+    prior,
+)
 from jaxsurr._emulators.process.minimise import minimise
 from jaxsurr._inputs.inputs import joint_law
 
 RANDOM = np.random.default_rng(0)
-HYPER = cov.Hyperparameters(
+HYPER = Hyperparameters(
     log_scale=jnp.array([-0.3, 0.2]),
     bend=jnp.array([0.4, 0.0]),
     projection=jnp.array([[0.5], [-0.3]]),
@@ -159,8 +166,8 @@ def test_the_gradient_by_hand_is_that_of_autodiff(sign, smooth, most):
     y = np.stack([np.exp(t[:, 0]) * t[:, 1], np.sin(t[:, 2]), 0 * t[:, 0]], axis=1)[:, None]
     y = np.concatenate([y, random.normal(size=(90, len(smooth), 3)) * [1, 1, 0]], axis=1)
     data = likelihood.Observations(t, y, np.arange(90) % 7 > 0, smooth)
-    hyper = cov.Hyperparameters(
-        log_scale=np.array([-1.0, 0.3, -9.5]),  # the last is outside its range
+    hyper = Hyperparameters(
+        log_scale=np.array([-1.0, 0.3, -9.5]),
         bend=np.array([0.4, 0.0, -0.004]),
         projection=0.3 * random.normal(size=(3, 2)),
         smoothness=np.array([-1.0, 0.5]),
@@ -176,3 +183,18 @@ def test_the_gradient_by_hand_is_that_of_autodiff(sign, smooth, most):
         lambda h: jax.value_and_grad(likelihood.loss, has_aux=True)(h, sign, data, rows)
     )(hyper)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-7, 1e-9), ours, exact)
+
+
+def test_hyperparameters_come_back_from_their_vector():
+    stacked = jax.tree.map(lambda a: jnp.stack([a, 2 * a, 3 * a]), HYPER)
+    for hyper in HYPER, stacked:
+        back = by_name(as_vector(hyper), 2)
+        jax.tree.map(lambda a, b: assert_allclose(a, b, strict=True), back, hyper)
+
+
+def test_the_prior_charges_only_what_is_off_its_centre_or_outside_its_range():
+    free = filled(3, log_scale=-1, smoothness=(-5, -1), log_nugget=-8, squash=0.5)
+    assert prior(free, 3)[0] == 0
+    assert_allclose(prior(free + filled(3, log_scale=-9, bend=0.5), 3)[0], 3 * 10 + 3 * 2 / 4)
+    vector = 9 * np.random.default_rng(0).normal(size=len(free))
+    assert_allclose(prior(vector, 3)[1], jax.grad(lambda v: prior(v, 3)[0])(vector))

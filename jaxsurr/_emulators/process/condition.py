@@ -11,13 +11,15 @@ from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import is_double, xp
 from jaxsurr._backend.primitives import cho_solve, cholesky, needed_rows, set_at, solve_lower
 from jaxsurr._emulators.process.covariance import (
-    Hyperparameters,
     Rows,
     covariance,
     features_of,
     least_nugget,
     nuggets,
     with_noise,
+)
+from jaxsurr._emulators.process.hyperparameters import (
+    Hyperparameters,
 )
 from jaxsurr._emulators.process.likelihood import Observations, profiled
 

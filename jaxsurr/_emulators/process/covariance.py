@@ -13,25 +13,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
+from jaxsurr._emulators.process.hyperparameters import Hyperparameters
 
 # Matérn 3/2, 5/2 and 9/2 are exp(-r) times 1 + r + these multiples of r^2, r^3 and r^4.
 MATERN = np.array([[0, 0, 0], [1 / 3, 0, 0], [3 / 7, 2 / 21, 1 / 105]])
 _SERIES_REACH, _SERIES_DEGREE = 2.0, 13  # up to this distance, the series is exact in float32
-
-
-class Hyperparameters(NamedTuple):
-    """What the likelihood chooses."""
-
-    log_scale: Float[Array, " columns"]
-    bend: Float[Array, " columns"]  # a, in (exp(a t) - 1) / a
-    projection: Float[Array, "columns rank"]
-    smoothness: Float[Array, " 2"]  # the log odds of Matérn 3/2 and 5/2 against 9/2
-    log_nugget: Float[Array, " 2"]  # the noise of values and of slopes, over the prior variance
-    log_curvature: Float[Array, ""]  # of the output's warp
-    # A projection `z`, with its offset added, gives the feature `gain * z / (1 + z^2)^squash`.
-    offset: Float[Array, " rank"]
-    gain: Float[Array, " rank"]
-    squash: Float[Array, ""]  # 0 is linear, and 1/2 a sigmoid
 
 
 class Rows(NamedTuple):

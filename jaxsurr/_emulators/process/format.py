@@ -11,7 +11,11 @@ from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators import format as shared
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.process.coding import Coding, encode, numbers, smooth_columns
-from jaxsurr._emulators.process.covariance import Hyperparameters
+from jaxsurr._emulators.process.hyperparameters import (
+    Hyperparameters,
+    as_vector,
+    by_name,
+)
 from jaxsurr._emulators.process.tangent import Change, no_change
 from jaxsurr._emulators.process.training import Fit, Member, Processes
 from jaxsurr._emulators.process.warp import Warp
@@ -28,20 +32,21 @@ def _key(name: str) -> Array:
 
 
 # The key of each array, in the place where it belongs.
+_HYPER_KEYS = Hyperparameters(
+    log_scale=_key("log_scale"),
+    bend=_key("bend"),
+    projection=_key("projection"),
+    smoothness=_key("smoothness"),
+    log_nugget=_key("log_nugget"),
+    log_curvature=_key("log_curvature"),
+    offset=_key("offset"),
+    gain=_key("gain"),
+    squash=_key("squash"),
+)
 _KEYS = Processes(
     fits=Fit(
         members=Member(
-            hyper=Hyperparameters(
-                log_scale=_key("log_scale"),
-                bend=_key("bend"),
-                projection=_key("projection"),
-                smoothness=_key("smoothness"),
-                log_nugget=_key("log_nugget"),
-                log_curvature=_key("log_curvature"),
-                offset=_key("offset"),
-                gain=_key("gain"),
-                squash=_key("squash"),
-            ),
+            vector=cast(Array, None),
             warp=Warp(
                 sign=_key("warp.sign"),
                 curvature=_key("warp.curvature"),
@@ -69,23 +74,29 @@ _KEYS = Processes(
 )
 
 
-def _with_change(processes: Processes, change: Change) -> Processes:
-    members = processes.fits.members._replace(change=change)
+def _with_members(processes: Processes, vector: Array, change: Change) -> Processes:
+    members = processes.fits.members._replace(vector=vector, change=change)
     return processes._replace(fits=processes.fits._replace(members=members))
+
+
+def _hyperparameters(processes: Processes) -> Hyperparameters:
+    vectors = cast(Array, np.asarray(processes.fits.members.vector))
+    return by_name(vectors, processes.fits.centres.shape[-1])
 
 
 def version_for(processes: Processes) -> int:
     """1 for processes that came from a file of that version, so that every release opens them."""
-    hyper = processes.fits.members.hyper
-    is_linear = all(np.all(np.asarray(getattr(hyper, k)) == v) for k, v in _LINEAR.items())
+    hyper = _hyperparameters(processes)
+    is_linear = all(np.all(getattr(hyper, k) == v) for k, v in _LINEAR.items())
     return 1 if is_linear else VERSION
 
 
 def to_file(emulator: FittedSurrogate, processes: Processes) -> Contents:
     """The header and the arrays."""
     meta, arrays = shared.summary_to_file(emulator)
-    stored = _with_change(processes, _KEYS.fits.members.change)
-    own = dict(zip(jax.tree.leaves(_KEYS), jax.tree.leaves(stored), strict=True))
+    rest = _with_members(processes, _KEYS.fits.members.vector, _KEYS.fits.members.change)
+    keys, stored = (_HYPER_KEYS, _KEYS), (_hyperparameters(processes), rest)
+    own = dict(zip(jax.tree.leaves(keys), jax.tree.leaves(stored), strict=True))
     if version_for(processes) == 1:
         own = {key: array for key, array in own.items() if key not in _LINEAR}
     return meta, arrays | shared.cross_fit_to_file(emulator.cross_fit()) | own
@@ -131,5 +142,6 @@ def from_file(stored: Stored) -> dict[str, Any]:
     _check(stored, summary["inputs"], processes.coding)
     weights, columns = processes.fits.members.weights[:, :, :, 0], processes.fits.centres.shape[-1]
     zeros = in_precision_of(weights.dtype, no_change, weights, columns)
-    processes = _with_change(processes, zeros)
+    vectors = in_precision_of(weights.dtype, as_vector, jax.tree.map(stored.array, _HYPER_KEYS))
+    processes = _with_members(processes, vectors, zeros)
     return summary | dict(processes=processes, cross=shared.cross_fit_from_file(stored))

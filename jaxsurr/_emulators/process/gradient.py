@@ -10,14 +10,16 @@ from jaxsurr._backend.primitives import softmax
 from jaxsurr._backend.types import Scalar
 from jaxsurr._emulators.process import kernel_gradient
 from jaxsurr._emulators.process.covariance import (
-    Hyperparameters,
     Rows,
     bent,
     embed,
     least_nugget,
     metric,
 )
-from jaxsurr._emulators.process.likelihood import Observations, prior
+from jaxsurr._emulators.process.hyperparameters import (
+    Hyperparameters,
+)
+from jaxsurr._emulators.process.likelihood import Observations
 from jaxsurr._emulators.process.warp import warp_outputs
 
 
@@ -132,6 +134,4 @@ def loss_and_gradient(
         log_nugget=nuggets * np.bincount(kind, found.by_noise, 2),
         log_curvature=_by_log_curvature(curvature, -log_slope, latent, used, rows, found.by_y),
     )
-    of_prior, prior_gradient = prior(hyper)
-    gradient = Hyperparameters._make(map(np.add, own, prior_gradient))
-    return (found.value - log_slope[rows.point].sum() + of_prior, weights), gradient
+    return (found.value - log_slope[rows.point].sum(), weights), own

@@ -1,6 +1,5 @@
 """Choosing hyperparameters, in the stages that `tuning.py` lists."""
 
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -9,9 +8,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import eigh, set_at, value_and_grad
-from jaxsurr._emulators.process.covariance import Hyperparameters, Rows, bent
+from jaxsurr._backend.primitives import eigh, set_row, value_and_grad
+from jaxsurr._emulators.process.covariance import Rows, bent
 from jaxsurr._emulators.process.gradient import loss_and_gradient
+from jaxsurr._emulators.process.hyperparameters import (
+    Hyperparameters,
+    as_vector,
+    by_name,
+    filled,
+    prior,
+)
 from jaxsurr._emulators.process.likelihood import Observations, loss
 from jaxsurr._emulators.process.minimise import minimise
 from jaxsurr._emulators.process.posterior import by_point, latent_gradients, latent_mean
@@ -19,11 +25,13 @@ from jaxsurr._emulators.process.tuning import TUNING, Stage
 from jaxsurr._emulators.process.warp import warp_outputs
 from jaxsurr._emulators.runs import MIN_RUNS
 
+_NO_WARP = float(np.log(TUNING.curvatures[0]))
+
 
 class Learned(NamedTuple):
     """The result of a stage."""
 
-    hyper: Hyperparameters
+    vector: Float[Array, " p"]  # of the hyperparameters
     sign: Float[Array, ""]
     used: Bool[Array, " n"]  # leaves out the runs at a cut-off that the process already puts there
     loss: Float[Array, ""]  # for each row, with the price of the projections
@@ -33,56 +41,37 @@ class Learned(NamedTuple):
 
 def first_guess(data: Observations) -> Learned:
     """Where each stage stands before any learning, stacked."""
-    columns, dtype = data.t.shape[1], data.t.dtype
-    rank = min(columns, max(stage.rank for stage in TUNING.stages))
-    hyper = Hyperparameters(
-        log_scale=xp.full(columns, TUNING.log_scale, dtype),
-        bend=xp.zeros(columns, dtype),
-        projection=xp.zeros((columns, rank), dtype),
-        smoothness=xp.asarray(TUNING.smoothness, dtype),
-        log_nugget=xp.asarray(TUNING.log_nugget, dtype),
-        log_curvature=xp.asarray(np.log(TUNING.curvatures[0]), dtype),
-        offset=xp.zeros(rank, dtype),
-        gain=xp.zeros(rank, dtype),
-        squash=xp.zeros((), dtype),
+    vector = filled(
+        data.t.shape[1],
+        log_scale=TUNING.log_scale,
+        smoothness=TUNING.smoothness,
+        log_nugget=TUNING.log_nugget,
+        log_curvature=_NO_WARP,
     )
-    one = xp.ones((), dtype)
-    first = Learned(hyper, one, data.used, xp.inf * one, xp.zeros_like(data.t), one < 0)
+    one = xp.ones((), data.t.dtype)
+    first = Learned(vector, one, data.used, xp.inf * one, xp.zeros_like(data.t), one < 0)
     return jax.tree.map(lambda a: xp.broadcast_to(a, (len(TUNING.stages), *a.shape)), first)
 
 
-def _ravel(hyper: Hyperparameters) -> Float[Array, " p"]:
-    return xp.concatenate([part.ravel() for part in hyper])
+class _Climbed(NamedTuple):
+    """Where the optimiser has got to."""
+
+    vector: Float[Array, " p"]
+    sign: Float[Array, ""]
+    loss: Float[Array, ""]
+    weights: Float[Array, "m q"]  # of the rows
 
 
-def _unravel(vector: Float[Array, " p"], like: Hyperparameters) -> Hyperparameters:
-    ends = itertools.accumulate(part.size for part in like)
-    pairs = zip(like, ends, strict=True)
-    return Hyperparameters(*(vector[end - a.size : end].reshape(a.shape) for a, end in pairs))
-
-
-def _loss_and_gradient(
-    hyper: Hyperparameters, sign: Array, data: Observations, rows: Rows
-) -> tuple[tuple[Array, Array], Hyperparameters]:
-    return value_and_grad(loss, loss_and_gradient)(hyper, sign, data, rows)
-
-
-def _best_warp(start: Learned, data: Observations, rows: Rows) -> tuple[Array, Array]:
-    """The sign and the log curvature that the likelihood prefers, with all else held."""
-    options = [(sign, np.log(c)) for sign in (1, -1) for c in TUNING.curvatures]
-    options = xp.asarray(options, data.t.dtype)
-
-    def judge(option: Array) -> Array:
-        hyper = start.hyper._replace(log_curvature=option[1])
-        return _loss_and_gradient(hyper, option[0], data, rows)[0][0]
-
-    best = options[xp.argmin(xp.nan_to_num(loops.each(judge, options), nan=xp.inf))]
-    return best[0], best[1]
+def _with_curvature(
+    vector: Array, columns: int, log_curvature: Array | float, when: Array
+) -> Array:
+    return xp.where(when & (filled(columns, log_curvature=1) > 0), log_curvature, vector)
 
 
 def _with_projections(start: Learned, stage: Stage, t: Array) -> Hyperparameters:
     """Start the projections along the last fit's active subspace, centred where it is steep."""
-    hyper, most = start.hyper, len(start.hyper.gain)
+    hyper = by_name(start.vector, t.shape[1])
+    most = len(hyper.gain)
     directions = eigh(start.gradients.T @ start.gradients)[1][:, ::-1][:, :most]
     # A projection of zeros with no gain has no gradient, and so stays out of the fit.
     is_on = (xp.arange(most) < stage.rank).astype(t.dtype)
@@ -98,33 +87,43 @@ def _with_projections(start: Learned, stage: Stage, t: Array) -> Hyperparameters
     )
 
 
-def _climb(
-    hyper: Hyperparameters, sign: Array, stage: Stage, plain: Array, data: Observations, rows: Rows
-) -> tuple[Hyperparameters, Array, Array]:
-    """Run the optimiser. Gives the hyperparameters, their loss, and the rows' weights."""
-    ones = jax.tree.map(xp.ones_like, hyper)
-    units = ones._replace(
-        bend=xp.where(stage.bends, TUNING.bend_unit * ones.bend, 0),
-        projection=TUNING.projection_unit * ones.projection,
-        log_curvature=xp.where(stage.bends & ~plain, ones.log_curvature, 0),
-        offset=TUNING.offset_unit * ones.offset,
-        gain=TUNING.gain_unit * ones.gain,
-        squash=0 * ones.squash,
+def _climb(vector: Array, start: Learned, stage: Stage, data: Observations, rows: Rows) -> _Climbed:
+    """Run the optimiser from `vector`; if the stage chooses the warp, with the best of several."""
+    columns, dtype = data.t.shape[1], data.t.dtype
+    units = filled(
+        columns,
+        log_scale=1,
+        projection=TUNING.projection_unit,
+        smoothness=1,
+        log_nugget=1,
+        offset=TUNING.offset_unit,
+        gain=TUNING.gain_unit,
     )
-    origin, units = _ravel(hyper), _ravel(units)
+    units = units + stage.bends * filled(columns, bend=TUNING.bend_unit)
+    units = _with_curvature(units, columns, 1, stage.bends & ~start.plain)
+    warps = [(sign, np.log(c)) for sign in (1, -1) for c in TUNING.curvatures]
 
-    def objective(move: Array) -> tuple[tuple[Array, Array], Array]:
-        moved = _unravel(origin + units * move, hyper)
-        found, gradient = _loss_and_gradient(moved, sign, data, rows)
-        return found, units * _ravel(gradient)
+    def attempt(number: Array, best: _Climbed) -> _Climbed:
+        """A warp is tried by a climb of one call, so that the likelihood is compiled only once."""
+        is_trial, warp = number < len(warps), xp.asarray([*warps, (0, 0)], dtype)[number]
+        origin = _with_curvature(best.vector, columns, warp[1], xp.asarray(is_trial))
+        sign = xp.where(is_trial, warp[0], best.sign)
 
-    move, value, weights = minimise(
-        objective,
-        xp.zeros_like(origin),
-        xp.zeros((len(rows.point), data.y.shape[2]), origin.dtype),
-        stage.steps,
-    )
-    return _unravel(origin + units * move, hyper), value, weights
+        def objective(move: Array) -> tuple[tuple[Array, Array], Array]:
+            moved, with_gradient = origin + units * move, value_and_grad(loss, loss_and_gradient)
+            (value, weights), gradient = with_gradient(by_name(moved, columns), sign, data, rows)
+            of_prior, prior_gradient = prior(moved, columns)
+            return (value + of_prior, weights), units * (as_vector(gradient) + prior_gradient)
+
+        calls = xp.where(is_trial, 1, stage.steps)
+        move, value, weights = minimise(objective, xp.zeros_like(origin), zeros, calls)
+        found = _Climbed(origin + units * move, sign, value, weights)
+        return loops.select(is_trial & (value >= best.loss), best, found)
+
+    zeros = xp.zeros((len(rows.point), data.y.shape[2]), dtype)
+    first = _Climbed(vector, start.sign, xp.full((), xp.inf, dtype), zeros)
+    skipped = xp.where(stage.chooses_warp, 0, len(warps))
+    return loops.fori_loop(skipped, len(warps) + 1, attempt, first)
 
 
 def learn(
@@ -144,7 +143,7 @@ def learn(
     each joins once a stage predicts it on the wrong side. But tied results that scatter, as counts
     do, are no cut-off: leaving them out, or warping them, would bias the mean.
     """
-    _, slots, q = data.y.shape
+    (_, slots, q), columns = data.y.shape, data.t.shape[1]
     values = data.y[:, 0]
     at_floor, at_ceiling = values <= cut_offs[:1], values >= cut_offs[1:]
     live = xp.any(values != 0, axis=0, keepdims=True)
@@ -157,16 +156,10 @@ def learn(
         stage: Stage = jax.tree.map(lambda a: a[number], stages)
         stage = stage._replace(steps=xp.where(resume, TUNING.resumed_steps, stage.steps))
         start: Learned = jax.tree.map(lambda a: a[xp.where(resume, number, stage.start)], done)
+        vector = xp.where(resume, start.vector, as_vector(_with_projections(start, stage, data.t)))
         own = data._replace(used=start.used)
-        sign, log_curvature = loops.cond(
-            stage.chooses_warp,
-            lambda: _best_warp(start, own, rows),
-            lambda: (start.sign, start.hyper.log_curvature),
-        )
-        hyper = _with_projections(start, stage, data.t)
-        hyper = loops.select(resume, start.hyper, hyper)
-        hyper = hyper._replace(log_curvature=log_curvature)
-        hyper, value, weights = _climb(hyper, sign, stage, start.plain, own, rows)
+        vector, sign, value, weights = _climb(vector, start, stage, own, rows)
+        hyper = by_name(vector, columns)
 
         weights = by_point(weights, rows, points, slots)
         centres = data.t[:points]
@@ -184,16 +177,15 @@ def learn(
         scatters = missed.sum(axis=0) > TUNING.scatter_of_ties * data.used.sum()
         turns_plain = stage.chooses_warp & xp.any(scatters & xp.isfinite(cut_offs).any(axis=0))
         used = used | (turns_plain & data.used)
-        least = xp.full_like(hyper.log_curvature, np.log(TUNING.curvatures[0]))
-        hyper = hyper._replace(log_curvature=xp.where(turns_plain, least, hyper.log_curvature))
+        vector = _with_curvature(vector, columns, _NO_WARP, turns_plain)
 
-        price = TUNING.entry_price * xp.sum(hyper.gain != 0) * (data.t.shape[1] + 2)
+        price = TUNING.entry_price * xp.sum(hyper.gain != 0) * (columns + 2)
         count = xp.maximum(start.used[rows.point].sum() * live.sum(), 1)
         each = ((value + price) / count).astype(value.dtype)
         result = Learned(
-            hyper, sign, used, each, xp.nan_to_num(gradients), start.plain | turns_plain
+            vector, sign, used, each, xp.nan_to_num(gradients), start.plain | turns_plain
         )
-        return jax.tree.map(lambda each, one: set_at(each, number, one), done, result)
+        return jax.tree.map(lambda each, one: set_row(each, number, one), done, result)
 
     count = len(TUNING.stages)
     earlier = earlier._replace(used=exact[None] | (earlier.plain[:, None] & data.used[None]))

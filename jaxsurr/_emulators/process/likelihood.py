@@ -1,4 +1,4 @@
-"""Minus the log posterior of a process's hyperparameters, with its variance profiled out."""
+"""Minus the log likelihood of a process's hyperparameters, with its variance profiled out."""
 
 from typing import NamedTuple
 
@@ -8,14 +8,15 @@ from jaxtyping import Array, Bool, Float
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import cho_solve, cholesky, solve_lower
 from jaxsurr._emulators.process.covariance import (
-    Hyperparameters,
     Rows,
     covariance,
     features_of,
     nuggets,
     with_noise,
 )
-from jaxsurr._emulators.process.tuning import TUNING
+from jaxsurr._emulators.process.hyperparameters import (
+    Hyperparameters,
+)
 from jaxsurr._emulators.process.warp import warp_outputs
 
 
@@ -65,29 +66,6 @@ def _gaussian_backward(saved: tuple, cotangents: tuple[Array, Array]) -> tuple[A
 _gaussian.defvjp(_gaussian_forward, _gaussian_backward)
 
 
-_WALL = 10  # the factor of the squared distance outside a parameter's range
-
-
-def prior(hyper: Hyperparameters) -> tuple[Array, Hyperparameters]:
-    """Minus the log of the prior density, and its gradient."""
-
-    def outside(value: Array, limits: tuple[float, float]) -> Array:
-        return value - xp.minimum(xp.maximum(value, limits[0]), limits[1])
-
-    # How far each parameter is from where the prior wants it.
-    gaps = hyper._replace(
-        log_scale=outside(hyper.log_scale, TUNING.log_scale_range),
-        smoothness=hyper.smoothness - xp.asarray(TUNING.smoothness, hyper.smoothness.dtype),
-        log_nugget=outside(hyper.log_nugget, TUNING.log_nugget_range),
-        log_curvature=outside(hyper.log_curvature, TUNING.log_curvature_range),
-    )
-    tuned = TUNING.bend_prior, TUNING.projection_prior, TUNING.smoothness_prior
-    of_units = TUNING.offset_prior, TUNING.gain_prior, 0
-    pairs = list(zip((_WALL, *tuned, _WALL, _WALL, *of_units), gaps, strict=True))
-    terms = [factor * xp.vdot(gap, gap) for factor, gap in pairs]
-    return sum(terms[1:], terms[0]), Hyperparameters(*(2 * factor * gap for factor, gap in pairs))
-
-
 def loss(
     hyper: Hyperparameters, sign: Array, data: Observations, rows: Rows
 ) -> tuple[Float[Array, ""], Float[Array, "m q"]]:
@@ -98,4 +76,4 @@ def loss(
     matrix = covariance(hyper.smoothness, features, features)
     matrix = with_noise(matrix, nuggets(hyper, rows), used)
     value, weights = _gaussian(matrix, latent[rows.point, rows.slot], used.sum())
-    return value - xp.sum(log_slope[rows.point]) + prior(hyper)[0], weights
+    return value - xp.sum(log_slope[rows.point]), weights

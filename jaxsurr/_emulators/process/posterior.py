@@ -6,7 +6,6 @@ from jaxtyping import Array, Float
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import add_at, cholesky, solve_lower
 from jaxsurr._emulators.process.covariance import (
-    Hyperparameters,
     Rows,
     embed,
     kernel,
@@ -14,6 +13,9 @@ from jaxsurr._emulators.process.covariance import (
     metric,
     sum_of_kernels,
     with_noise,
+)
+from jaxsurr._emulators.process.hyperparameters import (
+    Hyperparameters,
 )
 
 

@@ -11,6 +11,7 @@ from jaxsurr._backend.compiling import call_program
 from jaxsurr._backend.programs import block_size, call_fused
 from jaxsurr._emulators.moments import joint_points
 from jaxsurr._emulators.process.coding import encode, smooth_columns
+from jaxsurr._emulators.process.hyperparameters import by_name
 from jaxsurr._emulators.process.posterior import latent_mean, latent_variance, uncertainty_factor
 from jaxsurr._emulators.process.tangent import Process, with_change
 from jaxsurr._emulators.process.training import Fit, Member, Processes
@@ -25,13 +26,13 @@ _STABLE_WEIGHTS = 1e5
 
 
 def _latent(smooth: tuple[int, ...], fit: Fit, member: Member, t: Array) -> Float[Array, "n q"]:
-    weights = member.weights[0 if is_double(t) else 1]
+    hyper, weights = by_name(member.vector, t.shape[1]), member.weights[0 if is_double(t) else 1]
     # This one step is most of a quadrature.
-    arguments = member.hyper, fit.centres, weights, smooth
+    arguments = hyper, fit.centres, weights, smooth
     latent = call_fused(
         latent_mean, arguments, t, lambda: xp.linalg.norm(weights) < _STABLE_WEIGHTS
     )
-    process = Process(member.hyper, member.warp, fit.centres, weights)
+    process = Process(hyper, member.warp, fit.centres, weights)
     return with_change(latent, member.change, process, smooth, t)
 
 
@@ -72,11 +73,11 @@ def _uncertainty(
     def variance(fit: Fit) -> Array:
         best: Member = jax.tree.map(lambda a: a[0], fit.members)
         some = slice(TUNING.learning_rows_of_many)  # these show where the runs are sparse
-        centres = fit.centres[some]
-        factor = uncertainty_factor(best.hyper, centres, fit.used[some].astype(x.dtype))
+        hyper, centres = by_name(best.vector, t.shape[1]), fit.centres[some]
+        factor = uncertainty_factor(hyper, centres, fit.used[some].astype(x.dtype))
 
         def block(t: Array) -> Array:
-            left = latent_variance(best.hyper, centres, factor, t)
+            left = latent_variance(hyper, centres, factor, t)
             stretch = best.warp.stretch(_latent(smooth, fit, best, t))
             return left[:, None] * best.variance[None] * stretch**2
 

@@ -27,12 +27,14 @@ from jaxsurr._backend.primitives import cho_solve, stop_gradient
 from jaxsurr._backend.tangents import instead_if_differentiated, plus_linear_in_zero
 from jaxsurr._emulators.process.condition import jittered_factor
 from jaxsurr._emulators.process.covariance import (
-    Hyperparameters,
     Rows,
     covariance,
     features_of,
     nuggets,
     with_noise,
+)
+from jaxsurr._emulators.process.hyperparameters import (
+    Hyperparameters,
 )
 from jaxsurr._emulators.process.likelihood import Observations
 from jaxsurr._emulators.process.posterior import by_point, latent_gradients, latent_mean

@@ -20,7 +20,10 @@ from jaxsurr._emulators.process.coding import (
     smooth_columns,
 )
 from jaxsurr._emulators.process.condition import condition
-from jaxsurr._emulators.process.covariance import Hyperparameters, plan_rows
+from jaxsurr._emulators.process.covariance import plan_rows
+from jaxsurr._emulators.process.hyperparameters import (
+    by_name,
+)
 from jaxsurr._emulators.process.learn import Learned, first_guess, learn
 from jaxsurr._emulators.process.likelihood import Observations
 from jaxsurr._emulators.process.posterior import by_point
@@ -33,7 +36,7 @@ from jaxsurr._emulators.runs import FOLDS, Runs
 class Member(NamedTuple):
     """One process of an average."""
 
-    hyper: Hyperparameters
+    vector: Float[Array, " p"]  # of the hyperparameters
     warp: Warp
     weights: Float[Array, "2 m slots q"]  # for float64, and for float32
     variance: Float[Array, " q"]  # of the prior
@@ -77,8 +80,8 @@ def _fit_group(data: Observations, earlier: Learned, resume: Array) -> tuple[Fit
     held = data._replace(t=stop_gradient(data.t), y=stop_gradient(data.y))
     cut_offs = find_cut_offs(data.y[:, 0], data.used)
     stages = learn(held, stop_gradient(cut_offs), learning, learning_points, earlier, resume)
-    learned = jax.tree.map(lambda a: a[-TUNING.members :], stages)
-    losses = xp.nan_to_num(learned.loss, nan=1e9, posinf=1e9)
+    first_member = len(TUNING.stages) - TUNING.members
+    losses = xp.nan_to_num(stages.loss[first_member:], nan=1e9, posinf=1e9)
     ranking = xp.argsort(losses)
     if count > TUNING.averaged_rows:
         ranking = ranking[:1]
@@ -86,8 +89,10 @@ def _fit_group(data: Observations, earlier: Learned, resume: Array) -> tuple[Fit
     shares = xp.where(shares < TUNING.least_share, 0, shares)
     shares = shares / shares.sum()
 
-    def finish(pair: tuple[Learned, Array]) -> tuple[Member, Array]:
-        (hyper, sign, used, *_), share = pair
+    def finish(pair: tuple[Array, Array]) -> tuple[Member, Array]:
+        number, share = pair
+        vector, sign, used, *_ = jax.tree.map(lambda a: a[number], stages)
+        hyper = by_name(vector, data.t.shape[1])
         warp, latent, log_slope = warp_outputs(held.y, used, sign, xp.exp(hyper.log_curvature))
         warped = held._replace(y=latent, used=used)
         weights, variance, noise = condition(hyper, warped, rows, centres, count > most)
@@ -97,9 +102,9 @@ def _fit_group(data: Observations, earlier: Learned, resume: Array) -> tuple[Fit
         process = Process(hyper, warp, held.t[:points], weights[0])
         change = fit_change(process, data._replace(used=used), centres)
         stretch = xp.sum(used[:, None] * xp.exp(-2 * log_slope), 0) / xp.maximum(used.sum(), 1)
-        return Member(hyper, warp, weights, variance, share, change), noise * stretch
+        return Member(vector, warp, weights, variance, share, change), noise * stretch
 
-    members, noise = loops.each(finish, (jax.tree.map(lambda a: a[ranking], learned), shares))
+    members, noise = loops.each(finish, (first_member + ranking, shares))
     return Fit(members, held.t[:points], data.used[:points], cut_offs, shares @ noise), stages
 
 
