@@ -113,9 +113,11 @@ def _set_shares(found: Quadrature, budget: _Budget, independent: bool) -> SetSha
     )
 
 
-def set_shares(emulator: FittedSurrogate, sets: Bool[Array, "sets free"]) -> SetShares:
+def set_shares(
+    emulator: FittedSurrogate, sets: Bool[Array, "sets free"], is_wanted: bool | Array
+) -> SetShares:
     """The indices of the sets of varying inputs that the rows mark."""
-    found = integrate(emulator, sets)
+    found = integrate(emulator, sets, is_wanted)
     return _set_shares(found, _budget(emulator, found), emulator.inputs.correlation is None)
 
 
@@ -161,9 +163,11 @@ def _with_model_runs(
     return SetShares(main, total, main_interval, total_interval, singles.variance, noise)
 
 
-def all_shares(emulator: FittedSurrogate, runs: ModelRuns | None) -> Shares:
+def all_shares(
+    emulator: FittedSurrogate, runs: ModelRuns | None, is_wanted: bool | Array
+) -> Shares:
     """The indices of single inputs and of pairs; `runs` are any that the emulator did not take."""
-    found = integrate(emulator, None)
+    found = integrate(emulator, None, is_wanted)
     budget = _budget(emulator, found)
     singles = _set_shares(found, budget, emulator.inputs.correlation is None)
     if runs is not None:

@@ -1,5 +1,6 @@
 """The arrays of a result, from an emulator: in closed form if it has one, else by quadrature."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -38,14 +39,16 @@ def _by_route(
     emulator: FittedSurrogate,
     route: bool | None,
     closed: Callable[[ClosedFormSurrogate], T],
-    numerical: Callable[[], T],
+    numerical: Callable[[bool | Array], T],
 ) -> T:
+    """`numerical` is told whether its result is wanted, and if not skips its costly loop."""
     exact, is_closed = emulator.closed_form()
-    if exact is None:
-        return numerical()
-    if route is None:
-        return loops.cond(is_closed, lambda: closed(exact), numerical)
-    return closed(exact) if route else numerical()
+    if exact is None or route is False:
+        return numerical(True)
+    if route:
+        return closed(exact)
+    # Behind a branch, a derivative would be compiled for every result, and not only those in use.
+    return loops.select(is_closed, closed(exact), numerical(xp.logical_not(is_closed)))
 
 
 def _widened(emulator: FittedSurrogate, interval: Array) -> Array:
@@ -63,7 +66,10 @@ def group_indices(
     """The indices of the inputs that `chosen` marks."""
     sets = emulator.inputs.narrow(chosen)[None]
     found: SetShares = _by_route(
-        emulator, route, lambda e: e.set_shares(sets), lambda: estimates.set_shares(emulator, sets)
+        emulator,
+        route,
+        lambda e: e.set_shares(sets),
+        functools.partial(estimates.set_shares, emulator, sets),
     )
     intervals = (_widened(emulator, a) for a in (found.main_interval, found.total_interval))
     shares = found.main, found.total, *intervals
@@ -76,7 +82,10 @@ def result_fields(
     """The arrays of `SobolIndices`, by their names."""
     inputs = emulator.inputs
     shares: Shares = _by_route(
-        emulator, route, lambda e: e.shares(), lambda: estimates.all_shares(emulator, runs)
+        emulator,
+        route,
+        lambda e: e.shares(),
+        functools.partial(estimates.all_shares, emulator, runs),
     )
     singles, fixed = shares.singles, inputs.dim - len(inputs.free)
 

@@ -107,8 +107,13 @@ def _dependent(
     return dependent.dependent_variances(values, len(asked), weights)
 
 
-def integrate(emulator: FittedSurrogate, sets: Bool[Array, "sets free"] | None) -> Quadrature:
-    """The variances of these sets, or of single inputs. All use the same points."""
+def integrate(
+    emulator: FittedSurrogate, sets: Bool[Array, "sets free"] | None, is_wanted: bool | Array
+) -> Quadrature:
+    """The variances of these sets, or of single inputs. All use the same points.
+
+    If the result is not wanted, no point is evaluated.
+    """
     inputs, d = emulator.inputs, len(emulator.inputs.free)
     rows = 2.5 * d + 2
     if inputs.correlation is not None:
@@ -146,7 +151,7 @@ def integrate(emulator: FittedSurrogate, sets: Bool[Array, "sets free"] | None) 
             found = on_chunk(fit, number, replicate)
             return jax.tree.map(lambda a, b: set_row(a, row, a[row] + b), sums, found)
 
-        return loops.cond(replicate < REPLICATES, added, lambda: sums), None
+        return loops.cond(is_wanted & (replicate < REPLICATES), added, lambda: sums), None
 
     jobs = [(0, number) for number in range(len(unit))]
     jobs = jobs + [(1 + fold, number) for fold in range(FOLDS) for number in range(of_fold)]
