@@ -38,14 +38,15 @@ def peak_memory():
 
 
 def against_sklearn(runs):
-    """A warm fit with its indices, on the nine inputs of "house"."""
+    """A warm fit with its indices, on the nine inputs of "house": the medians of five turns."""
     import sklearn.gaussian_process  # noqa: F401, so that its import is not timed
 
     model, inputs = SIMULATORS["house"], js.Inputs([(0.0, 1.0)] * 9)
     x = np.array(js.plan(inputs, key=jax.random.key(1), runs=runs).points)
     y = np.asarray(model.many(x))
-    first, warm = (timed(lambda: js.fit(inputs, x, y).indices())[0] for _ in "12")
-    peer = timed(lambda: sklearn_process(model, x, y)[1])[0]
+    ours, theirs = lambda: js.fit(inputs, x, y).indices(), lambda: sklearn_process(model, x, y)[1]
+    first = timed(ours)[0]
+    warm, peer = np.median([[timed(ours)[0], timed(theirs)[0]] for _ in range(5)], axis=0)
     figures = f"{warm:.1f} s, {warm / peer:.1f} times scikit-learn's {peer:.1f} s"
     row(f"{runs} runs", f"first call {first:.1f} s; a later one {figures}", peak_memory())
 

@@ -17,7 +17,7 @@ from jaxsurr._backend.precision import is_eager
 T = TypeVar("T")
 # In NumPy, more rows than the first of these go to a compiled program, which takes up to the
 # second, and works on the third at a time.
-_NUMPY_ROWS, _COMPILED_ROWS, _CHUNK = 1500, 8192, 1024
+_NUMPY_ROWS, _COMPILED_ROWS, _CHUNK = 1500, 8192, 2048
 _AVERAGING = contextvars.ContextVar("averaging", default=False)
 
 

@@ -60,6 +60,13 @@ def test_the_covariance_of_slopes_is_the_derivative_of_the_kernel():
     assert_allclose(*both_ways(RANDOM.normal(size=(2, 2))), atol=1e-10)
 
 
+def test_rows_that_share_their_points_have_the_same_covariance():
+    t, rows = jnp.asarray(RANDOM.normal(size=(5, 2))), cov.plan_rows(5, 2, 15)[0]
+    features = cov.features_of(HYPER, t, rows, BOTH)
+    expected = cov.covariance(HYPER.smoothness, features, features)
+    assert_allclose(cov.covariance_within(HYPER, t, rows, BOTH), expected, atol=1e-8)
+
+
 def test_the_posterior_and_its_gradient_follow_the_covariance():
     random = np.random.default_rng(3)
     centres, t, weights = (random.normal(size=shape) for shape in ((4, 2), (5, 2), (4, 3, 1)))

@@ -13,6 +13,7 @@ from jaxsurr._backend.primitives import cho_solve, cholesky, needed_rows, set_at
 from jaxsurr._emulators.process.covariance import (
     Rows,
     covariance,
+    covariance_within,
     features_of,
     least_nugget,
     nuggets,
@@ -64,8 +65,7 @@ def _exact(hyper: Hyperparameters, data: Observations, rows: Rows) -> Callable[.
     kept = needed_rows(data.used[rows.point])
     rows = Rows(rows.point[kept], rows.slot[kept])
     used = data.used[rows.point].astype(data.t.dtype)
-    features, y = features_of(hyper, data.t, rows, data.smooth), data.y[rows.point, rows.slot]
-    prior = covariance(hyper.smoothness, features, features)
+    prior, y = covariance_within(hyper, data.t, rows, data.smooth), data.y[rows.point, rows.slot]
 
     def solve(share: Array, extra: Array) -> Solution:
         weights, log_det = _solve(with_noise(prior, share * nuggets(hyper, rows) + extra, used), y)

@@ -6,6 +6,7 @@ unit of a neural network, so that the process varies fast in one band of it and 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,11 @@ def embed(
     hyper: Hyperparameters, t: Float[Array, "n columns"]
 ) -> tuple[Float[Array, "n features"], Float[Array, "n features"]]:
     """The features, and the slope of each with respect to its value under `metric`."""
-    curved = bent(hyper, t)
+    return embed_bent(hyper, bent(hyper, t))
+
+
+def embed_bent(hyper: Hyperparameters, curved: Float[Array, "n columns"]) -> tuple[Array, Array]:
+    """`embed`, for columns that are already `bent`."""
     z = curved @ hyper.projection + hyper.offset[None]
     factor = hyper.gain[None] * xp.exp(-hyper.squash * xp.log1p(z * z))
     slope = factor * (1 - 2 * hyper.squash * z * z / (1 + z * z))
@@ -138,17 +143,36 @@ def matern(
     return value * decay, first * decay / 2, second * decay / 4
 
 
-def covariance(smoothness: Float[Array, " 2"], a: Features, b: Features) -> Float[Array, "m k"]:
-    """The prior covariance between two sets of rows."""
-    if a.direction is None or a.is_value is None or b.direction is None or b.is_value is None:
-        return kernel(smoothness, a.position, b.position)
-    value, first, second = matern(smoothness, a.position, b.position)
+def _of_slopes(derivatives: Sequence[Array], a: Features, b: Features) -> Float[Array, "m k"]:
+    """The covariance of rows that hold slopes, from what `matern` gives between them."""
+    assert a.direction is not None and a.is_value is not None
+    assert b.direction is not None and b.is_value is not None
+    value, first, second = derivatives
     # The difference of the two positions, along each row's own direction.
     along_a = xp.sum(a.position * a.direction, axis=1)[:, None] - a.direction @ b.position.T
     along_b = a.position @ b.direction.T - xp.sum(b.position * b.direction, axis=1)[None]
     value_a, value_b = a.is_value[:, None], b.is_value[None]
     mixed = value_b * along_a - value_a * along_b - a.direction @ b.direction.T
     return value_a * value_b * value + 2 * first * mixed - 4 * second * along_a * along_b
+
+
+def covariance(smoothness: Float[Array, " 2"], a: Features, b: Features) -> Float[Array, "m k"]:
+    """The prior covariance between two sets of rows."""
+    if a.direction is None or b.direction is None:
+        return kernel(smoothness, a.position, b.position)
+    return _of_slopes(matern(smoothness, a.position, b.position), a, b)
+
+
+def covariance_within(
+    hyper: Hyperparameters, t: Float[Array, "n columns"], rows: Rows, smooth: tuple[int, ...]
+) -> Float[Array, "m m"]:
+    """The `covariance` of many rows at few points, which share their evaluations of the kernel."""
+    features = features_of(hyper, t, rows, smooth)
+    if not smooth:
+        return covariance(hyper.smoothness, features, features)
+    positions = embed(hyper, t)[0]
+    derivatives = matern(hyper.smoothness, positions, positions)
+    return _of_slopes([a[:, rows.point][rows.point] for a in derivatives], features, features)
 
 
 def least_nugget(rows: int, dtype: np.dtype | type) -> float:

@@ -12,7 +12,7 @@ from jaxsurr._emulators.process import kernel_gradient
 from jaxsurr._emulators.process.covariance import (
     Rows,
     bent,
-    embed,
+    embed_bent,
     least_nugget,
     metric,
 )
@@ -47,10 +47,14 @@ def _by_log_curvature(
 
 
 def _through_embedding(
-    hyper: Hyperparameters, t: np.ndarray, by_features: np.ndarray, by_slope: np.ndarray | None
+    hyper: Hyperparameters,
+    t: np.ndarray,
+    curved: np.ndarray,
+    by_features: np.ndarray,
+    by_slope: np.ndarray | None,
 ) -> Hyperparameters:
     """The gradient, from the derivatives by the two results of `embed`."""
-    curved, columns, squash = np.asarray(bent(hyper, t)), t.shape[1], hyper.squash
+    columns, squash = t.shape[1], hyper.squash
     z = curved @ hyper.projection + hyper.offset
     by_scaled, by_units = (
         by_features[:, :columns] * np.exp(hyper.log_scale),
@@ -86,7 +90,8 @@ def _with_slopes(
     """The likelihood, its derivative by the shares of `MATERN`, and that through the features."""
     points, count = rows.point[rows.slot == 0], np.sum(rows.slot == 0)
     t, owners = np.asarray(data.t[points]), np.searchsorted(points, rows.point[count:])
-    positions, slope = map(np.asarray, embed(hyper, t))
+    curved = np.asarray(bent(hyper, t))
+    positions, slope = map(np.asarray, embed_bent(hyper, curved))
     # Each slope's direction among the bent columns, and among the features before squashing.
     along = np.eye(t.shape[1])[np.array(data.smooth)[rows.slot[count:] - 1]]
     along *= np.exp(hyper.bend * t[owners])
@@ -97,7 +102,10 @@ def _with_slopes(
     )
     by_slope, by_linear = np.zeros_like(slope), by_directions * slope[owners]
     np.add.at(by_slope, owners, by_directions * linear)
-    own, by_metric = _through_embedding(hyper, t, by_positions, by_slope), along.T @ by_linear
+    own, by_metric = (
+        _through_embedding(hyper, t, curved, by_positions, by_slope),
+        along.T @ by_linear,
+    )
     own = own._replace(
         log_scale=own.log_scale + by_metric.diagonal() * np.exp(hyper.log_scale),
         bend=own.bend + np.sum(by_linear @ to_features.T * along * t[owners], axis=0),
@@ -125,9 +133,10 @@ def loss_and_gradient(
         found, by_shares, own = _with_slopes(hyper, data, rows, *for_kernel)
     else:
         t = np.asarray(data.t[rows.point])
-        positions = np.asarray(embed(hyper, t)[0])
+        curved = np.asarray(bent(hyper, t))
+        positions = np.asarray(embed_bent(hyper, curved)[0])
         found, (by_positions, by_shares, _) = kernel_gradient.of_values(positions, *for_kernel)
-        own = _through_embedding(hyper, t, by_positions, None)
+        own = _through_embedding(hyper, t, curved, by_positions, None)
     weights[in_use] = found.weights
     own = own._replace(
         smoothness=(shares * (by_shares - shares @ by_shares))[:2],

@@ -9,9 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxsurr._backend.arrays import constant, xp
+from jaxsurr._backend.arrays import xp
 from jaxsurr._emulators.process.tuning import TUNING
 
 _WALL = 10  # the factor of the squared distance outside a parameter's range
@@ -50,28 +50,21 @@ def by_name(vector: Float[Array, "*batch p"], columns: int) -> Hyperparameters:
     return Hyperparameters(*(a.reshape((*batch, *s)) for a, s in zip(parts, shapes, strict=True)))
 
 
-@functools.lru_cache(maxsize=64)
-def _table(columns: int, **values: ArrayLike | tuple[float, float]) -> np.ndarray:
+def filled(columns: int, **values: float | tuple[float, float]) -> Float[np.ndarray, " p"]:
+    """A vector with these values in the places of the named hyperparameters, and 0 elsewhere."""
     shapes = _shapes(columns, min(columns, max(stage.rank for stage in TUNING.stages)))
     pairs = zip(Hyperparameters._fields, shapes, strict=True)
     return np.concatenate([np.full(shape, values.get(name, 0.0)).ravel() for name, shape in pairs])
 
 
-def filled(columns: int, **values: float | tuple[float, float]) -> Float[Array, " p"]:
-    """A vector with these values in the places of the named hyperparameters, and 0 elsewhere."""
-    return constant(_table(columns, **values)).astype(float)
-
-
-def prior(vector: Float[Array, " p"], columns: int) -> tuple[Array, Float[Array, " p"]]:
-    """Minus the log of the prior density, and its gradient.
-
-    It grows as the squared distance from a range. For a Gaussian prior, that is a single point.
-    """
+@functools.lru_cache(maxsize=16)
+def _prior_table(columns: int) -> Float[np.ndarray, "3 p"]:
+    """The two ends of the range that each hyperparameter is drawn to, and how strongly."""
     ranges = TUNING.log_scale_range, TUNING.log_nugget_range, TUNING.log_curvature_range
-    low, high = (
+    ends = [
         filled(columns, log_scale=a, log_nugget=b, log_curvature=c, smoothness=TUNING.smoothness)
         for a, b, c in zip(*ranges, strict=True)
-    )
+    ]
     factors = filled(
         columns,
         log_scale=_WALL,
@@ -83,5 +76,14 @@ def prior(vector: Float[Array, " p"], columns: int) -> tuple[Array, Float[Array,
         offset=TUNING.offset_prior,
         gain=TUNING.gain_prior,
     )
+    return np.array([*ends, factors])
+
+
+def prior(vector: Float[Array, " p"], columns: int) -> tuple[Array, Float[Array, " p"]]:
+    """Minus the log of the prior density, and its gradient.
+
+    It grows as the squared distance from a range. For a Gaussian prior, that is a single point.
+    """
+    low, high, factors = _prior_table(columns).astype(vector.dtype)
     gaps = vector - xp.minimum(xp.maximum(vector, low), high)
     return (factors * gaps) @ gaps, 2 * factors * gaps

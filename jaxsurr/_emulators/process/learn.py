@@ -49,7 +49,8 @@ def first_guess(data: Observations) -> Learned:
         log_curvature=_NO_WARP,
     )
     one = xp.ones((), data.t.dtype)
-    first = Learned(vector, one, data.used, xp.inf * one, xp.zeros_like(data.t), one < 0)
+    vector, zeros = xp.asarray(vector, one.dtype), xp.zeros_like(data.t)
+    first = Learned(vector, one, data.used, xp.inf * one, zeros, one < 0)
     return jax.tree.map(lambda a: xp.broadcast_to(a, (len(TUNING.stages), *a.shape)), first)
 
 
@@ -99,7 +100,8 @@ def _climb(vector: Array, start: Learned, stage: Stage, data: Observations, rows
         offset=TUNING.offset_unit,
         gain=TUNING.gain_unit,
     )
-    units = units + stage.bends * filled(columns, bend=TUNING.bend_unit)
+    bending = units + filled(columns, bend=TUNING.bend_unit)
+    units = xp.where(stage.bends, bending.astype(dtype), units.astype(dtype))
     units = _with_curvature(units, columns, 1, stage.bends & ~start.plain)
     warps = [(sign, np.log(c)) for sign in (1, -1) for c in TUNING.curvatures]
 

@@ -25,13 +25,17 @@ _EVEN_SHARE = 0.15  # of that mean, which is added at every point
 _STABLE_WEIGHTS = 1e5
 
 
+def _mean(
+    vector: Array, centres: Array, weights: Array, smooth: tuple[int, ...], t: Array
+) -> Array:
+    return latent_mean(by_name(vector, t.shape[1]), centres, weights, smooth, t)
+
+
 def _latent(smooth: tuple[int, ...], fit: Fit, member: Member, t: Array) -> Float[Array, "n q"]:
     hyper, weights = by_name(member.vector, t.shape[1]), member.weights[0 if is_double(t) else 1]
     # This one step is most of a quadrature.
-    arguments = hyper, fit.centres, weights, smooth
-    latent = call_fused(
-        latent_mean, arguments, t, lambda: xp.linalg.norm(weights) < _STABLE_WEIGHTS
-    )
+    arguments = member.vector, fit.centres, weights, smooth
+    latent = call_fused(_mean, arguments, t, lambda: xp.linalg.norm(weights) < _STABLE_WEIGHTS)
     process = Process(hyper, member.warp, fit.centres, weights)
     return with_change(latent, member.change, process, smooth, t)
 
