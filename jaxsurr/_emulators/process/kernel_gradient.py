@@ -11,7 +11,7 @@ from jaxsurr._backend.primitives import blas, lapack
 from jaxsurr._emulators.process.covariance import MATERN, distance_shift
 from jaxsurr._emulators.process.likelihood import profiled
 
-_SMALL_TRIANGLE = 64  # LAPACK inverts a larger one at a third of the speed of its products
+_SMALL_TRIANGLE = 128  # LAPACK inverts a larger one at a third of the speed of its products
 _POWERS = np.arange(-3, 5)  # of the distance, in the kernel and its first three derivatives
 
 
