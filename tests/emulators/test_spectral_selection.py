@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from numpy.polynomial.legendre import legvander
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
+from scipy import special, stats
 
-from jaxsurr._emulators.spectral import candidates, families, rows
+import jaxsurr as js
+from jaxsurr._emulators.spectral import basis, candidates, families, rows
 from jaxsurr._emulators.spectral.basis import JUMP, KINK
 from jaxsurr._emulators.spectral.rows import RowWeights
 from jaxsurr._emulators.spectral.stepwise import stepwise
+from jaxsurr._inputs.inputs import joint_law
 
 N = 120
 RANDOM = np.random.default_rng(0)
@@ -236,3 +238,22 @@ def test_a_locked_family_stays_and_an_unlocked_one_changes():
 
 def test_where_plain_polynomials_are_cut_short_a_bounded_family_takes_over():
     assert choose_family(U**3, allowed=(2, 8, 8, 8, 3, 4))[::2] == (1, 3)
+
+
+def test_the_slopes_of_the_variables_and_their_polynomials_are_those_of_autodiff():
+    measured = js.Inputs.from_data({"a": np.random.default_rng(0).gamma(2, size=200)}).marginals[0]
+    inputs = joint_law([(2, 5), 3.0, js.LogNormal(0, 0.3), stats.beta(0.5, 2), measured])
+    recurrence = np.random.default_rng(1).uniform(0.5, 1, (4, 4, 5, 2))
+
+    def tabulate(x):
+        t = jnp.stack(basis.variables(inputs, x))
+        return t, basis.polynomials(t, recurrence)
+
+    @jax.jit
+    def both_ways(x):
+        (t, table), exact = jax.jvp(tabulate, (x,), (jnp.ones_like(x),))
+        slopes = basis.variable_slopes(inputs, x, t)
+        return (slopes, basis.polynomials(t, recurrence, table) * slopes[:, :, None]), exact
+
+    found, exact = both_ways(inputs.sample(jax.random.key(0), 40))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-8), found, exact)

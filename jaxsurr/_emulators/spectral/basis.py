@@ -8,12 +8,14 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import is_double, xp
 from jaxsurr._backend.primitives import cholesky, ndtri, set_at, solve_lower
+from jaxsurr._backend.programs import call_differentiating
 from jaxsurr._emulators.spectral.tuning import TUNING
 from jaxsurr._inputs.joint import JointLaw
 
@@ -82,6 +84,12 @@ def standardise(inputs: JointLaw, x: Float[Array, "n all"]) -> Float[Array, "d n
     return (inputs.narrow(x).T - mean[:, None]) / std[:, None]
 
 
+def _score_edge(inputs: JointLaw) -> Float[Array, "d 1"]:
+    """A bounded input is asked for at its very ends, where the score must stay moderate."""
+    bounded = inputs.narrow(xp.isfinite(inputs.high - inputs.low))
+    return xp.where(bounded, 1e-4, 1e-15)[:, None]
+
+
 def variables(
     inputs: JointLaw, x: Float[Array, "n all"], families: Int[Array, "..."] | None = None
 ) -> list[Float[Array, "d n"]]:
@@ -94,9 +102,7 @@ def variables(
         return loops.cond(xp.isin(families, np.array(kinds)).any(), make, lambda: standard)
 
     def score() -> Array:
-        # A bounded input is asked for at its very ends, where the score must stay moderate.
-        bounded = inputs.narrow(xp.isfinite(inputs.high - inputs.low))
-        edge = xp.where(bounded, 1e-4, 1e-15).astype(u.dtype)[:, None]
+        edge = _score_edge(inputs).astype(u.dtype)
         return ndtri(xp.minimum(edge + (1 - 2 * edge) * u, 1 - xp.finfo(u.dtype).epsneg))
 
     u = for_families([1, 2, 3], lambda: inputs.narrow(inputs.cdf(x)).T)
@@ -104,20 +110,46 @@ def variables(
     return [standard, 2 * u - 1, for_families([2], score), cosine]
 
 
-def polynomials(
-    t: Float[Array, "*batch n"], recurrence: Float[Array, "*batch degree 2"]
-) -> Float[Array, "*batch degree+1 n"]:
-    """Orthonormal polynomials from degree 0 up, by their three-term recurrence."""
+def _slopes_of_cdf(inputs: JointLaw, x: Float[Array, "n all"]) -> Float[Array, "n all"]:
+    """A tabulated law's `pdf` is only near this."""
+    return jax.jvp(inputs.cdf, (x,), (xp.ones_like(x),))[1]
 
-    def step(pair: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
-        before, now = pair
+
+def variable_slopes(
+    inputs: JointLaw, x: Float[Array, "n all"], t: Float[Array, "4 d n"]
+) -> Float[Array, "4 d n"]:
+    """The slope of each of the `variables`, whose values are `t`, along its own input."""
+    density = inputs.narrow(call_differentiating(_slopes_of_cdf, inputs, x)).T
+    of_standard = xp.ones_like(density) / inputs.narrow(inputs.std)[:, None]
+    of_score = (1 - 2 * _score_edge(inputs)) * (2 * np.pi) ** 0.5 * xp.exp(t[2] ** 2 / 2)
+    of_cosine = np.pi * xp.cos(np.pi / 2 * t[1])
+    return xp.stack([of_standard, 2 * density, of_score * density, of_cosine * density])
+
+
+def polynomials(
+    t: Float[Array, "*batch n"],
+    recurrence: Float[Array, "*batch degree 2"],
+    slopes_of: Float[Array, "*batch degree+1 n"] | None = None,
+) -> Float[Array, "*batch degree+1 n"]:
+    """Orthonormal polynomials from degree 0 up, by their three-term recurrence.
+
+    Given those as `slopes_of`, it gives their slopes, whose recurrence has one more term.
+    """
+
+    def step(pair: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], Array]:
+        (before, now), (row, value) = pair, item
         centre, norm = row[..., :1], row[..., 1:]
+        if value is not None:
+            before = before - value
         after = xp.clip(((t - centre) * now - before) / norm, -_LARGEST, _LARGEST)
         return (norm * now, after), now
 
-    rows = xp.moveaxis(recurrence, -2, 0)
-    rows = xp.concatenate([rows, rows[-1:]])
-    return xp.moveaxis(loops.scan(step, (xp.zeros_like(t), xp.ones_like(t)), rows)[1], 0, -2)
+    rows, zero = xp.moveaxis(recurrence, -2, 0), xp.zeros_like(t)
+    first, values = xp.ones_like(t), None
+    if slopes_of is not None:
+        first, values = zero, xp.moveaxis(slopes_of, -2, 0)
+    found = loops.scan(step, (zero, first), (xp.concatenate([rows, rows[-1:]]), values))[1]
+    return xp.moveaxis(found, 0, -2)
 
 
 def breaks(t: Array, knot: Array) -> tuple[Array, Array]:

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 from jaxsurr._backend import loops
 from jaxsurr._backend.arrays import xp
 from jaxsurr._backend.primitives import stop_gradient
-from jaxsurr._backend.programs import call_differentiating
 from jaxsurr._emulators.noise import ramp
 from jaxsurr._emulators.runs import FOLDS, CrossFit, final_scale, standardise_outputs
 from jaxsurr._emulators.spectral import basis
@@ -88,25 +87,19 @@ def _degree_and_terms(n: int, d: int, blocks: int) -> tuple[int, int]:
     return degree, int(min(max(for_rows, for_inputs), possible, affordable))
 
 
-def _with_slopes(inputs: JointLaw, recurrences: Array, x: Array, stretch: Array) -> list[Array]:
-    """The variables at the runs, and their polynomials. Each has two layers."""
-
-    def tabulate(x: Array) -> tuple[Array, Array]:
-        t = xp.stack(basis.variables(inputs, x))
-        return t, basis.polynomials(t, recurrences)
-
-    return [xp.stack(layers) for layers in zip(*jax.jvp(tabulate, (x,), (stretch,)), strict=True)]
-
-
 def _tabulate_runs(inputs: JointLaw, x: Array, degree: int, stretch: Array | None) -> RunTables:
     """The tables at the runs. With gradients, `stretch` is the weight of each slope."""
     (nodes, weights), n = basis.quadrature(inputs), len(x)
     t = xp.stack(basis.variables(inputs, xp.concatenate([x, nodes])))
     recurrences, kurtosis = basis.recurrences(t[..., n:], weights, degree)
-    if stretch is None:
-        t, polynomials = t[None, ..., :n], basis.polynomials(t[..., :n], recurrences)[None]
-    else:
-        t, polynomials = call_differentiating(_with_slopes, inputs, recurrences, x, stretch)
+    t = t[..., :n]
+    layers = [(t, basis.polynomials(t, recurrences))]
+    if stretch is not None:
+        slopes = basis.variable_slopes(inputs, x, t) * inputs.narrow(stretch).T[None]
+        layers.append(
+            (slopes, basis.polynomials(t, recurrences, layers[0][1]) * slopes[:, :, None])
+        )
+    t, polynomials = map(xp.stack, zip(*layers, strict=True))
     t, polynomials = t.transpose(2, 1, 0, 3), polynomials.transpose(2, 1, 3, 0, 4)
     order = xp.argsort(t[:, 0, 0], axis=1, dtype=xp.int32)
     return RunTables(inputs, recurrences, t, polynomials, order, basis.count_allowed(kurtosis, n))
