@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsurr._backend.arrays import xp
-from jaxsurr._backend.primitives import stop_gradient
+from jaxsurr._backend.primitives import gather_rows, stop_gradient
 from jaxsurr._emulators.process.hyperparameters import Hyperparameters
 
 # Matérn 3/2, 5/2 and 9/2 are exp(-r) times 1 + r + these multiples of r^2, r^3 and r^4.
@@ -172,7 +172,8 @@ def covariance_within(
         return covariance(hyper.smoothness, features, features)
     positions = embed(hyper, t)[0]
     derivatives = matern(hyper.smoothness, positions, positions)
-    return _of_slopes([a[:, rows.point][rows.point] for a in derivatives], features, features)
+    of_rows = [gather_rows(gather_rows(a, rows.point).T, rows.point) for a in derivatives]
+    return _of_slopes(of_rows, features, features)
 
 
 def least_nugget(rows: int, dtype: np.dtype | type) -> float:
