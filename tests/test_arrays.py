@@ -211,3 +211,27 @@ def test_every_fit_predicts_in_numpy_what_it_does_compiled(name):
     for fit in np.array([0, 3]):
         ours = call_in_numpy(predictions, emulator, fresh, fit)
         assert_allclose(ours, jax.jit(predictions)(emulator, fresh, fit), atol=1e-6)
+
+
+def test_a_term_that_is_linear_in_zero_has_all_its_derivatives():
+    def term(weights, x):
+        return weights @ jax.numpy.sin(x)
+
+    def model(add, p):
+        zero = p[:2] ** 2 - jax.lax.stop_gradient(p[:2] ** 2)
+        return add(p.prod(), zero, p[1:] ** 3) ** 2
+
+    def ours(p):
+        return model(lambda *args: tangents.plus_linear_in_zero(term, *args), p)
+
+    def plain(p):
+        return model(lambda value, zero, x: value + term(zero, x), p)
+
+    def mixed(f):
+        """The outer derivative moves the zero, and the inner one does not."""
+        return jax.grad(lambda a: jax.grad(lambda b: f(jax.numpy.append(a, b)))(0.9))
+
+    p = np.array([0.3, -1.2, 0.9])
+    for derivative in jax.grad, jax.jacfwd, jax.hessian:
+        assert_allclose(derivative(ours)(p), derivative(plain)(p), rtol=1e-12)
+    assert_allclose(mixed(ours)(p[:2]), mixed(plain)(p[:2]), rtol=1e-12)

@@ -3,12 +3,13 @@
 Each `by_x` is the derivative of the loss with respect to `x`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Array
 
 from jaxsurr._backend.primitives import softmax
 from jaxsurr._backend.types import Scalar
-from jaxsurr._emulators.process import kernel_gradient
 from jaxsurr._emulators.process.covariance import (
     Rows,
     bent,
@@ -19,8 +20,28 @@ from jaxsurr._emulators.process.covariance import (
 from jaxsurr._emulators.process.hyperparameters import (
     Hyperparameters,
 )
+from jaxsurr._emulators.process.kernel_gradient import (
+    Given,
+    Likelihood,
+    of_values,
+    of_values_and_slopes,
+)
 from jaxsurr._emulators.process.likelihood import Observations
 from jaxsurr._emulators.process.warp import warp_outputs
+
+
+class _Points(NamedTuple):
+    """The points in use at each step of `embed`."""
+
+    t: np.ndarray
+    curved: np.ndarray
+    positions: np.ndarray
+    slope: np.ndarray
+
+
+def _embedded(hyper: Hyperparameters, t: Array) -> _Points:
+    curved = bent(hyper, t)
+    return _Points._make(map(np.asarray, (t, curved, *embed_bent(hyper, curved))))
 
 
 def _bent_by_bend(hyper: Hyperparameters, t: np.ndarray, curved: np.ndarray) -> np.ndarray:
@@ -47,19 +68,13 @@ def _by_log_curvature(
 
 
 def _through_embedding(
-    hyper: Hyperparameters,
-    t: np.ndarray,
-    curved: np.ndarray,
-    by_features: np.ndarray,
-    by_slope: np.ndarray | None,
+    hyper: Hyperparameters, points: _Points, by_features: np.ndarray, by_slope: np.ndarray | None
 ) -> Hyperparameters:
     """The gradient, from the derivatives by the two results of `embed`."""
-    columns, squash = t.shape[1], hyper.squash
+    (t, curved, _, _), columns, squash = points, len(hyper.bend), hyper.squash
     z = curved @ hyper.projection + hyper.offset
-    by_scaled, by_units = (
-        by_features[:, :columns] * np.exp(hyper.log_scale),
-        by_features[:, columns:],
-    )
+    by_scaled = by_features[:, :columns] * np.exp(hyper.log_scale)
+    by_units = by_features[:, columns:]
     logs, share = np.log1p(z * z), z * z / (1 + z * z)
     factor, tilt = np.exp(-squash * logs), 1 - 2 * squash * share
     # A unit is `gain * factor * z`, and its slope `gain * factor * tilt`.
@@ -81,37 +96,39 @@ def _through_embedding(
     )
 
 
-def _with_slopes(
-    hyper: Hyperparameters,
-    data: Observations,
-    rows: Rows,
-    *for_kernel: np.ndarray,
-) -> tuple[kernel_gradient.Likelihood, np.ndarray, Hyperparameters]:
+def _of_values(
+    hyper: Hyperparameters, data: Observations, rows: Rows, given: Given
+) -> tuple[Likelihood, np.ndarray, Hyperparameters]:
     """The likelihood, its derivative by the shares of `MATERN`, and that through the features."""
-    points, count = rows.point[rows.slot == 0], np.sum(rows.slot == 0)
-    t, owners = np.asarray(data.t[points]), np.searchsorted(points, rows.point[count:])
-    curved = np.asarray(bent(hyper, t))
-    positions, slope = map(np.asarray, embed_bent(hyper, curved))
+    points = _embedded(hyper, data.t[rows.point])
+    found, (by_positions, by_shares, _) = of_values(points.positions, given)
+    return found, by_shares, _through_embedding(hyper, points, by_positions, None)
+
+
+def _of_values_and_slopes(
+    hyper: Hyperparameters, data: Observations, rows: Rows, given: Given
+) -> tuple[Likelihood, np.ndarray, Hyperparameters]:
+    """The same with slopes, whose rows follow those of the values."""
+    of_value, is_slope = rows.point[rows.slot == 0], rows.slot > 0
+    owners = np.searchsorted(of_value, rows.point[is_slope])
+    points = _embedded(hyper, data.t[of_value])
+    t, slope, columns = points.t[owners], points.slope[owners], len(hyper.bend)
     # Each slope's direction among the bent columns, and among the features before squashing.
-    along = np.eye(t.shape[1])[np.array(data.smooth)[rows.slot[count:] - 1]]
-    along *= np.exp(hyper.bend * t[owners])
+    along = np.eye(columns)[np.array(data.smooth)[rows.slot[is_slope] - 1]] * np.exp(hyper.bend * t)
     to_features = np.asarray(metric(hyper))
     linear = along @ to_features
-    found, (by_positions, by_shares, by_directions) = kernel_gradient.of_values_and_slopes(
-        positions, linear * slope[owners], owners, *for_kernel
-    )
-    by_slope, by_linear = np.zeros_like(slope), by_directions * slope[owners]
-    np.add.at(by_slope, owners, by_directions * linear)
-    own, by_metric = (
-        _through_embedding(hyper, t, curved, by_positions, by_slope),
-        along.T @ by_linear,
-    )
+    found, by_kernel = of_values_and_slopes(points.positions, linear * slope, owners, given)
+
+    by_slope, by_linear = np.zeros_like(points.slope), by_kernel.by_directions * slope
+    np.add.at(by_slope, owners, by_kernel.by_directions * linear)
+    own = _through_embedding(hyper, points, by_kernel.by_positions, by_slope)
+    by_metric = along.T @ by_linear
     own = own._replace(
         log_scale=own.log_scale + by_metric.diagonal() * np.exp(hyper.log_scale),
-        bend=own.bend + np.sum(by_linear @ to_features.T * along * t[owners], axis=0),
-        projection=own.projection + by_metric[:, t.shape[1] :],
+        bend=own.bend + np.sum(by_linear @ to_features.T * along * t, axis=0),
+        projection=own.projection + by_metric[:, columns:],
     )
-    return found, by_shares, own
+    return found, by_kernel.by_shares, own
 
 
 def loss_and_gradient(
@@ -128,15 +145,9 @@ def loss_and_gradient(
     latent, log_slope = map(np.asarray, warp_outputs(data.y, data.used, sign, curvature)[1:])
     shares, kind = np.asarray(softmax(np.append(hyper.smoothness, 0))), np.minimum(rows.slot, 1)
     noise = nuggets[kind] + least_nugget(len(in_use), data.t.dtype)
-    for_kernel = shares, noise, latent[rows.point, rows.slot]
-    if kind.any():
-        found, by_shares, own = _with_slopes(hyper, data, rows, *for_kernel)
-    else:
-        t = np.asarray(data.t[rows.point])
-        curved = np.asarray(bent(hyper, t))
-        positions = np.asarray(embed_bent(hyper, curved)[0])
-        found, (by_positions, by_shares, _) = kernel_gradient.of_values(positions, *for_kernel)
-        own = _through_embedding(hyper, t, curved, by_positions, None)
+    given = Given(latent[rows.point, rows.slot], noise, shares)
+    of_rows = _of_values_and_slopes if kind.any() else _of_values
+    found, by_shares, own = of_rows(hyper, data, rows, given)
     weights[in_use] = found.weights
     own = own._replace(
         smoothness=(shares * (by_shares - shares @ by_shares))[:2],

@@ -15,6 +15,14 @@ _SMALL_TRIANGLE = 128  # LAPACK inverts a larger one at a third of the speed of 
 _POWERS = np.arange(-3, 5)  # of the distance, in the kernel and its first three derivatives
 
 
+class Given(NamedTuple):
+    """What the likelihood takes besides the features."""
+
+    y: np.ndarray
+    noise: np.ndarray  # the variance of each row's
+    shares: np.ndarray  # of the rows of `MATERN`
+
+
 class Likelihood(NamedTuple):
     """`profiled` for some rows, with its derivatives."""
 
@@ -28,7 +36,7 @@ class KernelGradient(NamedTuple):
     """The derivatives with respect to what the prior covariance is made of."""
 
     by_positions: np.ndarray
-    by_shares: np.ndarray  # of the rows of `MATERN`; up to a constant, since they sum to 1
+    by_shares: np.ndarray  # up to a constant, since they sum to 1
     by_directions: np.ndarray
 
 
@@ -75,8 +83,9 @@ def _distances(positions: np.ndarray, out: np.ndarray | None = None) -> np.ndarr
     ones = np.ones_like(norms)
     left, right = np.hstack([-2 * positions, norms, ones]), np.hstack([positions, ones, norms])
     right[:, -1] += shift
-    out = np.matmul(left, right.T, out=out)
-    return np.sqrt(np.maximum(out, shift, out=out), out=out)
+    r = np.empty((len(left), len(left))) if out is None else out
+    np.matmul(left, right.T, out=r)
+    return np.sqrt(np.maximum(r, shift, out=r), out=r)
 
 
 def _by_positions(pulls: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -96,10 +105,9 @@ def _polynomial(r: np.ndarray, coefficients: tuple[float, ...], out: np.ndarray)
     return out
 
 
-def of_values(
-    positions: np.ndarray, shares: np.ndarray, noise: np.ndarray, y: np.ndarray
-) -> tuple[Likelihood, KernelGradient]:
+def of_values(positions: np.ndarray, given: Given) -> tuple[Likelihood, KernelGradient]:
     """For a value at each position."""
+    y, noise, shares = given
     c2, c3, c4 = shares @ MATERN
     # The matrices share one allocation and are changed in place, which halves the time.
     r, decay, prior = np.empty((3, len(y), len(y)))
@@ -132,15 +140,10 @@ _DERIVATIVES = _derivative_table()
 
 
 def of_values_and_slopes(
-    positions: np.ndarray,
-    directions: np.ndarray,
-    owners: np.ndarray,
-    shares: np.ndarray,
-    noise: np.ndarray,
-    y: np.ndarray,
+    positions: np.ndarray, directions: np.ndarray, owners: np.ndarray, given: Given
 ) -> tuple[Likelihood, KernelGradient]:
     """For a value at each position, then slopes along `directions` at the positions `owners`."""
-    n, r = len(positions), _distances(positions)
+    (y, noise, shares), n, r = given, len(positions), _distances(positions)
     terms = np.empty((len(_POWERS), n, n))
     terms[0] = np.exp(-r) / (r * r * r)
     for k in range(1, len(terms)):
