@@ -19,9 +19,7 @@ from jaxsurr._emulators.process.covariance import (
     nuggets,
     with_noise,
 )
-from jaxsurr._emulators.process.hyperparameters import (
-    Hyperparameters,
-)
+from jaxsurr._emulators.process.hyperparameters import Hyperparameters
 from jaxsurr._emulators.process.likelihood import Observations, profiled
 
 _BLOCK = 1024  # rows at a time, where there are more rows than centres

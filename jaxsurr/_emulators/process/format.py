@@ -11,11 +11,7 @@ from jaxsurr._core.container import Contents, Stored
 from jaxsurr._emulators import format as shared
 from jaxsurr._emulators.fitted import FittedSurrogate
 from jaxsurr._emulators.process.coding import Coding, encode, numbers, smooth_columns
-from jaxsurr._emulators.process.hyperparameters import (
-    Hyperparameters,
-    as_vector,
-    by_name,
-)
+from jaxsurr._emulators.process.hyperparameters import Hyperparameters, as_vector, by_name
 from jaxsurr._emulators.process.tangent import Change, no_change
 from jaxsurr._emulators.process.training import Fit, Member, Processes
 from jaxsurr._emulators.process.warp import Warp

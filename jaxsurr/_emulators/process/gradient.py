@@ -16,10 +16,9 @@ from jaxsurr._emulators.process.covariance import (
     embed_bent,
     least_nugget,
     metric,
+    nuggets,
 )
-from jaxsurr._emulators.process.hyperparameters import (
-    Hyperparameters,
-)
+from jaxsurr._emulators.process.hyperparameters import Hyperparameters
 from jaxsurr._emulators.process.kernel_gradient import (
     Given,
     Likelihood,
@@ -62,8 +61,8 @@ def _by_log_curvature(
     """Through the warped outputs, which are `logs / curvature` less their mean, and their slope."""
     logs_slope = -np.expm1(-logs)
     latent_slope = -latent * logs_slope[:, None]
-    of_values = (logs_slope - logs) / curvature
-    latent_slope[:, 0] = of_values - of_values.sum(axis=0) / max(used.sum(), 1)
+    uncentred = (logs_slope - logs) / curvature
+    latent_slope[:, 0] = uncentred - uncentred.sum(axis=0) / max(used.sum(), 1)
     return np.sum(by_y * latent_slope[rows.point, rows.slot]) + np.sum(logs_slope[rows.point])
 
 
@@ -141,17 +140,17 @@ def loss_and_gradient(
     weights = np.zeros((len(in_use), data.y.shape[2]))
     if not in_use.any():
         return (np.nan, weights), hyper
-    curvature, nuggets = float(np.exp(hyper.log_curvature)), np.exp(hyper.log_nugget)
+    curvature = float(np.exp(hyper.log_curvature))
     latent, log_slope = map(np.asarray, warp_outputs(data.y, data.used, sign, curvature)[1:])
     shares, kind = np.asarray(softmax(np.append(hyper.smoothness, 0))), np.minimum(rows.slot, 1)
-    noise = nuggets[kind] + least_nugget(len(in_use), data.t.dtype)
+    noise = np.asarray(nuggets(hyper, rows)) + least_nugget(len(in_use), data.t.dtype)
     given = Given(latent[rows.point, rows.slot], noise, shares)
     of_rows = _of_values_and_slopes if kind.any() else _of_values
     found, by_shares, own = of_rows(hyper, data, rows, given)
     weights[in_use] = found.weights
     own = own._replace(
         smoothness=(shares * (by_shares - shares @ by_shares))[:2],
-        log_nugget=nuggets * np.bincount(kind, found.by_noise, 2),
+        log_nugget=np.exp(hyper.log_nugget) * np.bincount(kind, found.by_noise, 2),
         log_curvature=_by_log_curvature(curvature, -log_slope, latent, used, rows, found.by_y),
     )
     return (found.value - log_slope[rows.point].sum(), weights), own

@@ -44,7 +44,9 @@ def as_vector(hyper: Hyperparameters) -> Float[Array, "*batch p"]:
 def by_name(vector: Float[Array, "*batch p"], columns: int) -> Hyperparameters:
     """The reverse of `as_vector`."""
     *batch, size = vector.shape
-    shapes = _shapes(columns, (size - 2 * columns - 6) // (columns + 2))
+    # Each projection has a weight for every column, an offset and a gain.
+    rest = sum(map(math.prod, _shapes(columns, 0)))
+    shapes = _shapes(columns, (size - rest) // (columns + 2))
     ends = itertools.accumulate(map(math.prod, shapes), initial=0)
     parts = [vector[..., start:end] for start, end in itertools.pairwise(ends)]
     return Hyperparameters(*(a.reshape((*batch, *s)) for a, s in zip(parts, shapes, strict=True)))

@@ -104,6 +104,7 @@ def _climb(vector: Array, start: Learned, stage: Stage, data: Observations, rows
     units = xp.where(stage.bends, bending.astype(dtype), units.astype(dtype))
     units = _with_curvature(units, columns, 1, stage.bends & ~start.plain)
     warps = [(sign, np.log(c)) for sign in (1, -1) for c in TUNING.curvatures]
+    with_gradient = value_and_grad(loss, loss_and_gradient)
 
     def attempt(number: Array, best: _Climbed) -> _Climbed:
         """A warp is tried by a climb of one call, so that the likelihood is compiled only once."""
@@ -112,7 +113,7 @@ def _climb(vector: Array, start: Learned, stage: Stage, data: Observations, rows
         sign = xp.where(is_trial, warp[0], best.sign)
 
         def objective(move: Array) -> tuple[tuple[Array, Array], Array]:
-            moved, with_gradient = origin + units * move, value_and_grad(loss, loss_and_gradient)
+            moved = origin + units * move
             (value, weights), gradient = with_gradient(by_name(moved, columns), sign, data, rows)
             of_prior, prior_gradient = prior(moved, columns)
             return (value + of_prior, weights), units * (as_vector(gradient) + prior_gradient)

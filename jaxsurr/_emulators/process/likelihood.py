@@ -14,9 +14,7 @@ from jaxsurr._emulators.process.covariance import (
     nuggets,
     with_noise,
 )
-from jaxsurr._emulators.process.hyperparameters import (
-    Hyperparameters,
-)
+from jaxsurr._emulators.process.hyperparameters import Hyperparameters
 from jaxsurr._emulators.process.warp import warp_outputs
 
 

@@ -14,9 +14,7 @@ from jaxsurr._emulators.process.covariance import (
     sum_of_kernels,
     with_noise,
 )
-from jaxsurr._emulators.process.hyperparameters import (
-    Hyperparameters,
-)
+from jaxsurr._emulators.process.hyperparameters import Hyperparameters
 
 
 def by_point(weights: Float[Array, "m q"], rows: Rows, points: int, slots: int) -> Array:

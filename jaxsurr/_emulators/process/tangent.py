@@ -29,13 +29,12 @@ from jaxsurr._emulators.process.condition import jittered_factor
 from jaxsurr._emulators.process.covariance import (
     Rows,
     covariance,
+    covariance_within,
     features_of,
     nuggets,
     with_noise,
 )
-from jaxsurr._emulators.process.hyperparameters import (
-    Hyperparameters,
-)
+from jaxsurr._emulators.process.hyperparameters import Hyperparameters
 from jaxsurr._emulators.process.likelihood import Observations
 from jaxsurr._emulators.process.posterior import by_point, latent_gradients, latent_mean
 from jaxsurr._emulators.process.tuning import TUNING
@@ -115,8 +114,7 @@ def _fit_change(
     gain = (warp.forward(y, in_use)[rows.point, rows.slot] - fitted) * used[:, None]
 
     def prior(own: Hyperparameters) -> Array:
-        features = features_of(own, centres, rows, smooth)
-        return covariance(own.smoothness, features, features)
+        return covariance_within(own, centres, rows, smooth)
 
     u = _u(process, centres)[rows.point]
     scaled, (wide, broad) = _with_variances(u, used), loops.vmap(prior)(_wide_and_broad(hyper))

@@ -21,9 +21,7 @@ from jaxsurr._emulators.process.coding import (
 )
 from jaxsurr._emulators.process.condition import condition
 from jaxsurr._emulators.process.covariance import plan_rows
-from jaxsurr._emulators.process.hyperparameters import (
-    by_name,
-)
+from jaxsurr._emulators.process.hyperparameters import by_name
 from jaxsurr._emulators.process.learn import Learned, first_guess, learn
 from jaxsurr._emulators.process.likelihood import Observations
 from jaxsurr._emulators.process.posterior import by_point

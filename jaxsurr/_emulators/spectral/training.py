@@ -93,12 +93,11 @@ def _tabulate_runs(inputs: JointLaw, x: Array, degree: int, stretch: Array | Non
     t = xp.stack(basis.variables(inputs, xp.concatenate([x, nodes])))
     recurrences, kurtosis = basis.recurrences(t[..., n:], weights, degree)
     t = t[..., :n]
-    layers = [(t, basis.polynomials(t, recurrences))]
+    values = basis.polynomials(t, recurrences)
+    layers = [(t, values)]
     if stretch is not None:
         slopes = basis.variable_slopes(inputs, x, t) * inputs.narrow(stretch).T[None]
-        layers.append(
-            (slopes, basis.polynomials(t, recurrences, layers[0][1]) * slopes[:, :, None])
-        )
+        layers.append((slopes, basis.polynomials(t, recurrences, values) * slopes[:, :, None]))
     t, polynomials = map(xp.stack, zip(*layers, strict=True))
     t, polynomials = t.transpose(2, 1, 0, 3), polynomials.transpose(2, 1, 3, 0, 4)
     order = xp.argsort(t[:, 0, 0], axis=1, dtype=xp.int32)
